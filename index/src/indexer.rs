@@ -53,9 +53,9 @@ impl Indexer {
         &self.indexes
     }
 
-    /// These are now the network's indexes. The cells of a new one are claimed only after `delay`.
-    pub fn define(&mut self, world: &World<'_>, indexes: Vec<Arc<Index>>, delay: Duration) {
-        self.holder.define(world.now + delay, &indexes);
+    /// These are now the network's indexes.
+    pub fn define(&mut self, world: &World<'_>, indexes: Vec<Arc<Index>>) {
+        self.holder.define(world.now, &indexes);
         self.as_owner(world, |owner, desk| owner.define(desk, &indexes));
         self.indexes = indexes;
     }
@@ -65,11 +65,20 @@ impl Indexer {
         self.owner.is_idle()
     }
 
-    /// `region` is this peer's keys, if it is to hold any.
-    pub fn tick(&mut self, world: &World<'_>, region: Option<Region>, is_offline: impl Fn(PeerId) -> bool) {
+    /// `region` is this peer's keys, if it is to hold any. Without `may_call`, calls on owners wait for a later tick.
+    pub fn tick(
+        &mut self,
+        world: &World<'_>,
+        region: Option<Region>,
+        may_call: bool,
+        is_offline: impl Fn(PeerId) -> bool,
+    ) {
         self.trust.forget_old(world.now);
         self.holder.tick(world, &self.trust, region, |index| self.owner.hot(index));
-        self.holder.call(world, is_offline, &mut self.outputs);
+        // An owner that has not read its rows yet would have to dial every holder afterwards. Others take about as long.
+        if may_call && !self.owner.awaits_first_reading() {
+            self.holder.call(world, is_offline, &mut self.outputs);
+        }
         self.as_owner(world, Owner::tick);
     }
 

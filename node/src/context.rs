@@ -15,6 +15,7 @@ use crate::indexing::Roll;
 use crate::interface::Alarm;
 use crate::message::Body;
 use crate::roll_call::Calling;
+use crate::strain::Strain;
 use crate::{Catalog, Definition, Effect, Entry, JobId, Message, Refusal, Timer};
 
 pub(crate) struct Context {
@@ -26,6 +27,7 @@ pub(crate) struct Context {
     pub(crate) liveness: Liveness,
     pub(crate) replicas: Replicas,
     pub(crate) sampler: Sampler,
+    pub(crate) strain: Strain,
     /// Queries that an index has kept from being broadcast. Their footprints would all lie in one place, from
     /// where averaging takes long, so the next roll call scatters them.
     pub(crate) unscattered: u32,
@@ -71,6 +73,7 @@ impl Context {
             liveness: Liveness::default(),
             replicas,
             sampler: Sampler::default(),
+            strain: Strain::default(),
             indexer,
             arrival: None,
             unscattered: 0,

@@ -9,6 +9,9 @@ use std::collections::{BTreeMap, VecDeque};
 
 use serde::Serialize;
 use trawl_model::PeerId;
+use trawl_sql::Error;
+
+use crate::{Missing, Outcome, Reason};
 
 /// Beyond this the asker cannot take in their results as fast as they come.
 pub const MAX_WORKERS: usize = 32;
@@ -25,8 +28,8 @@ pub enum Balancing {
 
 /// # Calling contract
 ///
-/// Carry out each of the [`orders`](Self::orders) as a [`Request::Work`](crate::Request::Work), and say how it
-/// ended. Ask for orders again after each, until none is running.
+/// Carry out each of the [`orders`](Self::orders) as a [`Request::Work`](crate::Request::Work), and hand in the
+/// [reply](Self::on_reply). Ask for orders again after each, until none is running.
 pub struct Foreman {
     asker: PeerId,
     balancing: Balancing,
@@ -113,12 +116,26 @@ impl Foreman {
         Some(job)
     }
 
-    pub fn on_done(&mut self, worker: PeerId) {
+    /// Takes the reply to a worker's order, and says whether its rows count. An error is the end of the cube.
+    pub fn on_reply(&mut self, worker: PeerId, reply: Result<&Outcome, Error>) -> Result<bool, Error> {
+        let error = match reply.map(|outcome| (outcome.answered == [worker], outcome.missing.first())) {
+            Ok((true, _)) => {
+                self.on_done(worker);
+                return Ok(true);
+            }
+            Ok((_, Some(Missing { reason: Reason::Error(cause), .. }))) => Error::Storage(cause.clone()),
+            Ok(_) => Error::Timeout,
+            Err(error) => error,
+        };
+        if error.is_statements_fault() || !self.on_failed(worker) { Err(error) } else { Ok(false) }
+    }
+
+    fn on_done(&mut self, worker: PeerId) {
         self.workers.entry(worker).and_modify(|worker| worker.running = None);
     }
 
     /// The worker gets no more, and its jobs go to the others. Says whether the cube can go on: not without the asker.
-    pub fn on_failed(&mut self, worker: PeerId) -> bool {
+    fn on_failed(&mut self, worker: PeerId) -> bool {
         let Some(Worker { waiting, running, .. }) = self.workers.remove(&worker) else { return true };
         self.redone += usize::from(running.is_some());
         self.assign(waiting.into_iter().chain(running).collect());

@@ -20,6 +20,7 @@ mod interface;
 mod message;
 mod roll_call;
 mod startup;
+mod strain;
 
 use std::sync::Arc;
 
@@ -229,8 +230,10 @@ impl Node {
         let context = &mut self.context;
         context.set_timer(TICK, Alarm::Tick);
         context.refresh_roster();
-        self.ticks = self.ticks.wrapping_add(1);
-        if self.ticks.is_multiple_of(self.slowdown) {
+        context.strain.on_tick(context.now);
+        self.ticks += 1;
+        if self.ticks >= self.slowdown * context.strain.factor() {
+            self.ticks = 0;
             let Context { overlay, catalog, liveness, sampler, me, now, .. } = context;
             let is_linked = overlay.neighbours().next().is_some();
             overlay
@@ -315,7 +318,9 @@ impl Node {
             Request::Work { worker, job, timeout } => {
                 self.fanouts.employ(context, origin, worker, job, timeout)
             }
-            Request::Locate { region, timeout } => self.fanouts.visit(context, origin, region, timeout),
+            Request::Locate { region, timeout } => {
+                self.fanouts.visit(context, origin, Task::Locate, region, timeout)
+            }
             Request::Publish(tables) => self.revise(id, |own| Entry { tables, ..own }),
             Request::Follow(follows) => self.revise(id, |own| Entry { follows, ..own }),
             Request::Remove(owner) => {
@@ -396,17 +401,20 @@ fn refuse(context: &mut Context, request: RequestId, why: &str) {
     context.emit(Effect::Reply { request, outcome: Err(trawl_sql::Error::Sql(why.to_owned())) });
 }
 
-/// Someone for the overlay to try. If there is a separate overlay, the offline owners are likely to be it.
+/// Someone for the overlay to try. The peers of a separate overlay count as offline after a partition, but as online if
+/// roll calls have been reaching them by name, so both kinds get their turn.
 fn draw_stranger(
     catalog: &Catalog,
     liveness: &Liveness,
     is_linked: bool,
     random: &mut Random,
 ) -> Option<PeerId> {
-    let offline = is_linked.then(|| liveness.offline().choose(random)).flatten();
-    match offline {
-        Some(_) if !random.random_bool(IDLE_PROBE_SHARE) => offline,
-        None if is_linked && !random.random_bool(IDLE_PROBE_SHARE) => None,
-        _ => catalog.draw(random),
+    if !is_linked {
+        return catalog.draw(random);
     }
+    let offline = liveness.offline().choose(random);
+    if !random.random_bool(if offline.is_some() { 0.5 } else { IDLE_PROBE_SHARE }) {
+        return offline;
+    }
+    liveness.ranked_after(catalog.draw(random)?).next()
 }

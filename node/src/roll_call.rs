@@ -22,7 +22,7 @@ use trawl_sampling::{Event, Footprint};
 use crate::context::{Context, Notice};
 use crate::fanout::{Fanouts, Origin, Task};
 use crate::indexing::Roll;
-use crate::{Audience, JobId, Outcome};
+use crate::{Audience, JobId, Missing, Outcome, Reason};
 
 /// Ticks from the start of one roll call to the next.
 const PERIOD: u32 = 7;
@@ -65,15 +65,16 @@ pub(crate) struct RollCall {
     answered: VecDeque<((PeerId, JobId), Time)>,
     /// Owners that it found newly absent. The next call leaves their footprints.
     departures: usize,
+    /// Its calls in a row whose result it has put down to its own slowness.
+    doubted: u32,
 }
 
 impl RollCall {
     pub(crate) fn tick(&mut self, context: &mut Context, fanouts: &mut Fanouts) {
         self.quiet_ticks += 1;
         let is_caller = self.caller == Some(context.me);
-        if self.calling.is_some()
-            || self.quiet_ticks < if is_caller { PERIOD } else { TAKEOVER + self.turn(context) }
-        {
+        let wait = if is_caller { PERIOD } else { (TAKEOVER + self.turn(context)) * context.strain.factor() };
+        if self.calling.is_some() || self.quiet_ticks < wait {
             return;
         }
         self.last = self.last.take().filter(|_| is_caller);
@@ -82,7 +83,9 @@ impl RollCall {
         let task = Task::RollCall(Arc::new(Calling { caller: context.me, round, last: self.last.clone() }));
         let departures = Some(std::mem::take(&mut self.departures)).filter(|count| *count > 0);
         let footprint = departures.map(|count| Footprint::of(Event::Departure, count as f32));
-        fanouts.start(context, Origin::RollCall, task, TIMEOUT, Audience::Live, footprint);
+        // Those who would take over wait longer too, but may be under less strain.
+        let timeout = TIMEOUT * context.strain.factor().min(2);
+        fanouts.start(context, Origin::RollCall, task, timeout, Audience::Live, footprint);
     }
 
     /// Twice as many peers become due with each tick, so one takes over soon and few do at once.
@@ -133,6 +136,12 @@ impl RollCall {
         let Some((round, began)) = self.calling.take() else { return };
         let Some(outcome) = outcome.filter(|_| self.caller == Some(context.me)) else { return };
         context.refresh_roster();
+        let is_only_late = |missing: &Missing| missing.reason != Reason::Offline;
+        self.doubted += 1;
+        if self.doubted < context.strain.factor() && outcome.missing.iter().any(is_only_late) {
+            return self.last = None;
+        }
+        self.doubted = 0;
         let absent: BTreeSet<PeerId> = outcome.missing.iter().filter_map(|missing| missing.owner).collect();
         // A peer that knew nothing before cannot tell who has only just gone.
         if context.liveness.is_current(context.now) {

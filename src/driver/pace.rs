@@ -7,7 +7,8 @@ use trawl_sql::Scan;
 
 /// A scan that took less processor time than this is tried on the network's own thread the next time.
 pub(super) const QUICK: Duration = Duration::from_micros(500);
-/// There it is stopped if it does more work than that, or waits this long for the disk, and is run again on another.
+/// There it is stopped once it has done more work than that or taken this long, and is run again on another. A read from
+/// the disk that stalls cannot be interrupted, which is why only a statement whose pages were just read is tried.
 pub(super) const INSTANT_BUDGET: Duration = Duration::from_millis(20);
 /// After that, its pages may have to come from the disk again.
 const WARM: Duration = Duration::from_secs(2);

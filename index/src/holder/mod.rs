@@ -32,8 +32,8 @@ const FIRST_READING: Duration = Duration::from_millis(150);
 const SWEEP_INTERVAL: Duration = Duration::from_secs(10);
 const SHORTEST_RETRY: Duration = Duration::from_secs(2);
 const LONGEST_RETRY: Duration = Duration::from_secs(60);
-/// Owners that are called one by one, even if that is most of them.
-const MAX_DIRECT_CALLS: usize = 8;
+/// Owners that are called one by one: even if that is most of them, and at most, as each may take a new connection.
+const DIRECT_CALLS: (usize, usize) = (8, 32);
 /// How many stored bytes weigh as much as a message a second.
 const BYTES_PER_LOAD: f64 = 100_000.0;
 
@@ -56,10 +56,10 @@ impl Holder {
         Self { shelves, budget, last_claim, region, last_tick, next_sweep, next_call, retry: SHORTEST_RETRY }
     }
 
-    pub(crate) fn define(&mut self, from: Time, indexes: &[Arc<Index>]) {
+    pub(crate) fn define(&mut self, now: Time, indexes: &[Arc<Index>]) {
         self.shelves.retain(|id, _| indexes.iter().any(|index| index.id == *id));
         for index in indexes {
-            self.shelves.entry(index.id).or_insert_with(|| Shelf::new(Arc::clone(index), from));
+            self.shelves.entry(index.id).or_insert_with(|| Shelf::new(Arc::clone(index), now));
         }
     }
 
@@ -165,7 +165,7 @@ impl Holder {
         let is_for_most = |shelf: &Shelf| {
             let count =
                 due.iter().filter(|owner| shelf.must_call(**owner) && !shelf.is_lacking(**owner)).count();
-            count > MAX_DIRECT_CALLS.max(world.owners.len() / 2)
+            count > (world.owners.len() / 2).clamp(DIRECT_CALLS.0, DIRECT_CALLS.1)
         };
         let (for_most, for_some): (Vec<&mut Shelf>, Vec<&mut Shelf>) =
             self.shelves.values_mut().partition(|shelf| is_for_most(shelf));

@@ -82,6 +82,10 @@ impl Owner {
         self.editions.is_empty()
     }
 
+    pub(crate) fn awaits_first_reading(&self) -> bool {
+        self.reading.iter().filter_map(|id| self.editions.get(id)).any(|edition| edition.slices.is_empty())
+    }
+
     /// The earliest change that some peer may not see yet.
     pub(crate) fn oldest_debt(&self) -> Option<Time> {
         self.watch.oldest_change().into_iter().chain(self.ledger.oldest()).min()
@@ -102,6 +106,7 @@ impl Owner {
     }
 
     pub(crate) fn on_read(&mut self, desk: &mut Desk<'_>, readings: Option<Vec<Reading>>, cost: Duration) {
+        let read = std::mem::take(&mut self.reading);
         let Some(readings) = readings else {
             self.withdraw(desk);
             self.watch.finish(desk.world.now, cost);
@@ -110,7 +115,7 @@ impl Owner {
         let Some(since) = self.watch.finish(desk.world.now, cost) else { return };
         self.version = self.version.saturating_add(1);
         let (mut due, mut lapsing) = (Vec::new(), BTreeSet::new());
-        for (index, reading) in std::mem::take(&mut self.reading).into_iter().zip(readings) {
+        for (index, reading) in read.into_iter().zip(readings) {
             let Some(edition) = self.editions.get_mut(&index) else { continue };
             let is_whole = reading.len() == edition.index.cells.count();
             let (changed, is_uncovered) = edition.absorb(desk.world, reading);

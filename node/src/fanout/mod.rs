@@ -165,9 +165,16 @@ impl Fanouts {
         );
     }
 
-    /// Finds the holders of a region.
-    pub(crate) fn visit(&mut self, context: &mut Context, origin: Origin, region: Region, timeout: Duration) {
-        let mut tree = Tree::new(context, Task::Locate, timeout);
+    /// Has the peers of a region run `task`, as far as the overlay reaches them. Nobody is asked again.
+    pub(crate) fn visit(
+        &mut self,
+        context: &mut Context,
+        origin: Origin,
+        task: Task,
+        region: Region,
+        timeout: Duration,
+    ) {
+        let mut tree = Tree::new(context, task, timeout);
         tree.cover(context, Scope::Region(region), None);
         self.open_once(context, tree, origin);
     }

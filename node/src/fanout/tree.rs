@@ -86,7 +86,9 @@ impl Tree {
     }
 
     pub(super) fn await_heartbeat(&self, context: &mut Context) {
-        let (heartbeat, remaining) = (self.patience() / 3, self.deadline.since(context.now));
+        // Even the slower beat is within the patience of a parent that is under no strain.
+        let heartbeat = self.patience() / 3 * context.strain.factor().min(2);
+        let remaining = self.deadline.since(context.now);
         context.set_timer(
             if remaining.is_zero() { heartbeat } else { heartbeat.min(remaining) },
             Alarm::Fanout(self.id),
@@ -279,7 +281,7 @@ impl Tree {
     }
 
     pub(super) fn on_heartbeat(&mut self, context: &mut Context) {
-        let (now, patience) = (context.now, self.patience());
+        let (now, patience) = (context.now, self.patience() * context.strain.factor());
         self.give_up(context, |_, branch| {
             branch.last_heard.is_some_and(|heard| now.since(heard) >= patience)
         });

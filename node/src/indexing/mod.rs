@@ -9,23 +9,23 @@ use std::time::Duration;
 
 use trawl_index::{Bulletin, Message, Output, Reading, Received};
 use trawl_model::{PeerId, Time};
+use trawl_overlay::Region;
 use trawl_replica::Attendance;
 
 use crate::context::Context;
 use crate::fanout::{Fanouts, Origin, Task};
 use crate::message::Body;
-use crate::{Audience, Catalog, Effect, JobId, Outcome};
+use crate::{Audience, Effect, JobId, Outcome};
 pub use keeper::MAX_INDEXES;
 pub(crate) use keeper::{Keeper, define};
 pub(crate) use searches::Searches;
 pub(crate) use writes::Writes;
 
-/// How long owners have to answer a holder's broadcast.
-const CALL_TIMEOUT: Duration = Duration::from_secs(3);
+/// How long owners have to answer a holder's broadcast. A silent branch is given up sooner, and its owners are called again.
+const CALL_TIMEOUT: Duration = Duration::from_secs(15);
 /// A fifth of this is how long a silent peer delays a warning on its way round.
 const WARNING_TIMEOUT: Duration = Duration::from_millis(1500);
-/// The time allowed on a shared machine for one peer's part in one holder's first call.
-const CALL_SHARE: Duration = Duration::from_micros(400);
+
 /// Ticks between two exchanges of load with the overlay, and of demand with the sampler.
 const EXCHANGE_PERIOD: u32 = 8;
 
@@ -51,6 +51,8 @@ pub(crate) struct Indexing {
     pub(crate) searches: Searches,
     pub(crate) writes: Writes,
     reading: Option<JobId>,
+    /// This peer's call on all owners is on its way.
+    is_calling: bool,
     /// Kept while there is no index, so that a first one need not wait for a roll call.
     last_roll: Option<Roll>,
     ticks: u32,
@@ -62,9 +64,8 @@ impl Indexing {
         context
             .sampler
             .set_subjects(context.now, indexes.iter().map(|index| (index.id.0, index.cells.count())));
-        let delay =
-            if indexes.is_empty() { Duration::ZERO } else { turn_to_call(context.me, &context.catalog) };
-        context.with_indexer(|indexer, world| indexer.define(world, indexes, delay));
+
+        context.with_indexer(|indexer, world| indexer.define(world, indexes));
         self.last_roll.take().into_iter().for_each(|roll| self.on_roll(context, roll));
     }
 
@@ -86,7 +87,11 @@ impl Indexing {
             return;
         }
         let (region, offline) = (context.overlay.region().filter(|_| is_member), context.offline());
-        context.with_indexer(|indexer, world| indexer.tick(world, region, |owner| offline.contains(&owner)));
+        // Every holder of a new index calls on every owner, which is much for peers that share a machine.
+        let may_call = !self.is_calling && context.strain.allows_more(&mut context.random);
+        context.with_indexer(|indexer, world| {
+            indexer.tick(world, region, may_call, |owner| offline.contains(&owner))
+        });
         let Context { indexer, sampler, overlay, now, .. } = context;
         sampler.spread(*now, |subject| indexer.demand(trawl_index::IndexId(subject), *now));
         if self.ticks.is_multiple_of(EXCHANGE_PERIOD) {
@@ -142,6 +147,7 @@ impl Indexing {
     ) {
         match errand {
             Errand::Call => {
+                self.is_calling = false;
                 let updates = outcome.map(|outcome| outcome.gleanings.updates).unwrap_or_default();
                 context.with_indexer(|indexer, world| indexer.apply(world, updates));
             }
@@ -159,24 +165,23 @@ impl Indexing {
         let outputs = context.indexer.take_outputs();
         let has_work = !outputs.is_empty() || !letters.is_empty();
         for output in outputs {
-            let (errand, task, timeout) = match output {
-                Output::Send(to, message) => {
-                    letters.push((to, message));
-                    continue;
-                }
+            match output {
+                Output::Send(to, message) => letters.push((to, message)),
                 Output::Read(orders) => {
                     let job = *self.reading.insert(context.new_job());
                     context.emit(Effect::Read { job, orders });
-                    continue;
                 }
                 Output::Broadcast(call) => {
-                    (Errand::Call, Task::Call(context.me, Arc::new(call)), CALL_TIMEOUT)
+                    self.is_calling = true;
+                    let task = Task::Call(context.me, Arc::new(call));
+                    fanouts.visit(context, Origin::Index(Errand::Call), task, Region::ALL, CALL_TIMEOUT);
                 }
                 Output::Warn { retractions, since } => {
-                    (Errand::Warning(since), Task::Warn(retractions.into()), WARNING_TIMEOUT)
+                    let (origin, task) =
+                        (Origin::Index(Errand::Warning(since)), Task::Warn(retractions.into()));
+                    fanouts.start(context, origin, task, WARNING_TIMEOUT, Audience::Live, None);
                 }
-            };
-            fanouts.start(context, Origin::Index(errand), task, timeout, Audience::Live, None);
+            }
         }
         for (to, message) in letters {
             if to == context.me {
@@ -186,41 +191,5 @@ impl Indexing {
             }
         }
         has_work
-    }
-}
-/// Every holder of a new index calls on every owner. That is little for each, but peers on one machine, as in a testnet,
-/// would together starve their own pings. So they spread their calls, after a start in which owners read their rows.
-fn turn_to_call(me: PeerId, catalog: &Catalog) -> Duration {
-    let host = |entry: &'_ crate::Entry| entry.address.rsplit_once(':').map(|(host, _)| host.to_owned());
-    let Some(own) = catalog.get(me).and_then(|entry| host(entry)) else { return Duration::ZERO };
-    let sharing = catalog.entries().filter(|entry| host(entry).as_ref() == Some(&own)).count();
-    let holders = catalog.len().min(usize::from(trawl_index::Cell::MAX) + 1);
-    CALL_SHARE.mul_f64((sharing * holders) as f64 * (0.15 + 0.85 * me.0 as f64 / u64::MAX as f64))
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::Entry;
-
-    #[test]
-    fn only_peers_that_share_a_machine_spread_their_calls() {
-        let turns = |address: fn(u64) -> String| {
-            let entry = |number: u64| {
-                let (name, tables, follows) = Default::default();
-                Entry {
-                    id: PeerId(number << 56),
-                    version: 1,
-                    name,
-                    address: address(number),
-                    tables,
-                    follows,
-                }
-            };
-            let catalog = Catalog::new((0..256).map(entry));
-            [0, 255].map(|number| turn_to_call(PeerId(number << 56), &catalog).as_secs())
-        };
-        assert_eq!(turns(|number| format!("127.0.0.1:{number}")), [3, 26]);
-        assert_eq!(turns(|number| format!("10.0.0.{number}:7400")), [0, 0]);
     }
 }

@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 use rand::seq::IteratorRandom;
 use rand::{RngExt, SeedableRng};
 use rusqlite::Connection;
@@ -179,13 +179,11 @@ impl Shift<'_> {
             for (worker, request) in
                 running.extract_if(.., |(_, request)| network.tally(*request).has_ended())
             {
-                let tally = network.tally(request);
-                match tally.outcome.as_ref().filter(|outcome| outcome.answered == [worker]) {
-                    Some(outcome) => {
-                        results.append(&Spool::of(&outcome.batches)?)?;
-                        foreman.on_done(worker);
-                    }
-                    None => ensure!(foreman.on_failed(worker), "the asker's own job failed"),
+                let outcome = network.tally(request).outcome.as_ref();
+                if foreman.on_reply(worker, outcome.ok_or(trawl_sql::Error::Timeout))?
+                    && let Some(outcome) = outcome
+                {
+                    results.append(&Spool::of(&outcome.batches)?)?;
                 }
             }
         }
