@@ -17,7 +17,7 @@ use crate::output::{fields, note, text_table};
 const SMALL_NETWORK: usize = 64;
 /// Above this size `churn` slows the overlay's pings, unless told otherwise.
 const LARGE_NETWORK: usize = 2000;
-const LARGE_SLOWDOWN: u32 = 4;
+const LARGE_SLOWDOWN: u32 = 8;
 const USUAL_CHURN: f64 = 0.01;
 const DAY: Duration = Duration::from_secs(24 * 3600);
 
@@ -82,7 +82,7 @@ pub(crate) struct Churn {
     /// Simulated time [default: 2min with faults, else 10min]
     #[arg(long, value_parser = duration)]
     duration: Option<Duration>,
-    /// Ping this many times more slowly than the daemon [default: 4 above 2000 peers, else 1]
+    /// Ping this many times more slowly than the daemon [default: 8 above 2000 peers, else 1]
     #[arg(long, value_parser = value_parser!(u32).range(1..=100))]
     slowdown: Option<u32>,
     /// Start with an index of this policy: adaptive, range or full

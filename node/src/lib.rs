@@ -245,7 +245,7 @@ impl Node {
         self.startup.tick(context, &mut self.fanouts);
         self.repair.tick(context);
         context.replicas.tick(&context.liveness, context.wall_time(), is_in_touch);
-        let is_member = self.startup.is_over() && context.own_entry().is_some() && !self.stopping;
+        let is_member = self.startup.is_over() && !context.catalog.is_removed(context.me) && !self.stopping;
         self.indexing.tick(context, &mut self.fanouts, is_member);
         if is_member {
             self.roll_call.tick(context, &mut self.fanouts);

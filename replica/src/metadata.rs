@@ -20,6 +20,8 @@ const PAGE_BYTES: usize = 1 << 20;
 pub struct Metadata {
     version: u64,
     parts: BTreeMap<Key, Record>,
+    /// Also among the parts. It is wanted for every copy whenever an owner comes or goes.
+    policy: Policy,
 }
 
 /// One part. It is `None` once it has been removed.
@@ -108,6 +110,9 @@ impl Metadata {
         records.sort_by_key(|record| record.version);
         self.version = records.last().map_or(self.version, |record| record.version);
         self.parts.extend(records.iter().map(|record| (record.key.clone(), record.clone())));
+        if let Some(Part::Policy(policy)) = self.part(&Key::Policy) {
+            self.policy = *policy;
+        }
         records
     }
 
@@ -136,7 +141,7 @@ impl Metadata {
     }
 
     pub fn policy(&self) -> Policy {
-        if let Some(Part::Policy(policy)) = self.part(&Key::Policy) { *policy } else { Policy::default() }
+        self.policy
     }
 
     pub(crate) fn availability(&self) -> Option<&Availability> {

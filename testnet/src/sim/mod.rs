@@ -2,6 +2,7 @@
 //!
 //! Figures are counted by the simulated network and judged by an oracle that sees every peer and row.
 
+mod agenda;
 mod audit;
 pub mod churn;
 pub mod cube;

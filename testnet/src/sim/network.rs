@@ -1,7 +1,6 @@
 //! A network of simulated peers: starting and stopping them, and the queue of what happens next.
 
-use std::cmp::Reverse;
-use std::collections::{BTreeMap, BTreeSet, BinaryHeap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
@@ -14,6 +13,7 @@ use trawl_overlay::{Kind, Overlay, TICK};
 use trawl_replica::{Policy, Replicas};
 use trawl_sql::{Batch, Scan};
 
+use super::agenda::Agenda;
 use super::machine::{Machine, TABLES};
 use super::table::OwnRows;
 use super::{Links, Plant};
@@ -41,7 +41,8 @@ pub struct Network {
     pub(super) now: Time,
     pub(super) random: Random,
     pub(super) machines: Vec<Machine>,
-    pub(super) numbers: BTreeMap<PeerId, usize>,
+    /// Only ever looked up, so its order does not matter.
+    pub(super) numbers: HashMap<PeerId, usize>,
     /// Peers that somebody has asked to remove.
     pub(super) removed: BTreeSet<usize>,
     /// The range of values that each planned scan counts.
@@ -58,11 +59,7 @@ pub struct Network {
     /// The partition, and since when it has been just that.
     pub(super) partitioned: (BTreeSet<usize>, Time),
     pub(super) trace: u64,
-    /// When, in what order, and where in `events`.
-    queue: BinaryHeap<Reverse<(Time, u64, usize)>>,
-    events: Vec<Option<Event>>,
-    free_slots: Vec<usize>,
-    scheduled: u64,
+    agenda: Agenda<Event>,
 }
 
 /// What the network saw of one request.
@@ -111,7 +108,7 @@ impl Network {
             now: Time::START,
             random: Random::seed_from_u64(seed),
             machines: Vec::new(),
-            numbers: BTreeMap::new(),
+            numbers: HashMap::new(),
             removed: BTreeSet::new(),
             scans: Vec::new(),
             tallies: Vec::new(),
@@ -122,10 +119,7 @@ impl Network {
             troubled: Time::START,
             partitioned: Default::default(),
             trace: 0,
-            queue: BinaryHeap::new(),
-            events: Vec::new(),
-            free_slots: Vec::new(),
-            scheduled: 0,
+            agenda: Agenda::default(),
         }
     }
 
@@ -247,11 +241,9 @@ impl Network {
         if self.partitioned.0 != self.links.partition {
             self.partitioned = (self.links.partition.clone(), self.now);
         }
-        while let Some(&Reverse((time, _, slot))) = self.queue.peek().filter(|next| next.0.0 <= end) {
-            self.queue.pop();
+        while let Some((time, event)) = self.agenda.pop_until(end) {
             self.now = time;
-            self.free_slots.push(slot);
-            self.events[slot].take().into_iter().for_each(|event| self.deliver(event));
+            self.deliver(event);
         }
         self.now = end;
     }
@@ -364,13 +356,8 @@ impl Network {
     }
 
     pub(super) fn schedule(&mut self, after: Duration, peer: usize, input: Input, cause: Option<RequestId>) {
-        let slot = self.free_slots.pop().unwrap_or_else(|| {
-            self.events.push(None);
-            self.events.len() - 1
-        });
-        self.events[slot] = Some(Event { peer, incarnation: self.machines[peer].incarnation, input, cause });
-        self.scheduled += 1;
-        self.queue.push(Reverse((self.now + after, self.scheduled, slot)));
+        let incarnation = self.machines[peer].incarnation;
+        self.agenda.push(self.now + after, Event { peer, incarnation, input, cause });
     }
 
     fn deliver(&mut self, event: Event) {
