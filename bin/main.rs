@@ -17,6 +17,7 @@ mod shell;
 mod sim;
 mod status;
 mod testnet;
+mod view;
 
 use std::io::{self, ErrorKind};
 use std::path::PathBuf;
@@ -57,6 +58,9 @@ enum Command {
     /// Add, list and drop indexes, which spare the owners that cannot match
     #[command(subcommand)]
     Index(index::Command),
+    /// Add, price, list and drop views, whose copies speak for offline owners
+    #[command(subcommand)]
+    View(view::Command),
     /// Show this peer's state and the network's tables
     Status(status::Args),
     /// List every enrolled owner, online or not
@@ -102,6 +106,7 @@ fn run(Cli { dir, command }: Cli) -> Result<ExitCode> {
         Command::Share(args) => share::run(&client()?, &args, true)?,
         Command::Unshare(args) => share::run(&client()?, &args, false)?,
         Command::Index(command) => index::run(&client()?, command)?,
+        Command::View(command) => view::run(&client()?, command)?,
         Command::Status(args) => status::run(&client()?, &args)?,
         Command::Peers(args) => peers::run(&client()?, &args)?,
         Command::Route(args) => route::run(&client()?, &args)?,

@@ -10,7 +10,7 @@ use trawl::{Answer, Client};
 use trawl_sql::split_statements;
 
 use crate::common::{counted, duration};
-use crate::output::{RowFormat, describe_partial, note, print_answer, warn};
+use crate::output::{RowFormat, describe_partial, describe_stale, note, print_answer, warn};
 use crate::{follow, shell};
 
 const PARTIAL: u8 = 3;
@@ -141,12 +141,18 @@ impl Printing {
         let (rows, summary) = print_answer(&mut out, answer, self.format, self.spreadsheet)?;
         warn(&summary.warnings);
         let is_for_people = self.format == RowFormat::Table;
+        let stale = summary
+            .completeness
+            .as_ref()
+            .map(|completeness| &completeness.stale)
+            .filter(|stale| !stale.is_empty());
+        stale.into_iter().for_each(|stale| note(describe_stale(stale)));
         match (&summary.completeness, &summary.stats, summary.changes) {
             (Some(completeness), ..) if completeness.status == Status::Partial => {
                 note(describe_partial(completeness, &ZonedDateTime::now()));
                 return Ok(true);
             }
-            (_, Some(stats), _) if is_for_people && stats.owners_asked > 0 => {
+            (_, Some(stats), _) if is_for_people && stale.is_none() && stats.owners_asked > 0 => {
                 let (rows, owners) = (counted(rows, "row"), counted(stats.owners_asked, "owner"));
                 note(format_args!("complete: {rows} from {owners} in {:.1} ms", stats.elapsed_ms));
             }

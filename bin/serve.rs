@@ -39,6 +39,9 @@ pub(crate) struct Args {
     /// What this peer may send to keep copies current, in KiB a second [default: 128]
     #[arg(long, value_name = "KIB", value_parser = clap::value_parser!(u32).range(1..))]
     bandwidth_cap: Option<u32>,
+    /// What the central views on this peer may take in, in KiB a second [default: 10240]
+    #[arg(long, value_name = "KIB", value_parser = clap::value_parser!(u32).range(1..))]
+    inbound_cap: Option<u32>,
     /// Memory for other owners' tuple entries, in MiB [default: 64]
     #[arg(long, value_name = "MIB")]
     index_budget: Option<u16>,
@@ -59,11 +62,13 @@ pub(crate) fn run(folder: &Folder, args: Args) -> Result<()> {
         http,
         replicas,
         bandwidth_cap,
+        inbound_cap,
         index_budget,
         log,
     } = args;
     let index_budget = index_budget.map(|mebibytes| usize::from(mebibytes) << 20);
-    let bandwidth_cap = bandwidth_cap.map(|kibibytes| u64::from(kibibytes) * 1024);
+    let [bandwidth_cap, inbound_cap] =
+        [bandwidth_cap, inbound_cap].map(|cap| cap.map(|kibibytes| u64::from(kibibytes) * 1024));
     let logger = tracing_subscriber::fmt().with_max_level(log).with_target(false).log_internal_errors(false);
     logger.with_writer(io::stderr).with_ansi(io::stderr().is_terminal()).init();
     // Parsed here because clap would repeat a bad ticket, and with it most of the key, in its message.
@@ -82,6 +87,7 @@ pub(crate) fn run(folder: &Folder, args: Args) -> Result<()> {
             http,
             replicas,
             bandwidth_cap,
+            inbound_cap,
             index_budget,
         },
     )

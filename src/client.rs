@@ -10,9 +10,10 @@ use ureq::http::Response;
 use ureq::{Agent, Body, BodyReader, SendBody};
 
 use crate::api::{
-    AutoIndexRequest, DropIndexRequest, Failure, Follow, FollowRequest, Follows, Imported, IndexRequest,
-    Indexes, Invite, KeyRange, PeerStatus, Peers, QueryRequest, RemoveRequest, Removed, Route, ShareRequest,
-    Shares, Summary,
+    AdviceRequest, AutoIndexRequest, DropIndexRequest, DropViewRequest, EstimateRequest, Failure, Follow,
+    FollowRequest, Follows, Imported, IndexRequest, Indexes, Invite, KeyRange, PeerStatus, Peers,
+    QueryRequest, RemoveRequest, Removed, Route, ShareRequest, Shares, Summary, ViewAdvice, ViewEstimate,
+    ViewRequest, Views,
 };
 use crate::folder::Endpoint;
 use crate::{Folder, import};
@@ -74,6 +75,28 @@ impl Client {
 
     pub fn set_auto_index(&self, automatic: bool) -> Result<Indexes> {
         self.json(self.post("/v1/indexes/auto").send(serde_json::to_vec(&AutoIndexRequest { automatic })?))
+    }
+
+    pub fn views(&self) -> Result<Views> {
+        self.get("/v1/views")
+    }
+
+    pub fn add_view(&self, request: &ViewRequest) -> Result<Views> {
+        self.json(self.post("/v1/views").send(serde_json::to_vec(request)?))
+    }
+
+    pub fn drop_view(&self, name: &str) -> Result<Views> {
+        self.json(
+            self.post("/v1/views/drop").send(serde_json::to_vec(&DropViewRequest { name: name.to_owned() })?),
+        )
+    }
+
+    pub fn estimate_views(&self, request: &EstimateRequest) -> Result<ViewEstimate> {
+        self.json(self.post("/v1/views/estimate").send(serde_json::to_vec(request)?))
+    }
+
+    pub fn advise_views(&self, request: &AdviceRequest) -> Result<ViewAdvice> {
+        self.json(self.post("/v1/views/advise").send(serde_json::to_vec(request)?))
     }
 
     pub fn follows(&self) -> Result<Follows> {

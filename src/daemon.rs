@@ -17,7 +17,8 @@ use trawl_model::{Random, Table};
 use trawl_node::{Config, Entry, Input, Node};
 use trawl_overlay::Overlay;
 use trawl_replica::Replicas;
-use trawl_sql::{Budget, Database};
+use trawl_replica::views::Views;
+use trawl_sql::{Budget, CopyId, Database, Progress, Store};
 
 use crate::driver::{Driver, Milestone, Parts};
 use crate::folder::{Claim, Endpoint};
@@ -89,6 +90,7 @@ async fn run(peer: Peer, claim: &Claim, signalled: impl Future<Output = ()>) -> 
         }
     }
     service.resume_follows();
+    service.resume_exports(settings.exports);
     let address = dialable(http.local_addr()?).to_string();
     claim.publish(&Endpoint {
         pid: std::process::id(),
@@ -152,6 +154,7 @@ fn assemble(folder: &Folder, options: &ServeOptions) -> Result<Peer> {
     state.save_settings(&settings)?;
 
     info!(%me, address, database = %path.display(), "starting");
+    let (store, copies) = open_store(&folder.views())?;
     let mut random = Random::seed_from_u64(me.0 ^ u64::from(settings.incarnation));
     let node = Node::new(Config {
         entry: Entry {
@@ -167,6 +170,7 @@ fn assemble(folder: &Folder, options: &ServeOptions) -> Result<Peer> {
         introducers: members.iter().filter(|_| !settings.enrolled).map(|(id, _)| *id).collect(),
         overlay: Overlay::new(settings.overlay, me, settings.incarnation, Random::from_rng(&mut random)),
         replicas: Replicas::new(me, settings.incarnation, settings.policy, state.metadata()?),
+        views: Views::new(settings.pace(), copies),
         index_budget: settings.index_budget,
         slowdown: 1,
         random,
@@ -174,9 +178,25 @@ fn assemble(folder: &Folder, options: &ServeOptions) -> Result<Peer> {
     let (net, events) = Net::start(&identity, settings.network_key, listener)?;
     let database = Arc::new(database);
     let (driver, milestones) =
-        Driver::new(Parts { node, me, introducers: members, net, events, database, state });
+        Driver::new(Parts { node, me, introducers: members, net, events, database, store, state });
     let service = Arc::new(Service::new(Arc::clone(&driver), me, &settings, path, folder)?);
     Ok(Peer { driver, milestones, service, http, settings })
+}
+
+/// A damaged store is no reason to stay away: its copies are sent again.
+fn open_store(path: &Path) -> Result<(Store, Vec<(CopyId, Progress)>)> {
+    let store = Store::new(path);
+    match store.copies() {
+        Err(trawl_sql::Error::Storage(cause)) => {
+            drop(store);
+            let aside = path.with_extension("damaged");
+            std::fs::rename(path, &aside)
+                .with_context(|| format!("cannot read {}: {cause}", path.display()))?;
+            warn!("moved {} to {}, and will copy the views again: {cause}", path.display(), aside.display());
+            Ok((Store::new(path), Vec::new()))
+        }
+        copies => Ok((store, copies.with_context(|| format!("cannot read {}", path.display()))?)),
+    }
 }
 
 /// `last_tables` is what the peer shared from this same file when it last ran.

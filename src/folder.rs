@@ -58,6 +58,10 @@ impl Folder {
         self.0.join("tmp")
     }
 
+    pub(crate) fn views(&self) -> PathBuf {
+        self.0.join("views.db")
+    }
+
     pub(crate) fn follows(&self) -> PathBuf {
         self.0.join("follows")
     }

@@ -8,6 +8,7 @@ mod client;
 mod daemon;
 mod driver;
 mod error;
+mod export;
 mod folder;
 mod http;
 pub mod import;

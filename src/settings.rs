@@ -8,7 +8,9 @@ use anyhow::{Context, Result, bail, ensure};
 use serde::{Deserialize, Serialize};
 use trawl_overlay::Kind;
 use trawl_replica::Policy;
+use trawl_replica::views::Pace;
 
+use crate::export::Target;
 use crate::net::Secret;
 use crate::{Folder, Ticket};
 
@@ -28,8 +30,9 @@ pub struct ServeOptions {
     pub advertise: Option<String>,
     pub http: Option<String>,
     pub replicas: Option<u8>,
-    /// In bytes a second.
+    /// Each in bytes a second.
     pub bandwidth_cap: Option<u64>,
+    pub inbound_cap: Option<u64>,
     /// In bytes.
     pub index_budget: Option<usize>,
 }
@@ -54,6 +57,11 @@ pub(crate) struct Settings {
     pub(crate) index_budget: usize,
     /// The id of the last query that waits.
     pub(crate) last_follow: u64,
+    /// `None` for the usual.
+    #[serde(default)]
+    inbound_cap: Option<u64>,
+    #[serde(default)]
+    pub(crate) exports: Vec<Target>,
 }
 
 #[derive(Default, Serialize, Deserialize)]
@@ -115,6 +123,7 @@ impl Settings {
         settings.policy.replicas = options.replicas.unwrap_or(settings.policy.replicas);
         settings.policy.bandwidth_cap = options.bandwidth_cap.unwrap_or(settings.policy.bandwidth_cap);
         settings.index_budget = options.index_budget.unwrap_or(settings.index_budget);
+        settings.inbound_cap = options.inbound_cap.or(settings.inbound_cap);
         settings.incarnation += 1;
         Ok(settings)
     }
@@ -139,7 +148,18 @@ impl Settings {
             policy: Policy::default(),
             index_budget: trawl_index::DEFAULT_BUDGET,
             last_follow: 0,
+            inbound_cap: None,
+            exports: Vec::new(),
         })
+    }
+
+    pub(crate) fn pace(&self) -> Pace {
+        let usual = Pace::default();
+        Pace {
+            outbound_cap: self.policy.bandwidth_cap,
+            inbound_cap: self.inbound_cap.unwrap_or(usual.inbound_cap),
+            ..usual
+        }
     }
 
     pub(crate) fn database_path(&self, folder: &Folder) -> PathBuf {

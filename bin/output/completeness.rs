@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use jiff::ZonedDateTime;
-use trawl::api::{Completeness, MissingOwner};
+use trawl::api::{Completeness, MissingOwner, StaleOwner};
 
 /// How many missing owners the line names. Those with the most rows come first.
 const NAMED_OWNERS: usize = 5;
@@ -32,6 +32,18 @@ pub(crate) fn describe_partial(completeness: &Completeness, now: &ZonedDateTime)
         all if all == missing.len() => line + "; too little history to say when they will be back",
         some => line + &format!("; too little history to say when {some} of them will be back"),
     }
+}
+
+/// The oldest copies come first.
+pub(crate) fn describe_stale(stale: &[StaleOwner]) -> String {
+    let mut by_age: Vec<&StaleOwner> = stale.iter().collect();
+    by_age.sort_by_key(|owner| std::cmp::Reverse(owner.age_ms));
+    let describe = |owner: &&StaleOwner| {
+        format!("{} (as of {} ago)", owner.name, roughly(Duration::from_millis(owner.age_ms)))
+    };
+    let mut names: Vec<String> = by_age.iter().take(NAMED_OWNERS).map(describe).collect();
+    names.extend((stale.len() > NAMED_OWNERS).then(|| format!("{} more", stale.len() - NAMED_OWNERS)));
+    format!("stale: copies spoke for {}", names.join(", "))
 }
 
 fn describe_owner(owner: &MissingOwner, now: &ZonedDateTime) -> String {

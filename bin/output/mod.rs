@@ -9,7 +9,7 @@ use std::borrow::Cow;
 use std::fmt::Display;
 use std::io::{self, Write};
 
-pub(crate) use completeness::{describe_absence, describe_partial, percent};
+pub(crate) use completeness::{describe_absence, describe_partial, describe_stale, percent};
 pub(crate) use rows::{RowFormat, print_answer};
 pub(crate) use table::{fields, text_table};
 
@@ -28,6 +28,15 @@ pub(crate) fn note(text: impl Display) {
     for line in text.to_string().lines() {
         // With standard error gone, there is nobody left to tell.
         let _ = writeln!(io::stderr(), "{}", printable(line));
+    }
+}
+
+/// `512 B`, `1.5 KiB`.
+pub(crate) fn size(bytes: f64) -> String {
+    let units = [("GiB", 1 << 30), ("MiB", 1 << 20), ("KiB", 1 << 10)];
+    match units.into_iter().find(|(_, unit)| bytes >= f64::from(*unit)) {
+        Some((name, unit)) => format!("{:.1} {name}", bytes / f64::from(unit)),
+        None => format!("{bytes:.*} B", usize::from(bytes > 0.0 && bytes < 10.0)),
     }
 }
 

@@ -7,6 +7,7 @@ use std::time::Duration;
 use trawl_index::{Bulletin, Indexer, Retraction, World};
 use trawl_model::{PeerId, Random, Time, WallTime};
 use trawl_overlay::Overlay;
+use trawl_replica::views::{self, Views};
 use trawl_replica::{Attendance, Estimate, Liveness, Replicas};
 use trawl_sampling::Sampler;
 use trawl_sql::{Scan, Selection};
@@ -26,6 +27,9 @@ pub(crate) struct Context {
     pub(crate) overlay: Overlay,
     pub(crate) liveness: Liveness,
     pub(crate) replicas: Replicas,
+    pub(crate) views: Box<Views>,
+    /// Whether `views` needs calling.
+    pub(crate) has_views: bool,
     pub(crate) sampler: Sampler,
     pub(crate) strain: Strain,
     /// Queries that an index has kept from being broadcast. Their footprints would all lie in one place, from
@@ -60,7 +64,7 @@ impl Context {
         incarnation: u32,
         catalog: Catalog,
         overlay: Overlay,
-        replicas: Replicas,
+        (replicas, views): (Replicas, Views),
         indexer: Indexer,
         random: Random,
     ) -> Self {
@@ -72,6 +76,8 @@ impl Context {
             overlay,
             liveness: Liveness::default(),
             replicas,
+            views: Box::new(views),
+            has_views: false,
             sampler: Sampler::default(),
             strain: Strain::default(),
             indexer,
@@ -110,6 +116,43 @@ impl Context {
             &mut self.indexer,
             &World { me: self.me, now: self.now, overlay: self.overlay.kind(), owners, catalog, size, churn },
         )
+    }
+
+    pub(crate) fn with_views<T>(&mut self, act: impl FnOnce(&mut Views, &views::World<'_>) -> T) -> T {
+        self.refresh_roster();
+        let (catalog, today) = (&self.catalog, self.wall_time());
+        let sharer = |owner, table: &str| {
+            catalog.get(owner).filter(|entry| entry.shares(table)).map(|entry| entry.name.as_str())
+        };
+        let (me, now, liveness) = (self.me, self.now, &self.liveness);
+        let result = act(
+            &mut self.views,
+            &views::World { me, now, today, liveness, catalog: catalog.digest().entries, sharer: &sharer },
+        );
+        self.has_views = !self.views.is_idle();
+        self.effects.extend(
+            self.views
+                .take_chores()
+                .into_iter()
+                .map(|(copy, chore)| Effect::Chore { copy, chore: Box::new(chore) }),
+        );
+        for (to, message) in self.views.take_outbox() {
+            self.send(to, Body::View(Box::new(message)));
+        }
+        result
+    }
+
+    pub(crate) fn define_views(&mut self) {
+        self.views.define(self.catalog.views().cloned());
+        self.has_views = !self.views.is_idle();
+    }
+
+    /// The owner's file may have changed.
+    pub(crate) fn on_changed(&mut self) {
+        self.with_indexer(Indexer::on_changed);
+        if self.has_views {
+            self.with_views(Views::on_changed);
+        }
     }
 
     /// What this peer has to say about the indexes. `last` is the attendance that the caller sent along.

@@ -8,9 +8,9 @@ use trawl_index::{Index, Order, Reading, Sample};
 use trawl_model::{PeerId, Table, WallTime};
 use trawl_overlay::Region;
 use trawl_replica::Change;
-use trawl_sql::{Batch, Copies, Job, Scan, Survey};
+use trawl_sql::{Batch, Chore, Copies, CopyId, Done, Job, Role, Scan, Survey};
 
-use crate::{Definition, Entry, Meaning, Message, Outcome, Parcel, Standing, Subject};
+use crate::{Definition, Entry, Meaning, Message, Outcome, Parcel, Standing, Subject, ViewTask};
 
 /// Chosen by the driver, to match a reply to its request.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -54,7 +54,7 @@ pub enum Input {
     },
     /// Nobody is waiting for this reply any more.
     Cancel(RequestId),
-    /// The result of [`Effect::Scan`], [`Effect::ScanCopies`] or [`Effect::Work`].
+    /// The result of [`Effect::Scan`], [`Effect::ScanCopies`], [`Effect::StandIn`] or [`Effect::Work`].
     Scanned {
         job: JobId,
         result: Result<Scanned, trawl_sql::Error>,
@@ -71,7 +71,13 @@ pub enum Input {
         /// In processor time.
         cost: Duration,
     },
-    /// Another program may have changed the shared rows. While the node [has indexes](crate::Node::has_indexes),
+    /// The result of [`Effect::Chore`], and the processor time that it took.
+    Copied {
+        copy: CopyId,
+        done: Done,
+        cost: Duration,
+    },
+    /// Another program may have changed the shared rows. While the node [minds that](crate::Node::minds_changes),
     /// send it within half a second of any commit.
     Changed,
     /// The result of [`Effect::Fetch`].
@@ -106,13 +112,19 @@ pub enum Request {
         timeout: Duration,
     },
     /// A write has been committed. The reply comes when every later answer has it, but for those of the
-    /// peers that it names, which are out of reach.
+    /// peers that it names, which are out of reach. Views' copies are given a second for it.
     Flush,
     /// Cut this index's cells, and put it in the place of any other on its column.
     AddIndex(Box<Index>),
     Define(Subject, Meaning),
     /// Collect every live peer's figures on the indexes.
     Census,
+    /// Ask these peers about views, or else every live one.
+    Views {
+        task: Arc<ViewTask>,
+        peers: Option<Vec<PeerId>>,
+        timeout: Duration,
+    },
     /// Find the peers that hold these keys.
     Locate {
         region: Region,
@@ -179,6 +191,18 @@ pub enum Effect {
         scan: Arc<Scan>,
         copies: Copies,
         budget: Duration,
+    },
+    /// Run this on the store's copies of other owners' rows.
+    StandIn {
+        job: JobId,
+        scan: Arc<Scan>,
+        roles: Vec<Role>,
+        budget: Duration,
+    },
+    /// Have the store do this.
+    Chore {
+        copy: CopyId,
+        chore: Box<Chore>,
     },
     /// Run this job of a cube.
     Work {

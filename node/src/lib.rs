@@ -9,6 +9,7 @@
 //! Messages may be lost, repeated or reordered, and timers may be late. Nothing that a peer sends
 //! makes a node panic.
 
+mod casting;
 mod catalog;
 pub mod codec;
 mod context;
@@ -21,6 +22,7 @@ mod message;
 mod roll_call;
 mod startup;
 mod strain;
+mod views;
 
 use std::sync::Arc;
 
@@ -29,10 +31,12 @@ use rand::{RngExt, SeedableRng};
 use trawl_index::{IndexId, Indexer};
 use trawl_model::{PeerId, Random, Time};
 use trawl_overlay::{Overlay, Region, TICK};
+use trawl_replica::views::Views;
 use trawl_replica::{Liveness, Replicas};
 use trawl_sampling::{Estimates, Event, Footprint};
 
-pub use catalog::{Catalog, Definition, Digest, Entry, Meaning, Subject};
+pub use casting::{Casting, Stale};
+pub use catalog::{Catalog, Definition, Digest, Entry, MAX_VIEWS, Meaning, Subject};
 use catalog::{Purpose, Repair};
 use context::{Context, Notice};
 use deposits::Deposits;
@@ -48,6 +52,7 @@ use message::Body;
 pub use message::{Message, Traffic};
 use roll_call::RollCall;
 use startup::Startup;
+pub use views::{ViewReport, ViewTask};
 
 /// While nobody is offline, a separate overlay is unlikely, and only this share of probes is sent.
 const IDLE_PROBE_SHARE: f64 = 0.25;
@@ -66,6 +71,8 @@ pub struct Config {
     pub overlay: Overlay,
     /// [`Replicas::new`], with the metadata that it stored in earlier runs.
     pub replicas: Replicas,
+    /// [`Views::new`], with the copies that it stored in earlier runs.
+    pub views: Views,
     /// Bytes of tuple entries that it may hold for other owners.
     pub index_budget: usize,
     /// Normally 1. The overlay pings and repairs this many times more slowly.
@@ -95,12 +102,15 @@ impl Node {
             introducers,
             overlay,
             replicas,
+            views,
             index_budget,
             slowdown,
             mut random,
         } = config;
         let indexer = Indexer::new(incarnation, index_budget, Random::from_rng(&mut random));
-        let mut context = Context::new(entry.id, incarnation, catalog, overlay, replicas, indexer, random);
+        let mut context =
+            Context::new(entry.id, incarnation, catalog, overlay, (replicas, views), indexer, random);
+        context.define_views();
         context.refresh_roster();
         Self {
             ticks: context.random.random_range(0..slowdown.max(1)),
@@ -130,8 +140,12 @@ impl Node {
     }
 
     /// Whether it must be told of [changes](Input::Changed).
-    pub fn has_indexes(&self) -> bool {
-        !self.context.indexer.is_idle()
+    pub fn minds_changes(&self) -> bool {
+        !self.context.indexer.is_idle() || self.context.has_views
+    }
+
+    pub fn views(&self) -> &Views {
+        &self.context.views
     }
 
     pub fn indexer(&self) -> &Indexer {
@@ -152,7 +166,7 @@ impl Node {
 
     /// Whether there are other owners, and this peer is in touch with none of them.
     pub fn is_cut_off(&self) -> bool {
-        self.catalog().len() > 1 && self.overlay().neighbours().next().is_none()
+        is_cut_off(self.catalog(), self.overlay())
     }
 
     /// False if handing it back would do nothing, now or later.
@@ -198,7 +212,10 @@ impl Node {
                 self.indexing.searches.cancel(request);
                 self.fanouts.cancel(context, request);
             }
-            Input::Changed => context.with_indexer(Indexer::on_changed),
+            Input::Changed => context.on_changed(),
+            Input::Copied { copy, done, cost } => {
+                context.with_views(|views, world| views.on_done(world, copy, done, cost))
+            }
             Input::Read { job, readings, cost } => self.indexing.on_read(context, job, readings, cost),
             Input::Sampled { job, result } => self.fanouts.on_sampled(context, job, result),
             Input::Scanned { job, result } if self.indexing.searches.is_scanning(job) => {
@@ -217,7 +234,8 @@ impl Node {
             Input::Stop => {
                 self.stopping = true;
                 context.with_indexer(Indexer::withdraw);
-                context.replicas.store_last_seen();
+                context.replicas.stop();
+                context.with_views(|views, _| views.store_dates());
                 context.overlay.leave();
             }
         }
@@ -226,7 +244,6 @@ impl Node {
     }
 
     fn tick(&mut self) {
-        let is_in_touch = !self.is_cut_off();
         let context = &mut self.context;
         context.set_timer(TICK, Alarm::Tick);
         context.refresh_roster();
@@ -244,7 +261,11 @@ impl Node {
         }
         self.startup.tick(context, &mut self.fanouts);
         self.repair.tick(context);
-        context.replicas.tick(&context.liveness, context.wall_time(), is_in_touch);
+        let today = context.wall_time();
+        context.replicas.tick(&context.liveness, today, || !is_cut_off(&context.catalog, &context.overlay));
+        if context.has_views {
+            context.with_views(Views::tick);
+        }
         let is_member = self.startup.is_over() && !context.catalog.is_removed(context.me) && !self.stopping;
         self.indexing.tick(context, &mut self.fanouts, is_member);
         if is_member {
@@ -288,6 +309,7 @@ impl Node {
                 context.refresh_roster();
                 context.replicas.receive(from, message, &context.liveness);
             }
+            Body::View(message) => context.with_views(|views, world| views.receive(world, from, *message)),
             Body::Index(message) => self.indexing.receive(context, &mut self.fanouts, from, message),
             Body::Cancel(call) => self.fanouts.on_cancel(context, from, call),
             Body::Discard(parcel) => context.emit(Effect::Discard(parcel)),
@@ -296,7 +318,14 @@ impl Node {
 
     fn serve(&mut self, id: RequestId, request: Request) {
         let (context, origin) = (&mut self.context, Origin::Client(id));
+        if let Request::Scan { scan, audience: Audience::Live | Audience::Everyone, .. } = &request {
+            context.replicas.note_query(scan);
+        }
         match request {
+            Request::Views { task, peers, timeout } => {
+                let audience = peers.map_or(Audience::Live, |owners| Audience::Awaited { owners, number: 0 });
+                self.fanouts.start(context, origin, Task::Views(task), timeout, audience, None)
+            }
             Request::Scan { scan, timeout, audience: Audience::Live } => {
                 self.indexing.searches.start(context, &mut self.fanouts, id, (scan, true), timeout)
             }
@@ -371,7 +400,10 @@ impl Node {
             Notice::Reissued(entry) => self.fanouts.announce(context, Origin::Nobody, entry, None),
             Notice::RollCall(calling) => self.roll_call.on_heard(context, &calling),
             Notice::Rolled(roll) => self.indexing.on_roll(context, roll),
-            Notice::Defined => self.indexing.on_defined(context),
+            Notice::Defined => {
+                context.define_views();
+                self.indexing.on_defined(context);
+            }
             Notice::Scanned(scan) => self.indexing.keeper.on_scan(context, &mut self.fanouts, &scan),
             Notice::Merged(entry) => {
                 self.deposits.on_entry(context.me, &entry.follows);
@@ -395,6 +427,10 @@ impl Node {
             Origin::Nobody => {}
         }
     }
+}
+
+fn is_cut_off(catalog: &Catalog, overlay: &Overlay) -> bool {
+    catalog.len() > 1 && overlay.neighbours().next().is_none()
 }
 
 fn refuse(context: &mut Context, request: RequestId, why: &str) {

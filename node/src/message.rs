@@ -33,6 +33,7 @@ pub(crate) enum Body {
     Testify(Testimony),
     Replica(trawl_replica::Message),
     Index(trawl_index::Message),
+    View(Box<trawl_replica::views::Message>),
     /// The receiver has left the network or been forgotten.
     Removed,
 }
@@ -50,6 +51,8 @@ pub enum Traffic {
     Lookup,
     /// Metadata for replica sets.
     Replica,
+    /// Keeping views' copies current.
+    View,
     /// A request on its way out.
     Ask,
     /// Results on their way back.
@@ -75,6 +78,7 @@ impl Message {
                 Traffic::Catalog
             }
             Body::Replica(_) => Traffic::Replica,
+            Body::View(_) => Traffic::View,
             Body::Ask(_) | Body::Cancel(_) | Body::Discard(_) | Body::Inquire(_) => Traffic::Ask,
             Body::Report(_) | Body::Testify(_) => Traffic::Report,
         }

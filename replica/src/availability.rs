@@ -43,6 +43,18 @@ impl Availability {
         true
     }
 
+    /// Since it was first seen.
+    pub(crate) fn age(&self, now: WallTime) -> Duration {
+        self.0.first().map_or(Duration::ZERO, |(start, _)| now.since(*start))
+    }
+
+    /// Whether it was online at this time, or so shortly before that it has not said yet.
+    pub(crate) fn was_online(&self, time: WallTime, slack: Duration) -> bool {
+        let later = self.0.partition_point(|(start, _)| *start <= time);
+        let slack = if later == self.0.len() { slack } else { Duration::ZERO };
+        later.checked_sub(1).is_some_and(|spell| time <= self.0[spell].1 + slack)
+    }
+
     /// For an owner that went away after its last spell, `away` ago. `None` if history is too short.
     ///
     /// The precedents are its absences at this time of the week, or else of the day, or else any that

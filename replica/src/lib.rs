@@ -17,10 +17,11 @@ mod metadata;
 mod recorder;
 mod replicas;
 mod updates;
+pub mod views;
 
 pub use availability::Outlook;
 pub use estimate::{Estimate, Matching};
 pub use liveness::{Attendance, Liveness, Roster};
 pub use metadata::{Deposit, Metadata, Policy, Record};
 pub use replicas::{Change, Message, Replicas};
-pub use updates::BINS_PER_WEEK;
+pub use updates::{BIN_SECONDS, BINS_PER_WEEK};

@@ -160,6 +160,26 @@ impl Liveness {
         self.roster.places_after(owner).filter(|at| !self.is_offline_at(*at)).map(|at| self.roster.owners[at])
     }
 
+    /// How many places from `me` the ring runs, in either direction, between `from` and `to`.
+    pub(crate) fn reach(&self, me: PeerId, from: PeerId, to: PeerId) -> usize {
+        let count = self.roster.owners.len().max(1);
+        let [me, from, to] =
+            [me, from, to].map(|peer| self.roster.owners.partition_point(|other| *other < peer));
+        let (behind, length) = ((me + count - from) % count, (to + count - from) % count);
+        behind.max(length.saturating_sub(behind))
+    }
+
+    /// Differs if the roster does, or who is offline within so many places of `me`.
+    pub(crate) fn surroundings(&self, me: PeerId, reach: usize) -> u64 {
+        let count = self.roster.owners.len();
+        let first = self.roster.owners.partition_point(|other| *other < me) + count - reach.min(count);
+        let offline = (first..)
+            .take(count.min(2 * reach.min(count) + 1))
+            .map(|at| at % count)
+            .filter(|at| self.is_offline_at(*at));
+        offline.fold(self.roster.digest, |digest, at| scramble(digest ^ at as u64))
+    }
+
     /// Grows whenever the roster or the set of offline owners changes.
     pub(crate) fn generation(&self) -> u64 {
         self.generation

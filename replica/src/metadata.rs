@@ -5,13 +5,14 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use trawl_model::{PeerId, WallTime};
-use trawl_sql::{Batch, Histogram};
+use trawl_sql::{Batch, Histogram, Workload};
 
 use crate::availability::Availability;
-use crate::updates::{self, DAY_SLOTS, Day};
+use crate::updates::{self, BIN_SECONDS, BINS_PER_WEEK, DAY_SLOTS, Day, REMEMBERED_BINS};
 
 /// Parts are sent in pages of about this size.
 const PAGE_BYTES: usize = 1 << 20;
@@ -40,6 +41,7 @@ pub(crate) enum Key {
     Rows(String),
     Histogram(String, String),
     Updates(String, u8),
+    Workload,
     Deposit(u8),
 }
 
@@ -50,6 +52,7 @@ pub(crate) enum Part {
     Rows(u64),
     Histogram(Histogram),
     Updates(Day),
+    Workload(Workload),
     Deposit(Deposit),
 }
 
@@ -175,7 +178,32 @@ impl Metadata {
 
     /// The rows of `table` that changed in each five minutes of the week up to `now`, oldest first.
     pub fn update_rate(&self, table: &str, now: WallTime) -> Vec<u32> {
-        updates::week((0..DAY_SLOTS).filter_map(|slot| self.day(table, slot)), now)
+        self.changes(table, now).split_off(REMEMBERED_BINS - BINS_PER_WEEK)
+    }
+
+    /// The same for two weeks.
+    pub(crate) fn changes(&self, table: &str, now: WallTime) -> Vec<u32> {
+        updates::series((0..DAY_SLOTS).filter_map(|slot| self.day(table, slot)), now)
+    }
+
+    /// Whether the owner was online in each of those bins.
+    pub(crate) fn presence(&self, now: WallTime) -> Vec<bool> {
+        let (bin, middle) =
+            (Duration::from_secs(BIN_SECONDS), WallTime(now.0 - now.0 % BIN_SECONDS + BIN_SECONDS / 2));
+        let was_online = |age: u32| {
+            self.availability().is_some_and(|spells| spells.was_online(middle.before(bin * age), 2 * bin))
+        };
+        (0..REMEMBERED_BINS as u32).rev().map(was_online).collect()
+    }
+
+    /// How many bins have passed since the owner was first seen.
+    pub(crate) fn history(&self, now: WallTime) -> usize {
+        self.availability().map_or(0, |spells| (spells.age(now).as_secs() / BIN_SECONDS) as usize)
+    }
+
+    /// What the owner's own clients have asked.
+    pub fn workload(&self) -> Option<&Workload> {
+        if let Part::Workload(workload) = self.part(&Key::Workload)? { Some(workload) } else { None }
     }
 
     pub fn deposits(&self) -> impl Iterator<Item = &Deposit> {

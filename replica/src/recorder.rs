@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use trawl_model::WallTime;
-use trawl_sql::Survey;
+use trawl_sql::{Survey, Workload};
 
 use crate::availability::Availability;
 use crate::metadata::{Deposit, Key, Metadata, Part, Policy, Record};
@@ -29,6 +29,8 @@ pub(crate) struct Recorder {
     floor: u64,
     availability: Availability,
     presence_sent: WallTime,
+    /// It is sent along with the availability.
+    pub(crate) workload: Workload,
     /// For each table, its rows changed since its histograms were made, and newer ones held back.
     drift: BTreeMap<String, (u64, Option<Survey>)>,
     credit: i64,
@@ -41,6 +43,7 @@ impl Recorder {
             floor: u64::from(incarnation) << 32,
             availability: own.availability().cloned().unwrap_or_default(),
             presence_sent: WallTime::default(),
+            workload: own.workload().cloned().unwrap_or_default(),
             drift: BTreeMap::new(),
             credit: BURST_BYTES,
             credited: WallTime::default(),
@@ -71,8 +74,14 @@ impl Recorder {
         {
             self.presence_sent = now;
             edits.push((Key::Availability, Some(Part::Availability(self.availability.clone()))));
+            edits.extend(self.workload_edit());
         }
         edits
+    }
+
+    pub(crate) fn workload_edit(&self) -> Option<Edit> {
+        (self.workload != Workload::default())
+            .then(|| (Key::Workload, Some(Part::Workload(self.workload.clone()))))
     }
 
     /// `surveys` has every shared table.

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use trawl_model::{PeerId, WallTime};
-use trawl_sql::Survey;
+use trawl_sql::{Scan, Survey, Workload};
 
 use crate::metadata::{Deposit, Key, Part, Policy, Record};
 use crate::recorder::{self, Edit, Recorder};
@@ -55,6 +55,8 @@ pub struct Replicas {
     seen_stored: Option<WallTime>,
     /// Of the liveness that the sets were worked out from.
     generation: Option<u64>,
+    /// How far along the ring they reach, and what was there. In a large network most changes are further off.
+    surroundings: (usize, u64),
     /// Some member may be behind, or some copy surplus. Most ticks have nothing to do.
     has_work: bool,
     outbox: Vec<(PeerId, Message)>,
@@ -99,6 +101,7 @@ impl Replicas {
             now: WallTime::default(),
             seen_stored: None,
             generation: None,
+            surroundings: (0, 0),
             has_work: true,
             outbox,
             changes,
@@ -158,6 +161,26 @@ impl Replicas {
         self.edit(|recorder, own| recorder.surveyed(own, now, surveys));
     }
 
+    /// A client of this peer's has asked it.
+    pub fn note_query(&mut self, scan: &Scan) {
+        self.recorder.workload.note(scan);
+    }
+
+    /// What has been asked of this peer, and of the offline owners that it manages.
+    pub fn workload(&self, liveness: &Liveness) -> Workload {
+        let mut all = self.recorder.workload.clone();
+        self.managed(liveness)
+            .filter_map(|owner| self.metadata(owner)?.workload().cloned())
+            .for_each(|theirs| all.merge(theirs));
+        all
+    }
+
+    /// Stores what is only kept now and then.
+    pub fn stop(&mut self) {
+        self.edit(|recorder, _| recorder.workload_edit().into_iter().collect());
+        self.store_last_seen();
+    }
+
     pub fn deposit(&mut self, deposit: Deposit) {
         self.edit(|_, own| recorder::place(own, deposit).into_iter().collect());
     }
@@ -196,8 +219,7 @@ impl Replicas {
         }
     }
 
-    /// Call it when the peer stops.
-    pub fn store_last_seen(&mut self) {
+    fn store_last_seen(&mut self) {
         self.seen_stored = Some(self.now);
         let online = self.copies.iter().filter(|(_, copy)| !copy.is_offline);
         self.changes.extend(online.map(|(&owner, copy)| Change::Keep {
@@ -207,12 +229,15 @@ impl Replicas {
         }));
     }
 
-    pub fn tick(&mut self, liveness: &Liveness, now: WallTime, is_in_touch: bool) {
+    pub fn tick(&mut self, liveness: &Liveness, now: WallTime, is_in_touch: impl FnOnce() -> bool) {
         self.now = now;
         if self.recorder.is_due(now) {
-            self.edit(|recorder, own| recorder.tick(own, now, is_in_touch));
+            self.edit(|recorder, own| recorder.tick(own, now, is_in_touch()));
         }
-        if self.generation.replace(liveness.generation()) != Some(liveness.generation()) {
+        let (reach, around) = self.surroundings;
+        let is_outdated =
+            |before: u64| before != liveness.generation() && liveness.surroundings(self.me, reach) != around;
+        if self.generation.replace(liveness.generation()).is_none_or(is_outdated) {
             self.rank(liveness);
         } else if !self.has_work {
             return;
@@ -238,9 +263,12 @@ impl Replicas {
 
     /// Works out the replica sets that this peer looks after.
     fn rank(&mut self, liveness: &Liveness) {
+        let mut reach = 0;
         for (&owner, copy) in &mut self.copies {
             let set: Vec<PeerId> =
                 liveness.ranked_after(owner).take(copy.metadata.policy().replicas.into()).collect();
+            let last = set.last().filter(|_| set.len() == copy.metadata.policy().replicas.into());
+            reach = reach.max(last.map_or(usize::MAX, |last| liveness.reach(self.me, owner, *last)));
             let (is_own, is_offline) = (owner == self.me, liveness.is_offline(owner));
             if !std::mem::replace(&mut copy.is_offline, is_offline) && is_offline {
                 self.changes.push(Change::Keep { owner, seen: copy.seen, records: Vec::new() });
@@ -257,6 +285,7 @@ impl Replicas {
                 copy.members.push(known.unwrap_or(Member { peer, has: None, retry: (0, RETRY_TICKS.0) }));
             }
         }
+        self.surroundings = (reach, liveness.surroundings(self.me, reach));
     }
 
     pub fn receive(&mut self, from: PeerId, Message(body): Message, liveness: &Liveness) {

@@ -1,13 +1,14 @@
-//! A table's update rate: rows changed in each five minutes of the last week.
+//! A table's update rate: rows changed in each five minutes of the last two weeks.
 
 use serde::{Deserialize, Serialize};
 use trawl_model::WallTime;
 
-const BIN_SECONDS: u64 = 300;
-const BINS_PER_DAY: u64 = 288;
+pub const BIN_SECONDS: u64 = 300;
+pub(crate) const BINS_PER_DAY: u64 = 288;
 pub const BINS_PER_WEEK: usize = 2016;
-/// A week that ends during a day touches eight of them.
-pub(crate) const DAY_SLOTS: u8 = 8;
+pub(crate) const REMEMBERED_BINS: usize = 2 * BINS_PER_WEEK;
+/// Two weeks that end during a day touch fifteen of them.
+pub(crate) const DAY_SLOTS: u8 = 15;
 
 /// One day of the series. The series is stored and sent by the day, so that a write resends little.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -35,15 +36,15 @@ impl Day {
     }
 }
 
-/// The week that ends with the bin of `now`, oldest bin first.
-pub(crate) fn week<'a>(days: impl Iterator<Item = &'a Day>, now: WallTime) -> Vec<u32> {
-    let mut series = vec![0; BINS_PER_WEEK];
+/// The two weeks that end with the bin of `now`, oldest bin first.
+pub(crate) fn series<'a>(days: impl Iterator<Item = &'a Day>, now: WallTime) -> Vec<u32> {
+    let mut series = vec![0; REMEMBERED_BINS];
     for day in days {
         for (bin, changes) in (0..BINS_PER_DAY).zip(&day.bins) {
             let age = (now.0 / BIN_SECONDS)
                 .checked_sub(day.number.saturating_mul(BINS_PER_DAY).saturating_add(bin));
-            if let Some(age) = age.filter(|age| *age < BINS_PER_WEEK as u64) {
-                series[BINS_PER_WEEK - 1 - age as usize] = *changes;
+            if let Some(age) = age.filter(|age| *age < REMEMBERED_BINS as u64) {
+                series[REMEMBERED_BINS - 1 - age as usize] = *changes;
             }
         }
     }
@@ -55,7 +56,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn the_series_covers_exactly_the_last_week() {
+    fn the_series_covers_exactly_the_last_two_weeks() {
         let mut slots: [Option<Day>; DAY_SLOTS as usize] = Default::default();
         let end = 20 * BINS_PER_DAY + 100;
         for bin in (0..=end).flat_map(|bin| [bin, bin]) {
@@ -63,7 +64,7 @@ mod tests {
             let slot = &mut slots[usize::from(Day::slot(now))];
             *slot = Some(Day::record(slot.as_ref(), now, bin));
         }
-        let wanted: Vec<u32> = (end - 2015..=end).map(|bin| 2 * bin as u32).collect();
-        assert_eq!(week(slots.iter().flatten(), WallTime(end * BIN_SECONDS)), wanted);
+        let wanted: Vec<u32> = (end - 4031..=end).map(|bin| 2 * bin as u32).collect();
+        assert_eq!(series(slots.iter().flatten(), WallTime(end * BIN_SECONDS)), wanted);
     }
 }

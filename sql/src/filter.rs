@@ -10,6 +10,8 @@ use trawl_model::{Collation, Column, Value, ValueRef};
 pub struct Selection {
     pub table: String,
     pub(crate) conditions: Vec<Condition>,
+    /// The SQL of some other terms that every row meets, with values in the place of parameters.
+    pub(crate) terms: Vec<String>,
     /// False if the filter has parts that are not among the conditions, so that fewer rows may match.
     pub is_whole_filter: bool,
 }

@@ -13,6 +13,7 @@ mod engine;
 mod error;
 mod filter;
 mod groups;
+mod implication;
 pub mod limits;
 mod number;
 mod plan;
@@ -24,11 +25,13 @@ mod sum;
 mod summary;
 mod text;
 mod tuples;
+mod view;
 
 pub use copies::Copies;
 pub use cube::{Job, Partitions};
 pub use engine::{
-    Budget, Database, FileMark, Load, ShareChange, Surveyor, Version, Written, configure_process,
+    Budget, Database, Export, Exported, FileMark, Load, Role, ShareChange, Store, Surveyor, Version, Written,
+    configure_process,
 };
 pub use error::Error;
 pub use filter::Selection;
@@ -40,3 +43,6 @@ pub use spool::{Batch, Spool, check_result_size};
 pub use summary::{Histogram, Survey};
 pub use text::{Params, StatementKind, classify, quote_name, split_statements};
 pub use tuples::Tuples;
+pub use view::{
+    Chore, CopyId, Demand, Done, Mark, Page, Progress, Projection, Shape, Size, Span, ViewId, Workload,
+};

@@ -27,5 +27,9 @@ pub const DIMENSIONS: usize = 32;
 pub const GATHERED_GROUPING_SETS: usize = 256;
 /// The groups of one partition of a cube.
 pub const PARTITION_BYTES: usize = 512 * MIB;
+/// A view's statement, its columns, and one of its rows.
+pub const VIEW_SQL_BYTES: usize = 8 << 10;
+pub const VIEW_COLUMNS: usize = 1000;
+pub const VIEW_ROW_BYTES: usize = 8 * MIB;
 /// The stack of a thread that plans or runs SQL: enough for SQLite's deepest expression.
 pub const STACK_BYTES: usize = 32 * MIB;

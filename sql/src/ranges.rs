@@ -7,6 +7,7 @@ use trawl_model::{Collation, Column, Value, ValueRef};
 
 use crate::Selection;
 use crate::filter::{Accepts, Comparison};
+use crate::text::literal;
 
 /// A set of values, as intervals in SQLite's order. NULL is the least value.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -62,6 +63,51 @@ impl Ranges {
             from.value == Value::Null && to.is_none_or(|to| to.value != Value::Null)
         };
         self.edges.len().is_multiple_of(2) || !self.intervals().take(2).any(is_open_below)
+    }
+
+    pub(crate) fn is_within(&self, wider: &Self) -> bool {
+        let mut outside = wider.clone();
+        if outside.edges.first() == Some(&Edge::START) {
+            outside.edges.remove(0);
+        } else {
+            outside.edges.insert(0, Edge::START);
+        }
+        Self::combine(self.collation, vec![self.clone(), outside], 2).edges.is_empty()
+    }
+
+    /// These values and maybe more, in at most so many intervals. `None` if that leaves out nothing but NULL, or everything.
+    pub(crate) fn coarsened(mut self, intervals: usize) -> Option<Self> {
+        let count = self.edges.len();
+        if count > 2 * intervals {
+            self.edges.drain(1..count - usize::from(count.is_multiple_of(2)));
+        }
+        self.edges.iter().any(|edge| edge.value != Value::Null).then_some(self)
+    }
+
+    /// A condition on the column that these values meet. `None` if one of them cannot be written.
+    pub(crate) fn sql(&self, column: &str) -> Option<String> {
+        let interval = |(from, to): (&Edge, Option<&Edge>)| {
+            let bound = |edge: &Edge, words: [&str; 2]| {
+                Some(format!("{column} {} {}", words[usize::from(edge.is_after)], literal(&edge.value)?))
+            };
+            let values = match (&from.value, to) {
+                (Value::Null, Some(Edge { value: Value::Null, .. })) => {
+                    return Some(format!("{column} IS NULL"));
+                }
+                (Value::Null, Some(to)) => bound(to, ["<", "<="])?,
+                (Value::Null, None) => format!("{column} IS NOT NULL"),
+                (value, Some(to)) if to.value == *value => bound(from, ["=", "="])?,
+                (_, Some(to)) => format!("{} AND {}", bound(from, [">=", ">"])?, bound(to, ["<", "<="])?),
+                (_, None) => bound(from, [">=", ">"])?,
+            };
+            Some(if *from == Edge::START { format!("({column} IS NULL OR {values})") } else { values })
+        };
+        let alternatives: Vec<String> = self.intervals().map(interval).collect::<Option<_>>()?;
+        Some(if alternatives.len() == 1 {
+            alternatives.concat()
+        } else {
+            format!("({})", alternatives.join(" OR "))
+        })
     }
 
     fn of(comparison: &Comparison, column: &Column) -> Self {
@@ -134,6 +180,7 @@ impl Selection {
             let part = |alternative: &Vec<Comparison>| Self {
                 table: self.table.clone(),
                 conditions: vec![vec![alternative.clone()]],
+                terms: Vec::new(),
                 is_whole_filter: false,
             };
             alternatives.iter().map(part).collect()

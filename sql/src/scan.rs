@@ -7,7 +7,7 @@ use trawl_model::{Collation, Column, Rows, Table, Value, ValueRef};
 
 use crate::groups::{Groups, Slot};
 use crate::plan::LIGHT_BYTES;
-use crate::{Batch, PEER_COLUMN, Selection, quote_name};
+use crate::{Batch, PEER_COLUMN, Selection, ViewId, quote_name};
 
 /// What every owner runs for one query, in one read transaction.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -25,6 +25,8 @@ pub(crate) struct Fragment {
     /// Those of the columns that are not stored: `_peer` and the names of the row id.
     pub(crate) hidden: Vec<String>,
     pub(crate) sql: String,
+    /// If the query names a view: that, and the same statement over it rather than over its table.
+    pub(crate) by_name: Option<(ViewId, String)>,
     pub(crate) method: Method,
     pub(crate) combine: Combine,
 }
@@ -84,7 +86,14 @@ impl Scan {
         let fragment = |table: Table| {
             let names: Vec<String> = table.columns.iter().map(|column| quote_name(&column.name)).collect();
             let sql = format!("SELECT {} FROM {}", names.join(", "), quote_name(&table.name));
-            Fragment { table, hidden: Vec::new(), sql, method: Method::Plain, combine: Combine::CONCATENATE }
+            Fragment {
+                table,
+                hidden: Vec::new(),
+                sql,
+                by_name: None,
+                method: Method::Plain,
+                combine: Combine::CONCATENATE,
+            }
         };
         Self { fragments: tables.into_iter().map(fragment).collect(), ..Self::default() }
     }
@@ -99,15 +108,7 @@ impl Scan {
 
     /// Whether it reads nothing but these columns of this table, and `_peer`.
     pub fn is_covered_by(&self, copied: &Table) -> bool {
-        let [Fragment { table, hidden, .. }] = &self.fragments[..] else { return false };
-        let is_there = |column: &Column| {
-            if hidden.contains(&column.name) {
-                column.name == PEER_COLUMN
-            } else {
-                copied.columns.contains(column)
-            }
-        };
-        table.is_named(&copied.name) && table.columns.iter().all(is_there)
+        matches!(&self.fragments[..], [fragment] if fragment.reads_only(copied))
     }
 
     /// Merges several owners' results into at most one batch for each table.
@@ -118,6 +119,19 @@ impl Scan {
             Batch { part, rows: fragment.combine.apply(&rows).unwrap_or(rows) }
         });
         merged.filter(|batch| !batch.rows.is_empty()).collect()
+    }
+}
+
+impl Fragment {
+    pub(crate) fn reads_only(&self, copied: &Table) -> bool {
+        let is_there = |column: &Column| {
+            if self.hidden.contains(&column.name) {
+                column.name == PEER_COLUMN
+            } else {
+                copied.columns.contains(column)
+            }
+        };
+        self.table.is_named(&copied.name) && self.table.columns.iter().all(is_there)
     }
 }
 

@@ -2,8 +2,11 @@
 
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use trawl_model::{Column, Table};
+
+use crate::Projection;
 
 /// How many owners a warning names before it only counts.
 const NAMED_OWNERS: usize = 5;
@@ -13,6 +16,7 @@ const NAMED_OWNERS: usize = 5;
 pub struct Schema {
     /// By lower-case name.
     tables: BTreeMap<String, Union>,
+    views: BTreeMap<String, Arc<Projection>>,
 }
 
 #[derive(Debug)]
@@ -47,7 +51,18 @@ impl Schema {
             union.variants.push((shape.clone(), owners));
         }
         tables.values_mut().for_each(Union::vote);
-        Self { tables }
+        Self { tables, views: BTreeMap::new() }
+    }
+
+    /// A table hides a view of the same name.
+    pub fn with_views(mut self, views: impl IntoIterator<Item = Arc<Projection>>) -> Self {
+        let named = views.into_iter().map(|view| (view.name.to_ascii_lowercase(), view));
+        self.views = named.filter(|(name, _)| !self.tables.contains_key(name)).collect();
+        self
+    }
+
+    pub fn view(&self, name: &str) -> Option<&Arc<Projection>> {
+        self.views.get(&name.to_ascii_lowercase())
     }
 
     pub fn table(&self, name: &str) -> Option<&Table> {

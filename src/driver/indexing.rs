@@ -74,12 +74,12 @@ impl Driver {
         self.finish(job, Input::Scanned { job, result });
     }
 
-    /// Tells the node of every commit while there are indexes. A file that cannot be read counts as changed.
-    pub(super) async fn keep_indexes_current(self: Arc<Self>) {
+    /// Tells the node of every commit while there are indexes or views. A file that cannot be read counts as changed.
+    pub(super) async fn watch_for_commits(self: Arc<Self>) {
         let (worker, mut seen) = (Workers::new(1), None);
         loop {
             sleep(POLL_INTERVAL - FILE_TIME_GRAIN).await;
-            if !self.inspect(Node::has_indexes) {
+            if !self.inspect(Node::minds_changes) {
                 continue;
             }
             let database = Arc::clone(&self.database);

@@ -51,7 +51,7 @@ impl Driver {
         self.hand_in(job, result);
     }
 
-    fn hand_in(self: &Arc<Self>, job: JobId, result: Result<Spool, Error>) {
+    pub(super) fn hand_in(self: &Arc<Self>, job: JobId, result: Result<Spool, Error>) {
         let result = result.and_then(|rows| {
             if rows.is_small() {
                 return rows.batches().collect::<Result<_, _>>().map(Scanned::Inline);

@@ -5,6 +5,7 @@ mod jobs;
 mod pace;
 mod parcels;
 mod timers;
+mod views;
 mod watch;
 
 use std::collections::BTreeMap;
@@ -18,7 +19,7 @@ use tokio::task::AbortHandle;
 use tracing::{debug, error};
 use trawl_model::{PeerId, Time, WallTime};
 use trawl_node::{Effect, Input, JobId, Node, Outcome, Refusal, Request, RequestId};
-use trawl_sql::{Database, Error, Spool};
+use trawl_sql::{Database, Error, Spool, Store};
 
 use crate::lock;
 use crate::net::{Event, Net};
@@ -30,14 +31,18 @@ use timers::Timers;
 
 /// Scans that run at once. Others wait their turn, within their query's timeout.
 const SCAN_WORKERS: usize = 8;
+/// One may read the owner's file for a view while another serves the store.
+const COPY_WORKERS: usize = 2;
 
 pub(crate) struct Driver {
     core: Mutex<Core>,
     started: Duration,
     pub(crate) net: Arc<Net>,
     pub(crate) database: Arc<Database>,
+    pub(crate) store: Store,
     pub(crate) state: State,
     parcels: Parcels,
+    copyists: Workers,
     scanners: Workers,
     pace: Mutex<Pace>,
     earlier_timer: Notify,
@@ -99,13 +104,14 @@ pub(crate) struct Parts {
     pub(crate) net: Arc<Net>,
     pub(crate) events: mpsc::Receiver<Event>,
     pub(crate) database: Arc<Database>,
+    pub(crate) store: Store,
     pub(crate) state: State,
 }
 
 impl Driver {
     /// The driver answers other peers from now on, but says nothing itself before [`Driver::begin`].
     pub(crate) fn new(parts: Parts) -> (Arc<Self>, mpsc::Receiver<Milestone>) {
-        let Parts { node, me, introducers, net, events, database, state } = parts;
+        let Parts { node, me, introducers, net, events, database, store, state } = parts;
         let (milestones, receiver) = mpsc::channel(4);
         let (requests, jobs) = Default::default();
         let driver = Arc::new(Self {
@@ -124,7 +130,9 @@ impl Driver {
             net,
             database,
             state,
+            store,
             parcels: Parcels::default(),
+            copyists: Workers::new(COPY_WORKERS),
             scanners: Workers::new(SCAN_WORKERS),
             pace: Mutex::default(),
             earlier_timer: Notify::new(),
@@ -157,7 +165,7 @@ impl Driver {
             .for_each(|former| self.watch_for_twin(former));
         tokio::spawn(Arc::clone(self).keep_house());
         tokio::spawn(Arc::clone(self).keep_surveying());
-        tokio::spawn(Arc::clone(self).keep_indexes_current());
+        tokio::spawn(Arc::clone(self).watch_for_commits());
     }
 
     fn watch_for_twin(self: &Arc<Self>, address: String) {
@@ -233,6 +241,10 @@ impl Driver {
             Effect::ScanCopies { job, scan, copies, budget } => {
                 core.spawn(job, Arc::clone(self).scan_copies(job, scan, copies, budget))
             }
+            Effect::StandIn { job, scan, roles, budget } => {
+                core.spawn(job, Arc::clone(self).stand_in(job, scan, roles, budget))
+            }
+            Effect::Chore { copy, chore } => drop(tokio::spawn(Arc::clone(self).do_chore(copy, *chore))),
             Effect::Work { job, work, budget } => core.spawn(job, Arc::clone(self).work(job, work, budget)),
             Effect::Sample { job, index, owners, budget } => {
                 core.spawn(job, Arc::clone(self).sample(job, index, owners, budget))

@@ -52,6 +52,7 @@ impl Driver {
     fn tidy_if_idle(&self) {
         if lock(&self.core).last_work.take_if(|last| last.elapsed() > IDLE).is_some() {
             self.database.shrink();
+            self.store.shrink();
             crate::memory::release_unused();
         }
     }

@@ -5,6 +5,7 @@ mod follows;
 mod indexes;
 mod params;
 mod reply;
+mod views;
 
 use std::io::Write;
 use std::sync::Arc;
@@ -57,6 +58,7 @@ pub(crate) async fn serve(
         .route("/v1/forget", post(forget))
         .merge(follows::routes())
         .merge(indexes::routes())
+        .merge(views::routes())
         .route("/v1/status", get(async |peer: Peer| Json(peer.status().await)))
         .route("/v1/peers", get(peers))
         .route("/v1/route", get(route))

@@ -1,8 +1,19 @@
 //! What an answer says about the owners that it lacks.
 
-use trawl_node::{Missing, Reason};
+use trawl_node::{Missing, Outcome, Reason, Stale};
 
-use crate::api::{Completeness, Forecast, MissingOwner, Status};
+use crate::api::{Completeness, Forecast, MissingOwner, StaleOwner, Status};
+
+pub(super) fn of_outcome(Outcome { answered, missing, stale, matched, .. }: &Outcome) -> Completeness {
+    let describe = |Stale { name, offer }: &Stale| StaleOwner {
+        name: name.clone(),
+        source: if offer.is_central { "central" } else { "replica" }.to_owned(),
+        age_ms: offer.age.as_millis().try_into().unwrap_or(u64::MAX),
+    };
+    let live = of(answered.len() + stale.len(), *matched, missing);
+    let status = if missing.is_empty() && !stale.is_empty() { Status::Stale } else { live.status };
+    Completeness { status, stale: stale.iter().map(describe).collect(), ..live }
+}
 
 /// `matched` is about how many rows of the `answered` owners match the filters.
 pub(super) fn of(answered: usize, matched: Option<u64>, missing: &[Missing]) -> Completeness {

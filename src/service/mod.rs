@@ -9,6 +9,7 @@ mod follow_file;
 mod indexes;
 mod membership;
 mod read;
+mod views;
 mod write;
 
 use std::path::PathBuf;
@@ -24,6 +25,7 @@ use trawl_sql::{Params, Plans, Schema, Spool, StatementKind, classify};
 use crate::api::Summary;
 use crate::driver::Driver;
 use crate::error::Error;
+use crate::export::{Exports, Target};
 use crate::net::Secret;
 use crate::settings::Settings;
 use crate::workers::Workers;
@@ -47,6 +49,8 @@ pub(crate) struct Service {
     /// With the catalog that they are for.
     plans: Mutex<(Digest, Arc<Plans>)>,
     follows: follow::Follows,
+    exports: Exports,
+    defining_views: tokio::sync::Mutex<()>,
 }
 
 pub(crate) struct Statement {
@@ -80,8 +84,14 @@ impl Service {
             queries: Workers::new(QUERY_WORKERS),
             writes: Workers::new(1),
             plans: Mutex::default(),
+            exports: Exports::default(),
+            defining_views: tokio::sync::Mutex::default(),
             follows: follow::Follows::load(folder.follows(), me)?,
         })
+    }
+
+    pub(crate) fn resume_exports(&self, targets: Vec<Target>) {
+        targets.into_iter().for_each(|target| self.exports.start(&self.driver, target));
     }
 
     /// A place among the requests in progress, to be held until the reply has been sent.

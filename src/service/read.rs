@@ -30,10 +30,14 @@ impl Service {
         let (query, collected) = self.collect(statement).await?;
         let (columns, mut warnings) =
             (query.plan().columns().to_vec(), query.plan().warnings(&self.schema()));
-        let (outcome, results) = match collected {
+        let (mut outcome, mut results) = match collected {
             Some(collected) => collected.into_rows().map(|(outcome, rows)| (Some(outcome), rows))?,
             None => (None, Vec::new()),
         };
+        if let Some((scan, outcome)) = query.plan().scan().zip(outcome.as_mut()).filter(|_| !statement.fresh)
+        {
+            results.extend(self.stand_in(scan, outcome, statement.timeout).await?);
+        }
         let (rows, cube) = if query.plan().is_cube() {
             let live = outcome.iter().flat_map(|outcome| &outcome.answered).copied().collect();
             let (outer, results, stats) = self.work_out_cube(query, results, live, statement.timeout).await?;
@@ -131,7 +135,7 @@ impl Service {
         warnings: Vec<String>,
     ) -> Summary {
         let completeness = match outcome {
-            Some(outcome) => completeness::of(outcome.answered.len(), outcome.matched, &outcome.missing),
+            Some(outcome) => completeness::of_outcome(outcome),
             None => completeness::of(self.driver.inspect(|node| node.catalog().len()), None, &[]),
         };
         let owners_asked = outcome.map_or(0, Outcome::owners_asked);
@@ -146,7 +150,7 @@ impl Service {
     }
 }
 
-fn with_hint(error: trawl_sql::Error, schema: &Schema) -> trawl_sql::Error {
+pub(super) fn with_hint(error: trawl_sql::Error, schema: &Schema) -> trawl_sql::Error {
     match error {
         trawl_sql::Error::Sql(message) if message.starts_with("no such table") => {
             let names: Vec<&str> = schema.tables().map(|(table, _)| table.name.as_str()).collect();

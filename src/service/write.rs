@@ -4,7 +4,7 @@ use std::fs::File;
 use std::sync::Arc;
 use std::time::Duration;
 
-use trawl_node::{MAX_TIMEOUT, Missing, Reason, Request};
+use trawl_node::{MAX_TIMEOUT, Missing, Outcome, Reason, Request};
 use trawl_sql::{Budget, ShareChange};
 
 use super::{Reply, Service, Statement};
@@ -113,9 +113,9 @@ impl Service {
             } else {
                 Vec::new()
             };
-            Ok::<_, trawl_sql::Error>((unaware, flushed.reply().await?.outcome.missing))
+            Ok::<_, trawl_sql::Error>((unaware, flushed.reply().await?.outcome))
         };
-        let (unaware, mut misled) = match told.await {
+        let (unaware, Outcome { missing: mut misled, copies_lag, .. }) = match told.await {
             Ok(told) => told,
             Err(cause) => return vec![format!("committed, but other peers have not been told yet: {cause}")],
         };
@@ -126,7 +126,8 @@ impl Service {
         let misled = names(&misled).map(|who| {
             format!("committed, but {who} could not be reached; answers there may lack it for 15 s, unless they are fresh")
         });
-        unaware_warning(&unaware).into_iter().chain(misled).collect()
+        let uncopied = copies_lag.then(|| "committed, but not yet in every view's copies; should this peer go offline now, stale answers may lack it".to_owned());
+        unaware_warning(&unaware).into_iter().chain(misled).chain(uncopied).collect()
     }
 
     fn with_write_hint(&self, error: trawl_sql::Error) -> trawl_sql::Error {
@@ -134,6 +135,16 @@ impl Service {
             message.strip_prefix("no such table: ").is_some_and(|name| self.schema().table(name).is_some())
         };
         match error {
+            trawl_sql::Error::Sql(message)
+                if let Some(view) = message
+                    .strip_prefix("no such table: ")
+                    .and_then(|name| self.schema().view(name).cloned()) =>
+            {
+                trawl_sql::Error::Sql(format!(
+                    "{} is a view, which cannot be written; write to {}",
+                    view.name, view.table.name
+                ))
+            }
             trawl_sql::Error::Sql(message) if is_elsewhere(&message) => trawl_sql::Error::Sql(format!(
                 "{message} on this peer; writes act on its own database alone, so create the table here first"
             )),

@@ -11,3 +11,4 @@ mod lifecycle;
 mod partition;
 mod queries;
 mod testnet;
+mod views;

@@ -5,6 +5,10 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 use trawl_index::Index;
 use trawl_model::scramble;
+use trawl_replica::views::View;
+
+/// In one network.
+pub const MAX_VIEWS: usize = 32;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Definition {
@@ -18,7 +22,13 @@ pub enum Subject {
     /// Whether columns get an index unasked.
     AutoIndex,
     /// Names are in lower case.
-    Index { table: String, column: String },
+    Index {
+        table: String,
+        column: String,
+    },
+    View {
+        name: String,
+    },
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -28,6 +38,7 @@ pub enum Meaning {
     /// A user does not want it.
     Off,
     Index(Arc<Index>),
+    View(Arc<View>),
 }
 
 /// Whatever a user does outranks what a peer does meanwhile on its own.
@@ -40,12 +51,18 @@ pub(crate) struct Version {
 }
 
 impl Subject {
+    pub fn view(name: &str) -> Self {
+        Self::View { name: name.to_ascii_lowercase() }
+    }
     pub fn index(table: &str, column: &str) -> Self {
         Self::Index { table: table.to_ascii_lowercase(), column: column.to_ascii_lowercase() }
     }
 }
 
 impl Definition {
+    pub fn view(&self) -> Option<&Arc<View>> {
+        if let Meaning::View(view) = &self.meaning { Some(view) } else { None }
+    }
     pub fn index(&self) -> Option<&Arc<Index>> {
         if let Meaning::Index(index) = &self.meaning { Some(index) } else { None }
     }

@@ -1,4 +1,4 @@
-//! The small state that all peers share and store: every enrolled owner, online or not, and the indexes.
+//! The small state that all peers share and store: every enrolled owner, online or not, the indexes and the views.
 //!
 //! Each entry is written by its owner alone and the higher version wins, so catalogs merge in any
 //! order. It is what lets a peer know whose rows an answer lacks.
@@ -14,11 +14,12 @@ use serde::{Deserialize, Serialize};
 use trawl_index::Index;
 use trawl_model::{PeerId, Random, Table, scramble};
 use trawl_replica::Roster;
+use trawl_replica::views::View;
 use trawl_sql::Schema;
 
 use crate::Standing;
 pub(crate) use definitions::Version;
-pub use definitions::{Definition, Meaning, Subject};
+pub use definitions::{Definition, MAX_VIEWS, Meaning, Subject};
 pub(crate) use repair::{Compare, Compared, Entries, Purpose, Repair, absorb, answer, compare};
 
 /// One owner, as it describes itself.
@@ -60,6 +61,9 @@ pub struct Catalog {
 }
 
 impl Entry {
+    pub fn shares(&self, table: &str) -> bool {
+        self.tables.iter().any(|own| own.is_named(table))
+    }
     /// What stands for this owner once it is removed. No entry can follow it.
     pub(crate) fn tombstone(&self) -> Self {
         Self { version: u64::MAX, tables: Arc::default(), follows: Arc::default(), ..self.clone() }
@@ -152,6 +156,7 @@ impl Catalog {
 
     pub fn schema(&self) -> Schema {
         Schema::new(self.entries().map(|entry| (entry.name.as_str(), &*entry.tables)))
+            .with_views(self.views().map(|view| Arc::clone(&view.projection)))
     }
 
     /// Some owner at random. It may come up empty.
@@ -193,6 +198,11 @@ impl Catalog {
     /// By table and column.
     pub fn indexes(&self) -> impl Iterator<Item = &Arc<Index>> {
         self.definitions.values().filter_map(|definition| definition.index())
+    }
+
+    /// By name.
+    pub fn views(&self) -> impl Iterator<Item = &Arc<View>> {
+        self.definitions.values().filter_map(|definition| definition.view())
     }
 
     pub(crate) fn version_of(&self, subject: &Subject) -> Version {

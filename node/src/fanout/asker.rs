@@ -15,7 +15,7 @@ use super::tree::Tree;
 use super::wire::Task;
 use super::witnesses::Witnesses;
 use crate::context::Context;
-use crate::{Audience, Catalog, Effect, JobId};
+use crate::{Audience, Catalog, Effect, JobId, Stale};
 
 /// Up to this many unaccounted owners are asked directly. More are first asked through one another.
 const MAX_DIRECT: usize = 32;
@@ -23,11 +23,15 @@ const MAX_DIRECT: usize = 32;
 const MAX_ATTEMPTS: u8 = 3;
 const CONCURRENT_FETCHES: usize = 4;
 
-/// The result of a request. Every owner is in exactly one of `answered` and `missing`.
+/// The result of a request. Every owner is in exactly one of `answered`, `missing` and `stale`.
 #[derive(Debug, Default)]
 pub struct Outcome {
     pub answered: Vec<PeerId>,
     pub missing: Vec<Missing>,
+    /// Empty until a [`Casting`](crate::Casting) has settled it.
+    pub stale: Vec<Stale>,
+    /// After a write: some view's copies do not have it yet.
+    pub copies_lag: bool,
     /// The answered owners' rows, together with the parcels fetched for this request.
     pub batches: Vec<Batch>,
     /// How many of `answered` spoke through a deposit.
@@ -280,6 +284,8 @@ impl Asker {
         Outcome {
             answered,
             missing,
+            stale: Vec::new(),
+            copies_lag: false,
             batches,
             deposits,
             matched,

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use trawl_index::Bulletin;
 
-use super::harvest::{Gleanings, Harvest};
+use super::harvest::{Gleanings, Harvest, Reason};
 use super::tree::Tree;
 use super::wire::Task;
 use crate::Effect;
@@ -26,6 +26,17 @@ pub(super) fn begin(context: &mut Context, tree: &mut Tree) -> Option<Harvest> {
         Task::Work(work) => {
             context.emit(Effect::Work { job, work: Arc::clone(work), budget });
             return None;
+        }
+        Task::Views(task) => {
+            match task.begin(context, job, budget, tree.digest == context.catalog.digest()) {
+                Some((report, None)) => own = report.into(),
+                Some((report, Some(work))) => {
+                    tree.withheld = Harvest::from(report).gleanings;
+                    context.emit(work);
+                    return None;
+                }
+                None => own.failed.push((context.me, Reason::Busy)),
+            }
         }
         Task::Sample(index) => {
             context.indexer.note_sampled(index.id);

@@ -10,7 +10,7 @@ use trawl_sql::{Batch, Error};
 use crate::catalog::Digest;
 use crate::context::Context;
 use crate::message::Body;
-use crate::{Effect, JobId};
+use crate::{Effect, JobId, ViewReport};
 
 /// Peers with a different catalog that one harvest names.
 const MAX_WITNESSES: usize = 16;
@@ -56,7 +56,7 @@ pub(crate) struct Harvest {
     pub(super) gleanings: Option<Box<Gleanings>>,
 }
 
-/// What owners send back for the index.
+/// What owners send back for the indexes and the views.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Gleanings {
     pub(crate) updates: Vec<Update>,
@@ -64,6 +64,7 @@ pub struct Gleanings {
     pub bulletin: Bulletin,
     /// Queries whose footprints are yet to be left.
     pub(crate) queries: u32,
+    pub views: Option<Box<ViewReport>>,
 }
 
 impl Harvest {
@@ -98,13 +99,14 @@ impl Harvest {
         other.witnesses.into_iter().for_each(|(peer, digest)| self.add_witness(peer, digest));
         self.messages = self.messages.saturating_add(other.messages);
         self.hops = self.hops.max(other.hops);
-        if let Some(Gleanings { updates, sample, bulletin, queries }) =
+        if let Some(Gleanings { updates, sample, bulletin, queries, views }) =
             other.gleanings.map(|gleanings| *gleanings)
         {
             let own = self.gleanings.get_or_insert_default();
             own.updates.extend(updates);
             own.sample.merge(sample);
             own.bulletin.merge(bulletin);
+            views.into_iter().for_each(|report| own.views.get_or_insert_default().merge(*report));
             own.queries = own.queries.saturating_add(queries);
         }
     }
@@ -121,6 +123,15 @@ impl Harvest {
     /// Frees the parcels of a harvest that will not be used.
     pub(super) fn discard(self, context: &mut Context) {
         self.parcels.iter().for_each(|parcel| parcel.discard(context));
+    }
+}
+
+impl From<ViewReport> for Harvest {
+    fn from(report: ViewReport) -> Self {
+        Self {
+            gleanings: Some(Box::new(Gleanings { views: Some(Box::new(report)), ..Gleanings::default() })),
+            ..Self::default()
+        }
     }
 }
 

@@ -10,14 +10,14 @@ use trawl_model::{PeerId, Time};
 use trawl_sampling::Footprint;
 use trawl_sql::Error;
 
-use super::harvest::{Harvest, Parcel, Reason};
+use super::harvest::{Gleanings, Harvest, Parcel, Reason};
 use super::wire::{Ask, Call, Pending, Report, Scope, Task};
 use super::{MAX_TIMEOUT, chores};
 use crate::catalog::Digest;
 use crate::context::Context;
 use crate::interface::Alarm;
 use crate::message::Body;
-use crate::{Effect, JobId, Scanned};
+use crate::{Effect, JobId, Scanned, ViewTask, views};
 
 /// Ends a route that stale links have led in circles.
 const MAX_HOPS: u8 = 64;
@@ -36,6 +36,8 @@ pub(super) struct Tree {
     branches: BTreeMap<u32, Branch>,
     last_branch: u32,
     is_scanning: bool,
+    /// What goes with this peer's result, and only with that.
+    pub(super) withheld: Option<Box<Gleanings>>,
     /// Every owner that has been in `harvest`. None may come in twice.
     pub(super) accounted: BTreeSet<PeerId>,
     pub(super) harvest: Harvest,
@@ -64,6 +66,7 @@ impl Tree {
             branches: BTreeMap::new(),
             last_branch: 0,
             is_scanning: false,
+            withheld: None,
             accounted: BTreeSet::new(),
             harvest: Harvest::default(),
             has_gaps: true,
@@ -173,7 +176,8 @@ impl Tree {
     pub(super) fn run_here(&mut self, context: &mut Context) {
         match chores::begin(context, self) {
             Some(own) => {
-                _ = self.absorb(context, Harvest { answered: vec![context.me], hops: self.hops, ..own })
+                let answered = Vec::from_iter(own.failed.is_empty().then_some(context.me));
+                self.absorb(context, Harvest { answered, hops: self.hops, ..own });
             }
             None => self.is_scanning = true,
         }
@@ -188,8 +192,16 @@ impl Tree {
         if !std::mem::take(&mut self.is_scanning) {
             return;
         }
-        let (me, mut own) = (context.me, Harvest { hops: self.hops, ..Harvest::default() });
+        let (me, mut own) =
+            (context.me, Harvest { hops: self.hops, gleanings: self.withheld.take(), ..Harvest::default() });
         match result {
+            Ok(Scanned::Inline(batches))
+                if let Task::Views(task) = &self.task
+                    && let ViewTask::Price(question) = &**task =>
+            {
+                own =
+                    Harvest { answered: vec![me], ..Harvest::from(views::price(context, question, &batches)) }
+            }
             Ok(Scanned::Inline(batches)) => (own.answered, own.batches) = (vec![me], batches),
             Ok(Scanned::Parked { size }) => {
                 own.parcels.push(Parcel { holder: me, id: self.id, size, owners: vec![me] })

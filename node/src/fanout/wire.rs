@@ -14,7 +14,7 @@ use trawl_sql::{Job, Scan};
 use super::harvest::Harvest;
 use crate::catalog::Digest;
 use crate::roll_call::Calling;
-use crate::{Definition, Entry, JobId, Traffic};
+use crate::{Definition, Entry, JobId, Traffic, ViewTask};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) enum Task {
@@ -34,13 +34,14 @@ pub(crate) enum Task {
     Sample(Arc<Index>),
     /// Send your figures on the indexes.
     Census,
+    Views(Arc<ViewTask>),
 }
 
 impl Task {
     /// `None` for a client's request.
     pub(crate) fn traffic(&self) -> Option<Traffic> {
         match self {
-            Self::Scan(_) | Self::Work(_) | Self::Locate | Self::Census => None,
+            Self::Scan(_) | Self::Work(_) | Self::Locate | Self::Census | Self::Views(_) => None,
             Self::Announce(..) => Some(Traffic::Catalog),
             Self::RollCall(_) => Some(Traffic::RollCall),
             Self::Define(_) | Self::Call(..) | Self::Warn(_) | Self::Sample(_) => Some(Traffic::Index),

@@ -11,6 +11,8 @@ use crate::interface::Alarm;
 use crate::{Effect, Missing, Outcome, Reason, RequestId};
 
 const CHASE_INTERVAL: Duration = Duration::from_millis(250);
+/// How long views' copies may hold up a write. Under a tight cap they may be hours behind.
+const VIEW_PATIENCE: Duration = Duration::from_secs(1);
 
 #[derive(Default)]
 pub(crate) struct Writes {
@@ -24,7 +26,7 @@ pub(crate) struct Writes {
 impl Writes {
     pub(crate) fn wait(&mut self, context: &mut Context, request: RequestId) {
         self.waiting.push_back((request, context.now));
-        context.with_indexer(|indexer, world| indexer.on_changed(world));
+        context.on_changed();
     }
 
     pub(crate) fn note_unaware(&mut self, context: &Context, outcome: Option<&Outcome>) {
@@ -41,12 +43,15 @@ impl Writes {
     /// Replies to the writes that are settled, and keeps the index chasing the others.
     pub(crate) fn release(&mut self, context: &mut Context) {
         let (oldest, now) = (context.indexer.oldest_debt(), context.now);
-        if oldest.is_some() && !std::mem::replace(&mut self.is_alarm_set, true) {
+        let uncopied = if self.waiting.is_empty() { None } else { context.views.oldest_debt() };
+        let lags = |since: Time| uncopied.is_some_and(|oldest| oldest <= since);
+        let is_patient = uncopied.is_some_and(|oldest| now.since(oldest) < VIEW_PATIENCE);
+        if (oldest.is_some() || is_patient) && !std::mem::replace(&mut self.is_alarm_set, true) {
             context.set_timer(CHASE_INTERVAL, Alarm::Chase);
         }
-        while let Some((request, _)) =
-            self.waiting.pop_front_if(|(_, since)| oldest.is_none_or(|oldest| oldest > *since))
-        {
+        while let Some((request, since)) = self.waiting.pop_front_if(|(_, since)| {
+            oldest.is_none_or(|oldest| oldest > *since) && !(is_patient && lags(*since))
+        }) {
             self.unaware.retain(|_, when| now.since(*when) < LAPSE && !context.indexer.is_idle());
             let missing = self.unaware.keys().map(|&owner| Missing {
                 owner: Some(owner),
@@ -54,7 +59,8 @@ impl Writes {
                 reason: if context.liveness.is_offline(owner) { Reason::Offline } else { Reason::Timeout },
                 estimate: None,
             });
-            let outcome = Ok(Outcome { missing: missing.collect(), ..Outcome::default() });
+            let outcome =
+                Ok(Outcome { missing: missing.collect(), copies_lag: lags(since), ..Outcome::default() });
             context.emit(Effect::Reply { request, outcome });
         }
     }

@@ -1,4 +1,4 @@
-//! Everything that touches SQLite: the owner's file, and the asker's scratch database.
+//! Everything that touches SQLite: the owner's file, the copies of views, and the asker's scratch database.
 
 mod adapt;
 mod budget;
@@ -11,6 +11,7 @@ mod math;
 mod reader;
 mod scratch;
 mod stage;
+mod store;
 mod surveyor;
 mod tables;
 mod writer;
@@ -32,6 +33,7 @@ pub(crate) use grouping::GROUP_FUNCTION;
 pub use locks::FileMark;
 pub(crate) use scratch::{Inserter, Scratch};
 pub(crate) use stage::{Checked, Dialect, Reads, Stage};
+pub use store::{Export, Exported, Role, Store};
 pub use surveyor::Surveyor;
 pub use writer::{Load, ShareChange, Written};
 

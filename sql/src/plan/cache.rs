@@ -27,6 +27,8 @@ pub struct Plans {
 /// What it takes to bind a split query again. One whose plan depends on the clock or on a value has none.
 pub(super) struct Reuse {
     pub(super) sql: String,
+    /// The name of the table or view that it reads.
+    pub(super) source: String,
     pub(super) filter: Option<Expr>,
     pub(super) parameters: Vec<Option<String>>,
     /// Nothing in it can take long on a few rows.
@@ -116,7 +118,7 @@ impl Query {
             }
             Given::Numbers(_) => return None,
         };
-        let source = plan.sources.iter().find(|source| source.table.name == plan.scan.selections[0].table)?;
+        let source = plan.sources.iter().find(|source| source.table.name == reuse.source)?;
         plan.scan.selections = vec![selection::of(source, reuse.filter.as_ref(), stage, &params)];
         plan.scan.params = params;
         Some(self)

@@ -17,6 +17,7 @@ mod rows;
 mod select;
 mod selection;
 mod source;
+mod view;
 
 use std::collections::BTreeSet;
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -158,6 +159,7 @@ impl Query {
                 let selections = vec![selection(source, &filter)];
                 reuse = (is_reusable && !sql.contains(&now)).then(|| Reuse {
                     sql: original.to_owned(),
+                    source: source.table.name.clone(),
                     filter,
                     parameters: checked.parameters,
                     is_light: tokens.is_light(),
@@ -175,6 +177,11 @@ impl Query {
                 (fragments, selections, Finish::Original { sql, columns })
             }
         };
+        let lower = |fragment: Fragment| match schema.view(&fragment.table.name) {
+            Some(view) => view.lower(fragment),
+            None => Ok(fragment),
+        };
+        let fragments = Vec::into_iter(fragments).map(lower).collect::<Result<_, _>>()?;
         let scan = Scan { fragments, params: checked.params, selections };
         Ok(Self {
             plan: Plan { columns: checked.columns, sources, expands_columns, scan, finish },
@@ -262,8 +269,9 @@ impl Plan {
 
     /// Whether the tables that this reads still have the shape that it was planned for.
     pub fn fits(&self, schema: &Schema) -> bool {
-        let fits = |source: &Source| {
-            schema.table(&source.table.name).is_some_and(|t| t.columns == source.visible_columns())
+        let fits = |source: &Source| match &source.view {
+            Some(view) => schema.view(&view.name).is_some_and(|known| known.id == view.id),
+            None => schema.table(&source.table.name).is_some_and(|t| t.columns == source.visible_columns()),
         };
         self.sources.iter().all(fits)
     }
@@ -290,8 +298,8 @@ fn check(
 ) -> Result<(Vec<Source>, Stage, Checked), Error> {
     let referenced: BTreeSet<String> = tokens.table_references().into_iter().collect();
     let mentions_peer = tokens.iter().any(|token| token.name() == PEER_COLUMN);
-    let tables = referenced.iter().filter_map(|name| schema.table(name));
-    let sources: Vec<Source> = tables.map(|table| Source::new(table, mentions_peer)).collect();
+    let sources: Vec<Source> =
+        referenced.iter().filter_map(|name| Source::find(name, schema, mentions_peer)).collect();
     let mut stage = Stage::new(&sources, expands_columns(tokens), setting)?;
     let exists = |name: &&String| stage.accepts(&format!("SELECT 1 FROM {}", quote_name(name)));
     if let Some(name) =

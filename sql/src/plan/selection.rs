@@ -7,7 +7,9 @@ use super::source::Source;
 use crate::Selection;
 use crate::engine::Stage;
 use crate::filter::{Accepts, Comparison, Condition};
+use crate::limits::VIEW_SQL_BYTES;
 use crate::number::Number;
+use crate::text::literal;
 
 /// Comparisons in one condition, and constants evaluated for one table.
 const MAX_COMPARISONS: usize = 512;
@@ -23,9 +25,61 @@ struct Reducer<'a> {
 }
 
 pub(super) fn of(source: &Source, filter: Option<&Expr>, stage: &Stage, params: &[Value]) -> Selection {
-    let mut reducer = Reducer { source, stage, params, constants: 0, is_whole: true };
-    let conditions = filter.map_or_else(Vec::new, |filter| reducer.conditions(filter, true));
-    Selection { table: source.table.name.clone(), conditions, is_whole_filter: reducer.is_whole }
+    let mut selection =
+        with_terms(Reducer { source, stage, params, constants: 0, is_whole: true }, filter, VIEW_SQL_BYTES);
+    if let Some(view) = source.view.as_ref().map(|view| view.selection().clone()) {
+        selection.conditions.extend(view.conditions);
+        selection.terms.extend(view.terms);
+        (selection.table, selection.is_whole_filter) =
+            (view.table, selection.is_whole_filter && view.is_whole_filter);
+    }
+    selection
+}
+
+/// The conditions and the terms together are exactly the filter.
+pub(super) fn of_view(source: &Source, filter: Option<&Expr>, stage: &Stage) -> Selection {
+    with_terms(Reducer { source, stage, params: &[], constants: 0, is_whole: true }, filter, usize::MAX)
+}
+
+/// `room` is for the SQL of the terms that cannot be reduced.
+fn with_terms(mut reducer: Reducer<'_>, filter: Option<&Expr>, mut room: usize) -> Selection {
+    let (table, mut pending) = (&reducer.source.table, Vec::from_iter(filter));
+    let mut selection = Selection {
+        table: table.name.clone(),
+        conditions: Vec::new(),
+        terms: Vec::new(),
+        is_whole_filter: true,
+    };
+    while let Some(term) = pending.pop() {
+        if let Expr::Apply(Operator::Infix("AND"), operands) = term {
+            pending.extend(operands.iter().rev());
+            continue;
+        }
+        selection.conditions.extend(reducer.conditions(term, true));
+        if !std::mem::replace(&mut reducer.is_whole, true) {
+            selection.is_whole_filter = false;
+            let sql = with_values(term, reducer.params).map(|term| term.sql(table));
+            selection.terms.extend(sql.filter(|sql| sql.len() <= room).inspect(|sql| room -= sql.len()));
+        }
+    }
+    selection
+}
+
+/// `None` if a parameter's value is too long to spell out, or cannot be.
+fn with_values(expr: &Expr, params: &[Value]) -> Option<Expr> {
+    Some(match expr {
+        Expr::Constant(text) if let Some(number) = text.strip_prefix('?') => {
+            let value = params.get(number.parse::<usize>().ok()?.checked_sub(1)?)?;
+            Expr::Constant(literal(
+                Some(value).filter(|value| crate::text::parameter_size(value) <= MAX_VALUE_BYTES)?,
+            )?)
+        }
+        Expr::Apply(operator, operands) => Expr::Apply(
+            operator.clone(),
+            operands.iter().map(|operand| with_values(operand, params)).collect::<Option<_>>()?,
+        ),
+        other => other.clone(),
+    })
 }
 
 impl Reducer<'_> {

@@ -1,13 +1,14 @@
 //! A network table as one statement sees it.
 
 use std::collections::BTreeSet;
+use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 use trawl_model::{Affinity, Column, Table};
 
 use super::expr::Expr;
-use crate::quote_name;
 use crate::scan::{Combine, Fragment, Method};
+use crate::{Projection, Schema, quote_name};
 
 /// The hidden column that holds the owner's name.
 pub const PEER_COLUMN: &str = "_peer";
@@ -17,12 +18,19 @@ pub(crate) struct Source {
     /// The network's columns, followed by the hidden ones that the statement mentions.
     pub(crate) table: Table,
     visible: usize,
+    /// If it is one, the table has the view's name and columns.
+    pub(super) view: Option<Arc<Projection>>,
 }
 
 impl Source {
-    pub(super) fn new(table: &Table, mentions_peer: bool) -> Self {
-        let source = Self { table: table.clone(), visible: table.columns.len() };
-        source.with_hidden(mentions_peer.then_some(PEER_COLUMN).as_slice(), Affinity::Text)
+    pub(super) fn find(name: &str, schema: &Schema, mentions_peer: bool) -> Option<Self> {
+        let view = schema.view(name).cloned();
+        let table = match &view {
+            Some(view) => Table { name: view.name.clone(), columns: view.table.columns.clone() },
+            None => schema.table(name)?.clone(),
+        };
+        let source = Self { visible: table.columns.len(), table, view };
+        Some(source.with_hidden(mentions_peer.then_some(PEER_COLUMN).as_slice(), Affinity::Text))
     }
 
     pub(super) fn with_row_id(&self, names: &[&str]) -> Self {
@@ -60,6 +68,7 @@ impl Source {
             table: Table { name: self.table.name.clone(), columns: used.iter().map(column).collect() },
             hidden: used.range(self.visible..).map(|at| column(at).name).collect(),
             sql: format!("SELECT {head} FROM {}{filter}{tail}", quote_name(&self.table.name)),
+            by_name: None,
             method: Method::Plain,
             combine,
         }

@@ -74,6 +74,18 @@ pub fn quote_name(name: &str) -> String {
     format!("\"{}\"", name.replace('"', "\"\""))
 }
 
+/// The value in SQL. `None` for text that a statement cannot hold.
+pub(crate) fn literal(value: &trawl_model::Value) -> Option<String> {
+    use trawl_model::Value::*;
+    Some(match value {
+        Null => "NULL".to_owned(),
+        Integer(integer) => integer.to_string(),
+        Real(real) => format!("{real:?}").replace("inf", "9e999"),
+        Text(text) => quote_text(str::from_utf8(text).ok().filter(|text| !text.contains('\0'))?),
+        Blob(blob) => format!("x'{}'", blob.iter().map(|byte| format!("{byte:02x}")).collect::<String>()),
+    })
+}
+
 pub(crate) fn quote_text(text: &str) -> String {
     format!("'{}'", text.replace('\'', "''"))
 }

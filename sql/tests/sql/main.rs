@@ -7,3 +7,4 @@ mod guards;
 mod plans;
 mod ranges;
 mod schemas;
+mod views;

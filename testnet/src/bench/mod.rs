@@ -17,12 +17,12 @@ use serde::Serialize;
 use serde_json::json;
 use trawl_model::Random;
 
+use crate::launch::Postgres;
 use crate::launch::{Testnet, load_orders};
 use cases::{Answer, Bound, CASES, Case, Domain, HOT};
 use embedded::{DuckDb, Sqlite};
 use peers::Client;
 pub use peers::Idle;
-use postgres::Server;
 
 pub const ALTERNATIVES: [&str; 5] = ["sqlite", "postgres", "duckdb", "fdw", "scatter"];
 const COLUMNS: &str = "o_orderkey bigint, o_custkey bigint, o_orderstatus text, o_totalprice double precision, \
@@ -90,7 +90,7 @@ struct Bench<'a> {
     setup: &'a Setup,
     testnet: &'a Testnet,
     domain: Domain,
-    server: Option<Server>,
+    server: Option<Postgres>,
     stop: &'a AtomicBool,
 }
 
@@ -164,8 +164,11 @@ impl Bench<'_> {
     fn sides(&mut self, folder: &Path, files: &[PathBuf]) -> Result<Sides> {
         let is_wanted = |name: &str| self.setup.sides.iter().any(|side| side == name);
         if ["postgres", "fdw", "scatter"].into_iter().any(is_wanted) {
-            let server =
-                Server::start(self.setup.postgres.as_deref(), folder, 2 * files.len() + 2 * CLIENTS)?;
+            let server = Postgres::start(
+                self.setup.postgres.as_deref(),
+                folder,
+                &format!("{} max_connections={}", postgres::SETTINGS, 2 * files.len() + 2 * CLIENTS),
+            )?;
             self.server.insert(server).load(files, is_wanted("fdw") || is_wanted("scatter"))?;
         }
         let mut sides = Sides::new();

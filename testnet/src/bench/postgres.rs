@@ -1,35 +1,21 @@
-//! A PostgreSQL server of the benchmark's own, and three ways to use it: one table, postgres_fdw over the shards,
+//! Three ways to use a PostgreSQL server: one table, postgres_fdw over the shards,
 //! and a scatter of partial aggregates to them. A shard is a schema, reached by a connection of its own.
 
 use std::collections::HashMap;
-use std::fs::{self, File};
-use std::hash::{BuildHasher, RandomState};
-use std::net::TcpListener;
-use std::os::unix::process::CommandExt;
-use std::path::{Path, PathBuf};
-use std::process::{Child, Command};
-use std::time::{Duration, Instant};
+use std::path::PathBuf;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::Result;
 use futures::future::try_join_all;
-use rustix::process::{Pid, Signal, geteuid, kill_process};
 use tokio::runtime::{Builder, Runtime};
 use tokio_postgres::types::ToSql;
 use tokio_postgres::{Client, NoTls, Row, Statement};
 
 use super::cases::{Answer, Bound, Case, Field, sort};
 use super::{COLUMNS, INDEXES, Side};
+use crate::launch::Postgres;
 
-const DEBIAN_FOLDER: &str = "/usr/lib/postgresql";
-/// PostgreSQL refuses to run as root.
-const NOBODY: u32 = 65534;
-const START_PATIENCE: Duration = Duration::from_secs(30);
-
-pub(super) struct Server {
-    process: Child,
-    port: u16,
-    password: String,
-}
+pub(super) const SETTINGS: &str =
+    "shared_buffers=2GB work_mem=64MB autovacuum=off max_wal_size=8GB max_locks_per_transaction=1024";
 
 /// Connections that each get every query, and whose answers are added up.
 pub(super) struct Connections {
@@ -38,59 +24,11 @@ pub(super) struct Connections {
     prepared: HashMap<&'static str, Vec<Statement>>,
 }
 
-impl Server {
-    pub(super) fn start(programs: Option<&Path>, folder: &Path, connections: usize) -> Result<Self> {
-        let programs = programs.map_or_else(newest_installed, |programs| Ok(programs.to_owned()))?;
-        let (data, secret, log) =
-            (folder.join("postgres"), folder.join("password"), folder.join("postgres.log"));
-        let (password, port) = (
-            format!("{:x}", RandomState::new().hash_one(0)),
-            TcpListener::bind("127.0.0.1:0")?.local_addr()?.port(),
-        );
-        fs::write(&secret, &password)?;
-        let user = geteuid().is_root().then_some(NOBODY);
-        std::os::unix::fs::chown(folder, user, user)?;
-        let command = |name: &str| {
-            let (mut command, output) =
-                (Command::new(programs.join(name)), File::options().create(true).append(true).open(&log)?);
-            user.into_iter().for_each(|user| _ = command.uid(user).gid(user));
-            command.arg("-D").arg(&data).current_dir(folder).stdout(output.try_clone()?).stderr(output);
-            Ok::<_, anyhow::Error>(command)
-        };
-        let failure =
-            || format!("PostgreSQL did not start:\n{}", fs::read_to_string(&log).unwrap_or_default());
-        let mut create = command("initdb")?;
-        create
-            .args(["--username=bench", "--auth=scram-sha-256", "--locale=C", "--no-sync", "--pwfile"])
-            .arg(&secret);
-        ensure!(
-            create
-                .status()
-                .with_context(|| format!("cannot run initdb in {}", programs.display()))?
-                .success(),
-            failure()
-        );
-        let settings = format!(
-            "listen_addresses=127.0.0.1 port={port} unix_socket_directories= max_connections={connections} \
-             shared_buffers=2GB work_mem=64MB fsync=off autovacuum=off max_wal_size=8GB max_locks_per_transaction=1024"
-        );
-        let process =
-            command("postgres")?.args(settings.split(' ').map(|setting| format!("--{setting}"))).spawn()?;
-        let (server, began) = (Self { process, port, password }, Instant::now());
-        while server.connect(["public".to_owned()]).is_err() {
-            ensure!(began.elapsed() < START_PATIENCE, failure());
-            std::thread::sleep(Duration::from_millis(50));
-        }
-        Ok(server)
-    }
-
+impl Postgres {
     pub(super) fn connect(&self, schemas: impl IntoIterator<Item = String>) -> Result<Connections> {
         let runtime = Builder::new_current_thread().enable_all().build()?;
         let connect = |schema: String| {
-            let Self { port, password, .. } = self;
-            let settings = format!(
-                "host=127.0.0.1 port={port} user=bench dbname=postgres password={password} options=--search_path={schema}"
-            );
+            let settings = format!("{}?options=--search_path%3D{schema}", self.url());
             let (client, connection) = runtime.block_on(tokio_postgres::connect(&settings, NoTls))?;
             runtime.spawn(connection);
             Ok(client)
@@ -135,23 +73,6 @@ impl Server {
         run("VACUUM ANALYZE public.orders".to_owned())?;
         Ok(run("CHECKPOINT".to_owned())?)
     }
-}
-
-impl Drop for Server {
-    fn drop(&mut self) {
-        let _ = kill_process(Pid::from_child(&self.process), Signal::QUIT);
-        let _ = self.process.wait();
-    }
-}
-
-fn newest_installed() -> Result<PathBuf> {
-    let versions = fs::read_dir(DEBIAN_FOLDER).into_iter().flatten().flatten();
-    let servers = versions.filter(|version| version.path().join("bin/initdb").exists());
-    let newest = servers.max_by_key(|version| version.file_name().to_string_lossy().parse::<u32>().ok());
-    Ok(newest
-        .context("no PostgreSQL server is installed; install the package postgresql, or pass --postgres")?
-        .path()
-        .join("bin"))
 }
 
 impl Side for Connections {

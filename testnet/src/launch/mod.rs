@@ -2,7 +2,10 @@
 
 mod churn;
 mod data;
+mod postgres;
 mod process;
+
+pub use postgres::Postgres;
 
 use std::fs;
 use std::path::{Path, PathBuf};

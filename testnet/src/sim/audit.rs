@@ -11,7 +11,7 @@ use trawl_replica::{Metadata, Policy};
 use super::Network;
 
 impl Network {
-    fn nodes(&self) -> impl Iterator<Item = (usize, &Node)> {
+    pub(super) fn nodes(&self) -> impl Iterator<Item = (usize, &Node)> {
         self.running().filter_map(|peer| Some((peer, self.node(peer)?)))
     }
 

@@ -13,7 +13,7 @@ use trawl_overlay::{Kind, TICK};
 
 use super::network::DOMAIN;
 use super::workload::OVERDUE;
-use super::{Follow, Links, Network, Plant, Question, Verdict, faults, routing};
+use super::{Follow, Links, Network, Plant, Question, StandIns, Verdict, faults, routing};
 
 const STEP: Duration = Duration::from_millis(250);
 const FAULTS_PER_STEP: f64 = 0.15;
@@ -27,6 +27,11 @@ const REDEFINITIONS_PER_STEP: f64 = 0.003;
 const READING_TROUBLE: f64 = 0.01;
 /// One run in this many has holders that cannot keep all their tuple entries.
 const TIGHT_BUDGET: (u32, usize) = (8, 150);
+/// With views: how often one is replaced or dropped, and a peer that is down loses its copies.
+const VIEW_CHANGES_PER_STEP: f64 = 0.004;
+const LOSSES_PER_STEP: f64 = 0.01;
+/// Every other run has this cap in bytes a second, and pages of this size, so that copies are often behind or unfinished.
+const TIGHT_PACE: (u64, usize) = (1024, 40);
 const CLOCK_SKEW: f64 = 0.05;
 const PARCEL_SHARE: f64 = 0.1;
 /// Time for a first roll call, and for the first replica sets to fill.
@@ -44,6 +49,8 @@ pub struct Setup {
     pub slowdown: u32,
     /// An index to start with. Under faults it is also redefined and dropped.
     pub index: Option<Policy>,
+    /// Start with a replicated and a central view.
+    pub views: bool,
     pub plant: Option<Plant>,
 }
 
@@ -65,6 +72,8 @@ pub struct Report {
     /// Over all answers: owners that an index ruled out, and owners whose rows came from tuple entries.
     pub owners_pruned: usize,
     pub owners_copied: usize,
+    /// Over all answers: offline owners for which a view's copy spoke.
+    pub owners_stale: usize,
     pub follows: u64,
     /// Owners whose part in a query that waits came from their replica set.
     pub deposits: u64,
@@ -83,9 +92,15 @@ struct Run<'a> {
     seed: u64,
     network: Network,
     random: Random,
-    pending: Vec<(Question, RequestId)>,
+    pending: Vec<(Question, RequestId, Stage)>,
     follows: Vec<Follow>,
     report: &'a mut Report,
+}
+
+enum Stage {
+    /// The owners are being asked. It says whether copies may speak afterwards.
+    Owners(bool),
+    Copies(Box<StandIns>),
 }
 
 pub fn run(setup: Setup, seeds: impl IntoIterator<Item = u64>) -> Report {
@@ -123,7 +138,10 @@ pub fn run(setup: Setup, seeds: impl IntoIterator<Item = u64>) -> Report {
 
 impl Run<'_> {
     fn play(&mut self) -> Result<(), String> {
-        let Setup { peers, duration, churn, index, plant, .. } = self.setup;
+        let Setup { peers, duration, churn, index, views, plant, .. } = self.setup;
+        if views && self.seed % 2 == 0 {
+            (self.network.pace.outbound_cap, self.network.pace.page_bytes) = TIGHT_PACE;
+        }
         let (mut fault_rate, mut bustle) = (FAULTS_PER_STEP, 1);
         if churn.is_none() && index.is_some() {
             (fault_rate, bustle) = (INDEXED_FAULTS_PER_STEP[self.seed as usize % 3], INDEXED_BUSTLE);
@@ -138,6 +156,9 @@ impl Run<'_> {
         }
         self.network.plant = plant;
         index.into_iter().for_each(|policy| _ = self.network.add_index(0, policy));
+        if views {
+            [false, true].into_iter().try_for_each(|is_central| self.network.add_view(0, is_central))?;
+        }
         self.network.run_for(WARM_UP);
         // Every query visits every peer, so large networks get fewer.
         let queries_per_step = STEP.as_secs_f64() * (2000.0 / peers as f64).min(1.0);
@@ -157,6 +178,9 @@ impl Run<'_> {
             }
             (0..due as usize).for_each(|_| faults::churn_once(&mut self.network, &mut self.random));
             due = due.fract();
+            if views && churn.is_none() {
+                self.trouble_views()?;
+            }
             for _ in 0..bustle {
                 self.write();
                 if self.random.random_bool(queries_per_step) {
@@ -186,6 +210,27 @@ impl Run<'_> {
         }
     }
 
+    fn trouble_views(&mut self) -> Result<(), String> {
+        if self.random.random_bool(LOSSES_PER_STEP) {
+            self.network
+                .away()
+                .choose(&mut self.random)
+                .into_iter()
+                .for_each(|peer| self.network.lose_copies(peer));
+        }
+        match self
+            .network
+            .ready()
+            .choose(&mut self.random)
+            .filter(|_| self.random.random_bool(VIEW_CHANGES_PER_STEP))
+        {
+            Some(peer) if self.random.random_bool(0.3) => self.network.drop_view(peer, self.random.random()),
+            Some(peer) => self.network.add_view(peer, self.random.random())?,
+            None => {}
+        }
+        Ok(())
+    }
+
     fn ask(&mut self) -> Result<(), String> {
         let Some(asker) = self.network.ready().choose(&mut self.random) else { return Ok(()) };
         let low = self.random.random_range(0..DOMAIN * 3 / 4);
@@ -196,7 +241,8 @@ impl Run<'_> {
             self.follows.push(Follow::start(&mut self.network, asker, question));
         } else {
             let audience = if self.random.random_bool(0.2) { Audience::Everyone } else { Audience::Live };
-            self.pending.push((question.clone(), question.ask(&mut self.network, asker, audience)));
+            let stage = Stage::Owners(self.setup.views && matches!(audience, Audience::Live));
+            self.pending.push((question.clone(), question.ask(&mut self.network, asker, audience), stage));
         }
         Ok(())
     }
@@ -208,14 +254,28 @@ impl Run<'_> {
         if self.network.messages - before > STORM * self.setup.peers as u64 {
             return Err("there was a storm of messages".to_owned());
         }
-        for (question, request) in std::mem::take(&mut self.pending) {
+        for (question, request, mut stage) in std::mem::take(&mut self.pending) {
             let tally = self.network.tally(request);
-            let is_overdue = self.network.now.since(tally.began) > OVERDUE;
+            let is_overdue =
+                self.network.now.since(tally.began) > OVERDUE * if self.setup.views { 2 } else { 1 };
             let asker = &self.network.machines[tally.asker];
             let was_disturbed = asker.changed >= tally.began || !asker.is_ready;
-            match self.network.judge(&question, request) {
+            if matches!(stage, Stage::Owners(true)) && !was_disturbed {
+                stage = StandIns::begin(&self.network, &question, request)
+                    .map_or(stage, |begun| Stage::Copies(Box::new(begun)));
+            }
+            if let Stage::Copies(stand_ins) = stage {
+                if was_disturbed {
+                    continue;
+                }
+                stage = stand_ins
+                    .advance(&mut self.network)
+                    .map_or(Stage::Owners(false), |next| Stage::Copies(Box::new(next)));
+            }
+            match matches!(stage, Stage::Owners(_)).then(|| self.network.judge(&question, request)).flatten()
+            {
                 Some(verdict) => self.record(verdict),
-                None if !is_overdue => self.pending.push((question, request)),
+                None if !is_overdue => self.pending.push((question, request, stage)),
                 None if was_disturbed => {}
                 None => return Err("a query was never answered".to_owned()),
             }
@@ -227,7 +287,8 @@ impl Run<'_> {
     fn record(&mut self, verdict: Result<Verdict, String>) {
         self.report.queries += 1;
         match verdict {
-            Ok(Verdict { online_rows, recalled_rows, missing, estimated, pruned, copied }) => {
+            Ok(Verdict { online_rows, recalled_rows, missing, estimated, pruned, copied, stale }) => {
+                self.report.owners_stale += stale;
                 self.report.owners_pruned += pruned;
                 self.report.owners_copied += copied;
                 let totals = &mut self.report.totals;
@@ -291,6 +352,7 @@ impl Run<'_> {
                 .and_then(|()| network.audit_liveness())
                 .and_then(|()| network.audit_replica_sets())
                 .and_then(|()| network.audit_indexes())
+                .and_then(|()| network.audit_views())
             {
                 Err(fault) if network.elapsed() >= end => {
                     return Err(format!("the network did not settle {stage}: {fault}"));

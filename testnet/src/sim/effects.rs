@@ -21,6 +21,8 @@ pub enum Plant {
     DroppedOwner,
     /// An owner's index is not told of a write.
     HiddenWrite,
+    /// A view's copy lacks an owner's new rows, and passes as current.
+    LaggingCopy,
 }
 
 impl Network {
@@ -46,6 +48,8 @@ impl Network {
                 self.scan_copies(peer, job, &scan, &copies, cause)
             }
             Effect::Work { job, work, .. } => self.work(peer, job, &work, cause),
+            Effect::StandIn { job, scan, roles, .. } => self.stand_in(peer, job, &scan, &roles, cause),
+            Effect::Chore { copy, chore } => self.do_chore(peer, copy, *chore),
             Effect::Read { job, orders } => self.read(peer, job, &orders),
             Effect::Sample { job, index, owners, .. } => {
                 let result = Ok(machine.rows.sample(&index, owners, self.random.random()));

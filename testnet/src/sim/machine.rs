@@ -8,7 +8,7 @@ use std::time::Duration;
 use trawl_model::{Affinity, Collation, Column, PeerId, Table, Time, ValueRef, WallTime};
 use trawl_node::{Catalog, Entry, JobId, Node};
 use trawl_replica::{Change, Metadata};
-use trawl_sql::{Batch, Histogram, Survey};
+use trawl_sql::{Batch, Histogram, Store, Survey};
 
 use super::network::Event;
 use super::table::OwnRows;
@@ -20,7 +20,7 @@ pub(super) static TABLES: LazyLock<Arc<[Table]>> = LazyLock::new(|| {
 });
 
 /// Midnight on a Monday, where simulated calendars begin.
-const EPOCH: WallTime = WallTime(1_704_067_200);
+pub(super) const EPOCH: WallTime = WallTime(1_704_067_200);
 
 pub(super) struct Machine {
     pub(super) id: PeerId,
@@ -46,6 +46,7 @@ pub(super) struct Machine {
     pub(super) stored_metadata: BTreeMap<PeerId, (WallTime, Metadata)>,
     pub(super) parcels: BTreeMap<JobId, Vec<Batch>>,
     pub(super) rows: OwnRows,
+    pub(super) store: Box<Store>,
     /// The bytes of index entries that it has sent straight to holders.
     pub(super) published: u64,
 }
@@ -69,6 +70,7 @@ impl Machine {
             stored_metadata: BTreeMap::new(),
             parcels: BTreeMap::new(),
             rows: OwnRows::new(number, Vec::new()),
+            store: Box::new(Store::new("".as_ref())),
             published: 0,
         }
     }

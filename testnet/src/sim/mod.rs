@@ -5,6 +5,7 @@
 mod agenda;
 mod audit;
 pub mod churn;
+mod copies;
 pub mod cube;
 mod effects;
 mod faults;
@@ -18,8 +19,10 @@ pub mod sampling;
 mod storage;
 pub mod sweep;
 mod table;
+pub mod views;
 mod workload;
 
+pub use copies::StandIns;
 pub use effects::Plant;
 pub use links::Links;
 pub use network::{Network, Tally};

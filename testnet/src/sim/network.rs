@@ -10,6 +10,7 @@ use trawl_index::Index;
 use trawl_model::{PeerId, Random, Table, Time};
 use trawl_node::{Catalog, Config, Input, Node, Outcome, Request, RequestId, Traffic};
 use trawl_overlay::{Kind, Overlay, TICK};
+use trawl_replica::views::{Pace, Views};
 use trawl_replica::{Policy, Replicas};
 use trawl_sql::{Batch, Scan};
 
@@ -35,6 +36,8 @@ pub struct Network {
     pub reading_trouble: f64,
     /// New peers hold this many bytes of tuple entries at most.
     pub index_budget: usize,
+    /// What new peers may use for views.
+    pub pace: Pace,
     pub plant: Option<Plant>,
     kind: Kind,
     slowdown: u32,
@@ -102,6 +105,7 @@ impl Network {
             clock_skew: 0.0,
             reading_trouble: 0.0,
             index_budget: trawl_index::DEFAULT_BUDGET,
+            pace: Pace::default(),
             plant: None,
             kind,
             slowdown: 1,
@@ -183,6 +187,13 @@ impl Network {
             (machine.is_ready, machine.is_silent, machine.backlog, machine.changed) =
                 (false, true, None, self.now);
             machine.parcels.clear();
+        }
+    }
+
+    /// A peer that is down loses its copies of views, as if their file had been damaged.
+    pub fn lose_copies(&mut self, peer: usize) {
+        if self.node(peer).is_none() {
+            *self.machines[peer].store = trawl_sql::Store::new("".as_ref());
         }
     }
 
@@ -343,6 +354,7 @@ impl Network {
             catalog: std::mem::take(&mut machine.stored_catalog),
             introducers: introducer.into_iter().collect(),
             overlay,
+            views: Views::new(self.pace, machine.store.copies().unwrap_or_default()),
             index_budget: self.index_budget,
             slowdown: self.slowdown,
             random: Random::from_rng(&mut self.random),

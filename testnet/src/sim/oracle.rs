@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use trawl_model::{PeerId, Time, ValueRef};
-use trawl_node::{Missing, RequestId};
+use trawl_node::{Missing, RequestId, Stale};
 use trawl_sql::{Batch, Budget, Query, Spool};
 
 use super::table::Change;
@@ -25,6 +25,7 @@ pub struct Verdict {
     /// Owners that an index ruled out, and owners whose rows came from tuple entries.
     pub pruned: usize,
     pub copied: usize,
+    pub stale: usize,
 }
 
 struct Answer<'a> {
@@ -37,6 +38,7 @@ struct Answer<'a> {
     /// Those of them for which an index spoke. No other gets the benefit of a window.
     spared: &'a [PeerId],
     missing: &'a [Missing],
+    stale: &'a [Stale],
 }
 
 impl Network {
@@ -56,6 +58,7 @@ impl Network {
             began,
             ended,
             batches: &batches,
+            stale: &outcome.stale,
             answered,
             spared,
             missing,
@@ -75,6 +78,7 @@ impl Network {
             answered,
             spared,
             missing,
+            stale: &[],
         }))
     }
 
@@ -82,9 +86,14 @@ impl Network {
         let Answer { question: Question { range, .. }, began, .. } = *answer;
         let spared: BTreeSet<PeerId> = answer.spared.iter().copied().collect();
         let counts = finish(answer).map_err(|error| error.to_string())?;
-        let named: BTreeSet<PeerId> = answer.missing.iter().filter_map(|missing| missing.owner).collect();
+        let ages: BTreeMap<PeerId, Duration> =
+            answer.stale.iter().map(|stale| (stale.offer.owner, stale.offer.age)).collect();
+        let missing: Vec<PeerId> = answer.missing.iter().filter_map(|missing| missing.owner).collect();
+        let named: BTreeSet<PeerId> = missing.iter().chain(ages.keys()).copied().collect();
         let answered: BTreeSet<PeerId> = answer.answered.iter().copied().collect();
-        if answered.len() != answer.answered.len() || !answered.is_disjoint(&named) {
+        if answered.len() + named.len() != answer.answered.len() + missing.len() + answer.stale.len()
+            || !answered.is_disjoint(&named)
+        {
             return Err("an owner is accounted for twice".to_owned());
         }
         let estimated = answer
@@ -92,12 +101,17 @@ impl Network {
             .iter()
             .filter(|missing| missing.estimate.is_some_and(|e| e.matching.is_some()))
             .count();
-        let mut verdict = Verdict { missing: answer.missing.len(), estimated, ..Verdict::default() };
+        let mut verdict =
+            Verdict { missing: answer.missing.len(), estimated, stale: ages.len(), ..Verdict::default() };
         for (peer, machine) in self.machines.iter().enumerate() {
             let (count, has_answered) =
                 (counts.get(&(peer as i64)).copied().unwrap_or(0), answered.contains(&machine.id));
             let is_spared = spared.contains(&machine.id);
-            let right = if has_answered { self.right_counts(answer, peer, is_spared) } else { vec![0] };
+            let right = match ages.get(&machine.id) {
+                Some(age) => self.counts_within(answer, peer, *age),
+                None if has_answered => self.right_counts(answer, peer, is_spared),
+                None => vec![0],
+            };
             if is_spared && self.is_long_out_of_reach(answer, peer) {
                 return Err(format!("p{peer} is passed off as live"));
             }
@@ -137,6 +151,18 @@ impl Network {
         right
     }
 
+    /// The owner's count in each state that its table has had within a copy's age, which two clocks have measured.
+    fn counts_within(&self, answer: &Answer<'_>, owner: usize, age: Duration) -> Vec<i64> {
+        let (mut right, age) = (Vec::new(), age.mul_f64((1.0 + self.clock_skew) / (1.0 - self.clock_skew)));
+        for (count, change) in self.machines[owner].rows.counts(&answer.question.range) {
+            right.extend(change.is_none_or(|change| change.at <= answer.ended).then_some(count));
+            if change.is_some_and(|change| answer.began.since(change.at) > age) {
+                break;
+            }
+        }
+        right
+    }
+
     /// Whether even an index must show the change.
     fn is_due(&self, answer: &Answer<'_>, owner: usize, change: &Change) -> bool {
         let (age, asker) = (answer.began.since(change.at), &self.machines[answer.asker]);
@@ -165,7 +191,7 @@ impl Network {
             asker.heard_of.get(&id).copied().or_else(|| asker.catalog().record(id).map(|_| Time::START));
         let is_new =
             self.machines[owner].first_ready.is_some_and(|ready| answer.began.since(ready) < OUT_OF_REACH);
-        (!answer.missing.is_empty() || (is_new && !answer.spared.is_empty()))
+        (!answer.missing.is_empty() || !answer.stale.is_empty() || (is_new && !answer.spared.is_empty()))
             && heard.is_none_or(|heard| heard >= answer.began)
     }
 }

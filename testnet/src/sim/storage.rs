@@ -83,14 +83,22 @@ impl Network {
     pub(super) fn scan(&mut self, peer: usize, job: JobId, scan: &Arc<Scan>, cause: Option<RequestId>) {
         cause.into_iter().for_each(|request| self.tallies[request.0 as usize].scanned.push(peer));
         let count = self.range_of(scan).map_or(0, |range| self.machines[peer].rows.count(range));
-        let batches = self.partial_result([(peer as i64, count)]);
-        let result = if self.parcel_share > 0.0 && self.random.random_bool(self.parcel_share) {
+        let result = Ok(self.hand_in(peer, job, [(peer as i64, count)]));
+        self.schedule(SCAN_TIME, peer, Input::Scanned { job, result }, cause);
+    }
+
+    pub(super) fn hand_in(
+        &mut self,
+        peer: usize,
+        job: JobId,
+        counts: impl IntoIterator<Item = (i64, i64)>,
+    ) -> Scanned {
+        let batches = self.partial_result(counts);
+        if self.parcel_share > 0.0 && self.random.random_bool(self.parcel_share) {
             self.machines[peer].parcels.insert(job, batches);
-            Scanned::Parked { size: 1 }
-        } else {
-            Scanned::Inline(batches)
-        };
-        self.schedule(SCAN_TIME, peer, Input::Scanned { job, result: Ok(result) }, cause);
+            return Scanned::Parked { size: 1 };
+        }
+        Scanned::Inline(batches)
     }
 
     pub(super) fn scan_copies(
@@ -122,7 +130,7 @@ impl Network {
         self.schedule(cost, peer, Input::Scanned { job, result }, cause);
     }
 
-    fn range_of(&self, scan: &Arc<Scan>) -> Option<&Range<i64>> {
+    pub(super) fn range_of(&self, scan: &Arc<Scan>) -> Option<&Range<i64>> {
         self.scans.iter().rev().find(|(known, _)| Arc::ptr_eq(known, scan)).map(|(_, range)| range)
     }
 
@@ -133,7 +141,7 @@ impl Network {
             let copies = match self.plant.filter(|_| self.random.random_bool(PLANT_SHARE)) {
                 Some(Plant::DoubleCount) => 2,
                 Some(Plant::DroppedOwner) => 0,
-                Some(Plant::HiddenWrite) | None => 1,
+                Some(Plant::HiddenWrite | Plant::LaggingCopy) | None => 1,
             };
             (0..copies).for_each(|_| rows.push([owner, count].map(ValueRef::Integer)));
         }

@@ -23,7 +23,7 @@ const EXPIRY: Duration = Duration::from_secs(30 * 24 * 3600);
 pub struct Question {
     pub(super) range: Range<i64>,
     pub(super) plan: Plan,
-    scan: Arc<Scan>,
+    pub(super) scan: Arc<Scan>,
 }
 
 /// A query that waits, asked as the daemon asks it: in rounds, each for the owners not yet counted.

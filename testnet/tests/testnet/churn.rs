@@ -18,6 +18,7 @@ pub(crate) const FAULTY: Setup = Setup {
     churn: None,
     slowdown: 1,
     index: None,
+    views: false,
     plant: None,
 };
 

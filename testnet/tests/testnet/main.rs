@@ -6,6 +6,7 @@ mod index;
 mod overlay;
 mod queries;
 mod sampling;
+mod views;
 
 use std::fmt;
 

@@ -1,3 +1,5 @@
+mod views;
+
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -17,7 +19,7 @@ use crate::output::{fields, note, text_table};
 const SMALL_NETWORK: usize = 64;
 /// Above this size `churn` slows the overlay's pings, unless told otherwise.
 const LARGE_NETWORK: usize = 2000;
-const LARGE_SLOWDOWN: u32 = 8;
+const LARGE_SLOWDOWN: u32 = 4;
 const USUAL_CHURN: f64 = 0.01;
 const DAY: Duration = Duration::from_secs(24 * 3600);
 
@@ -42,6 +44,8 @@ pub(crate) enum Scenario {
     },
     /// Compare static and dynamic balancing of a cube whose partitions' costs are skewed
     Cube(Cube),
+    /// Predict what a view costs and gains from two weeks of synthetic traces, and measure it in a third
+    Views(views::Args),
     /// Compare the index's policies over skews, query rates and update rates. Takes about half an hour on two cores
     Sweep {
         #[command(flatten)]
@@ -54,7 +58,7 @@ pub(crate) enum Scenario {
 
 #[derive(clap::Args)]
 pub(crate) struct Setup {
-    /// How many peers to simulate [default: 1000 for routing, 16 for churn and cube, else 256]
+    /// How many peers to simulate [default: 1000 for routing, 16 for churn and cube, 456 for views, else 256]
     #[arg(long, value_parser = value_parser!(u32).range(1..=100_000))]
     peers: Option<u32>,
     /// The same seed gives the same run
@@ -82,12 +86,15 @@ pub(crate) struct Churn {
     /// Simulated time [default: 2min with faults, else 10min]
     #[arg(long, value_parser = duration)]
     duration: Option<Duration>,
-    /// Ping this many times more slowly than the daemon [default: 8 above 2000 peers, else 1]
+    /// Ping this many times more slowly than the daemon [default: 4 above 2000 peers, else 1]
     #[arg(long, value_parser = value_parser!(u32).range(1..=100))]
     slowdown: Option<u32>,
     /// Start with an index of this policy: adaptive, range or full
     #[arg(long, value_name = "POLICY")]
     index: Option<Policy>,
+    /// Start with a replicated and a central view
+    #[arg(long)]
+    views: bool,
     /// Plant a fault, to see the oracle catch it
     #[arg(long, value_enum)]
     plant: Option<Planted>,
@@ -145,6 +152,7 @@ enum Planted {
     DoubleCount,
     DroppedOwner,
     HiddenWrite,
+    LaggingCopy,
 }
 
 fn up_to<const MOST: u32>(text: &str) -> Result<f64, String> {
@@ -158,6 +166,7 @@ pub(crate) fn run(scenario: &Scenario) -> Result<()> {
         Scenario::Churn(args) => churn(args),
         Scenario::Index(workload) => index(workload),
         Scenario::Cube(args) => cube(args),
+        Scenario::Views(args) => views::run(args),
         Scenario::Sweep { setup, plots } => sweep(setup, plots.as_deref()),
         Scenario::Sampling { setup, query_rate, index } => {
             ensure!((0.1..=200.0).contains(query_rate), "--query-rate takes a number from 0.1 to 200");
@@ -196,10 +205,20 @@ fn churn(args: &Churn) -> Result<()> {
         Planted::DoubleCount => Plant::DoubleCount,
         Planted::DroppedOwner => Plant::DroppedOwner,
         Planted::HiddenWrite => Plant::HiddenWrite,
+        Planted::LaggingCopy => Plant::LaggingCopy,
     });
     let seeds = (0..args.seeds).map(|offset| seed.wrapping_add(offset));
     let report = sim::churn::run(
-        sim::churn::Setup { overlay, peers, duration, churn, slowdown, index: args.index, plant },
+        sim::churn::Setup {
+            overlay,
+            peers,
+            duration,
+            churn,
+            slowdown,
+            index: args.index,
+            views: args.views,
+            plant,
+        },
         seeds,
     );
     print(&args.setup, &report)?;

@@ -1,8 +1,12 @@
 //! The JSON of the HTTP interface, shared by the daemon and the client.
 
+mod views;
+
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 use trawl_index::Policy;
+
+pub use views::*;
 
 pub const DEFAULT_TIMEOUT_MS: u64 = 5000;
 pub const DEFAULT_EXPIRY_MS: u64 = 24 * 3600 * 1000;
@@ -36,8 +40,7 @@ pub struct Completeness {
     /// Enrolled owners, online or not.
     pub owners: usize,
     pub missing: Vec<MissingOwner>,
-    /// Unreachable owners that a copy spoke for. In this release no copy does.
-    pub stale: Vec<serde_json::Value>,
+    pub stale: Vec<StaleOwner>,
     /// About what share of all matching rows the answer rests on.
     pub estimated_share: Option<f64>,
     /// `None` if nobody is missing, or history is too short for all who are.
@@ -58,7 +61,18 @@ pub struct Forecast {
 #[serde(rename_all = "lowercase")]
 pub enum Status {
     Complete,
+    Stale,
     Partial,
+}
+
+/// An unreachable owner that a copy spoke for.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct StaleOwner {
+    pub name: String,
+    /// `replica` or `central`.
+    pub source: String,
+    /// The owner had just those rows this long ago, or less.
+    pub age_ms: u64,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

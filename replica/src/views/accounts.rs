@@ -1,0 +1,78 @@
+//! How far each view has come, added up over all peers.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+use trawl_model::PeerId;
+use trawl_sql::{CopyId, ViewId};
+
+use super::{Views, World};
+
+const MAX_TROUBLES: usize = 8;
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Accounts {
+    pub copies: BTreeMap<CopyId, Account>,
+    /// Bytes, since each peer started.
+    pub sent: BTreeMap<ViewId, u64>,
+    /// Why some peers cannot read or write their copies.
+    pub troubles: Vec<(ViewId, PeerId, String)>,
+}
+
+/// One owner's rows of one view.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct Account {
+    /// By the owner itself.
+    pub rows: Option<u64>,
+    /// By its manager, from the summary.
+    pub estimated_rows: Option<u64>,
+    /// On live peers where they can speak.
+    pub whole_copies: u32,
+    pub copied_rows: u64,
+    /// Changes that are yet to be sent, counted once for each target.
+    pub backlog: u64,
+}
+
+impl Accounts {
+    pub fn merge(&mut self, other: Self) {
+        for (id, more) in other.copies {
+            let own = self.copies.entry(id).or_default();
+            *own = Account {
+                rows: own.rows.or(more.rows),
+                estimated_rows: own.estimated_rows.or(more.estimated_rows),
+                whole_copies: own.whole_copies.saturating_add(more.whole_copies),
+                copied_rows: own.copied_rows.max(more.copied_rows),
+                backlog: own.backlog.saturating_add(more.backlog),
+            };
+        }
+        for (view, bytes) in other.sent {
+            let sent = self.sent.entry(view).or_default();
+            *sent = sent.saturating_add(bytes);
+        }
+        self.troubles.extend(other.troubles);
+        self.troubles.truncate(MAX_TROUBLES);
+    }
+}
+
+impl Views {
+    /// This peer's part.
+    pub fn accounts(&self, world: &World<'_>) -> Accounts {
+        let mut accounts = Accounts { sent: self.shelf.sent.clone(), ..Accounts::default() };
+        for (&id, copy) in &self.shelf.copies {
+            let Some(shape) = self.shelf.shape(world, id) else { continue };
+            let trouble = copy.trouble.iter().take(MAX_TROUBLES - accounts.troubles.len());
+            accounts.troubles.extend(trouble.map(|(cause, _)| (id.view, world.me, cause.clone())));
+            let Some(progress) = copy.progress else { continue };
+            let counts = progress.is_whole() && (id.owner != world.me || shape.is_published);
+            let account = Account {
+                rows: (id.owner == world.me).then_some(progress.rows),
+                estimated_rows: None,
+                whole_copies: counts.into(),
+                copied_rows: if counts { progress.rows } else { 0 },
+                backlog: self.courier.backlog(id, &progress),
+            };
+            accounts.copies.insert(id, account);
+        }
+        accounts
+    }
+}

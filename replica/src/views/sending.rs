@@ -1,0 +1,246 @@
+//! The sender's side: who gets what next, after section 5 of the paper.
+//!
+//! A live owner feeds its own targets. For an offline one its manager does, and any other holder feeds the manager.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use trawl_model::{PeerId, Time, WallTime};
+use trawl_sql::{Chore, CopyId, Page, Progress};
+
+use super::message::{Body, HEADER_BYTES, Have, is_ahead, is_same_state};
+use super::shelf::Shelf;
+use super::{Message, Pace, World};
+
+/// How long a reply may take at first. It doubles, up to the second.
+const PATIENCE: (Duration, Duration) = (Duration::from_secs(1), Duration::from_secs(60));
+/// An offline owner's rows do not change, so its holders check on each other this many times more rarely.
+const RELAY_SLOWNESS: u32 = 6;
+/// Pages leave this share of the credit to the small messages.
+const RESERVE: f64 = 0.125;
+
+#[derive(Default)]
+pub(super) struct Courier {
+    /// For each copy that this peer feeds others from: those, in order of rank.
+    links: BTreeMap<CopyId, Vec<Link>>,
+    /// One page is prepared at a time, so that the most urgent gets the credit.
+    next: Option<Next>,
+    last_turn: u32,
+}
+
+struct Next {
+    copy: CopyId,
+    to: PeerId,
+    /// `None` while it is being packed.
+    page: Option<Page>,
+}
+
+struct Link {
+    peer: PeerId,
+    /// Its last reply, and this peer's calendar when that came.
+    heard: Option<(Have, WallTime)>,
+    /// The message that it is yet to answer.
+    awaited: Option<u32>,
+    next_probe: Time,
+    patience: Duration,
+}
+
+/// What a link needs, the most urgent first.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Need {
+    News,
+    History,
+}
+
+impl Link {
+    fn progress(&self) -> Option<Progress> {
+        self.heard?.0.progress
+    }
+
+    /// Whether it has rows of another past than `own`'s, as after a restore of the owner's folder.
+    fn has_strayed(&self, own: &Progress) -> bool {
+        self.progress().is_some_and(|theirs| !is_same_state(own, &theirs) && !is_ahead(own, Some(theirs)))
+    }
+
+    fn need(&self, own: &Progress, is_owner: bool) -> Option<Need> {
+        let is_wrong = is_owner && self.has_strayed(own);
+        (!self.heard?.0.declines && (is_wrong || is_ahead(own, self.progress()))).then(|| {
+            match self.progress() {
+                Some(Progress { span, .. }) if span.era == own.span.era && span.applied < own.mark.number => {
+                    Need::News
+                }
+                _ => Need::History,
+            }
+        })
+    }
+
+    /// The changes that it lacks.
+    fn backlog(&self, own: &Progress) -> u64 {
+        match self.progress().filter(|theirs| theirs.span.era == own.span.era) {
+            Some(theirs) if theirs.is_whole() => own.mark.number.saturating_sub(theirs.span.applied),
+            Some(theirs) => own
+                .mark
+                .number
+                .saturating_sub(theirs.span.applied)
+                .saturating_add(own.rows.saturating_sub(theirs.rows).max(1)),
+            None => own.rows,
+        }
+    }
+
+    /// A time of this peer's by the other's calendar, or earlier: that has run on since it was read.
+    fn their_time(&self, time: WallTime) -> WallTime {
+        self.heard.map_or(WallTime(0), |(have, then)| {
+            WallTime(have.today.0.saturating_add(time.0).saturating_sub(then.0.saturating_add(1)))
+        })
+    }
+
+    fn await_reply(&mut self, turn: u32, now: Time) {
+        (self.awaited, self.next_probe) = (Some(turn), now + self.patience);
+        self.patience = (2 * self.patience).min(PATIENCE.1);
+    }
+}
+
+impl Courier {
+    pub(super) fn plan(&mut self, shelf: &Shelf, world: &World<'_>) {
+        let mut before = std::mem::take(&mut self.links);
+        for (&id, _) in
+            shelf.copies.iter().filter(|(id, copy)| copy.is_whole() && shelf.is_wanted(world, **id))
+        {
+            let Some(view) = shelf.views.get(&id.view) else { continue };
+            if id.owner != world.me && (view.is_central() || !world.liveness.is_offline(id.owner)) {
+                continue;
+            }
+            let mut targets = view.targets(id.owner, world.liveness);
+            if id.owner != world.me && targets.first() != Some(&world.me) {
+                targets.truncate(1);
+            }
+            let mut known = before.remove(&id).unwrap_or_default();
+            let links = targets.into_iter().filter(|peer| *peer != world.me).map(|peer| {
+                let new =
+                    Link { peer, heard: None, awaited: None, next_probe: world.now, patience: PATIENCE.0 };
+                known.extract_if(.., |link| link.peer == peer).next().unwrap_or(new)
+            });
+            self.links.insert(id, links.collect());
+        }
+    }
+
+    fn link(&mut self, copy: CopyId, peer: PeerId) -> Option<&mut Link> {
+        self.links.get_mut(&copy)?.iter_mut().find(|link| link.peer == peer)
+    }
+
+    pub(super) fn on_have(
+        &mut self,
+        world: &World<'_>,
+        pace: &Pace,
+        from: PeerId,
+        (copy, turn): (CopyId, u32),
+        have: Have,
+    ) {
+        // Only the last message's reply counts, or each repeated one would have every page sent once more.
+        if let Some(link) = self.link(copy, from).filter(|link| link.awaited == Some(turn)) {
+            let slowness = if copy.owner == world.me || have.declines { 1 } else { RELAY_SLOWNESS };
+            (link.heard, link.awaited) = (Some((have, world.today)), None);
+            (link.next_probe, link.patience) = (world.now + pace.heartbeat * slowness, PATIENCE.0);
+        }
+    }
+
+    pub(super) fn on_packed(&mut self, shelf: &Shelf, world: &World<'_>, page: Option<Page>) {
+        let Some(Next { copy, to, .. }) = self.next.take() else { return };
+        let Some((link, own)) = self.link(copy, to).zip(shelf.progress(copy)) else { return };
+        let Some(mut page) = page else {
+            return (link.heard, link.next_probe) = (None, world.now + PATIENCE.1 / 6);
+        };
+        if let Some(mark) = &mut page.mark {
+            let is_latest =
+                (page.to.era, mark.number, mark.digest) == (own.span.era, own.mark.number, own.mark.digest);
+            mark.as_of = link.their_time(if is_latest { mark.as_of.max(own.mark.as_of) } else { mark.as_of });
+        }
+        page.is_correction = copy.owner == world.me && link.has_strayed(&own);
+        self.next = Some(Next { copy, to, page: Some(page) });
+    }
+
+    pub(super) fn advance(&mut self, shelf: &mut Shelf, world: &World<'_>, pace: &Pace) {
+        self.probe(shelf, world, pace);
+        if let Some(Next { copy, to, page: Some(page) }) = self.next.take_if(|next| next.page.is_some()) {
+            self.last_turn = self.last_turn.wrapping_add(1);
+            let turn = self.last_turn;
+            let Some(link) = self.link(copy, to) else { return shelf.outbound.stop_saving() };
+            match shelf.send(world.now, to, Message { copy, turn, body: Body::Page(Box::new(page)) }) {
+                Ok(()) => link.await_reply(turn, world.now),
+                Err(Message { body: Body::Page(page), .. }) => {
+                    self.next = Some(Next { copy, to, page: Some(*page) })
+                }
+                Err(_) => {}
+            }
+        }
+        let room = shelf.outbound.credit(world.now) * (1.0 - RESERVE) - HEADER_BYTES as f64;
+        if self.next.is_none()
+            && room >= HEADER_BYTES as f64
+            && let Some((copy, link, own)) = self.most_urgent(shelf, world)
+        {
+            let from = link.progress().filter(|_| !link.has_strayed(&own)).map(|theirs| theirs.span);
+            shelf.chores.push((copy, Chore::Pack { from, room: (room as usize).min(pace.page_bytes) }));
+            self.next = Some(Next { copy, to: link.peer, page: None });
+        }
+    }
+
+    fn probe(&mut self, shelf: &mut Shelf, world: &World<'_>, pace: &Pace) {
+        for (&copy, links) in &mut self.links {
+            for link in links.iter_mut().filter(|link| world.now >= link.next_probe) {
+                let Some(mut own) = shelf.progress(copy) else { break };
+                // One that is only waiting for this peer's credit has nothing new to say.
+                if link.awaited.is_none() && link.need(&own, copy.owner == world.me).is_some() {
+                    link.next_probe = world.now + pace.heartbeat;
+                    continue;
+                }
+                own.mark.as_of = link.their_time(own.mark.as_of);
+                self.last_turn = self.last_turn.wrapping_add(1);
+                if shelf
+                    .send(
+                        world.now,
+                        link.peer,
+                        Message { copy, turn: self.last_turn, body: Body::Probe(own) },
+                    )
+                    .is_err()
+                {
+                    return;
+                }
+                link.await_reply(self.last_turn, world.now);
+            }
+        }
+    }
+
+    /// New rows before history; within each, central views first; then the least available object; then its first target.
+    fn most_urgent(&self, shelf: &Shelf, world: &World<'_>) -> Option<(CopyId, &Link, Progress)> {
+        let candidates = self.links.iter().filter_map(|(&copy, links)| {
+            let (own, view) =
+                (shelf.progress(copy).filter(Progress::is_whole)?, shelf.views.get(&copy.view)?);
+            let free = links.iter().filter(|link| link.awaited.is_none());
+            let (need, link) = free
+                .filter_map(|link| Some((link.need(&own, copy.owner == world.me)?, link)))
+                .min_by_key(|(need, _)| *need)?;
+            let share = |link: &Link| {
+                u128::from(own.rows.saturating_sub(link.backlog(&own))) * 1_000_000
+                    / u128::from(own.rows.max(1))
+            };
+            let mut availability: Vec<u128> = links.iter().map(share).collect();
+            availability.sort_by(|a, b| b.cmp(a));
+            Some(((need, !view.is_central(), availability), (copy, link, own)))
+        });
+        candidates.min_by(|(a, _), (b, _)| a.cmp(b)).map(|(_, found)| found)
+    }
+
+    /// Whether every target whose copy could speak has this mark.
+    pub(super) fn has_delivered(&self, copy: CopyId, mark: u64) -> bool {
+        let has_it = |link: &Link| {
+            link.heard.is_some()
+                && link.progress().is_none_or(|theirs| !theirs.is_whole() || theirs.mark.number >= mark)
+        };
+        self.links.get(&copy).into_iter().flatten().all(has_it)
+    }
+
+    /// The changes that a copy's targets lack, together.
+    pub(super) fn backlog(&self, copy: CopyId, own: &Progress) -> u64 {
+        self.links.get(&copy).into_iter().flatten().fold(0, |sum, link| sum.saturating_add(link.backlog(own)))
+    }
+}

@@ -1,0 +1,122 @@
+//! The copies that a peer holds, and its outbound budget.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use trawl_model::{PeerId, Time};
+use trawl_sql::{Chore, CopyId, Progress, Shape, ViewId};
+
+use super::bucket::Bucket;
+use super::{Message, Mode, View, World, message};
+
+/// After a chore has failed, as on a full disk.
+const REST_AFTER_TROUBLE: Duration = Duration::from_secs(10);
+
+/// A copy that is no longer fed is kept this long, since its holder's turn may come again each night or weekend.
+const KEEP_SURPLUS: Duration = Duration::from_secs(8 * 24 * 3600);
+
+/// What the parts share.
+pub(super) struct Shelf {
+    pub(super) views: BTreeMap<ViewId, Arc<View>>,
+    pub(super) copies: BTreeMap<CopyId, Holding>,
+    pub(super) outbound: Bucket,
+    /// Bytes for each view, since this peer started.
+    pub(super) sent: BTreeMap<ViewId, u64>,
+    pub(super) chores: Vec<(CopyId, Chore)>,
+    pub(super) outbox: Vec<(PeerId, Message)>,
+}
+
+#[derive(Default)]
+pub(super) struct Holding {
+    /// It may know a later time for its mark than the store does.
+    pub(super) progress: Option<Progress>,
+    /// A chore that writes to it is in progress.
+    pub(super) is_busy: bool,
+    /// Why the last one failed, and when.
+    pub(super) trouble: Option<(String, Time)>,
+    /// The peer that is filling it for an offline owner, and when that last sent.
+    pub(super) feeder: Option<(PeerId, Time)>,
+}
+
+impl Holding {
+    pub(super) fn is_resting(&self, now: Time) -> bool {
+        self.trouble.as_ref().is_some_and(|(_, when)| now.since(*when) < REST_AFTER_TROUBLE)
+    }
+
+    pub(super) fn is_whole(&self) -> bool {
+        self.progress.is_some_and(|progress| progress.is_whole())
+    }
+
+    pub(super) fn adopt(&mut self, mut progress: Option<Progress>) {
+        if let Some((new, old)) =
+            progress.as_mut().zip(self.progress).filter(|(new, old)| message::is_same_state(new, old))
+        {
+            new.mark.as_of = new.mark.as_of.max(old.mark.as_of);
+        }
+        (self.progress, self.trouble) = (progress, None);
+    }
+}
+
+impl Shelf {
+    pub(super) fn progress(&self, id: CopyId) -> Option<Progress> {
+        self.copies.get(&id)?.progress
+    }
+
+    /// `None` if this peer is not to have such a copy.
+    pub(super) fn shape(&self, world: &World<'_>, id: CopyId) -> Option<Shape> {
+        let View { projection, mode, .. } = &**self.views.get(&id.view)?;
+        let owner_name = (world.sharer)(id.owner, &projection.table.name)?.to_owned();
+        let is_published = *mode == Mode::Central { store: world.me };
+        (is_published || id.owner == world.me || matches!(mode, Mode::Replicated { .. })).then(|| Shape {
+            view: Arc::clone(projection),
+            owner_name,
+            is_published,
+        })
+    }
+
+    pub(super) fn is_wanted(&self, world: &World<'_>, id: CopyId) -> bool {
+        let is_surplus = |view: &Arc<View>| {
+            let is_old = self
+                .progress(id)
+                .is_some_and(|progress| world.today.since(progress.mark.as_of) > KEEP_SURPLUS);
+            is_old
+                && id.owner != world.me
+                && world.liveness.is_current(world.now)
+                && !world.liveness.is_offline(id.owner)
+                && !view.targets(id.owner, world.liveness).contains(&world.me)
+        };
+        self.shape(world, id).is_some() && !self.views.get(&id.view).is_some_and(is_surplus)
+    }
+
+    pub(super) fn drop_unwanted(&mut self, world: &World<'_>) {
+        self.sent.retain(|view, _| self.views.contains_key(view));
+        let unwanted: Vec<CopyId> =
+            self.copies.keys().copied().filter(|id| !self.is_wanted(world, *id)).collect();
+        for id in unwanted {
+            let copy = &self.copies[&id];
+            if copy.progress.is_none() && !copy.is_busy {
+                self.copies.remove(&id);
+            } else if !copy.is_resting(world.now) {
+                self.order(id, Chore::Drop);
+            }
+        }
+    }
+
+    /// Says whether the copy was free for it.
+    pub(super) fn order(&mut self, id: CopyId, chore: Chore) -> bool {
+        let is_free = !std::mem::replace(&mut self.copies.entry(id).or_default().is_busy, true);
+        self.chores.extend(is_free.then_some((id, chore)));
+        is_free
+    }
+
+    /// Gives the message back if the cap does not allow it yet.
+    pub(super) fn send(&mut self, now: Time, to: PeerId, message: Message) -> Result<(), Message> {
+        if !self.outbound.take(now, message.bytes()) {
+            return Err(message);
+        }
+        *self.sent.entry(message.copy.view).or_default() += message.bytes();
+        self.outbox.push((to, message));
+        Ok(())
+    }
+}

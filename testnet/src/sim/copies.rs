@@ -1,0 +1,195 @@
+//! Views in the simulated network. Each machine has a real store; only the owner's file and the scans are stood in for.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use trawl_model::{PeerId, Rows, ValueRef};
+use trawl_node::{Casting, Input, JobId, Meaning, Request, RequestId, Subject};
+use trawl_replica::views::{Mode, View};
+use trawl_sql::{Budget, Chore, CopyId, Error, Progress, Projection, Role, Scan, Schema, Spool, ViewId};
+
+use super::machine::TABLES;
+use super::storage::SCAN_TIME;
+use super::workload::TIMEOUT;
+use super::{Network, Plant, Question};
+
+const COPIES: u8 = 3;
+
+/// The second half of a query, as the daemon does it: having copies speak for the offline owners.
+pub struct StandIns {
+    query: RequestId,
+    casting: Casting,
+    running: Vec<(Option<PeerId>, RequestId)>,
+}
+
+impl Network {
+    /// The replicated view has the lower values and the central one the higher, so that a query is covered by either, both or none.
+    pub fn add_view(&mut self, peer: usize, is_central: bool) -> Result<(), String> {
+        let (name, filter, mode) = match is_central {
+            true => ("high", "v >= 400", Mode::Central { store: self.id(peer) }),
+            false => ("low", "v < 800", Mode::Replicated { copies: COPIES }),
+        };
+        let (sql, schema) = (
+            format!("SELECT owner, v FROM t WHERE {filter} AND v <> 100"),
+            Schema::new([("any", &TABLES[..])]),
+        );
+        let projection = Projection::define(
+            ViewId(self.tallies.len() as u64),
+            name,
+            &sql,
+            &schema,
+            &Budget::new(Duration::MAX),
+        );
+        let view = View { projection: Arc::new(projection.map_err(|error| error.to_string())?), sql, mode };
+        self.request(peer, Request::Define(Subject::view(name), Meaning::View(Arc::new(view))));
+        Ok(())
+    }
+
+    pub fn drop_view(&mut self, peer: usize, is_central: bool) {
+        self.request(
+            peer,
+            Request::Define(Subject::view(if is_central { "high" } else { "low" }), Meaning::Unset),
+        );
+    }
+
+    pub(super) fn do_chore(&mut self, peer: usize, copy: CopyId, chore: Chore) {
+        let (machine, hides) = (&self.machines[peer], self.plant == Some(Plant::LaggingCopy));
+        let done = machine.store.run(copy, chore, |view| {
+            let (ranges, mut rows) = (view.selection().ranges(&TABLES[0].columns[1]), Rows::default());
+            let hidden = machine
+                .rows
+                .history
+                .iter()
+                .filter_map(|change| change.added)
+                .filter(|_| hides)
+                .collect::<Vec<_>>();
+            let values = machine
+                .rows
+                .values
+                .iter()
+                .filter(|value| ranges.contains(ValueRef::Integer(**value)) && !hidden.contains(value));
+            values.for_each(|value| rows.push([peer as i64, *value].map(ValueRef::Integer)));
+            Spool::try_from(&rows)
+        });
+        self.schedule(SCAN_TIME, peer, Input::Copied { copy, done, cost: SCAN_TIME }, None);
+    }
+
+    pub(super) fn stand_in(
+        &mut self,
+        peer: usize,
+        job: JobId,
+        scan: &Arc<Scan>,
+        roles: &[Role],
+        cause: Option<RequestId>,
+    ) {
+        let (range, mut counts) = (self.range_of(scan).cloned().unwrap_or_default(), BTreeMap::new());
+        let counted = roles.iter().try_for_each(|Role { owner, views, .. }| {
+            let id = CopyId { view: views.iter().flatten().next().ok_or(Error::Busy)?.id, owner: *owner };
+            let export = self.machines[peer]
+                .store
+                .export(id, None)?
+                .filter(|export| export.progress.is_whole())
+                .ok_or(Error::Busy)?;
+            for batch in export.inserted.batches() {
+                for mut row in batch?.rows.iter() {
+                    if let (Some(ValueRef::Integer(owner)), Some(ValueRef::Integer(value))) =
+                        (row.nth(1), row.next())
+                    {
+                        *counts.entry(owner).or_default() += i64::from(range.contains(&value));
+                    }
+                }
+            }
+            Ok(())
+        });
+        let result = counted.map(|()| self.hand_in(peer, job, counts));
+        self.schedule(SCAN_TIME, peer, Input::Scanned { job, result }, cause);
+    }
+
+    /// Every live owner's rows are current on all their targets, and nobody has a copy of what is no more.
+    pub fn audit_views(&self) -> Result<(), String> {
+        for (peer, node) in self.nodes() {
+            let (catalog, owner) = (node.catalog(), self.id(peer));
+            let is_due = |id: &CopyId| {
+                catalog.get(id.owner).is_some() && catalog.views().any(|view| view.projection.id == id.view)
+            };
+            if !self.machines[peer].store.copies().is_ok_and(|copies| copies.iter().all(|(id, _)| is_due(id)))
+            {
+                return Err(format!("p{peer} has a copy that should have gone"));
+            }
+            for view in catalog.views() {
+                let targets: Vec<PeerId> = match view.mode {
+                    Mode::Replicated { copies } => {
+                        node.liveness().ranked_after(owner).take(copies.into()).collect()
+                    }
+                    Mode::Central { store } => vec![store],
+                };
+                let ranges = view.projection.selection().ranges(&TABLES[0].columns[1]);
+                let rows = self.machines[peer]
+                    .rows
+                    .values
+                    .iter()
+                    .filter(|value| ranges.contains(ValueRef::Integer(**value)))
+                    .count();
+                let state = |node: &trawl_node::Node| {
+                    let progress = node.views().progress(CopyId { view: view.projection.id, owner });
+                    progress.filter(Progress::is_whole).map(|progress| (progress.rows, progress.mark.digest))
+                };
+                let own = state(node).filter(|(count, _)| *count == rows as u64);
+                let mut live = targets
+                    .iter()
+                    .map(|id| self.numbers[id])
+                    .filter(|target| self.machines[*target].is_running());
+                if let Some(target) =
+                    live.find(|target| own.is_none() || self.node(*target).and_then(state) != own)
+                {
+                    return Err(format!(
+                        "p{target} lacks the latest rows of p{peer} in {}",
+                        view.projection.name
+                    ));
+                }
+            }
+        }
+        Ok(())
+    }
+}
+
+impl StandIns {
+    /// `None` if the query has not ended, or no view can help it.
+    pub fn begin(network: &Network, question: &Question, query: RequestId) -> Option<Self> {
+        let tally = network.tally(query);
+        let casting =
+            Casting::new(network.node(tally.asker)?, &question.scan, tally.outcome.as_ref()?, TIMEOUT)?;
+        Some(Self { query, casting, running: Vec::new() })
+    }
+
+    /// Returns itself until the query's answer is ready to be judged.
+    pub fn advance(mut self, network: &mut Network) -> Option<Self> {
+        if self.running.iter().any(|(_, request)| !network.tally(*request).has_ended()) {
+            return Some(self);
+        }
+        for (holder, request) in std::mem::take(&mut self.running) {
+            let tally = &mut network.tallies[request.0 as usize];
+            let (outcome, fetched) =
+                (tally.outcome.take().unwrap_or_default(), std::mem::take(&mut tally.fetched));
+            if self.casting.on_reply(holder, &outcome) {
+                network.tallies[self.query.0 as usize]
+                    .fetched
+                    .extend(outcome.batches.into_iter().chain(fetched));
+            }
+        }
+        let asker = network.tally(self.query).asker;
+        self.running = self
+            .casting
+            .requests()
+            .into_iter()
+            .map(|(holder, request)| (holder, network.request(asker, request)))
+            .collect();
+        if !self.running.is_empty() {
+            return Some(self);
+        }
+        let tally = &mut network.tallies[self.query.0 as usize];
+        tally.ended = network.now;
+        tally.outcome.as_mut().map(|outcome| self.casting.settle(outcome)).and(None)
+    }
+}

@@ -1,0 +1,204 @@
+//! Views on real peers, and in a real PostgreSQL.
+
+use rusqlite::Connection;
+use serde_json::{Value, json};
+use trawl_testnet::launch::Postgres;
+
+use crate::harness::{Peer, eventually, marked_network, missing, network, stderr, stdout};
+
+const SUM: &str = "SELECT sum(a) FROM t WHERE a < 100";
+
+fn await_copies(peer: &Peer) -> Value {
+    let is_done = |view: &Value| view["materialization"] == "full" && view["backlog"] == 0;
+    eventually("every copy was current", || {
+        peer.json(&["view", "list"])["views"].as_array().unwrap().iter().all(is_done)
+    });
+    peer.json(&["view", "list"])["views"][0].clone()
+}
+
+/// Until the reply no longer warns that copies lack it.
+fn write(peer: &Peer, sql: &str) {
+    let mut reply = peer.ask(sql);
+    eventually("the copies had the write", || {
+        let warnings =
+            std::mem::replace(&mut reply, peer.ask("DELETE FROM t WHERE 0"))["warnings"].to_string();
+        !warnings.contains("copies")
+    });
+}
+
+fn await_stale(peer: &Peer, sql: &str) -> Value {
+    let mut answer = Value::Null;
+    eventually("the answer was stale", || {
+        answer = peer.ask(sql);
+        answer["completeness"]["status"] == "stale"
+    });
+    answer
+}
+
+fn copies_at(peer: &Peer) -> i64 {
+    Connection::open(peer.dir().join("views.db"))
+        .unwrap()
+        .query_row("SELECT count(*) FROM trawl_copies", [], |row| row.get(0))
+        .unwrap()
+}
+
+#[test]
+fn a_replicated_view_speaks_for_a_dead_owner_until_its_copies_go() {
+    let mut peers = marked_network(4);
+    peers[3].kill();
+    peers[0].json(&["view", "add", "small", "--mode", "replicated", "SELECT a FROM t WHERE a < 100"]);
+    assert_eq!(missing(&peers[0].ask(SUM)), ["p3 offline"]);
+    assert_eq!(peers[0].json(&["view", "list"])["views"][0]["materialization"], "partial");
+    peers[3].restart();
+    assert_eq!(await_copies(&peers[0])["rows"], 4);
+    write(&peers[3], "UPDATE t SET a = 16");
+    peers[3].kill();
+
+    let answer = await_stale(&peers[0], SUM);
+    let stale = &answer["completeness"]["stale"][0];
+    assert_eq!(
+        (&answer["rows"], &stale["name"], &stale["source"]),
+        (&json!([[23]]), &json!("p3"), &json!("replica"))
+    );
+    assert_eq!(
+        await_stale(&peers[1], "SELECT max(l.a * r.a) FROM small AS l, small AS r")["rows"],
+        json!([[256]])
+    );
+    assert_eq!(missing(&peers[0].ask("SELECT sum(a) FROM t")), ["p3 offline"]);
+    assert_eq!(missing(&peers[0].ask_with(&json!({"sql": SUM, "fresh": true}))), ["p3 offline"]);
+    let printed = peers[0].run(&["query", SUM]);
+    assert!(
+        printed.status.success() && stderr(&printed).contains("stale: copies spoke for p3"),
+        "{}",
+        stderr(&printed)
+    );
+
+    peers[1].kill();
+    peers[1].restart();
+    assert_eq!(copies_at(&peers[1]), 4);
+    peers[0].json(&["forget", "p3"]);
+    peers[2].json(&["unshare", "t"]);
+    eventually("two owners' copies went", || peers[..3].iter().all(|peer| copies_at(peer) == 2));
+    peers[1].json(&["view", "drop", "small"]);
+    eventually("all copies went", || peers[..3].iter().all(|peer| copies_at(peer) == 0));
+}
+
+#[test]
+fn a_transfer_resumes_after_a_crash_and_does_not_pass_as_whole_meanwhile() {
+    let rows = "CREATE TABLE t(a INTEGER, b); WITH RECURSIVE n(i) AS (VALUES (1) UNION ALL SELECT i + 1 FROM n WHERE i < 3000)
+                INSERT INTO t SELECT 1, randomblob(100) FROM n";
+    let mut peers = network(&["CREATE TABLE t(a INTEGER, b)", rows]);
+    let restart = |peer: &mut Peer, cap: &str| {
+        peer.kill();
+        peer.start(&["--bandwidth-cap", cap]);
+        peer.await_ready();
+    };
+    restart(&mut peers[1], "1");
+    peers[0].json(&["view", "add", "everything", "--mode", "central", "SELECT * FROM t"]);
+    let store = peers[0].dir().join("views.db");
+    let count = |filter: &str| {
+        let sql = format!("SELECT count(*) FROM everything WHERE {filter}");
+        Connection::open(&store).and_then(|file| file.query_row(&sql, [], |row| row.get(0))).unwrap_or(0)
+    };
+    eventually("the store existed", || store.exists());
+    eventually("some history arrived", || count("a = 1") > 0);
+    peers[1].database().execute_batch("INSERT INTO t VALUES (2, NULL)").unwrap();
+    eventually("the new row overtook the history", || count("a = 2") == 1);
+    peers[1].kill();
+    assert!(count("a = 1") < 3000);
+    assert_eq!(missing(&peers[0].ask(SUM)), ["p1 offline"]);
+
+    restart(&mut peers[0], "128");
+    restart(&mut peers[1], "1000");
+    await_copies(&peers[0]);
+    peers[1].kill();
+    let answer = await_stale(&peers[0], "SELECT sum(a), count(DISTINCT b) FROM t");
+    assert_eq!(
+        (&answer["rows"], &answer["completeness"]["stale"][0]["source"]),
+        (&json!([[3002, 3000]]), &json!("central"))
+    );
+}
+
+#[test]
+fn a_central_view_reaches_postgresql_through_a_restart_of_the_database() {
+    let folder = tempfile::tempdir().unwrap();
+    let mut postgres = Postgres::start(None, folder.path(), "").unwrap();
+    let mut peers = network(&[1, 2].map(|a| {
+        format!("CREATE TABLE t(a INTEGER, Note TEXT); INSERT INTO t VALUES ({a}, 'tab' || char(9) || '\\')")
+    }));
+    let url = postgres.url();
+    let add = |peer: &Peer, name: &str, url: &str| {
+        peer.run(&["view", "add", name, "--mode", "central", "--to", url, "SELECT * FROM t"])
+    };
+    postgres.execute("CREATE TABLE taken(x int)").unwrap();
+    assert!(stderr(&add(&peers[0], "taken", &url)).contains("already exists"));
+    let refused = stderr(&add(&peers[0], "kept", &url.replace("bench:", "bench:wrong")));
+    assert!(refused.contains("cannot connect") && !refused.contains("wrong"), "{refused}");
+    stdout(&add(&peers[0], "kept", &url));
+    let await_rows = |postgres: &Postgres, wanted: &[&str]| {
+        let sql = "SELECT _peer, a, note, _misfits FROM kept ORDER BY 1, 2";
+        eventually(&format!("PostgreSQL had {wanted:?}"), || {
+            postgres.execute(sql).is_ok_and(|rows| rows == wanted)
+        });
+    };
+    await_rows(&postgres, &["p0|1|tab\t\\|", "p1|2|tab\t\\|"]);
+
+    postgres.halt();
+    peers[1]
+        .database()
+        .execute_batch("UPDATE t SET note = 'new'; INSERT INTO t VALUES (3, 'x'), (3, 'x'), ('n/a', NULL)")
+        .unwrap();
+    peers[0].ask("DELETE FROM t");
+    eventually("the list said so", || {
+        peers[0].json(&["view", "list"])["views"][0]["postgres"]["error"].is_string()
+    });
+    peers[0].kill();
+    peers[0].restart();
+    postgres.resume().unwrap();
+    await_rows(&postgres, &["p1|2|new|", "p1|3|x|", "p1|3|x|", "p1|||{\"a\": \"n/a\"}"]);
+    peers[1].ask("DELETE FROM t WHERE rowid > 2");
+    await_rows(&postgres, &["p1|2|new|", "p1|3|x|"]);
+
+    let password = url.split([':', '@']).nth(2).unwrap();
+    let files = std::fs::read_dir(peers[1].dir())
+        .unwrap()
+        .filter_map(|file| std::fs::read(file.unwrap().path()).ok());
+    assert!(
+        !files.into_iter().any(|bytes| String::from_utf8_lossy(&bytes).contains(password))
+            && !peers[0].log().contains(password)
+    );
+    peers[1].json(&["view", "drop", "kept"]);
+    eventually("the table went", || postgres.execute("SELECT to_regclass('kept')").unwrap() == [""]);
+}
+
+#[test]
+fn advice_covers_the_logged_queries_and_estimates_admit_a_short_history() {
+    let peers = network(&[1, 2].map(|a| {
+        format!("CREATE TABLE t(a INTEGER, b TEXT, c); INSERT INTO t VALUES ({a}, 'x', 0), (500, 'y', 0)")
+    }));
+    let estimate = peers[0].json(&["view", "estimate", "--replicated", "SELECT a FROM t WHERE a < 100"]);
+    assert_eq!((&estimate["feasible"], &estimate["owners_under_a_day"]), (&Value::Null, &json!(2)));
+    assert_eq!(estimate["replicated"]["bandwidth"]["week"].as_array().unwrap().len(), 2016);
+    assert!(estimate["warnings"][0].as_str().unwrap().contains("history is too short"));
+
+    peers[1].ask(SUM);
+    peers[1].ask("SELECT b FROM t WHERE a < 50");
+    eventually("the peers knew each other's profiles", || {
+        peers[0].json(&["status"])["replicas"]["holds"] == json!(["p1"])
+    });
+    let advice = peers[0].json(&["view", "advise", "--inbound-cap", "0", "--max-views", "1"]);
+    let view = &advice["views"][0];
+    assert_eq!(
+        (&view["sql"], &view["mode"], &advice["covered"]),
+        (&json!("SELECT a, b FROM t WHERE a < 100"), &json!("replicated"), &json!(2))
+    );
+    peers[0].json(&[
+        "view",
+        "add",
+        view["name"].as_str().unwrap(),
+        "--mode",
+        "replicated",
+        view["sql"].as_str().unwrap(),
+    ]);
+    assert!(stdout(&peers[0].run(&["view", "advise"])).contains("cover every query"));
+}
