@@ -22,6 +22,9 @@ const BARS: [char; 8] = ['▁', '▂', '▃', '▄', '▅', '▆', '▇', '█']
 const LABEL_WIDTH: usize = 25;
 const MAX_FILE_BYTES: u64 = 8 << 20;
 
+/// How a series' figures are written.
+type Unit = fn(f64) -> String;
+
 #[derive(clap::Args)]
 pub(crate) struct Estimate {
     /// The statement of a central view on this peer; repeat for more
@@ -150,8 +153,8 @@ fn describe(out: &mut dyn Write, estimate: &ViewEstimate) -> io::Result<()> {
     let modes = [("central", &estimate.central), ("replicated", &estimate.replicated)];
     let modes: Vec<(&str, &ModeEstimate)> =
         modes.into_iter().filter_map(|(name, mode)| Some((name, mode.as_ref()?))).collect();
-    let (rate, share): (fn(f64) -> String, fn(f64) -> String) = (|bytes| size(bytes) + "/s", precise_percent);
-    let mut series: Vec<(String, &Series, fn(f64) -> String)> = Vec::new();
+    let (rate, share): (Unit, Unit) = (|bytes| size(bytes) + "/s", precise_percent);
+    let mut series: Vec<(String, &Series, Unit)> = Vec::new();
     for (name, mode) in modes.iter().filter(|_| estimate.feasible.is_some()) {
         series.push((format!("{name} bandwidth"), &mode.bandwidth, rate));
         series.extend(mode.availability.iter().map(|week| (format!("{name} availability"), week, share)));
@@ -166,7 +169,7 @@ fn describe(out: &mut dyn Write, estimate: &ViewEstimate) -> io::Result<()> {
         writeln!(out)?;
     }
     for (name, mode) in modes {
-        write!(out, "{name}: {} once for the rows that are there", size(mode.history_bytes as f64))?;
+        write!(out, "{name}: {} sent once, for the rows that are there", size(mode.history_bytes as f64))?;
         if let Some((without, with)) =
             mode.answerable_without.zip(mode.answerable).filter(|_| estimate.feasible.is_some())
         {

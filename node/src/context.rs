@@ -17,7 +17,7 @@ use crate::interface::Alarm;
 use crate::message::Body;
 use crate::roll_call::Calling;
 use crate::strain::Strain;
-use crate::{Catalog, Definition, Effect, Entry, JobId, Message, Refusal, Timer};
+use crate::{Catalog, Definition, Effect, Entry, JobId, Message, Outcome, Refusal, RequestId, Timer};
 
 pub(crate) struct Context {
     pub(crate) me: PeerId,
@@ -218,6 +218,10 @@ impl Context {
 
     pub(crate) fn emit(&mut self, effect: Effect) {
         self.effects.push(effect);
+    }
+
+    pub(crate) fn reply(&mut self, request: RequestId, outcome: Result<Outcome, trawl_sql::Error>) {
+        self.emit(Effect::Reply { request, outcome: outcome.map(Box::new) });
     }
 
     pub(crate) fn send(&mut self, to: PeerId, body: Body) {

@@ -241,7 +241,7 @@ pub enum Effect {
     },
     Reply {
         request: RequestId,
-        outcome: Result<Outcome, trawl_sql::Error>,
+        outcome: Result<Box<Outcome>, trawl_sql::Error>,
     },
     /// An introducer has accepted this peer and given it the catalog. It needs no introducers again.
     Enrolled,

@@ -417,7 +417,7 @@ impl Node {
     fn deliver(&mut self, origin: Origin, outcome: Result<Outcome, trawl_sql::Error>) {
         let context = &mut self.context;
         match origin {
-            Origin::Client(request) => context.emit(Effect::Reply { request, outcome }),
+            Origin::Client(request) => context.reply(request, outcome),
             Origin::Startup => {
                 self.indexing.writes.note_unaware(context, outcome.as_ref().ok());
                 self.startup.on_announced(context);
@@ -434,7 +434,7 @@ fn is_cut_off(catalog: &Catalog, overlay: &Overlay) -> bool {
 }
 
 fn refuse(context: &mut Context, request: RequestId, why: &str) {
-    context.emit(Effect::Reply { request, outcome: Err(trawl_sql::Error::Sql(why.to_owned())) });
+    context.reply(request, Err(trawl_sql::Error::Sql(why.to_owned())));
 }
 
 /// Someone for the overlay to try. The peers of a separate overlay count as offline after a partition, but as online if

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use trawl_model::PeerId;
-use trawl_replica::views::{Accounts, Offer, Prices, Question};
+use trawl_replica::views::{Accounts, Offer, Prices, Profiles, Question};
 use trawl_sql::{Batch, CopyId, Projection, Role, Scan, Size, Workload};
 
 use crate::context::Context;
@@ -23,6 +23,7 @@ pub enum ViewTask {
         scan: Arc<Scan>,
         owners: Vec<PeerId>,
     },
+    Profiles,
     Price(Question),
     Workload,
     Accounts,
@@ -32,6 +33,7 @@ pub enum ViewTask {
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct ViewReport {
     pub offers: Vec<Offer>,
+    pub profiles: Profiles,
     pub prices: Prices,
     pub workload: Workload,
     pub accounts: Accounts,
@@ -40,6 +42,7 @@ pub struct ViewReport {
 impl ViewReport {
     pub(crate) fn merge(&mut self, other: Self) {
         self.offers.extend(other.offers);
+        self.profiles.extend(other.profiles);
         self.prices.merge(other.prices);
         self.workload.merge(other.workload);
         self.accounts.merge(other.accounts);
@@ -72,6 +75,14 @@ impl ViewTask {
             Self::Price(question) => {
                 let views = question.views.iter().take(Question::MAX_VIEWS).map(|view| &**view);
                 work = Some(Effect::Scan { job, scan: Arc::new(Projection::sizing(views)), budget });
+            }
+            Self::Profiles => {
+                report.profiles = Question::profiles_at(
+                    context.me,
+                    &context.replicas,
+                    &context.liveness,
+                    context.wall_time(),
+                )
             }
             Self::Workload => report.workload = context.replicas.workload(&context.liveness),
             Self::Accounts => report.accounts = accounts(context),

@@ -262,7 +262,7 @@ impl Driver {
             Effect::Discard(parcel) => drop(self.parcels.take(parcel)),
             Effect::Reply { request, outcome } => {
                 if let Some(Waiter { reply, parcels }) = core.requests.remove(&request) {
-                    let _ = reply.send(outcome.map(|outcome| Collected { outcome, parcels }));
+                    let _ = reply.send(outcome.map(|outcome| Collected { outcome: *outcome, parcels }));
                 }
             }
             Effect::Enrolled => {

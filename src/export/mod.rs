@@ -8,7 +8,7 @@ mod types;
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use tokio::time::sleep;
@@ -23,11 +23,12 @@ use crate::api::ExportStatus;
 use crate::driver::Driver;
 use crate::lock;
 use crate::workers::Workers;
-use table::Held;
+use table::{Held, Session};
 
 const POLL_INTERVAL: Duration = Duration::from_millis(500);
 const RETRY_INTERVAL: Duration = Duration::from_secs(2);
-const POLLS_BETWEEN_CHECKS: u32 = 10;
+/// The table's rows are counted again this often, in case others have changed it, or after this many times as long as that took.
+const RECOUNT: (Duration, u32) = (Duration::from_secs(5), 100);
 
 #[derive(Clone, Default)]
 pub(crate) struct Exports(Arc<Mutex<BTreeMap<ViewId, ExportStatus>>>);
@@ -35,6 +36,15 @@ pub(crate) struct Exports(Arc<Mutex<BTreeMap<ViewId, ExportStatus>>>);
 impl Exports {
     pub(crate) fn status(&self, view: ViewId) -> Option<ExportStatus> {
         lock(&self.0).get(&view).cloned()
+    }
+
+    /// Waits a little for a dropped view's table to go, and says whether it has.
+    pub(crate) async fn await_end(&self, view: ViewId) -> bool {
+        let began = Instant::now();
+        while self.status(view).is_some() && began.elapsed() < 2 * RETRY_INTERVAL {
+            sleep(POLL_INTERVAL / 10).await;
+        }
+        self.status(view).is_none()
     }
 
     /// Keeps the table current for as long as its view exists, and then drops it.
@@ -60,46 +70,56 @@ impl Exports {
     }
 
     async fn feed(&self, driver: &Arc<Driver>, target: &Target) -> Result<()> {
-        let (mut session, reader) = (target.connect().await?, Workers::new(1));
-        let (look, mut resumed, mut polls) = (|| driver.inspect(|node| wanted(node, target.view)), None, 0);
-        while let Some(wanted) = look() {
-            let held: &mut Held = match &mut resumed {
-                Some(held) => held,
-                None => resumed.insert(session.resume().await?),
-            };
-            self.report(target, *held == wanted, None);
+        let (mut session, mut held, mut recount) = (target.connect().await?, Held::new(), Instant::now());
+        while let Some(wanted) = driver.inspect(|node| wanted(node, target.view)) {
+            let now = Instant::now();
+            if now >= recount {
+                held = session.resume().await?;
+                recount = Instant::now() + RECOUNT.0.max(now.elapsed() * RECOUNT.1);
+            }
             for owner in
                 held.keys().copied().filter(|owner| !wanted.contains_key(owner)).collect::<Vec<PeerId>>()
             {
                 session.remove(owner).await?;
                 held.remove(&owner);
             }
-            for (owner, (exported, name)) in wanted {
-                let since = held.get(&owner).filter(|(_, known)| *known == name).map(|(since, _)| *since);
-                if since == Some(exported) {
-                    continue;
+            // One owner's rows that the database refuses do not hold up the others'.
+            let mut refusal = None;
+            for (&owner, (exported, name)) in &wanted {
+                let since = held.get(&owner).filter(|(_, known)| known == name).map(|(since, _)| *since);
+                if since != Some(*exported) {
+                    match update(driver, &mut session, CopyId { view: target.view, owner }, name, since).await
+                    {
+                        Ok(now) => drop(held.insert(owner, (now, name.clone()))),
+                        Err(error) if session.is_closed() => return Err(error),
+                        Err(error) => {
+                            refusal = Some(format!("PostgreSQL refuses the rows of {name}: {error:#}"))
+                        }
+                    }
                 }
-                let (driver, id) = (Arc::clone(driver), CopyId { view: target.view, owner });
-                let Some(export) =
-                    reader.run(Budget::new(MAX_TIMEOUT), move |_| driver.store.export(id, since)).await?
-                else {
-                    continue;
-                };
-                let is_applied = session.apply(owner, &name, &export).await?;
-                held.insert(
-                    owner,
-                    if is_applied { (export.progress.into(), name) } else { Default::default() },
-                );
             }
-            polls = (polls + 1) % POLLS_BETWEEN_CHECKS;
-            if polls == 0 {
-                session.check().await?;
-            }
-            sleep(POLL_INTERVAL).await;
+            let pause = if refusal.is_some() { RETRY_INTERVAL } else { POLL_INTERVAL };
+            self.report(target, held == wanted, refusal);
+            sleep(pause).await;
         }
         session.drop_table().await?;
         driver.state.update_settings(|settings| settings.exports.retain(|known| known.view != target.view))
     }
+}
+
+/// Returns what the table then has of the owner. That is nothing known if it must be loaded again.
+async fn update(
+    driver: &Arc<Driver>,
+    session: &mut Session<'_>,
+    id: CopyId,
+    name: &str,
+    since: Option<Exported>,
+) -> Result<Exported> {
+    let (driver, since) = (Arc::clone(driver), since.filter(|since| *since != Exported::default()));
+    Ok(match Workers::new(1).run(Budget::new(MAX_TIMEOUT), move |_| driver.store.export(id, since)).await? {
+        Some(export) if session.apply(id.owner, name, &export).await? => export.progress.into(),
+        _ => Exported::default(),
+    })
 }
 
 /// What the table should have, or `None` if the view is no more.

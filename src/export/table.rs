@@ -18,7 +18,9 @@ use crate::error::Error;
 const CONNECT_PATIENCE: Duration = Duration::from_secs(10);
 /// A server that has vanished is noticed after this long.
 const SILENCE: Duration = Duration::from_secs(60);
-const OWN_COLUMNS: [&str; 4] = ["_owner", "_key", PEER_COLUMN, "_misfits"];
+/// The last six are PostgreSQL's.
+const OWN_COLUMNS: [&str; 10] =
+    ["_owner", "_key", PEER_COLUMN, "_misfits", "tableoid", "ctid", "xmin", "xmax", "cmin", "cmax"];
 const PROGRESS: &str = "CREATE TABLE IF NOT EXISTS trawl_copies(
     view text, owner bigint, _peer text NOT NULL, whole boolean NOT NULL, as_of timestamptz NOT NULL, rows bigint NOT NULL,
     lacks bigint NOT NULL, mark bigint NOT NULL, digest bigint NOT NULL, PRIMARY KEY (view, owner))";
@@ -75,7 +77,9 @@ impl Target {
         let session = self.connect().await?;
         let created =
             timeout(CONNECT_PATIENCE, session.create()).await.context("PostgreSQL did not answer in time")?;
-        created.context("cannot make the view's table in PostgreSQL; choose another name or database")
+        created.context(
+            "cannot make the view's table in PostgreSQL, which needs a free name and the right to create it",
+        )
     }
 
     pub(super) async fn connect(&self) -> Result<Session<'_>> {
@@ -101,6 +105,11 @@ impl Target {
 
 impl Session<'_> {
     async fn create(&self) -> Result<()> {
+        let encoding: String = self.client.query_one("SHOW server_encoding", &[]).await?.try_get(0)?;
+        ensure!(
+            ["UTF8", "SQL_ASCII"].contains(&&*encoding),
+            "the database's encoding is {encoding}, which cannot hold all text; use one in UTF8"
+        );
         let (Target { name, columns, .. }, comment) = (self.target, self.target.comment());
         let columns: String =
             columns.iter().map(|(name, kind)| format!("{} {}, ", quote_name(name), kind.name())).collect();
@@ -145,10 +154,8 @@ impl Session<'_> {
         Ok(held)
     }
 
-    /// Also notices a lost connection or table while nothing changes.
-    pub(super) async fn check(&self) -> Result<()> {
-        ensure!(self.is_there().await?, "the table has gone, and is being made again");
-        Ok(())
+    pub(super) fn is_closed(&self) -> bool {
+        self.client.is_closed()
     }
 
     /// Says whether the table had the rows that were to go. If not, nothing has changed.

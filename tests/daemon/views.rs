@@ -120,6 +120,27 @@ fn a_transfer_resumes_after_a_crash_and_does_not_pass_as_whole_meanwhile() {
 }
 
 #[test]
+fn a_large_row_that_waits_for_credit_holds_up_no_central_view() {
+    let mut peers = network(&["CREATE TABLE t(a INTEGER, b)"; 2]);
+    peers[1].kill();
+    peers[1].start(&["--bandwidth-cap", "2"]);
+    peers[1].await_ready();
+    peers[0].json(&["view", "add", "wide", "--mode", "replicated", "SELECT b FROM t"]);
+    peers[0].json(&["view", "add", "narrow", "--mode", "central", "SELECT a FROM t"]);
+    await_copies(&peers[0]);
+    assert!(
+        peers[1].ask("INSERT INTO t VALUES (1, randomblob(1000000))")["warnings"]
+            .to_string()
+            .contains("copies")
+    );
+    peers[1].ask("INSERT INTO t VALUES (2, NULL)");
+    let store = Connection::open(peers[0].dir().join("views.db")).unwrap();
+    eventually("the store had both", || {
+        store.query_row("SELECT total(a) FROM narrow", [], |row| row.get(0)) == Ok(3.0)
+    });
+}
+
+#[test]
 fn a_central_view_reaches_postgresql_through_a_restart_of_the_database() {
     let folder = tempfile::tempdir().unwrap();
     let mut postgres = Postgres::start(None, folder.path(), "").unwrap();
@@ -157,6 +178,12 @@ fn a_central_view_reaches_postgresql_through_a_restart_of_the_database() {
     postgres.resume().unwrap();
     await_rows(&postgres, &["p1|2|new|", "p1|3|x|", "p1|3|x|", "p1|||{\"a\": \"n/a\"}"]);
     peers[1].ask("DELETE FROM t WHERE rowid > 2");
+    await_rows(&postgres, &["p1|2|new|", "p1|3|x|"]);
+
+    postgres.execute("TRUNCATE kept").unwrap();
+    await_rows(&postgres, &["p1|2|new|", "p1|3|x|"]);
+    peers[0].json(&["view", "drop", "kept"]);
+    eventually("the name was free again", || add(&peers[0], "kept", &url).status.success());
     await_rows(&postgres, &["p1|2|new|", "p1|3|x|"]);
 
     let password = url.split([':', '@']).nth(2).unwrap();

@@ -16,7 +16,7 @@ use super::Errand;
 use crate::catalog::Version;
 use crate::context::Context;
 use crate::fanout::{ANNOUNCE_TIMEOUT, Fanouts, Origin, Task};
-use crate::{Audience, Definition, Digest, Effect, JobId, Meaning, Outcome, RequestId, Subject};
+use crate::{Audience, Definition, Digest, JobId, Meaning, Outcome, RequestId, Subject};
 
 /// Indexes in one network, and those of them that nobody asked for.
 pub const MAX_INDEXES: usize = 128;
@@ -151,7 +151,7 @@ impl Keeper {
         let Some(Draft { index, purpose }) = self.drafts.remove(&id) else { return };
         let mut outcome = match (outcome, purpose) {
             (Ok(outcome), _) => outcome,
-            (outcome, Purpose::User(request)) => return context.emit(Effect::Reply { request, outcome }),
+            (outcome, Purpose::User(request)) => return context.reply(request, outcome),
             (Err(_), Purpose::Keeper { .. }) => return,
         };
         let sample = &mut outcome.gleanings.sample;

@@ -149,8 +149,6 @@ fn conclude(
 ) {
     match query {
         Some(scan) => fanouts.ask_the_rest(context, request, scan, deadline.since(context.now), verdict),
-        None => {
-            context.emit(Effect::Reply { request, outcome: Ok(Outcome { verdict, ..Outcome::default() }) })
-        }
+        None => context.reply(request, Ok(Outcome { verdict, ..Outcome::default() })),
     }
 }

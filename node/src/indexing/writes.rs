@@ -8,7 +8,7 @@ use trawl_model::{PeerId, Time};
 
 use crate::context::Context;
 use crate::interface::Alarm;
-use crate::{Effect, Missing, Outcome, Reason, RequestId};
+use crate::{Missing, Outcome, Reason, RequestId};
 
 const CHASE_INTERVAL: Duration = Duration::from_millis(250);
 /// How long views' copies may hold up a write. Under a tight cap they may be hours behind.
@@ -61,7 +61,7 @@ impl Writes {
             });
             let outcome =
                 Ok(Outcome { missing: missing.collect(), copies_lag: lags(since), ..Outcome::default() });
-            context.emit(Effect::Reply { request, outcome });
+            context.reply(request, outcome);
         }
     }
 }

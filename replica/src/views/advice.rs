@@ -60,7 +60,13 @@ pub async fn advise<F: Future<Output = Result<Prices, E>>, E>(
     let base: Vec<(usize, Placement)> =
         (candidates.len()..).zip(existing.iter().map(|(_, placement)| *placement)).collect();
     let price = |configurations, is_brief| {
-        ask(Question { views: views.clone(), configurations, outbound_cap: budgets.outbound_cap, is_brief })
+        ask(Question {
+            views: views.clone(),
+            configurations,
+            outbound_cap: budgets.outbound_cap,
+            is_brief,
+            profiles: Default::default(),
+        })
     };
     let placed = |set: &[usize], placement| set.iter().map(|at| (*at, placement)).collect::<Vec<_>>();
     let covers: Vec<Vec<bool>> = candidates

@@ -30,7 +30,7 @@ pub use advice::{Advice, Budgets, advise};
 use bucket::Bucket;
 pub use message::Message;
 pub use offers::Offer;
-pub use price::{Placement, Price, Prices, Question, Side};
+pub use price::{Placement, Price, Prices, Profiles, Question, Side};
 use reading::Readings;
 use receiving::Replies;
 use sending::Courier;

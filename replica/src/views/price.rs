@@ -11,8 +11,14 @@ use trawl_model::{PeerId, WallTime};
 use trawl_sql::{Projection, Size};
 
 use super::replay::{MAX_MEMBERS, Past, flows};
-use crate::updates::{BIN_SECONDS, BINS_PER_WEEK};
+use crate::updates::{BIN_SECONDS, BINS_PER_WEEK, REMEMBERED_BINS};
 use crate::{Liveness, Metadata, Replicas};
+
+/// Steps for each bit of a profile: half an hour.
+const PROFILE_STEPS: usize = 6;
+
+/// When each owner was online in the last two weeks, oldest bit first.
+pub type Profiles = BTreeMap<PeerId, Vec<u8>>;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub enum Placement {
@@ -30,6 +36,8 @@ pub struct Question {
     pub outbound_cap: Option<u64>,
     /// Leave out the series.
     pub is_brief: bool,
+    /// Of all owners, unless they are more than [`Question::MAX_PROFILES`].
+    pub profiles: Profiles,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -58,7 +66,7 @@ pub struct Side {
     pub(super) written: Vec<f32>,
     pub(super) available: Vec<f32>,
     pub week_bytes: f64,
-    /// Sent once, for the rows that are there already.
+    /// Sent once, for the rows that are there already, as far as the caps allow in the week.
     pub history_bytes: f64,
     /// Owners whose cap cannot keep even one copy current.
     pub overloaded: u32,
@@ -72,6 +80,26 @@ pub struct Side {
 impl Question {
     pub const MAX_VIEWS: usize = 64;
     pub const MAX_CONFIGURATIONS: usize = 32;
+    pub const MAX_PROFILES: usize = 1024;
+
+    /// Of this peer and of the offline owners that it manages.
+    pub fn profiles_at(me: PeerId, replicas: &Replicas, liveness: &Liveness, today: WallTime) -> Profiles {
+        let profile = |owner: PeerId| {
+            let steps = replicas.metadata(owner)?.presence(today);
+            let bit = |steps: &[bool]| u8::from(steps[steps.len() / 2]);
+            let byte = |steps: &[bool]| {
+                steps.chunks(PROFILE_STEPS).rev().fold(0, |byte, steps| byte << 1 | bit(steps))
+            };
+            Some((owner, steps.chunks(8 * PROFILE_STEPS).map(byte).collect()))
+        };
+        replicas.managed(liveness).chain([me]).filter_map(profile).collect()
+    }
+
+    fn presence_of(&self, peer: PeerId) -> Option<Vec<bool>> {
+        let bits = self.profiles.get(&peer)?;
+        let bit = |at: usize| bits.get(at / 8).is_some_and(|byte| byte >> (at % 8) & 1 == 1);
+        Some((0..REMEMBERED_BINS).map(|step| bit(step / PROFILE_STEPS)).collect())
+    }
 
     /// The part of this peer and of the offline owners that it manages. `sizes` has this peer's share of each view.
     pub fn answer(
@@ -90,20 +118,17 @@ impl Question {
             everyone().filter_map(|peer| Some((peer, replicas.metadata(peer)?.presence(today)))).collect();
         for owner in replicas.managed(liveness).chain([me]) {
             let Some(metadata) = replicas.metadata(owner) else { continue };
-            // Ids are random, so the peers whose profiles are here can stand for successors whose profiles are not.
-            let members = presence
-                .range(owner..)
-                .skip(1)
-                .chain(presence.range(..owner))
-                .map(|(_, steps)| steps.clone());
-            let past = Past::new(
-                metadata.history(today),
-                presence[&owner].clone(),
-                members
-                    .cycle()
-                    .take(MAX_MEMBERS.min(liveness.roster().owners().len().saturating_sub(1)))
-                    .collect(),
-            );
+            // Ids are random, so in a large network the peers whose profiles are here can stand for the successors.
+            let mut stand_ins =
+                presence.iter().filter(|(peer, _)| **peer != owner).map(|(_, steps)| steps).cycle();
+            let members = liveness.roster().after(owner).take(MAX_MEMBERS).filter_map(|member| {
+                presence
+                    .get(&member)
+                    .cloned()
+                    .or_else(|| self.presence_of(member))
+                    .or_else(|| stand_ins.next().cloned())
+            });
+            let past = Past::new(metadata.history(today), presence[&owner].clone(), members.collect());
             let size = |at: usize| {
                 let (view, size) = self.views.get(at).zip(sizes.get(at))?;
                 Some((&**view, if owner == me { *size } else { size_for(view, metadata, own, *size) }))

@@ -31,6 +31,7 @@ pub(super) struct Courier {
 struct Next {
     copy: CopyId,
     to: PeerId,
+    class: Class,
     /// `None` while it is being packed.
     page: Option<Page>,
 }
@@ -51,6 +52,9 @@ enum Need {
     News,
     History,
 }
+
+/// Its need, and whether its view is replicated. The least goes first.
+type Class = (Need, bool);
 
 impl Link {
     fn progress(&self) -> Option<Progress> {
@@ -145,7 +149,7 @@ impl Courier {
     }
 
     pub(super) fn on_packed(&mut self, shelf: &Shelf, world: &World<'_>, page: Option<Page>) {
-        let Some(Next { copy, to, .. }) = self.next.take() else { return };
+        let Some(Next { copy, to, class, .. }) = self.next.take() else { return };
         let Some((link, own)) = self.link(copy, to).zip(shelf.progress(copy)) else { return };
         let Some(mut page) = page else {
             return (link.heard, link.next_probe) = (None, world.now + PATIENCE.1 / 6);
@@ -156,31 +160,36 @@ impl Courier {
             mark.as_of = link.their_time(if is_latest { mark.as_of.max(own.mark.as_of) } else { mark.as_of });
         }
         page.is_correction = copy.owner == world.me && link.has_strayed(&own);
-        self.next = Some(Next { copy, to, page: Some(page) });
+        self.next = Some(Next { copy, to, class, page: Some(page) });
     }
 
     pub(super) fn advance(&mut self, shelf: &mut Shelf, world: &World<'_>, pace: &Pace) {
         self.probe(shelf, world, pace);
-        if let Some(Next { copy, to, page: Some(page) }) = self.next.take_if(|next| next.page.is_some()) {
+        if let Some(Next { copy, to, class, page: Some(page) }) =
+            self.next.take_if(|next| next.page.is_some())
+        {
             self.last_turn = self.last_turn.wrapping_add(1);
             let turn = self.last_turn;
             let Some(link) = self.link(copy, to) else { return shelf.outbound.stop_saving() };
             match shelf.send(world.now, to, Message { copy, turn, body: Body::Page(Box::new(page)) }) {
                 Ok(()) => link.await_reply(turn, world.now),
-                Err(Message { body: Body::Page(page), .. }) => {
-                    self.next = Some(Next { copy, to, page: Some(*page) })
+                // A large row may wait long for its credit, and must not keep back what is more urgent.
+                Err(Message { body: Body::Page(page), .. })
+                    if self.most_urgent(shelf, world).is_none_or(|(urgent, ..)| urgent >= class) =>
+                {
+                    self.next = Some(Next { copy, to, class, page: Some(*page) })
                 }
-                Err(_) => {}
+                Err(_) => shelf.outbound.stop_saving(),
             }
         }
         let room = shelf.outbound.credit(world.now) * (1.0 - RESERVE) - HEADER_BYTES as f64;
         if self.next.is_none()
             && room >= HEADER_BYTES as f64
-            && let Some((copy, link, own)) = self.most_urgent(shelf, world)
+            && let Some((class, copy, link, own)) = self.most_urgent(shelf, world)
         {
             let from = link.progress().filter(|_| !link.has_strayed(&own)).map(|theirs| theirs.span);
             shelf.chores.push((copy, Chore::Pack { from, room: (room as usize).min(pace.page_bytes) }));
-            self.next = Some(Next { copy, to: link.peer, page: None });
+            self.next = Some(Next { copy, to: link.peer, class, page: None });
         }
     }
 
@@ -211,7 +220,7 @@ impl Courier {
     }
 
     /// New rows before history; within each, central views first; then the least available object; then its first target.
-    fn most_urgent(&self, shelf: &Shelf, world: &World<'_>) -> Option<(CopyId, &Link, Progress)> {
+    fn most_urgent(&self, shelf: &Shelf, world: &World<'_>) -> Option<(Class, CopyId, &Link, Progress)> {
         let candidates = self.links.iter().filter_map(|(&copy, links)| {
             let (own, view) =
                 (shelf.progress(copy).filter(Progress::is_whole)?, shelf.views.get(&copy.view)?);
@@ -225,7 +234,8 @@ impl Courier {
             };
             let mut availability: Vec<u128> = links.iter().map(share).collect();
             availability.sort_by(|a, b| b.cmp(a));
-            Some(((need, !view.is_central(), availability), (copy, link, own)))
+            let class = (need, !view.is_central());
+            Some(((class, availability), (class, copy, link, own)))
         });
         candidates.min_by(|(a, _), (b, _)| a.cmp(b)).map(|(_, found)| found)
     }

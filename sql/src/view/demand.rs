@@ -143,6 +143,7 @@ impl Workload {
 fn plain_name(name: &str) -> String {
     let is_word = name.starts_with(|c: char| c.is_ascii_alphabetic())
         && name.chars().all(|c| c.is_ascii_alphanumeric() || c == '_')
-        && sqlite3_parser::dialect::keyword_token(name.as_bytes()).is_none();
+        // The parser panics on a word of one letter.
+&& (name.len() == 1 || sqlite3_parser::dialect::keyword_token(name.as_bytes()).is_none());
     if is_word { name.to_owned() } else { quote_name(name) }
 }

@@ -105,11 +105,11 @@ impl Service {
 
     /// The reply lists those that remain.
     pub(crate) async fn drop_view(&self, name: &str) -> Result<Views, Error> {
-        if self.driver.inspect(|node| find(node, name).is_none()) {
+        let Some(id) = self.driver.inspect(|node| Some(find(node, name)?.projection.id)) else {
             return Err(Error::NotFound(format!(
                 "there is no view named {name}; `trawl view list` shows those there are"
             )));
-        }
+        };
         let unaware = self
             .driver
             .request(Request::Define(Subject::view(name), Meaning::Unset))
@@ -118,7 +118,9 @@ impl Service {
             .outcome
             .missing;
         let mut list = self.views().await?;
-        list.warnings.extend(unaware_warning(&unaware));
+        let remains = (!self.exports.await_end(id).await)
+            .then(|| "its table in PostgreSQL will go once the database can be reached".to_owned());
+        list.warnings.extend(unaware_warning(&unaware).into_iter().chain(remains));
         Ok(list)
     }
 

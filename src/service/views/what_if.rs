@@ -48,7 +48,13 @@ impl Service {
         let (views, placements): (Vec<_>, Vec<_>) = views.into_iter().unzip();
         let configurations = vec![placements.iter().copied().enumerate().collect()];
         let prices = self
-            .price(Question { views, configurations, outbound_cap: caps.bandwidth_cap, is_brief: false })
+            .price(Question {
+                views,
+                configurations,
+                outbound_cap: caps.bandwidth_cap,
+                is_brief: false,
+                profiles: Default::default(),
+            })
             .await?;
         Ok(self.describe_prices(&prices, &placements, caps))
     }
@@ -173,7 +179,10 @@ impl Service {
         caps.inbound_cap.unwrap_or_else(|| self.driver.inspect(|node| node.views().pace().inbound_cap))
     }
 
-    async fn price(&self, question: Question) -> Result<Prices, trawl_sql::Error> {
+    async fn price(&self, mut question: Question) -> Result<Prices, trawl_sql::Error> {
+        if self.driver.inspect(|node| node.catalog().len()) <= Question::MAX_PROFILES {
+            question.profiles = self.ask_about_views(ViewTask::Profiles, PATIENCE).await?.profiles;
+        }
         Ok(self.ask_about_views(ViewTask::Price(question), SCAN_PATIENCE).await?.prices)
     }
 

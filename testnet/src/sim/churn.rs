@@ -139,7 +139,7 @@ pub fn run(setup: Setup, seeds: impl IntoIterator<Item = u64>) -> Report {
 impl Run<'_> {
     fn play(&mut self) -> Result<(), String> {
         let Setup { peers, duration, churn, index, views, plant, .. } = self.setup;
-        if views && self.seed % 2 == 0 {
+        if views && self.seed.is_multiple_of(2) {
             (self.network.pace.outbound_cap, self.network.pace.page_bytes) = TIGHT_PACE;
         }
         let (mut fault_rate, mut bustle) = (FAULTS_PER_STEP, 1);

@@ -65,7 +65,7 @@ impl Network {
             }
             Effect::Reply { request, outcome } => {
                 let tally = &mut self.tallies[request.0 as usize];
-                (tally.outcome, tally.ended) = (outcome.ok(), self.now);
+                (tally.outcome, tally.ended) = (outcome.ok().map(|outcome| *outcome), self.now);
                 // A peer that has announced its own removal shuts down.
                 if machine.node.as_ref().is_some_and(|node| node.catalog().is_removed(machine.id)) {
                     self.kill(peer);

@@ -217,7 +217,12 @@ impl Fleet {
 
     fn predict(&self, peers: &[Replicas], configuration: Configuration) -> Figures {
         let (Configuration { view, copies, .. }, last) = (configuration, HISTORY_BINS - 1);
+        let online = || self.traces.iter().enumerate().filter(|(_, trace)| trace.is_online(last));
+        let profiles = online().filter(|_| peers.len() <= Question::MAX_PROFILES).flat_map(|(peer, _)| {
+            Question::profiles_at(self.ids[peer], &peers[peer], &self.liveness, calendar(last))
+        });
         let question = Question {
+            profiles: profiles.collect(),
             views: vec![Arc::clone(&self.views[view - 1])],
             configurations: vec![vec![(
                 0,
@@ -227,7 +232,7 @@ impl Fleet {
             is_brief: false,
         };
         let mut prices = Prices::default();
-        for (peer, trace) in self.traces.iter().enumerate().filter(|(_, trace)| trace.is_online(last)) {
+        for (peer, trace) in online() {
             let size = Size { rows: trace.totals[last][view - 1] as f64, row_bytes: ROW_BYTES as f64 };
             prices.merge(question.answer(
                 self.ids[peer],
