@@ -2,6 +2,7 @@
 
 mod bench;
 mod common;
+mod decluster;
 mod follow;
 mod import;
 mod index;
@@ -71,6 +72,8 @@ enum Command {
     Forget(remove::Forget),
     /// Find the peers that hold a key, or a range of keys, in the overlay
     Route(route::Args),
+    /// Spread a hypergraph's items over parts, so that each query finds its items evenly among them
+    Decluster(decluster::Args),
     /// Run many real peers on this machine
     #[command(subcommand)]
     Testnet(testnet::Command),
@@ -110,6 +113,7 @@ fn run(Cli { dir, command }: Cli) -> Result<ExitCode> {
         Command::Status(args) => status::run(&client()?, &args)?,
         Command::Peers(args) => peers::run(&client()?, &args)?,
         Command::Route(args) => route::run(&client()?, &args)?,
+        Command::Decluster(args) => decluster::run(&args)?,
         Command::Testnet(command) => testnet::run(&folder()?, command)?,
         Command::Bench(args) => bench::run(&folder()?, &args)?,
         Command::Sim(scenario) => sim::run(&scenario)?,
