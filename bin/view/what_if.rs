@@ -211,3 +211,22 @@ fn weekdays(estimate: &ViewEstimate) -> String {
     let starts = (1..PLOT_COLUMNS - 2).filter(|column| day(*column) != day(column - 1));
     starts.fold(String::new(), |line, column| format!("{line:column$}{}", day(column)))
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_week_is_summed_up_and_plotted() {
+        let series =
+            Series::from((0..2016).map(|step| if step < 504 { 70.0 } else { 10.0 }).collect::<Vec<f64>>());
+        assert_eq!((series.mean, series.p5, series.p95), (25.0, 10.0, 70.0));
+        assert_eq!(plot(&series), "█".repeat(21) + &"▂".repeat(63));
+    }
+
+    #[test]
+    fn an_advised_statement_stays_one_word_to_the_shell() {
+        assert_eq!(for_shell("a = 'x'"), r#""a = 'x'""#);
+        assert_eq!(for_shell("a = '$(x)'"), r"'a = '\''$(x)'\'''");
+    }
+}

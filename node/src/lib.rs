@@ -19,6 +19,7 @@ mod foreman;
 mod indexing;
 mod interface;
 mod message;
+mod requests;
 mod roll_call;
 mod startup;
 mod strain;
@@ -33,7 +34,7 @@ use trawl_model::{PeerId, Random, Time};
 use trawl_overlay::{Overlay, Region, TICK};
 use trawl_replica::views::Views;
 use trawl_replica::{Liveness, Replicas};
-use trawl_sampling::{Estimates, Event, Footprint};
+use trawl_sampling::Estimates;
 
 pub use casting::{Casting, Stale};
 pub use catalog::{Catalog, Definition, Digest, Entry, MAX_VIEWS, Meaning, Subject};
@@ -41,7 +42,7 @@ use catalog::{Purpose, Repair};
 use context::{Context, Notice};
 use deposits::Deposits;
 pub use deposits::Standing;
-use fanout::{ANNOUNCE_TIMEOUT, Fanouts, Origin, Task};
+use fanout::{Fanouts, Origin};
 pub use fanout::{Gleanings, MAX_TIMEOUT, Missing, Outcome, Parcel, Reason};
 pub use foreman::{Balancing, Foreman, MAX_WORKERS};
 use indexing::Indexing;
@@ -316,64 +317,6 @@ impl Node {
         }
     }
 
-    fn serve(&mut self, id: RequestId, request: Request) {
-        let (context, origin) = (&mut self.context, Origin::Client(id));
-        if let Request::Scan { scan, audience: Audience::Live | Audience::Everyone, .. } = &request {
-            context.replicas.note_query(scan);
-        }
-        match request {
-            Request::Views { task, peers, timeout } => {
-                let audience = peers.map_or(Audience::Live, |owners| Audience::Awaited { owners, number: 0 });
-                self.fanouts.start(context, origin, Task::Views(task), timeout, audience, None)
-            }
-            Request::Scan { scan, timeout, audience: Audience::Live } => {
-                self.indexing.searches.start(context, &mut self.fanouts, id, (scan, true), timeout)
-            }
-            Request::Explain { scan, timeout } => {
-                self.indexing.searches.start(context, &mut self.fanouts, id, (scan, false), timeout)
-            }
-            Request::Flush => self.indexing.writes.wait(context, id),
-            Request::AddIndex(index) => self.indexing.keeper.add(context, &mut self.fanouts, id, *index),
-            Request::Define(subject, meaning) => {
-                indexing::define(context, &mut self.fanouts, origin, subject, meaning)
-            }
-            Request::Census => {
-                self.fanouts.start(context, origin, Task::Census, ANNOUNCE_TIMEOUT, Audience::Live, None)
-            }
-            Request::Scan { scan, timeout, audience } => {
-                let footprint = Some(Footprint::of(Event::Query, 1.0));
-                self.fanouts.start(context, origin, Task::Scan(scan), timeout, audience, footprint);
-            }
-            Request::Work { worker, job, timeout } => {
-                self.fanouts.employ(context, origin, worker, job, timeout)
-            }
-            Request::Locate { region, timeout } => {
-                self.fanouts.visit(context, origin, Task::Locate, region, timeout)
-            }
-            Request::Publish(tables) => self.revise(id, |own| Entry { tables, ..own }),
-            Request::Follow(follows) => self.revise(id, |own| Entry { follows, ..own }),
-            Request::Remove(owner) => {
-                let Some(tombstone) = context.catalog.record(owner).map(|entry| Arc::new(entry.tombstone()))
-                else {
-                    return refuse(context, id, "there is no such owner");
-                };
-                context.record(Arc::clone(&tombstone));
-                if owner != context.me {
-                    context.send(owner, Body::Removed);
-                }
-                self.fanouts.announce(context, origin, tombstone, None);
-            }
-        }
-    }
-
-    fn revise(&mut self, request: RequestId, change: impl FnOnce(Entry) -> Entry) {
-        let Some(own) = self.context.own_entry() else {
-            return refuse(&mut self.context, request, "this peer has left the network");
-        };
-        let entry = self.context.revise_own_entry(change(Entry::clone(&own)));
-        self.fanouts.announce(&mut self.context, Origin::Client(request), entry, None);
-    }
-
     /// Whatever one part of the node has to do because another has moved on.
     fn follow_up(&mut self) {
         loop {
@@ -431,10 +374,6 @@ impl Node {
 
 fn is_cut_off(catalog: &Catalog, overlay: &Overlay) -> bool {
     catalog.len() > 1 && overlay.neighbours().next().is_none()
-}
-
-fn refuse(context: &mut Context, request: RequestId, why: &str) {
-    context.reply(request, Err(trawl_sql::Error::Sql(why.to_owned())));
 }
 
 /// Someone for the overlay to try. The peers of a separate overlay count as offline after a partition, but as online if

@@ -4,7 +4,7 @@ use std::fs::{self, File};
 
 use serde_json::json;
 
-use crate::harness::{marked_network, stderr, stdout, trawl};
+use crate::harness::{Peer, marked_network, stderr, stdout, trawl};
 
 #[test]
 fn each_format_keeps_values_apart() {
@@ -83,4 +83,22 @@ fn one_seed_gives_one_trace_in_any_process() {
     };
     assert_eq!(trace("5"), trace("5"));
     assert_ne!(trace("5"), trace("6"));
+}
+
+#[test]
+fn decluster_parts_what_is_read_together_and_names_a_bad_line() {
+    let peer = Peer::new("p0", "");
+    let (file, earlier) = (peer.file("queries.hgr"), peer.file("parts"));
+    let run = |text: &str, flags: &[&str]| {
+        std::fs::write(&file, text).unwrap();
+        peer.run(&[&["decluster", file.to_str().unwrap(), "--parts", "2"], flags].concat())
+    };
+    let output = run("3 4\n1 3\n2 4\n1 4\n", &[]);
+    assert!(
+        ["0\n0\n1\n1\n", "1\n1\n0\n0\n"].contains(&&*stdout(&output))
+            && stderr(&output).contains("0.000 over the ideal")
+    );
+    std::fs::write(&earlier, "1\n-\n0\n").unwrap();
+    assert_eq!(stdout(&run("3 4\n1 3\n2 4\n1 4\n", &["--from", earlier.to_str().unwrap()])), "1\n1\n0\n0\n");
+    assert!(stderr(&run("1 2\n1 3\n", &[])).contains("line 2: there is no item 3"));
 }

@@ -1,11 +1,16 @@
 //! Views under faults, and their predicted cost against the measured.
 
-use trawl_testnet::sim::Plant;
+use std::time::Duration;
+
+use rand::SeedableRng;
+use trawl_model::Random;
+use trawl_node::Traffic;
 use trawl_testnet::sim::churn::{self, Setup};
 use trawl_testnet::sim::views::{self, Configuration};
+use trawl_testnet::sim::{Network, Plant, routing};
 
-use crate::cases;
 use crate::churn::FAULTY;
+use crate::{OVERLAYS, cases};
 
 #[test]
 fn no_fault_makes_a_copy_speak_wrongly_and_all_copies_catch_up() {
@@ -19,6 +24,48 @@ fn no_fault_makes_a_copy_speak_wrongly_and_all_copies_catch_up() {
         stale += report.owners_stale;
     }
     assert!(stale > 100, "{stale}");
+}
+
+#[test]
+fn an_offline_owners_copies_outlast_all_their_first_holders() {
+    for case in cases().take(4) {
+        let (mut network, _) = case.grown(8);
+        network.add_view(0, false).unwrap();
+        network.run_for(Duration::from_secs(10));
+        let owner = network.id(0);
+        let holders = |network: &Network| -> Vec<usize> {
+            let holds = |peer: &usize| {
+                network
+                    .node(*peer)
+                    .unwrap()
+                    .views()
+                    .copies()
+                    .any(|(id, copy)| id.owner == owner && copy.is_whole())
+            };
+            network.running().filter(holds).collect()
+        };
+        let first = holders(&network);
+        assert_eq!(first.len(), 4, "{case}");
+        for peer in first {
+            network.kill(peer);
+            network.run_for(Duration::from_secs(30));
+        }
+        assert_eq!(holders(&network).len(), 3, "{case}");
+    }
+}
+
+#[test]
+fn a_central_store_takes_in_no_more_than_its_cap() {
+    let sent_with = |inbound_cap| {
+        let mut network = Network::new(OVERLAYS[0], 1);
+        (network.pace.inbound_cap, network.pace.page_bytes) = (inbound_cap, 1);
+        routing::grow(&mut network, 6, &mut Random::seed_from_u64(1)).unwrap();
+        network.add_view(0, true).unwrap();
+        network.run_for(Duration::from_secs(10));
+        (network.traffic(Traffic::View).1, network.audit_views().is_ok())
+    };
+    let (free, capped) = (sent_with(1 << 20), sent_with(300));
+    assert!(free.1 && !capped.1 && capped.0 < 3000 && free.0 > 2 * capped.0, "{free:?}, {capped:?}");
 }
 
 #[test]
