@@ -78,6 +78,18 @@ impl Link {
         })
     }
 
+    /// Whether it has history to get, now or after its new rows.
+    fn is_unfinished(&self, own: &Progress, is_owner: bool) -> bool {
+        self.need(own, is_owner).is_some_and(|need| {
+            need == Need::History || self.progress().is_some_and(|theirs| !theirs.is_whole())
+        })
+    }
+
+    /// False once a second message in a row has gone unanswered.
+    fn is_answering(&self) -> bool {
+        self.patience <= 4 * PATIENCE.0
+    }
+
     /// The changes that it lacks.
     fn backlog(&self, own: &Progress) -> u64 {
         match self.progress().filter(|theirs| theirs.span.era == own.span.era) {
@@ -224,10 +236,22 @@ impl Courier {
         let candidates = self.links.iter().filter_map(|(&copy, links)| {
             let (own, view) =
                 (shelf.progress(copy).filter(Progress::is_whole)?, shelf.views.get(&copy.view)?);
-            let free = links.iter().filter(|link| link.awaited.is_none());
-            let (need, link) = free
-                .filter_map(|link| Some((link.need(&own, copy.owner == world.me)?, link)))
-                .min_by_key(|(need, _)| *need)?;
+            let needs =
+                || links.iter().filter_map(|link| Some((link.need(&own, copy.owner == world.me)?, link)));
+            // One copy is made whole before the next is begun. Each begun one takes its share of the new rows, and under a tight
+            // cap none would ever be finished.
+            let unfinished = |link: &&Link| {
+                link.is_answering()
+                    && link.heard.is_none_or(|(have, _)| {
+                        !have.declines && link.is_unfinished(&own, copy.owner == world.me)
+                    })
+            };
+            let history = links
+                .iter()
+                .find(unfinished)
+                .and_then(|link| Some((link.need(&own, copy.owner == world.me)?, link)));
+            let mut due = needs().filter(|(need, _)| *need == Need::News).chain(history);
+            let (need, link) = due.find(|(_, link)| link.awaited.is_none())?;
             let share = |link: &Link| {
                 u128::from(own.rows.saturating_sub(link.backlog(&own))) * 1_000_000
                     / u128::from(own.rows.max(1))
