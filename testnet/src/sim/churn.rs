@@ -249,10 +249,12 @@ impl Run<'_> {
 
     /// Lets a little time pass, and judges the answers that came in.
     fn step(&mut self) -> Result<(), String> {
-        let before = self.network.messages;
+        let (before, traffic) = (self.network.messages, self.network.traffic.clone());
         self.network.run_for(STEP);
         if self.network.messages - before > STORM * self.setup.peers as u64 {
-            return Err("there was a storm of messages".to_owned());
+            let growth = |kind: &&_| self.network.traffic[*kind].0 - traffic.get(*kind).map_or(0, |(count, _)| *count);
+let kind = self.network.traffic.keys().max_by_key(growth).map(|kind| format!("{kind:?}"));
+return Err(format!("there was a storm of messages, mostly of the kind {}", kind.unwrap_or_default()));
         }
         for (question, request, mut stage) in std::mem::take(&mut self.pending) {
             let tally = self.network.tally(request);
