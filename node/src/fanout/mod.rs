@@ -45,6 +45,7 @@ pub const MAX_TIMEOUT: Duration = Duration::from_secs(3600);
 pub(crate) const ANNOUNCE_TIMEOUT: Duration = Duration::from_secs(3);
 /// Requests that a peer relays at once. Beyond that it reports itself busy.
 const MAX_RELAYS: usize = 1024;
+const REMEMBERED_CANCELS: usize = 128;
 
 /// Who is waiting for a fan-out that this peer started.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -68,6 +69,8 @@ type Finished = (Origin, Result<Outcome, trawl_sql::Error>);
 pub(crate) struct Fanouts {
     open: BTreeMap<JobId, Fanout>,
     finished: VecDeque<Finished>,
+    /// The latest. A repeated ask that opened one again would be passed on again, and double at each turn of a circling route.
+    cancelled: VecDeque<(PeerId, Call)>,
 }
 
 struct Fanout {
@@ -211,7 +214,9 @@ impl Fanouts {
     }
 
     pub(crate) fn on_ask(&mut self, context: &mut Context, from: PeerId, ask: Ask) {
-        if self.find(|role| matches!(role, Role::Relay(relay) if relay.serves(from, ask.call))).is_some() {
+        let is_open =
+            self.find(|role| matches!(role, Role::Relay(relay) if relay.serves(from, ask.call))).is_some();
+        if is_open || self.cancelled.contains(&(from, ask.call)) {
             return;
         }
         let relay = Relay::new(from, ask.call);
@@ -290,6 +295,8 @@ impl Fanouts {
     }
 
     pub(crate) fn on_cancel(&mut self, context: &mut Context, from: PeerId, call: Call) {
+        self.cancelled.truncate(REMEMBERED_CANCELS - 1);
+        self.cancelled.push_front((from, call));
         self.abort(context, |role| matches!(role, Role::Relay(relay) if relay.serves(from, call)));
     }
 

@@ -252,9 +252,13 @@ impl Run<'_> {
         let (before, traffic) = (self.network.messages, self.network.traffic.clone());
         self.network.run_for(STEP);
         if self.network.messages - before > STORM * self.setup.peers as u64 {
-            let growth = |kind: &&_| self.network.traffic[*kind].0 - traffic.get(*kind).map_or(0, |(count, _)| *count);
-let kind = self.network.traffic.keys().max_by_key(growth).map(|kind| format!("{kind:?}"));
-return Err(format!("there was a storm of messages, mostly of the kind {}", kind.unwrap_or_default()));
+            let growth =
+                |kind: &&_| self.network.traffic[*kind].0 - traffic.get(*kind).map_or(0, |(count, _)| *count);
+            let kind = self.network.traffic.keys().max_by_key(growth).map(|kind| format!("{kind:?}"));
+            return Err(format!(
+                "there was a storm of messages, mostly of the kind {}",
+                kind.unwrap_or_default()
+            ));
         }
         for (question, request, mut stage) in std::mem::take(&mut self.pending) {
             let tally = self.network.tally(request);

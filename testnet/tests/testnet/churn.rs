@@ -36,6 +36,16 @@ fn no_fault_makes_an_answer_wrong_and_the_network_converges() {
     }
 }
 
+/// In the first, two trees did not merge. In the second, repeated asks multiplied on a route that went in circles.
+#[test]
+fn histories_that_once_did_not_settle() {
+    let long = Setup { peers: 16, duration: 120 * SECOND, ..FAULTY };
+    let indexed = Setup { overlay: OVERLAYS[1], index: Some(trawl_index::Policy::Adaptive), ..long };
+    for (setup, seed) in [(long, 834), (indexed, 935)] {
+        assert_eq!(churn::run(setup, [seed]).faults, [""; 0]);
+    }
+}
+
 #[test]
 fn the_oracle_catches_a_double_count_and_a_dropped_owner() {
     for plant in [Plant::DoubleCount, Plant::DroppedOwner] {
