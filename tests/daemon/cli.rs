@@ -98,7 +98,7 @@ fn decluster_parts_what_is_read_together_and_names_a_bad_line() {
         ["0\n0\n1\n1\n", "1\n1\n0\n0\n"].contains(&&*stdout(&output))
             && stderr(&output).contains("0.000 over the ideal")
     );
-    std::fs::write(&earlier, "1\n-\n0\n").unwrap();
+    std::fs::write(&earlier, "1\n-\n0\n0\n").unwrap();
     assert_eq!(stdout(&run("3 4\n1 3\n2 4\n1 4\n", &["--from", earlier.to_str().unwrap()])), "1\n1\n0\n0\n");
     assert!(stderr(&run("1 2\n1 3\n", &[])).contains("line 2: there is no item 3"));
 }
