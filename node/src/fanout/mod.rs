@@ -221,7 +221,9 @@ impl Fanouts {
         }
         let relay = Relay::new(from, ask.call);
         let mut tree = Tree::relaying(context, &ask);
-        if self.open.len() < MAX_RELAYS {
+        if tree.is_doomed(context.now) {
+            // It ends here at once, so a repeat of it could not be told from a new one. Passed on, it would multiply.
+        } else if self.open.len() < MAX_RELAYS {
             tree.cover(context, ask.scope, ask.footprint);
         } else {
             tree.decline(context);
