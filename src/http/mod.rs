@@ -157,7 +157,8 @@ async fn import(
 ) -> Result<Json<Imported>, Error> {
     let _admission = peer.admit()?;
     let ImportQuery { table, delimiter, encoding } = read_query(query)?;
-    let mut file = tempfile::tempfile().map_err(trawl_sql::Error::from)?;
+    // After a failure the upload is still read to its end. A client that is cut off while sending never hears why.
+    let mut file = tempfile::tempfile();
     let (mut chunks, mut size) = (body.into_data_stream(), 0);
     while let Some(chunk) = chunks.next().await {
         let chunk = chunk.map_err(|error| Error::BadRequest(format!("the upload broke off: {error}")))?;
@@ -168,8 +169,9 @@ async fn import(
                 trawl_sql::Error::Limit(format!("an import may take {limit} GiB; split the file")).into()
             );
         }
-        file.write_all(&chunk).map_err(trawl_sql::Error::from)?;
+        file = file.and_then(|mut file| file.write_all(&chunk).map(|()| file));
     }
+    let file = file.map_err(trawl_sql::Error::from)?;
     Ok(Json(peer.import(table, file, import::Options { delimiter, encoding }).await?))
 }
 
