@@ -22,7 +22,7 @@ use trawl_sql::{Budget, CopyId, Database, Progress, Store};
 
 use crate::driver::{Driver, Milestone, Parts};
 use crate::folder::{Claim, Endpoint};
-use crate::net::{Identity, Net};
+use crate::net::{Identity, Port};
 use crate::service::Service;
 use crate::settings::{DEFAULT_HTTP_PORT, DEFAULT_PEER_PORT, Settings};
 use crate::state::State;
@@ -175,10 +175,10 @@ fn assemble(folder: &Folder, options: &ServeOptions) -> Result<Peer> {
         slowdown: 1,
         random,
     });
-    let (net, events) = Net::start(&identity, settings.network_key, listener)?;
+    let port = Port::new(&identity, settings.network_key, listener)?;
     let database = Arc::new(database);
     let (driver, milestones) =
-        Driver::new(Parts { node, me, introducers: members, net, events, database, store, state });
+        Driver::new(Parts { node, me, introducers: members, port, database, store, state });
     let service = Arc::new(Service::new(Arc::clone(&driver), me, &settings, path, folder)?);
     Ok(Peer { driver, milestones, service, http, settings })
 }

@@ -8,10 +8,10 @@ use trawl_model::Table;
 use trawl_node::{Input, JobId, Parcel, RequestId, Scanned};
 use trawl_sql::{Budget, Error, Job, Scan, Spool};
 
-use super::Driver;
 use super::pace::{INSTANT_BUDGET, QUICK};
 use super::parcels::{self, FetchError};
 use super::watch::processor_time;
+use super::{Core, Driver};
 use crate::lock;
 
 impl Driver {
@@ -25,10 +25,17 @@ impl Driver {
             }
         };
         // The asker learns of a changed table from this peer's catalog, so that must be current first.
-        if scanned.as_ref().is_ok_and(|(_, tables)| !self.has_published(tables)) {
+        if scanned.as_ref().is_ok_and(|(_, tables)| !lock(&self.core).has_published(tables)) {
             self.publish_in_background().await;
         }
         self.hand_in(job, scanned.map(|(rows, _)| rows));
+    }
+
+    /// The result, if it can be had at once and needs no more than handing in.
+    pub(super) fn scan_on_the_spot(&self, core: &mut Core, job: JobId, scan: &Scan) -> Option<Input> {
+        let (rows, _) = self.scan_at_once(scan).filter(|(_, tables)| core.has_published(tables))?;
+        core.last_work = Some(Instant::now());
+        Some(self.wrap_up(job, Ok(rows)))
     }
 
     /// Whatever goes wrong here, the attempt on a thread will meet it again or get past it.
@@ -52,6 +59,10 @@ impl Driver {
     }
 
     pub(super) fn hand_in(self: &Arc<Self>, job: JobId, result: Result<Spool, Error>) {
+        self.finish(job, self.wrap_up(job, result));
+    }
+
+    fn wrap_up(&self, job: JobId, result: Result<Spool, Error>) -> Input {
         let result = result.and_then(|rows| {
             if rows.is_small() {
                 return rows.batches().collect::<Result<_, _>>().map(Scanned::Inline);
@@ -60,7 +71,7 @@ impl Driver {
             self.parcels.keep(job, rows);
             Ok(Scanned::Parked { size })
         });
-        self.finish(job, Input::Scanned { job, result });
+        Input::Scanned { job, result }
     }
 
     pub(super) fn finish(self: &Arc<Self>, job: JobId, result: Input) {

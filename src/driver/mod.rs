@@ -9,7 +9,7 @@ mod views;
 mod watch;
 
 use std::collections::BTreeMap;
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, Weak};
 use std::time::{Duration, Instant, SystemTime};
 
 use rustix::time::{ClockId, clock_gettime};
@@ -17,12 +17,12 @@ use tokio::sync::{Notify, mpsc, oneshot};
 use tokio::task::AbortHandle;
 
 use tracing::{debug, error};
-use trawl_model::{PeerId, Time, WallTime};
+use trawl_model::{PeerId, Table, Time, WallTime};
 use trawl_node::{Effect, Input, JobId, Node, Outcome, Refusal, Request, RequestId};
 use trawl_sql::{Database, Error, Spool, Store};
 
 use crate::lock;
-use crate::net::{Event, Net};
+use crate::net::{Event, Net, Port, QUEUED_EVENTS};
 use crate::state::State;
 use crate::workers::Workers;
 use pace::Pace;
@@ -101,8 +101,7 @@ pub(crate) struct Parts {
     pub(crate) node: Node,
     pub(crate) me: PeerId,
     pub(crate) introducers: Vec<(PeerId, String)>,
-    pub(crate) net: Arc<Net>,
-    pub(crate) events: mpsc::Receiver<Event>,
+    pub(crate) port: Port,
     pub(crate) database: Arc<Database>,
     pub(crate) store: Store,
     pub(crate) state: State,
@@ -111,10 +110,18 @@ pub(crate) struct Parts {
 impl Driver {
     /// The driver answers other peers from now on, but says nothing itself before [`Driver::begin`].
     pub(crate) fn new(parts: Parts) -> (Arc<Self>, mpsc::Receiver<Milestone>) {
-        let Parts { node, me, introducers, net, events, database, store, state } = parts;
+        let Parts { node, me, introducers, port, database, store, state } = parts;
+        let (notifier, events) = mpsc::channel(QUEUED_EVENTS);
+        let deliver_to = |driver: Weak<Self>| {
+            move |from, message| {
+                if let Some(driver) = driver.upgrade() {
+                    driver.input(Input::Message { from, message });
+                }
+            }
+        };
         let (milestones, receiver) = mpsc::channel(4);
         let (requests, jobs) = Default::default();
-        let driver = Arc::new(Self {
+        let driver = Arc::new_cyclic(|driver| Self {
             core: Mutex::new(Core {
                 node,
                 me,
@@ -127,7 +134,7 @@ impl Driver {
                 jobs,
             }),
             started: time_since_boot(),
-            net,
+            net: Net::start(port, notifier, deliver_to(driver.clone())),
             database,
             state,
             store,
@@ -215,8 +222,20 @@ impl Driver {
     }
 
     fn feed(self: &Arc<Self>, core: &mut Core, input: Input) {
-        for effect in core.node.handle(Time::START + self.uptime(), input) {
-            self.carry_out(core, effect);
+        let mut next = Some(input);
+        while let Some(input) = next.take() {
+            let effects = core.node.handle(Time::START + self.uptime(), input);
+            // Messages leave only once this has returned, so a scan must not come before any.
+            let is_silent = !effects.iter().any(|effect| matches!(effect, Effect::Send { .. }));
+            for effect in effects {
+                if let (Effect::Scan { job, scan, .. }, true, None) = (&effect, is_silent, &next)
+                    && let Some(scanned) = self.scan_on_the_spot(core, *job, scan)
+                {
+                    next = Some(scanned);
+                } else {
+                    self.carry_out(core, effect);
+                }
+            }
         }
     }
 
@@ -283,7 +302,6 @@ impl Driver {
     async fn receive(self: Arc<Self>, mut events: mpsc::Receiver<Event>) {
         while let Some(event) = events.recv().await {
             match event {
-                Event::Message { from, message } => self.input(Input::Message { from, message }),
                 Event::Disconnected(peer) => self.input(Input::Disconnected(peer)),
                 Event::Unreachable { peer, why } => {
                     debug!(%peer, "unreachable: {why}");
@@ -333,6 +351,11 @@ impl Core {
             .collect();
         addresses.dedup();
         addresses
+    }
+
+    /// Also true while the peer has no entry: then there is nothing to correct.
+    fn has_published(&self, tables: &[Table]) -> bool {
+        self.node.catalog().get(self.me).is_none_or(|entry| *entry.tables == *tables)
     }
 
     fn spawn(&mut self, job: JobId, work: impl Future<Output = ()> + Send + 'static) {

@@ -42,12 +42,6 @@ impl Driver {
         self.scanners.run(Budget::new(SCHEMA_READ_TIME), move |budget| database.shared_tables(budget)).await
     }
 
-    /// Also true while the peer has no entry: then there is nothing to correct.
-    pub(super) fn has_published(&self, tables: &[Table]) -> bool {
-        let core = lock(&self.core);
-        core.node.catalog().get(core.me).is_none_or(|entry| *entry.tables == *tables)
-    }
-
     /// Once no query has come for a while, the pages that the last ones read are given back.
     fn tidy_if_idle(&self) {
         if lock(&self.core).last_work.take_if(|last| last.elapsed() > IDLE).is_some() {
@@ -71,7 +65,7 @@ impl Driver {
             }
             sleep(FILE_TIME_GRAIN).await;
             match self.read_tables().await {
-                Ok(tables) if self.has_published(&tables) => checked = mark,
+                Ok(tables) if lock(&self.core).has_published(&tables) => checked = mark,
                 Ok(_) => self.publish_in_background().await,
                 Err(cause) => debug!("cannot check the shared tables: {cause}"),
             }

@@ -1,85 +1,112 @@
-//! The life of one connection: messages in, messages out, and closing when it is idle or dead.
+//! The life of one connection for messages: in, out, and closing when it is idle or dead.
+//!
+//! A frame is a big-endian `u32` length and that many bytes. An empty one is only a sign of life.
 
+use std::future::poll_fn;
 use std::io;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::pin::pin;
+use std::sync::{Arc, Mutex};
+use std::task::{Poll, Waker};
 use std::time::Duration;
 
-use futures::io::{BufReader, ReadHalf, WriteHalf};
+use futures::io::{ReadHalf, WriteHalf};
 use futures::{AsyncReadExt, AsyncWriteExt};
-use tokio::sync::{OwnedSemaphorePermit, mpsc, oneshot};
+use tokio::task::JoinSet;
 use tokio::time::{MissedTickBehavior, interval};
-use trawl_model::PeerId;
+use trawl_node::Message;
 use trawl_node::codec::{self, MAX_MESSAGE_BYTES};
 
-use super::Event;
-use super::session::{Opener, Session, Stream};
+use super::session::Channel;
+use crate::lock;
 
 const CHECK_INTERVAL: Duration = Duration::from_secs(3);
 /// Checks without a sign of life before the connection is closed. Neighbours ping more often.
 const SILENT_CHECKS: u32 = 4;
+/// What may wait to be sent to one peer. Beyond it, messages are dropped as if lost.
+const QUEUED_BYTES: usize = 32 << 20;
+/// Messages that one peer may deliver before the others get a turn.
+const BURST: u32 = 16;
 
-pub(super) enum Command {
-    /// An encoded message, with its share of the queue's byte limit.
-    Send(Vec<u8>, OwnedSemaphorePermit),
-    Open(oneshot::Sender<SideStream>),
-}
-
-/// A stream beside the one for messages. The connection stays open for as long as one exists.
-pub(crate) struct SideStream {
-    pub(crate) stream: Stream,
-    _in_use: Arc<()>,
-}
+/// What those who send share with the connection's task. It exists from before the dial.
+#[derive(Default)]
+pub(super) struct Link(Mutex<Shared>);
 
 #[derive(Default)]
-struct Activity {
-    heard: AtomicBool,
+struct Shared {
+    frames: Vec<u8>,
+    writer: Option<Waker>,
+    heard: bool,
     /// A message came in, and nothing has gone out since.
-    owes_sign: AtomicBool,
+    owes_sign: bool,
     /// A message went out, and nothing has come in since.
-    awaits_sign: AtomicBool,
-    side_streams: Arc<()>,
+    awaits_sign: bool,
 }
 
-/// Runs until the connection fails or falls silent.
-pub(super) async fn run(
-    session: Session,
-    commands: mpsc::Receiver<Command>,
-    events: &mpsc::Sender<Event>,
-) -> io::Result<()> {
-    let Session { peer, messages, opener, mut inbound, .. } = session;
-    let (reader, writer) = messages.split();
-    let activity = Activity::default();
-    let accept = async {
-        while let Some(stream) = inbound.recv().await {
-            let _ = events.send(Event::Stream(peer, activity.side_stream(stream))).await;
+impl Shared {
+    fn push(&mut self, bytes: &[u8]) {
+        self.frames.reserve(size_of::<u32>() + bytes.len());
+        self.frames.extend((bytes.len() as u32).to_be_bytes());
+        self.frames.extend(bytes);
+        self.owes_sign = false;
+        self.writer.take().into_iter().for_each(Waker::wake);
+    }
+}
+
+impl Link {
+    /// Queues an encoded message, and says whether there was room.
+    pub(super) fn send(&self, bytes: &[u8]) -> bool {
+        let mut shared = lock(&self.0);
+        if shared.frames.len() + bytes.len() > QUEUED_BYTES {
+            return false;
         }
-        // The reader still has to deliver what arrived before the end.
-        std::future::pending().await
-    };
-    tokio::select! {
-        result = read(peer, reader, events, &activity) => result,
-        result = write(writer, commands, &opener, &activity) => result,
-        () = watch(&activity) => Ok(()),
-        () = accept => Ok(()),
+        // The first message after a pause gives the other side its full time to answer.
+        shared.heard |= !std::mem::replace(&mut shared.awaits_sign, true);
+        shared.push(bytes);
+        true
     }
-}
 
-impl Activity {
-    fn side_stream(&self, stream: Stream) -> SideStream {
-        SideStream { stream, _in_use: Arc::clone(&self.side_streams) }
+    /// Runs until the connection fails or falls silent.
+    pub(super) async fn run(
+        self: &Arc<Self>,
+        channel: Channel,
+        deliver: impl Fn(Message) + Send + 'static,
+    ) -> io::Result<()> {
+        // The timers stay out of the task that every message wakes.
+        let mut carrier = JoinSet::new();
+        carrier.spawn(Arc::clone(self).carry(channel, deliver));
+        tokio::select! {
+            Some(ended) = carrier.join_next() => ended?,
+            () = self.watch() => Ok(()),
+        }
     }
-}
 
-/// A frame is a big-endian `u32` length and that many bytes. An empty one is only a sign of life.
-async fn read(
-    from: PeerId,
-    reader: ReadHalf<Stream>,
-    events: &mpsc::Sender<Event>,
-    activity: &Activity,
-) -> io::Result<()> {
-    let mut reader = BufReader::with_capacity(1024, reader);
-    loop {
+    /// A message that is answered at once is read, handled and answered in one poll of this.
+    async fn carry(self: Arc<Self>, channel: Channel, deliver: impl Fn(Message)) -> io::Result<()> {
+        let (reader, writer) = channel.split();
+        let (mut read, mut write) = (pin!(self.read(reader, deliver)), pin!(self.write(writer)));
+        poll_fn(|context| {
+            lock(&self.0).writer = None;
+            match read.as_mut().poll(context) {
+                Poll::Pending => write.as_mut().poll(context),
+                ended => ended,
+            }
+        })
+        .await
+    }
+
+    async fn read(&self, mut reader: ReadHalf<Channel>, deliver: impl Fn(Message)) -> io::Result<()> {
+        loop {
+            for _ in 0..BURST {
+                let bytes = self.read_frame(&mut reader).await?;
+                if !bytes.is_empty() {
+                    deliver(codec::decode(&bytes).map_err(io::Error::other)?);
+                }
+            }
+            tokio::task::yield_now().await;
+        }
+    }
+
+    async fn read_frame(&self, reader: &mut ReadHalf<Channel>) -> io::Result<Vec<u8>> {
         let mut length = [0; 4];
         reader.read_exact(&mut length).await?;
         let length = u32::from_be_bytes(length) as usize;
@@ -90,58 +117,41 @@ async fn read(
         for piece in bytes.chunks_mut(16 * 1024) {
             reader.read_exact(piece).await?;
             // On a slow link, one large message may take longer than the silence that is allowed.
-            activity.heard.store(true, Relaxed);
-            activity.owes_sign.store(true, Relaxed);
+            let mut shared = lock(&self.0);
+            (shared.heard, shared.owes_sign) = (true, true);
         }
-        activity.heard.store(true, Relaxed);
-        activity.awaits_sign.store(false, Relaxed);
-        if length > 0 {
-            let message = codec::decode(&bytes).map_err(io::Error::other)?;
-            let _ = events.send(Event::Message { from, message }).await;
+        let mut shared = lock(&self.0);
+        (shared.heard, shared.awaits_sign) = (true, false);
+        Ok(bytes)
+    }
+
+    async fn write(&self, mut writer: WriteHalf<Channel>) -> io::Result<()> {
+        loop {
+            let frames = poll_fn(|context| {
+                let mut shared = lock(&self.0);
+                if shared.frames.is_empty() {
+                    shared.writer = Some(context.waker().clone());
+                    return Poll::Pending;
+                }
+                Poll::Ready(std::mem::take(&mut shared.frames))
+            });
+            writer.write_all(&frames.await).await?;
+            writer.flush().await?;
         }
     }
-}
 
-async fn write(
-    mut writer: WriteHalf<Stream>,
-    mut commands: mpsc::Receiver<Command>,
-    opener: &Opener,
-    activity: &Activity,
-) -> io::Result<()> {
-    loop {
-        let (bytes, _permit) = match tokio::time::timeout(CHECK_INTERVAL, commands.recv()).await {
-            Ok(Some(Command::Send(bytes, permit))) => (bytes, Some(permit)),
-            Ok(Some(Command::Open(reply))) => {
-                let _ = reply.send(activity.side_stream(opener.open().await?));
-                continue;
+    /// Counts checks rather than time, so that a peer that was suspended does not hang up on waking.
+    async fn watch(&self) {
+        let mut checks = interval(CHECK_INTERVAL);
+        checks.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        let mut silent = 0;
+        while silent < SILENT_CHECKS {
+            checks.tick().await;
+            let mut shared = lock(&self.0);
+            silent = if std::mem::take(&mut shared.heard) { 0 } else { silent + 1 };
+            if shared.owes_sign && shared.frames.is_empty() {
+                shared.push(&[]);
             }
-            // A newer connection has taken over sending, but the other side may still use this one.
-            Ok(None) => {
-                tokio::time::sleep(CHECK_INTERVAL).await;
-                (Vec::new(), None)
-            }
-            Err(_) => (Vec::new(), None),
-        };
-        if !activity.owes_sign.swap(false, Relaxed) && bytes.is_empty() {
-            continue;
         }
-        // The first message after a pause gives the other side its full time to answer.
-        if !bytes.is_empty() && !activity.awaits_sign.swap(true, Relaxed) {
-            activity.heard.store(true, Relaxed);
-        }
-        writer.write_all(&[&(bytes.len() as u32).to_be_bytes()[..], &bytes].concat()).await?;
-        writer.flush().await?;
-    }
-}
-
-/// Counts checks rather than time, so that a peer that was suspended does not hang up on waking.
-async fn watch(activity: &Activity) {
-    let mut checks = interval(CHECK_INTERVAL);
-    checks.set_missed_tick_behavior(MissedTickBehavior::Delay);
-    let mut silent = 0;
-    while silent < SILENT_CHECKS {
-        checks.tick().await;
-        let is_alive = activity.heard.swap(false, Relaxed) || Arc::strong_count(&activity.side_streams) > 1;
-        silent = if is_alive { 0 } else { silent + 1 };
     }
 }

@@ -7,10 +7,9 @@ mod identity;
 mod link;
 mod probe;
 mod session;
+mod streams;
 
 use std::collections::HashMap;
-use std::io;
-use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
@@ -22,9 +21,10 @@ use trawl_model::PeerId;
 use trawl_node::{Message, codec};
 
 pub(crate) use identity::{Identity, Secret};
-use link::Command;
-pub(crate) use link::SideStream;
+use link::Link;
 use session::{Credentials, Error, Intent, Session};
+use streams::Opener;
+pub(crate) use streams::SideStream;
 
 use crate::lock;
 
@@ -32,16 +32,10 @@ const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_HANDSHAKES: usize = 512;
 const MAX_INBOUND_CONNECTIONS: usize = 4096;
-/// What may wait to be sent to one peer. Beyond either limit, messages are dropped as if lost.
-const QUEUED_MESSAGES: usize = 4096;
-const QUEUED_BYTES: usize = 64 << 20;
-const QUEUED_EVENTS: usize = 256;
+
+pub(crate) const QUEUED_EVENTS: usize = 256;
 
 pub(crate) enum Event {
-    Message {
-        from: PeerId,
-        message: Message,
-    },
     /// Messages to this peer may have been lost.
     Disconnected(PeerId),
     Unreachable {
@@ -60,40 +54,52 @@ pub(crate) struct Net {
     /// Tells this process from another with the same identity.
     instance: (Secret, Instant),
     /// For each peer, the newest connection: the one that messages are sent on.
-    links: Mutex<HashMap<PeerId, Link>>,
-    last_link: AtomicU64,
+    links: Mutex<HashMap<PeerId, Arc<Link>>>,
+    openers: Mutex<HashMap<PeerId, Opener>>,
+    /// Messages go straight to it, since a queue would cost each one a further task's waking.
+    deliver: Box<dyn Fn(PeerId, Message) + Send + Sync>,
     events: mpsc::Sender<Event>,
     /// Peers that could not be dialled.
     undialable: broadcast::Sender<PeerId>,
 }
 
-#[derive(Clone)]
-struct Link {
-    number: u64,
-    commands: mpsc::Sender<Command>,
-    room: Arc<Semaphore>,
+/// All that a [`Net`] needs, and that can fail.
+pub(crate) struct Port {
+    credentials: Credentials,
+    me: PeerId,
+    instance: Secret,
+    listener: TcpListener,
+}
+
+impl Port {
+    pub(crate) fn new(
+        identity: &Identity,
+        network_key: Secret,
+        listener: TcpListener,
+    ) -> anyhow::Result<Self> {
+        let credentials = Credentials::new(identity, network_key)?;
+        Ok(Self { credentials, me: identity.id(), instance: Secret::generate()?, listener })
+    }
 }
 
 impl Net {
     pub(crate) fn start(
-        identity: &Identity,
-        network_key: Secret,
-        listener: TcpListener,
-    ) -> anyhow::Result<(Arc<Self>, mpsc::Receiver<Event>)> {
-        let (events, receiver) = mpsc::channel(QUEUED_EVENTS);
-        let credentials = Credentials::new(identity, network_key)?;
-        let (me, instance) = (identity.id(), (Secret::generate()?, Instant::now()));
+        Port { credentials, me, instance, listener }: Port,
+        events: mpsc::Sender<Event>,
+        deliver: impl Fn(PeerId, Message) + Send + Sync + 'static,
+    ) -> Arc<Self> {
         let net = Arc::new(Self {
             credentials,
             me,
-            instance,
+            instance: (instance, Instant::now()),
             links: Mutex::default(),
-            last_link: AtomicU64::new(0),
+            openers: Mutex::default(),
+            deliver: Box::new(deliver),
             undialable: broadcast::Sender::new(QUEUED_EVENTS),
             events,
         });
         tokio::spawn(Arc::clone(&net).listen(listener));
-        Ok((net, receiver))
+        net
     }
 
     pub(crate) fn connections(&self) -> usize {
@@ -110,28 +116,20 @@ impl Net {
         let Ok(bytes) = codec::encode(message).inspect_err(|error| warn!(%to, "cannot send: {error}")) else {
             return false;
         };
-        let link = self.link_to(to, addresses);
-        let permit = link.room.try_acquire_many_owned(bytes.len() as u32);
-        permit.is_ok_and(|permit| link.commands.try_send(Command::Send(bytes, permit)).is_ok())
+        self.link_to(to, addresses).send(&bytes)
     }
 
-    pub(crate) async fn open(self: &Arc<Self>, to: PeerId, addresses: Vec<String>) -> io::Result<SideStream> {
-        let (reply, stream) = oneshot::channel();
-        let _ = self.link_to(to, || addresses).commands.send(Command::Open(reply)).await;
-        stream.await.map_err(|_| io::ErrorKind::NotConnected.into())
-    }
-
-    fn link_to(self: &Arc<Self>, peer: PeerId, addresses: impl FnOnce() -> Vec<String>) -> Link {
+    fn link_to(self: &Arc<Self>, peer: PeerId, addresses: impl FnOnce() -> Vec<String>) -> Arc<Link> {
         if let Some(link) = lock(&self.links).get(&peer) {
-            return link.clone();
+            return Arc::clone(link);
         }
-        let (link, commands) = self.register(peer);
-        let (net, number, addresses) = (Arc::clone(self), link.number, addresses());
+        let link = self.register(peer);
+        let (net, dialled, addresses) = (Arc::clone(self), Arc::clone(&link), addresses());
         tokio::spawn(async move {
             match net.dial(peer, &addresses, Intent::Messages).await {
-                Ok(session) => net.run(session, number, commands).await,
+                Ok(session) => net.run(session, &dialled).await,
                 Err(why) => {
-                    let was_current = net.unregister(peer, number);
+                    let was_current = net.unregister(peer, &dialled);
                     let event = if was_current {
                         let _ = net.undialable.send(peer);
                         Event::Unreachable { peer, why }
@@ -145,18 +143,16 @@ impl Net {
         link
     }
 
-    fn register(&self, peer: PeerId) -> (Link, mpsc::Receiver<Command>) {
-        let (commands, receiver) = mpsc::channel(QUEUED_MESSAGES);
-        let number = self.last_link.fetch_add(1, Ordering::Relaxed);
-        let link = Link { number, commands, room: Arc::new(Semaphore::new(QUEUED_BYTES)) };
-        lock(&self.links).insert(peer, link.clone());
-        (link, receiver)
+    fn register(&self, peer: PeerId) -> Arc<Link> {
+        let link = Arc::default();
+        lock(&self.links).insert(peer, Arc::clone(&link));
+        link
     }
 
     /// Says whether that connection was still the peer's newest.
-    fn unregister(&self, peer: PeerId, number: u64) -> bool {
+    fn unregister(&self, peer: PeerId, link: &Arc<Link>) -> bool {
         let mut links = lock(&self.links);
-        links.get(&peer).is_some_and(|link| link.number == number) && links.remove(&peer).is_some()
+        links.get(&peer).is_some_and(|newest| Arc::ptr_eq(newest, link)) && links.remove(&peer).is_some()
     }
 
     async fn dial(&self, peer: PeerId, addresses: &[String], intent: Intent) -> Result<Session, String> {
@@ -195,11 +191,14 @@ impl Net {
                 let accepted = timeout(HANDSHAKE_TIMEOUT, net.credentials.accept(socket)).await;
                 drop(handshake);
                 match accepted.unwrap_or(Err(Error::Silent)) {
-                    Ok(session) if session.intent == Intent::Probe => net.answer_probe(session).await,
-                    Ok(session) => {
-                        let (Link { number, .. }, commands) = net.register(session.peer);
-                        net.run(session, number, commands).await;
-                    }
+                    Ok(session) => match session.intent {
+                        Intent::Probe => net.answer_probe(session).await,
+                        Intent::Streams => net.accept_streams(session.peer, session.channel).await,
+                        Intent::Messages => {
+                            let link = net.register(session.peer);
+                            net.run(session, &link).await;
+                        }
+                    },
                     Err(Error::WrongKey) => warn!(%address, "refused a peer without the network key"),
                     Err(error @ Error::WrongVersion(_)) => warn!(%address, "refused a peer: {error}"),
                     Err(error) => debug!(%address, "handshake failed: {error}"),
@@ -209,18 +208,18 @@ impl Net {
         }
     }
 
-    async fn run(&self, session: Session, number: u64, commands: mpsc::Receiver<Command>) {
-        let peer = session.peer;
+    async fn run(self: &Arc<Self>, session: Session, link: &Arc<Link>) {
+        let (peer, net) = (session.peer, Arc::clone(self));
         // A peer that cannot be dialled may still be sending on a connection that has been replaced, and would
         // never be answered. Hanging up makes it dial again.
         let mut undialable = self.undialable.subscribe();
         let is_one_sided = async { while undialable.recv().await != Ok(peer) {} };
         let result = tokio::select! {
-            result = link::run(session, commands, &self.events) => result,
+            result = link.run(session.channel, move |message| (net.deliver)(peer, message)) => result,
             () = is_one_sided => Ok(()),
         };
         debug!(%peer, ?result, "connection closed");
-        if self.unregister(peer, number) || result.is_err() {
+        if self.unregister(peer, link) || result.is_err() {
             let _ = self.events.send(Event::Disconnected(peer)).await;
         }
     }

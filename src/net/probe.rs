@@ -82,7 +82,7 @@ impl Net {
         let ask = async {
             let mut session = self.dial(peer, &[address.to_owned()], Intent::Probe).await.ok()?;
             let mut bytes = Vec::new();
-            (&mut session.messages).take(MAX_ANSWER_BYTES).read_to_end(&mut bytes).await.ok()?;
+            (&mut session.channel).take(MAX_ANSWER_BYTES).read_to_end(&mut bytes).await.ok()?;
             codec::decode(&bytes).ok()
         };
         timeout(PATIENCE, ask).await.ok()?
@@ -97,10 +97,10 @@ impl Net {
                 uptime: self.instance.1.elapsed(),
                 address: address.await.ok()?,
             };
-            session.messages.write_all(&codec::encode(&answer).ok()?).await.ok()?;
-            session.messages.close().await.ok()?;
+            session.channel.write_all(&codec::encode(&answer).ok()?).await.ok()?;
+            session.channel.close().await.ok()?;
             // The prober hangs up when it has read that.
-            session.messages.read(&mut [0]).await.ok()
+            session.channel.read(&mut [0]).await.ok()
         };
         let _ = timeout(PATIENCE, answer).await;
     }
