@@ -1,5 +1,6 @@
 //! The `trawl` command. Each subcommand has a file of its own.
 
+mod balance;
 mod bench;
 mod common;
 mod decluster;
@@ -62,6 +63,8 @@ enum Command {
     /// Add, price, list and drop views, whose copies speak for offline owners
     #[command(subcommand)]
     View(view::Command),
+    /// Show each peer's load, the planned and the recent moves of hot cells, and tune or start them
+    Balance(balance::Args),
     /// Show this peer's state and the network's tables
     Status(status::Args),
     /// List every enrolled owner, online or not
@@ -110,6 +113,7 @@ fn run(Cli { dir, command }: Cli) -> Result<ExitCode> {
         Command::Unshare(args) => share::run(&client()?, &args, false)?,
         Command::Index(command) => index::run(&client()?, command)?,
         Command::View(command) => view::run(&client()?, command)?,
+        Command::Balance(args) => balance::run(&client()?, &args)?,
         Command::Status(args) => status::run(&client()?, &args)?,
         Command::Peers(args) => peers::run(&client()?, &args)?,
         Command::Route(args) => route::run(&client()?, &args)?,

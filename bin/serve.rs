@@ -45,6 +45,9 @@ pub(crate) struct Args {
     /// Memory for other owners' tuple entries, in MiB [default: 64]
     #[arg(long, value_name = "MIB")]
     index_budget: Option<u16>,
+    /// Reads of a hot cell that this peer can serve in a second [default: 10000 for each core, up to four]
+    #[arg(long, value_name = "READS", value_parser = clap::value_parser!(u32).range(1..))]
+    capacity: Option<u32>,
     /// How much to log: error, warn, info, debug or trace
     #[arg(long, value_name = "LEVEL", env = "TRAWL_LOG", default_value = "info")]
     log: Level,
@@ -64,6 +67,7 @@ pub(crate) fn run(folder: &Folder, args: Args) -> Result<()> {
         bandwidth_cap,
         inbound_cap,
         index_budget,
+        capacity,
         log,
     } = args;
     let index_budget = index_budget.map(|mebibytes| usize::from(mebibytes) << 20);
@@ -89,6 +93,7 @@ pub(crate) fn run(folder: &Folder, args: Args) -> Result<()> {
             bandwidth_cap,
             inbound_cap,
             index_budget,
+            capacity,
         },
     )
 }

@@ -3,12 +3,13 @@ use std::time::Duration;
 
 use anyhow::Result;
 use trawl::Client;
-use trawl::api::{Distribution, PeerStatus, ReplicaStatus};
+use trawl::api::{Distribution, LoadStatus, PeerStatus, ReplicaStatus};
 use trawl_sampling::Estimates;
 
+use crate::balance::describe_fairness;
 use crate::common::{FormatFlag, counted};
 use crate::index::describe_ranges;
-use crate::output::{fields, warn};
+use crate::output::{fields, percent, warn};
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -27,6 +28,16 @@ fn describe_estimates(Estimates { size, query_rate, join_rate, departure_rate }:
     let [joins, departures] = [join_rate, departure_rate].map(|rate| rate * 60.0);
     format!(
         "{size:.0} online; {query_rate:.1} queries a second; {joins:.1} joins and {departures:.1} departures a minute"
+    )
+}
+
+fn describe_load(load: &LoadStatus) -> String {
+    let [own, average, highest] =
+        [load.level, load.average_level, load.highest_level].map(|level| percent(level.into()));
+    format!(
+        "{own} of {} reads a second here, {average} on average, {highest} at most; {}",
+        load.capacity,
+        describe_fairness(load.fairness)
     )
 }
 
@@ -77,6 +88,7 @@ fn describe(out: &mut dyn Write, status: &PeerStatus) -> io::Result<()> {
             ),
         ),
         ("sampled", status.estimates.as_ref().map_or_else(|| "nothing yet".to_owned(), describe_estimates)),
+        ("load", describe_load(&status.load)),
         ("offline", status.offline.clone().map_or_else(|| "not known yet".to_owned(), or_none)),
         (
             "replicas",

@@ -10,10 +10,10 @@ use ureq::http::Response;
 use ureq::{Agent, Body, BodyReader, SendBody};
 
 use crate::api::{
-    AdviceRequest, AutoIndexRequest, DropIndexRequest, DropViewRequest, EstimateRequest, Failure, Follow,
-    FollowRequest, Follows, Imported, IndexRequest, Indexes, Invite, KeyRange, PeerStatus, Peers,
-    QueryRequest, RemoveRequest, Removed, Route, ShareRequest, Shares, Summary, ViewAdvice, ViewEstimate,
-    ViewRequest, Views,
+    AdviceRequest, AutoIndexRequest, Balance, BalanceRequest, DropIndexRequest, DropViewRequest,
+    EstimateRequest, Failure, Follow, FollowRequest, Follows, Imported, IndexRequest, Indexes, Invite,
+    KeyRange, PeerStatus, Peers, QueryRequest, RemoveRequest, Removed, Route, ShareRequest, Shares, Summary,
+    ViewAdvice, ViewEstimate, ViewRequest, Views,
 };
 use crate::folder::Endpoint;
 use crate::{Folder, import};
@@ -75,6 +75,10 @@ impl Client {
 
     pub fn set_auto_index(&self, automatic: bool) -> Result<Indexes> {
         self.json(self.post("/v1/indexes/auto").send(serde_json::to_vec(&AutoIndexRequest { automatic })?))
+    }
+
+    pub fn balance(&self, request: &BalanceRequest) -> Result<Balance> {
+        self.json(self.post("/v1/balance").send(serde_json::to_vec(request)?))
     }
 
     pub fn views(&self) -> Result<Views> {

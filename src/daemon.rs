@@ -172,6 +172,7 @@ fn assemble(folder: &Folder, options: &ServeOptions) -> Result<Peer> {
         replicas: Replicas::new(me, settings.incarnation, settings.policy, state.metadata()?),
         views: Views::new(settings.pace(), copies),
         index_budget: settings.index_budget,
+        capacity: settings.capacity(),
         slowdown: 1,
         random,
     });

@@ -35,6 +35,8 @@ pub struct ServeOptions {
     pub inbound_cap: Option<u64>,
     /// In bytes.
     pub index_budget: Option<usize>,
+    /// In reads of a hot cell a second.
+    pub capacity: Option<u32>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -62,6 +64,9 @@ pub(crate) struct Settings {
     inbound_cap: Option<u64>,
     #[serde(default)]
     pub(crate) exports: Vec<Target>,
+    /// `None` to go by the machine.
+    #[serde(default)]
+    capacity: Option<u32>,
 }
 
 #[derive(Default, Serialize, Deserialize)]
@@ -124,6 +129,7 @@ impl Settings {
         settings.policy.bandwidth_cap = options.bandwidth_cap.unwrap_or(settings.policy.bandwidth_cap);
         settings.index_budget = options.index_budget.unwrap_or(settings.index_budget);
         settings.inbound_cap = options.inbound_cap.or(settings.inbound_cap);
+        settings.capacity = options.capacity.or(settings.capacity);
         settings.incarnation += 1;
         Ok(settings)
     }
@@ -150,7 +156,14 @@ impl Settings {
             last_follow: 0,
             inbound_cap: None,
             exports: Vec::new(),
+            capacity: None,
         })
+    }
+
+    /// One thread takes in every lookup, so only a few more cores add to it.
+    pub(crate) fn capacity(&self) -> f32 {
+        let cores = std::thread::available_parallelism().map_or(1, |cores| cores.get().min(4));
+        self.capacity.map_or(trawl_placement::CAPACITY_OF_A_CORE * cores as f32, |reads| reads as f32)
     }
 
     pub(crate) fn pace(&self) -> Pace {

@@ -1,3 +1,4 @@
+mod balance;
 mod views;
 
 use std::path::{Path, PathBuf};
@@ -42,6 +43,8 @@ pub(crate) enum Scenario {
         #[arg(long, value_name = "POLICY")]
         index: Option<Policy>,
     },
+    /// Measure how evenly a policy spreads skewed lookups over peers of unequal power
+    Balance(balance::Args),
     /// Compare static and dynamic balancing of a cube whose partitions' costs are skewed
     Cube(Cube),
     /// Predict what a view costs and gains from two weeks of synthetic traces, and measure it in a third
@@ -58,7 +61,7 @@ pub(crate) enum Scenario {
 
 #[derive(clap::Args)]
 pub(crate) struct Setup {
-    /// How many peers to simulate [default: 1000 for routing, 16 for churn and cube, 456 for views, else 256]
+    /// How many peers to simulate [default: 1000 for routing, 6 for balance, 16 for churn and cube, 456 for views, else 256]
     #[arg(long, value_parser = value_parser!(u32).range(1..=100_000))]
     peers: Option<u32>,
     /// The same seed gives the same run
@@ -95,6 +98,9 @@ pub(crate) struct Churn {
     /// Start with a replicated and a central view
     #[arg(long)]
     views: bool,
+    /// Overload the peers, so that this policy keeps moving the index's hot cells: ddmc or ddmd
+    #[arg(long, value_name = "POLICY", requires = "index", conflicts_with = "rate")]
+    balance: Option<trawl_placement::Policy>,
     /// Plant a fault, to see the oracle catch it
     #[arg(long, value_enum)]
     plant: Option<Planted>,
@@ -165,6 +171,7 @@ pub(crate) fn run(scenario: &Scenario) -> Result<()> {
         Scenario::Routing(setup) => routing(setup),
         Scenario::Churn(args) => churn(args),
         Scenario::Index(workload) => index(workload),
+        Scenario::Balance(args) => balance::run(args),
         Scenario::Cube(args) => cube(args),
         Scenario::Views(args) => views::run(args),
         Scenario::Sweep { setup, plots } => sweep(setup, plots.as_deref()),
@@ -217,6 +224,7 @@ fn churn(args: &Churn) -> Result<()> {
             slowdown,
             index: args.index,
             views: args.views,
+            balance: args.balance,
             plant,
         },
         seeds,
@@ -311,7 +319,7 @@ fn sweep(setup: &Setup, plots: Option<&Path>) -> Result<()> {
 }
 
 fn print(setup: &Setup, report: &impl Serialize) -> Result<()> {
-    let figures: serde_json::Map<String, Value> = serde_json::from_value(serde_json::to_value(report)?)?;
+    let figures: serde_json::Map<String, Value> = serde_json::from_str(&serde_json::to_string(report)?)?;
     let show = |value: &Value| match value {
         Value::Array(_) => None,
         Value::String(text) => Some(text.clone()),

@@ -3,11 +3,14 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
+use trawl_model::PeerId;
 
+use crate::message::Claim;
 use crate::range::Signposts;
 use crate::{CellSet, Index, IndexId, Retraction};
 
 const MAX_RETRACTIONS: usize = 4096;
+const MAX_CLAIMS: usize = 1024;
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Bulletin {
@@ -17,6 +20,8 @@ pub struct Bulletin {
     /// Some peer cannot use indexes until the next roll call.
     pub has_doubters: bool,
     pub indexes: BTreeMap<IndexId, Figures>,
+    /// Those whose weights have just changed, which redirects the askers.
+    pub(crate) claims: Vec<(PeerId, Claim)>,
 }
 
 /// One index, over all its holders and owners.
@@ -27,6 +32,8 @@ pub struct Figures {
     /// Some owner has yet to read its rows, or to deliver its entries.
     pub(crate) is_behind: bool,
     pub hot: CellSet,
+    /// The cells that some host serves after a move, and that their homes need not promote.
+    pub(crate) placed: CellSet,
     pub range_entries: u64,
     /// The cells in all range entries that are not gaps.
     pub(crate) covered_cells: u64,
@@ -53,6 +60,8 @@ impl Bulletin {
             self.retractions.clear();
         }
         self.has_doubters |= other.has_doubters;
+        self.claims.extend(other.claims);
+        self.claims.truncate(MAX_CLAIMS);
         for (index, figures) in other.indexes {
             self.indexes.entry(index).or_default().merge(&figures);
         }
@@ -68,6 +77,7 @@ impl Figures {
     pub(crate) fn merge(&mut self, other: &Self) {
         self.signposts.merge(&other.signposts);
         self.hot |= other.hot;
+        self.placed |= other.placed;
         for (mine, theirs) in [
             (&mut self.range_entries, other.range_entries),
             (&mut self.covered_cells, other.covered_cells),

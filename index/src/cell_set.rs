@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 /// The number of one of an index's cells, in the order of their values.
 pub type Cell = u8;
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct CellSet([u64; 4]);
 
 impl CellSet {

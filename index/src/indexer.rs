@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
+use rand::SeedableRng;
 use trawl_model::{PeerId, Random, Time};
 use trawl_overlay::{Key, Region};
 use trawl_sql::Scan;
@@ -13,8 +14,8 @@ use crate::holder::Holder;
 use crate::owner::{Desk, Owner};
 use crate::trust::{Lapsed, Trust};
 use crate::{
-    Ack, Answer, Bulletin, Call, Cell, Figures, Finding, Index, IndexId, Message, Output, Progress, Reading,
-    Retraction, Search, Skipped, Update, World,
+    Ack, Answer, Bulletin, Call, Cell, CellSet, Figures, Finding, Hosting, Index, IndexId, Message, Output,
+    Progress, Reading, Retraction, Search, Skipped, Update, World,
 };
 
 pub struct Indexer {
@@ -23,6 +24,8 @@ pub struct Indexer {
     owner: Owner,
     holder: Holder,
     outputs: Vec<Output>,
+    random: Random,
+    demand: u32,
 }
 
 /// What a message leaves for the caller to do.
@@ -36,9 +39,10 @@ pub enum Received {
 
 impl Indexer {
     /// `incarnation` must grow with each start of the same peer. `budget` is in bytes of tuple entries.
-    pub fn new(incarnation: u32, budget: usize, random: Random) -> Self {
-        let (indexes, trust, outputs) = Default::default();
-        Self { indexes, trust, owner: Owner::new(random), holder: Holder::new(incarnation, budget), outputs }
+    pub fn new(incarnation: u32, budget: usize, mut random: Random) -> Self {
+        let (indexes, trust, outputs, demand) = Default::default();
+        let (owner, holder) = (Owner::new(Random::from_rng(&mut random)), Holder::new(incarnation, budget));
+        Self { indexes, trust, owner, holder, outputs, random, demand }
     }
 
     fn as_owner<T>(&mut self, world: &World<'_>, act: impl FnOnce(&mut Owner, &mut Desk<'_>) -> T) -> T {
@@ -204,6 +208,7 @@ impl Indexer {
             is_void: false,
             has_doubters: !self.trust.is_current(world.now),
             indexes: self.indexes.iter().map(figures).collect(),
+            claims: self.holder.news(world.now).map(|claim| (world.me, claim)).collect(),
         }
     }
 
@@ -220,6 +225,7 @@ impl Indexer {
             return;
         }
         self.hear(world, &bulletin.retractions);
+        bulletin.claims.iter().for_each(|(holder, claim)| self.owner.note_claim(world.now, *holder, claim));
         match self.trust.renew(answered, absent, bulletin) {
             Lapsed::Everyone => self.holder.void(world.now, None),
             Lapsed::Owners(owners) => {
@@ -255,7 +261,7 @@ impl Indexer {
     }
 
     pub fn on_finding(&mut self, world: &World<'_>, search: &mut Search, holder: PeerId, finding: Finding) {
-        finding.claims.iter().for_each(|claim| self.owner.note_claim(world.now, holder, *claim));
+        finding.claims.iter().for_each(|claim| self.owner.note_claim(world.now, holder, claim));
         self.hear(world, &finding.retractions);
         search.on_finding(holder, finding);
     }
@@ -265,6 +271,8 @@ impl Indexer {
             world,
             trust: &self.trust,
             directory: &mut self.owner,
+            random: &mut self.random,
+            demand: &mut self.demand,
             outputs: &mut self.outputs,
         })
     }
@@ -283,7 +291,54 @@ impl Indexer {
     }
 
     /// The load on each key that this peer holds.
-    pub fn load(&self, now: Time) -> Vec<(Key, f32)> {
-        self.holder.load(now)
+    pub fn load(&self, now: Time, with_hot_cells: bool) -> Vec<(Key, f32)> {
+        self.holder.load(now, with_hot_cells)
+    }
+}
+
+/// Moving hot cells between hosts.
+impl Indexer {
+    /// The reads of hot cells that this peer's queries have asked for since the last call.
+    pub fn take_demand(&mut self) -> u32 {
+        std::mem::take(&mut self.demand)
+    }
+
+    /// The reads of each hot cell here since the last call.
+    pub fn take_reads(&mut self) -> Vec<(IndexId, Cell, u32)> {
+        self.holder.take_reads()
+    }
+
+    /// The same for the queries whose rows were read one by one, each with all its cells.
+    pub fn take_heavy_queries(&mut self) -> Vec<(IndexId, CellSet, u32)> {
+        self.holder.take_heavy_queries()
+    }
+
+    pub fn hosting(&self, index: IndexId, cell: Cell) -> Option<Hosting> {
+        self.holder.hosting(index, cell)
+    }
+
+    /// The greatest weight that a host other than `me` is known to have for a cell.
+    pub fn rival(&self, now: Time, me: PeerId, index: IndexId, cell: Cell) -> f32 {
+        let claims = self.owner.claims(index, CellSet::between(cell, cell), now);
+        claims
+            .iter()
+            .filter(|(host, _)| *host != me)
+            .filter_map(|(_, claim)| claim.weight(cell))
+            .fold(0.0, f32::max)
+    }
+
+    /// Starts to copy a cell of about this size from its owners. False if the budget has no room for it.
+    pub fn admit(&mut self, now: Time, index: IndexId, cell: Cell, bytes: usize) -> bool {
+        self.holder.admit(now, index, cell, bytes)
+    }
+
+    /// Whether all these owners' entries for a hot cell are here.
+    pub fn is_whole(&self, index: IndexId, cell: Cell, owners: impl Iterator<Item = PeerId>) -> bool {
+        self.holder.is_whole(index, cell, owners)
+    }
+
+    /// The next roll calls tell the askers. A copy without weight is deleted some time after that.
+    pub fn reweigh(&mut self, now: Time, index: IndexId, cell: Cell, weight: f32) {
+        self.holder.reweigh(now, index, cell, weight);
     }
 }

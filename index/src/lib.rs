@@ -39,7 +39,7 @@ pub use bulletin::{Bulletin, Figures};
 pub use cell_set::{Cell, CellSet};
 pub use cells::Cells;
 pub use definition::{Index, IndexId, MAX_INCLUDED, Policy};
-pub use holder::{Answer, DEFAULT_BUDGET, Work};
+pub use holder::{Answer, DEFAULT_BUDGET, Hosting, Work};
 pub use indexer::{Indexer, Received};
 pub use message::{Ack, Call, Finding, Lookup, Message, Update};
 pub use range::cover_cost_ratio;

@@ -22,14 +22,31 @@ pub enum Message {
     Finding(Box<Finding>),
 }
 
-/// The cells that a holder holds, and those of them that are hot.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+/// The cells that a holder is the home of, and those whose tuple entries it keeps.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Claim {
     pub(crate) index: IndexId,
     /// Orders one holder's claims, across restarts too.
     pub(crate) number: u64,
     pub(crate) held: CellSet,
     pub(crate) hot: CellSet,
+    /// For the hot cells that have been part of a move. Any other is at home, and weighs one.
+    pub(crate) weights: Arc<[(Cell, f32)]>,
+}
+
+impl Claim {
+    pub(crate) fn is_empty(&self) -> bool {
+        (self.held | self.hot).is_empty()
+    }
+
+    /// The cells that stay where they are when their home changes.
+    pub(crate) fn placed(&self) -> CellSet {
+        self.weights.iter().map(|(cell, _)| *cell).collect()
+    }
+
+    pub(crate) fn weight(&self, cell: Cell) -> Option<f32> {
+        self.weights.iter().find(|(placed, _)| *placed == cell).map(|(_, weight)| *weight)
+    }
 }
 
 /// A holder asks owners for their entries.
@@ -69,7 +86,7 @@ pub struct Update {
 /// These let the asker notice, as in Bailis and others, "Scalable Atomic Visibility with RAMP Transactions".
 pub(crate) type Changes = Arc<[(IndexId, Vec<(Cell, u32)>)]>;
 
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Ack {
     pub(crate) sequence: u64,
     pub(crate) claim: Claim,

@@ -7,6 +7,7 @@ use std::time::Duration;
 use trawl_index::{Bulletin, Indexer, Retraction, World};
 use trawl_model::{PeerId, Random, Time, WallTime};
 use trawl_overlay::Overlay;
+use trawl_placement::Balancer;
 use trawl_replica::views::{self, Views};
 use trawl_replica::{Attendance, Estimate, Liveness, Replicas};
 use trawl_sampling::Sampler;
@@ -36,6 +37,7 @@ pub(crate) struct Context {
     /// where averaging takes long, so the next roll call scatters them.
     pub(crate) unscattered: u32,
     pub(crate) indexer: Indexer,
+    pub(crate) balancer: Box<Balancer>,
     /// Takes back what this peer's last run has published. It goes out with the announcement of this one.
     pub(crate) arrival: Option<Retraction>,
     pub(crate) notices: VecDeque<Notice>,
@@ -65,7 +67,7 @@ impl Context {
         catalog: Catalog,
         overlay: Overlay,
         (replicas, views): (Replicas, Views),
-        indexer: Indexer,
+        (indexer, balancer): (Indexer, Balancer),
         random: Random,
     ) -> Self {
         Self {
@@ -81,6 +83,7 @@ impl Context {
             sampler: Sampler::default(),
             strain: Strain::default(),
             indexer,
+            balancer: Box::new(balancer),
             arrival: None,
             unscattered: 0,
             notices: VecDeque::new(),
@@ -240,7 +243,8 @@ impl Context {
     pub(crate) fn take_effects(&mut self) -> Vec<Effect> {
         for (to, message) in self.overlay.take_outbox() {
             let sample = self.is_neighbour(to).then(|| self.sampler.sample_for(to));
-            self.send(to, Body::Overlay { message, digest: self.catalog.digest(), sample });
+            let rumour = sample.as_ref().and_then(|_| self.balancer.rumour(self.now)).map(Box::new);
+            self.send(to, Body::Overlay { message, digest: self.catalog.digest(), sample, rumour });
         }
         self.effects.extend(self.replicas.take_changes().into_iter().map(Effect::StoreMetadata));
         for (to, message) in self.replicas.take_outbox() {

@@ -119,6 +119,10 @@ pub enum Request {
     Define(Subject, Meaning),
     /// Collect every live peer's figures on the indexes.
     Census,
+    /// Collect every live peer's load.
+    Loads,
+    /// Start these moves of hot cells.
+    Move(Vec<trawl_placement::Order>),
     /// Ask these peers about views, or else every live one.
     Views {
         task: Arc<ViewTask>,

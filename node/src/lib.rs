@@ -9,6 +9,7 @@
 //! Messages may be lost, repeated or reordered, and timers may be late. Nothing that a peer sends
 //! makes a node panic.
 
+mod balancing;
 mod casting;
 mod catalog;
 pub mod codec;
@@ -32,6 +33,7 @@ use rand::{RngExt, SeedableRng};
 use trawl_index::{IndexId, Indexer};
 use trawl_model::{PeerId, Random, Time};
 use trawl_overlay::{Overlay, Region, TICK};
+use trawl_placement::Balancer;
 use trawl_replica::views::Views;
 use trawl_replica::{Liveness, Replicas};
 use trawl_sampling::Estimates;
@@ -76,6 +78,8 @@ pub struct Config {
     pub views: Views,
     /// Bytes of tuple entries that it may hold for other owners.
     pub index_budget: usize,
+    /// Reads of a hot cell that it can serve in a second.
+    pub capacity: f32,
     /// Normally 1. The overlay pings and repairs this many times more slowly.
     pub slowdown: u32,
     pub random: Random,
@@ -89,6 +93,7 @@ pub struct Node {
     roll_call: RollCall,
     deposits: Deposits,
     indexing: Indexing,
+    balancing: balancing::Balancing,
     ticks: u32,
     slowdown: u32,
     stopping: bool,
@@ -105,12 +110,22 @@ impl Node {
             replicas,
             views,
             index_budget,
+            capacity,
             slowdown,
             mut random,
         } = config;
         let indexer = Indexer::new(incarnation, index_budget, Random::from_rng(&mut random));
-        let mut context =
-            Context::new(entry.id, incarnation, catalog, overlay, (replicas, views), indexer, random);
+        let balancer = Balancer::new(entry.id, incarnation, capacity, Random::from_rng(&mut random));
+        let mut context = Context::new(
+            entry.id,
+            incarnation,
+            catalog,
+            overlay,
+            (replicas, views),
+            (indexer, balancer),
+            random,
+        );
+        context.tune_balancer();
         context.define_views();
         context.refresh_roster();
         Self {
@@ -122,6 +137,7 @@ impl Node {
             roll_call: RollCall::default(),
             deposits: Deposits::default(),
             indexing: Indexing::default(),
+            balancing: Default::default(),
             slowdown,
             stopping: false,
         }
@@ -151,6 +167,10 @@ impl Node {
 
     pub fn indexer(&self) -> &Indexer {
         &self.context.indexer
+    }
+
+    pub fn balancer(&self) -> &Balancer {
+        &self.context.balancer
     }
 
     pub fn replicas(&self) -> &Replicas {
@@ -252,13 +272,14 @@ impl Node {
         self.ticks += 1;
         if self.ticks >= self.slowdown * context.strain.factor() {
             self.ticks = 0;
-            let Context { overlay, catalog, liveness, sampler, me, now, .. } = context;
+            let Context { overlay, catalog, liveness, sampler, balancer, me, now, .. } = context;
             let is_linked = overlay.neighbours().next().is_some();
             overlay
                 .tick(|random| draw_stranger(catalog, liveness, is_linked, random).filter(|peer| peer != me));
             let neighbours: Vec<PeerId> = overlay.neighbours().collect();
-            sampler
-                .tick(*now, overlay.region().map_or(0.0, Region::share), |peer| neighbours.contains(&peer));
+            let (share, load) =
+                (overlay.region().map_or(0.0, Region::share), [balancer.demand(), balancer.capacity()]);
+            sampler.tick(*now, share, load, |peer| neighbours.contains(&peer));
         }
         self.startup.tick(context, &mut self.fanouts);
         self.repair.tick(context);
@@ -268,6 +289,7 @@ impl Node {
             context.with_views(Views::tick);
         }
         let is_member = self.startup.is_over() && !context.catalog.is_removed(context.me) && !self.stopping;
+        self.balancing.tick(context, &mut self.fanouts, is_member);
         self.indexing.tick(context, &mut self.fanouts, is_member);
         if is_member {
             self.roll_call.tick(context, &mut self.fanouts);
@@ -286,7 +308,8 @@ impl Node {
             // Its last reports may still be on their way, and its rows are either wholly in or out.
             Body::Report(report) => self.fanouts.on_report(context, from, report),
             _ if context.catalog.is_removed(from) => context.send(from, Body::Removed),
-            Body::Overlay { message, digest, sample } => {
+            Body::Overlay { message, digest, sample, rumour } => {
+                rumour.into_iter().for_each(|rumour| context.balancer.hear(context.now, &rumour));
                 context.overlay.receive(from, message);
                 if let Some(sample) = sample.filter(|_| context.is_neighbour(from)) {
                     context.sampler.receive(context.now, from, sample);
@@ -312,6 +335,9 @@ impl Node {
             }
             Body::View(message) => context.with_views(|views, world| views.receive(world, from, *message)),
             Body::Index(message) => self.indexing.receive(context, &mut self.fanouts, from, message),
+            Body::Move(message) => {
+                context.with_balancer(|balancer, now, shelves| balancer.receive(now, shelves, from, *message))
+            }
             Body::Cancel(call) => self.fanouts.on_cancel(context, from, call),
             Body::Discard(parcel) => context.emit(Effect::Discard(parcel)),
         }
@@ -344,6 +370,7 @@ impl Node {
             Notice::RollCall(calling) => self.roll_call.on_heard(context, &calling),
             Notice::Rolled(roll) => self.indexing.on_roll(context, roll),
             Notice::Defined => {
+                context.tune_balancer();
                 context.define_views();
                 self.indexing.on_defined(context);
             }
@@ -367,6 +394,7 @@ impl Node {
             }
             Origin::RollCall => self.roll_call.on_finished(context, outcome.ok()),
             Origin::Index(errand) => self.indexing.on_finished(context, &mut self.fanouts, errand, outcome),
+            Origin::Balance => self.balancing.on_finished(context, outcome.unwrap_or_default()),
             Origin::Nobody => {}
         }
     }

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
+use trawl_placement::Rumour;
 use trawl_sampling::Sample;
 
 use crate::catalog::{Compare, Digest, Entries};
@@ -14,11 +15,12 @@ pub struct Message(pub(crate) Body);
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) enum Body {
-    /// The digest lets neighbours notice that their catalogs differ. Only they are sent a sample.
+    /// The digest lets neighbours notice that their catalogs differ. Only they are sent a sample and a rumour.
     Overlay {
         message: trawl_overlay::Message,
         digest: Digest,
         sample: Option<Sample>,
+        rumour: Option<Box<Rumour>>,
     },
     Enrol(Arc<Entry>),
     Verdict(Result<(), Refusal>),
@@ -34,6 +36,7 @@ pub(crate) enum Body {
     Replica(trawl_replica::Message),
     Index(trawl_index::Message),
     View(Box<trawl_replica::views::Message>),
+    Move(Box<trawl_placement::Message>),
     /// The receiver has left the network or been forgotten.
     Removed,
 }
@@ -53,6 +56,8 @@ pub enum Traffic {
     Replica,
     /// Keeping views' copies current.
     View,
+    /// Planning and agreeing on moves of hot cells. The copying counts for the index.
+    Balance,
     /// A request on its way out.
     Ask,
     /// Results on their way back.
@@ -63,6 +68,11 @@ impl Message {
     /// Whether it carries an owner's entries straight to a holder.
     pub fn is_publication(&self) -> bool {
         matches!(self.0, Body::Index(trawl_index::Message::Updates(_) | trawl_index::Message::Changes(_)))
+    }
+
+    /// How many cells it confirms as moved.
+    pub fn moves(&self) -> usize {
+        if let Body::Move(message) = &self.0 { message.moves() } else { 0 }
     }
 
     pub fn traffic(&self) -> Traffic {
@@ -79,6 +89,7 @@ impl Message {
             }
             Body::Replica(_) => Traffic::Replica,
             Body::View(_) => Traffic::View,
+            Body::Move(_) => Traffic::Balance,
             Body::Ask(_) | Body::Cancel(_) | Body::Discard(_) | Body::Inquire(_) => Traffic::Ask,
             Body::Report(_) | Body::Testify(_) => Traffic::Report,
         }

@@ -7,7 +7,7 @@ use trawl_sampling::{Event, Footprint};
 use crate::context::Context;
 use crate::fanout::{ANNOUNCE_TIMEOUT, Origin, Task};
 use crate::message::Body;
-use crate::{Audience, Entry, Node, Request, RequestId, indexing};
+use crate::{Audience, Entry, Node, Outcome, Request, RequestId, indexing};
 
 impl Node {
     pub(crate) fn serve(&mut self, id: RequestId, request: Request) {
@@ -30,6 +30,13 @@ impl Node {
             Request::AddIndex(index) => self.indexing.keeper.add(context, &mut self.fanouts, id, *index),
             Request::Define(subject, meaning) => {
                 indexing::define(context, &mut self.fanouts, origin, subject, meaning)
+            }
+            Request::Loads => {
+                self.fanouts.start(context, origin, Task::Loads, ANNOUNCE_TIMEOUT, Audience::Live, None)
+            }
+            Request::Move(orders) => {
+                context.with_balancer(|balancer, now, shelves| balancer.carry_out(now, shelves, orders));
+                context.reply(id, Ok(Outcome::default()));
             }
             Request::Census => {
                 self.fanouts.start(context, origin, Task::Census, ANNOUNCE_TIMEOUT, Audience::Live, None)

@@ -16,6 +16,7 @@ use serde::{Deserialize, Serialize};
 use trawl_index::Bulletin;
 use trawl_model::{PeerId, Time};
 use trawl_overlay::Region;
+use trawl_placement::Levels;
 use trawl_replica::Attendance;
 use trawl_sampling::{Event, Footprint};
 
@@ -50,6 +51,7 @@ pub(crate) struct Register {
     pub(crate) attendance: Attendance,
     bulletin: Arc<Bulletin>,
     queries: u32,
+    levels: Levels,
 }
 
 #[derive(Default)]
@@ -122,8 +124,9 @@ impl RollCall {
         &self,
         context: &mut Context,
         caller: PeerId,
-        Register { round, attendance, bulletin, queries }: Register,
+        Register { round, attendance, bulletin, queries, levels }: Register,
     ) {
+        context.balancer.set_network(levels);
         let share = context.overlay.region().map_or(0.0, Region::share);
         context.sampler.record(context.now, Footprint::of(Event::Query, queries as f32 * share as f32));
         context.adopt(attendance.clone());
@@ -150,8 +153,13 @@ impl RollCall {
         let attendance = context.liveness.attendance(&absent);
         let mut bulletin = outcome.gleanings.bulletin;
         bulletin.is_void |= context.now.since(began) > LONGEST;
-        let register =
-            Register { round, attendance, bulletin: Arc::new(bulletin), queries: outcome.gleanings.queries };
+        let register = Register {
+            round,
+            attendance,
+            bulletin: Arc::new(bulletin),
+            queries: outcome.gleanings.queries,
+            levels: outcome.gleanings.levels,
+        };
         // News goes out at the next tick.
         if self.last.replace(register.clone()).is_none_or(|before| before.attendance != register.attendance) {
             self.quiet_ticks = PERIOD;

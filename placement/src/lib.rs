@@ -1,3 +1,32 @@
-//! Which host keeps what. There is no I/O and no clock here, and randomness is handed in.
+//! Which host keeps what: migration after Wang and others, "Dynamic Data Migration Policies for Query-Intensive
+//! Distributed Data Environments", and [declustering](decluster).
+//!
+//! Load is counted in reads of a hot cell, a second. A cell may have several hosts, each with a weight, and an asker
+//! picks one by those. A move shifts weight from one host to another. One mechanism carries out every move, and the
+//! policies only make [`Order`]s for it.
+//!
+//! # Calling contract
+//!
+//! There is no I/O and no clock here, and randomness is handed in. Call [`Balancer::tick`] a few times a second, and
+//! after each call send [`Balancer::take_outbox`]. Messages may be lost, repeated or reordered. No answer's
+//! correctness depends on anything here.
 
+mod balancer;
 pub mod decluster;
+mod host;
+mod meter;
+mod migrate;
+mod moves;
+mod rumours;
+mod scatter;
+mod shelves;
+mod tuning;
+
+pub use balancer::{Balancer, Errand};
+pub use host::{Host, Hosted, Levels, Moved};
+pub use migrate::{Band, Class, migrate};
+pub use moves::{Cause, Message, Order, Share};
+pub use rumours::Rumour;
+pub use scatter::scatter;
+pub use shelves::{Copy, Group, Shelves};
+pub use tuning::{CAPACITY_OF_A_CORE, Policy, Tuning};

@@ -9,16 +9,18 @@
 use serde::{Deserialize, Serialize};
 use trawl_model::PeerId;
 
-type Figures = [f64; 4];
+const FIGURES: usize = 6;
+
+type Figures = [f64; FIGURES];
 
 /// Far beyond any true figure, and far below where sums of them would stop being finite.
 const LARGEST: f32 = 1e12;
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub(crate) struct Means {
-    means: [f32; 4],
+    means: [f32; FIGURES],
     /// From the sender to the receiver.
-    flow: [f32; 4],
+    flow: [f32; FIGURES],
 }
 
 #[derive(Default)]
@@ -64,7 +66,7 @@ mod tests {
     fn a_star_settles_on_the_true_mean_despite_lost_pings() {
         // With the load on the hub, averaging by degree would settle on a third rather than a ninth.
         let mut peers: Vec<Averaging> = (0..9).map(|_| Averaging::default()).collect();
-        peers[0].update([9.0; 4], |_| true);
+        peers[0].update([9.0; FIGURES], |_| true);
         for turn in 0..2000 {
             let spoke = 1 + turn % 8;
             for (from, to) in [(spoke, 0), (0, spoke)].into_iter().take(if turn % 7 == 0 { 1 } else { 2 }) {

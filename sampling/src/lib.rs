@@ -60,10 +60,12 @@ impl Sampler {
         self.footprints.record(now, footprint);
     }
 
-    /// `key_share` is the fraction of the key space that this peer holds.
-    pub fn tick(&mut self, now: Time, key_share: f64, is_neighbour: impl Fn(PeerId) -> bool) {
-        let [queries, joins, departures] = self.footprints.rates(now);
-        self.averaging.update([key_share, queries, joins, departures], is_neighbour);
+    /// `key_share` is the fraction of the key space that this peer holds. `load` is what it asks of all hosts of cells,
+    /// and what it can take as one.
+    pub fn tick(&mut self, now: Time, key_share: f64, load: [f32; 2], is_neighbour: impl Fn(PeerId) -> bool) {
+        let ([queries, joins, departures], [demand, capacity]) =
+            (self.footprints.rates(now), load.map(f64::from));
+        self.averaging.update([key_share, queries, joins, departures, demand, capacity], is_neighbour);
     }
 
     /// The subjects whose query distribution is wanted, each with its number of cells.
@@ -104,10 +106,16 @@ impl Sampler {
         }
     }
 
+    /// The network's load as a share of its capacity.
+    pub fn level(&self) -> f64 {
+        let [.., demand, capacity] = self.averaging.means();
+        if capacity > 0.0 { demand.max(0.0) / capacity } else { 0.0 }
+    }
+
     /// `None` while this peer has no part in an overlay.
     pub fn estimates(&self) -> Option<Estimates> {
         // The shares add up to one, so their mean is one over the size.
-        let [share, queries, joins, departures] = self.averaging.means();
+        let [share, queries, joins, departures, ..] = self.averaging.means();
         let size = (share > 0.0).then(|| (1.0 / share).max(1.0))?;
         let [query_rate, join_rate, departure_rate] =
             [queries, joins, departures].map(|mean| mean.max(0.0) * size);

@@ -77,6 +77,11 @@ impl Scan {
         (sql.len() as u64 + self.parameter_bytes() <= LIGHT_BYTES).then_some(sql)
     }
 
+    /// Whether it is one group that aggregates plain columns, for which copies may have figures ready.
+    pub fn only_adds_up(&self) -> bool {
+        matches!(self.fragments[..], [Fragment { method: Method::Totals(_), .. }])
+    }
+
     pub(crate) fn parameter_bytes(&self) -> u64 {
         self.params.iter().map(crate::text::parameter_size).sum::<usize>() as u64
     }

@@ -1,11 +1,13 @@
 //! The JSON of the HTTP interface, shared by the daemon and the client.
 
+mod balance;
 mod views;
 
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 use trawl_index::Policy;
 
+pub use balance::*;
 pub use views::*;
 
 pub const DEFAULT_TIMEOUT_MS: u64 = 5000;
@@ -122,6 +124,7 @@ pub struct PeerStatus {
     /// What this peer has sampled of the whole network.
     pub estimates: Option<trawl_sampling::Estimates>,
     pub distributions: Vec<Distribution>,
+    pub load: LoadStatus,
     pub replicas: ReplicaStatus,
     pub overlay: OverlayStatus,
     /// The tables that this peer shares.
@@ -209,6 +212,8 @@ pub struct ColumnStatus {
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Peers {
     pub peers: Vec<Owner>,
+    /// Jain's index of the live owners' levels. `None` without any load.
+    pub fairness: Option<f32>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -221,6 +226,8 @@ pub struct Owner {
     pub last_seen_ms: Option<u64>,
     pub expected_back_ms: Option<u64>,
     pub tables: Vec<String>,
+    /// Its reads of hot cells as a share of its capacity. `None` if it did not answer.
+    pub load_level: Option<f32>,
 }
 
 /// The reply to `GET /v1/route`.

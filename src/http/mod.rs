@@ -29,8 +29,8 @@ use tokio::sync::oneshot;
 use trawl_node::MAX_TIMEOUT;
 
 use crate::api::{
-    DEFAULT_TIMEOUT_MS, Imported, Invite, KeyRange, Peers, QueryRequest, RemoveRequest, Removed, Route,
-    ShareRequest, Shares,
+    Balance, DEFAULT_TIMEOUT_MS, Imported, Invite, KeyRange, Peers, QueryRequest, RemoveRequest, Removed,
+    Route, ShareRequest, Shares,
 };
 use crate::error::Error;
 use crate::import;
@@ -61,6 +61,7 @@ pub(crate) async fn serve(
         .merge(views::routes())
         .route("/v1/status", get(async |peer: Peer| Json(peer.status().await)))
         .route("/v1/peers", get(peers))
+        .route("/v1/balance", get(|peer| balance(peer, Body::from("{}"))).post(balance))
         .route("/v1/route", get(route))
         .route("/v1/invite", get(async |peer: Peer| Json(Invite { ticket: peer.invite().to_string() })))
         .fallback(async || {
@@ -183,6 +184,11 @@ async fn set_shared(peer: Peer, body: Body, is_shared: bool) -> Result<Json<Shar
 async fn peers(peer: Peer) -> Result<Json<Peers>, Error> {
     let _admission = peer.admit()?;
     Ok(Json(peer.peers().await?))
+}
+
+async fn balance(peer: Peer, body: Body) -> Result<Json<Balance>, Error> {
+    let _admission = peer.admit()?;
+    Ok(Json(peer.balance(read_json(body).await?).await?))
 }
 
 async fn route(peer: Peer, keys: Result<Query<KeyRange>, QueryRejection>) -> Result<Json<Route>, Error> {

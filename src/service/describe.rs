@@ -6,11 +6,12 @@ use std::time::Duration;
 
 use trawl_index::Index;
 use trawl_model::{PeerId, Time};
-use trawl_node::{Audience, Node, Request};
+use trawl_node::{Audience, Node, Outcome, Request};
 use trawl_overlay::{Key, Region};
+use trawl_placement::Levels;
 use trawl_sql::Budget;
 
-use super::{Service, completeness, indexes};
+use super::{Service, balance, completeness, indexes};
 use crate::Ticket;
 use crate::api::{
     Distribution, Holder, KeyRange, LinkStatus, OverlayStatus, Owner, PeerStatus, Peers, ReplicaMember,
@@ -50,6 +51,7 @@ impl Service {
                 connections: self.driver.net.connections(),
                 estimates: node.estimates(),
                 distributions: node.catalog().indexes().map(|index| distribution(node, index)).collect(),
+                load: balance::status(node),
                 replicas: self.replica_status(node),
                 overlay: self.overlay_status(node),
                 shared: own
@@ -117,7 +119,9 @@ impl Service {
 
     /// Owners known to be offline are not waited for. Their managers say when they were last seen.
     pub(crate) async fn peers(&self) -> Result<Peers, Error> {
-        let missing = self.call_on(Audience::Live, SURVEY_TIMEOUT).await?.missing;
+        let (Outcome { missing, .. }, hosts) =
+            tokio::try_join!(self.call_on(Audience::Live, SURVEY_TIMEOUT), self.hosts())?;
+        let levels: BTreeMap<PeerId, f32> = hosts.iter().map(|host| (host.peer, host.level())).collect();
         let away = missing.iter().filter(|missing| completeness::is_away(missing));
         let away: BTreeMap<_, _> =
             away.map(|missing| (missing.owner, completeness::describe(missing))).collect();
@@ -128,6 +132,7 @@ impl Service {
                 id: entry.id.to_string(),
                 address: entry.address.clone(),
                 online: away.is_none(),
+                load_level: levels.get(&entry.id).copied(),
                 last_seen_ms: away.and_then(|away| away.last_seen_ms),
                 expected_back_ms: away.and_then(|away| away.expected_back_ms),
                 tables: entry.tables.iter().map(|table| table.name.clone()).collect(),
@@ -135,7 +140,7 @@ impl Service {
             owners.collect()
         });
         peers.sort_by(|a, b| a.name.cmp(&b.name));
-        Ok(Peers { peers })
+        Ok(Peers { peers, fairness: levels.into_values().collect::<Levels>().fairness() })
     }
 
     pub(crate) fn invite(&self) -> Ticket {

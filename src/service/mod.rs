@@ -1,5 +1,6 @@
 //! What clients can ask of a peer, whichever protocol they speak.
 
+mod balance;
 mod completeness;
 mod cube;
 mod describe;

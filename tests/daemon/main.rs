@@ -1,6 +1,7 @@
 //! Real `trawl` processes on loopback.
 
 mod absence;
+mod balance;
 mod cli;
 mod cubes;
 mod durability;

@@ -3,6 +3,7 @@
 //! Each owner is settled as a whole. Either the holders speak for it in every cell of the query, or it runs
 //! the whole query itself. So a range that is part hot and part cold counts no row twice.
 
+mod duties;
 mod plan;
 mod verdict;
 
@@ -10,7 +11,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
-use trawl_model::{PeerId, Time};
+use trawl_model::{PeerId, Random, Time};
 use trawl_sql::Scan;
 
 use crate::message::Probe;
@@ -66,6 +67,9 @@ pub(crate) struct Desk<'a> {
     pub(crate) trust: &'a Trust,
     pub(crate) directory: &'a mut Owner,
     pub(crate) outputs: &'a mut Vec<Output>,
+    pub(crate) random: &'a mut Random,
+    /// Counts the reads that are asked of hosts.
+    pub(crate) demand: &'a mut u32,
 }
 
 impl Search {
@@ -135,28 +139,32 @@ impl Search {
         }
         let (mut duties, mut hot) = (BTreeMap::<PeerId, Vec<CellSet>>::new(), Vec::new());
         for (at, (index, probe)) in self.probes.iter().enumerate() {
-            let mut assign = |mut cells: CellSet| {
-                let mut hot = CellSet::default();
-                for (holder, claim) in desk.directory.claims(index.id, cells, now) {
-                    if cells.overlaps(claim.held) && !desk.trust.is_absent(holder) {
-                        duties
-                            .entry(holder)
-                            .or_insert_with(|| vec![CellSet::default(); self.probes.len()])[at] |=
-                            cells & claim.held;
-                        hot |= cells & claim.hot;
-                        cells = cells - claim.held;
-                    }
-                }
-                hot
+            let claims = |cells: CellSet| {
+                let mut claims = desk.directory.claims(index.id, cells, now);
+                claims.retain(|(holder, _)| !desk.trust.is_absent(*holder));
+                claims
             };
-            hot.push(assign(probe.cells));
+            let (assigned, served) = duties::assign(&claims(probe.cells), probe.cells, desk.random);
+            let mut assigned = Vec::from_iter(assigned);
             if index.policy != Policy::Full {
                 let unknown = Signposts::default();
                 let signposts = desk.trust.figures(index.id).map_or(&unknown, |figures| &figures.signposts);
-                assign(
-                    signposts.anchors(desk.world.overlay, probe.cells - hot[at], &index.cells) - probe.cells,
+                // Range entries stay at home, wherever the cell's tuple entries are.
+                let anchors = signposts.anchors(desk.world.overlay, probe.cells - served, &index.cells);
+                assigned.extend(
+                    duties::homes(&claims(anchors), anchors)
+                        .into_iter()
+                        .map(|(home, ..)| (home, CellSet::default())),
                 );
             }
+            for (holder, cells) in assigned {
+                duties.entry(holder).or_insert_with(|| vec![CellSet::default(); self.probes.len()])[at] |=
+                    cells;
+            }
+            hot.push(served);
+        }
+        if self.is_query && self.round.number == 0 {
+            *desk.demand = desk.demand.saturating_add(hot.iter().map(|cells| cells.len() as u32).sum());
         }
         if duties.is_empty() {
             return self.skip(Skipped::NoHolder);

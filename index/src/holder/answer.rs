@@ -49,8 +49,14 @@ impl Shelf {
         let served = cells & probe.cells & self.claim.hot;
         let (mut evidence, mut tuples) = (Evidence { served, ..Evidence::default() }, Vec::new());
         let enough = if excluded.is_empty() { 1 } else { usize::MAX };
+        // Both are in the order of the owners' ids.
+        let mut copies = self.copies.iter().peekable();
         for (place, &owner) in (0..).zip(world.owners) {
-            let copy = self.copies.get(&owner).filter(|copy| copy.version > 0 && !trust.is_absent(owner));
+            while copies.next_if(|(other, _)| **other < owner).is_some() {}
+            let copy = copies
+                .next_if(|(other, _)| **other == owner)
+                .map(|(_, copy)| copy)
+                .filter(|copy| copy.version > 0 && !trust.is_absent(owner));
             if !served.is_empty() {
                 let word = copy.and_then(|copy| word(copy, probe, served, enough)).unwrap_or_default();
                 if let Some(copy) =
@@ -87,12 +93,12 @@ impl Shelf {
 
 /// `None` if some of the owner's tuple entries are not here. Matches are counted up to `enough`.
 fn word(copy: &Copy, probe: &Probe, served: CellSet, enough: usize) -> Option<Word> {
-    if !served.iter().all(|cell| copy.slices.contains_key(&cell)) {
-        return None;
+    let mut matches = 0;
+    for cell in served.iter() {
+        let stored = copy.slices.get(&cell)?;
+        if matches < enough && !stored.is_empty() {
+            matches += stored.tuples.runs(&probe.ranges).flatten().take(enough - matches).count();
+        }
     }
-    let runs = served
-        .iter()
-        .filter_map(|cell| copy.slices.get(&cell))
-        .flat_map(|stored| stored.tuples.runs(&probe.ranges));
-    Some(Word { version: copy.version, matches: runs.flatten().take(enough).count() as u32 })
+    Some(Word { version: copy.version, matches: matches as u32 })
 }

@@ -5,6 +5,7 @@
 
 mod answer;
 mod cost;
+mod hosting;
 mod shelf;
 
 use std::collections::BTreeMap;
@@ -21,6 +22,7 @@ use crate::{
 };
 pub use answer::{Answer, Work};
 use cost::Prices;
+pub use hosting::Hosting;
 use shelf::Shelf;
 
 /// Bytes of tuple entries that a holder keeps.
@@ -97,6 +99,10 @@ impl Holder {
                 Policy::Adaptive if gained.is_empty() => shelf.choose(now, elapsed, &prices),
                 Policy::Adaptive => (shelf.claim.hot, gained & was_hot(id)),
             };
+            let (staying, leaving) = shelf.weightless(now);
+            hot = (hot | staying) - leaving;
+            let wanted =
+                (wanted & held) - trust.figures(id).map(|figures| figures.placed).unwrap_or_default();
             let offer = |cell: Cell| {
                 let heat = shelf.cells.get(&cell).map(|held| &held.heat);
                 heat.map_or((0.0, prices.cell_bytes, cell), |heat| {
@@ -117,6 +123,10 @@ impl Holder {
             }
         }
         self.make_room(world, trust, room, best_refused);
+    }
+
+    fn call_soon(&mut self, now: Time) {
+        (self.next_call, self.retry) = (now, SHORTEST_RETRY);
     }
 
     /// Drops the least useful cells while over the budget, or one for a cell that is twice as useful.
@@ -151,7 +161,7 @@ impl Holder {
         is_offline: impl Fn(PeerId) -> bool,
         outputs: &mut Vec<Output>,
     ) {
-        if world.now < self.next_call || self.shelves.values().all(|shelf| shelf.claim.held.is_empty()) {
+        if world.now < self.next_call || self.shelves.values().all(|shelf| shelf.claim.is_empty()) {
             return;
         }
         let is_due = |owner: &PeerId| {
@@ -172,13 +182,13 @@ impl Holder {
         if !for_most.is_empty() {
             let claims = for_most
                 .into_iter()
-                .map(|shelf| (shelf.claim, Stock::Lacks(std::mem::take(&mut shelf.fresh))));
+                .map(|shelf| (shelf.claim.clone(), Stock::Lacks(std::mem::take(&mut shelf.fresh))));
             outputs.push(Output::Broadcast(Call(claims.collect())));
         }
         for owner in due {
             let unheard = for_some.iter().filter(|shelf| shelf.must_call(owner));
             let claims: Vec<(Claim, Stock)> =
-                unheard.map(|shelf| (shelf.claim, shelf.stock_of(owner))).collect();
+                unheard.map(|shelf| (shelf.claim.clone(), shelf.stock_of(owner))).collect();
             outputs.extend((!claims.is_empty()).then_some(Output::Send(owner, Message::Call(Call(claims)))));
         }
     }
@@ -193,7 +203,7 @@ impl Holder {
     pub(crate) fn apply(&mut self, now: Time, update: Update) -> Ack {
         let (index, sequence) = (update.index, update.sequence);
         let claim = match self.shelves.get_mut(&index) {
-            Some(shelf) => (shelf.apply(now, update), shelf.claim).1,
+            Some(shelf) => (shelf.apply(now, update), shelf.claim.clone()).1,
             None => Claim { index, number: self.last_claim, ..Claim::default() },
         };
         Ack { sequence, claim }
@@ -203,7 +213,11 @@ impl Holder {
         let (mut finding, mut work) = (Finding { id: lookup.id, ..Finding::default() }, None);
         for (probe, cells) in &lookup.probes {
             let Some(shelf) = self.shelves.get_mut(&probe.index) else { continue };
-            finding.claims.push(shelf.claim);
+            finding.claims.push(shelf.claim.clone());
+            if lookup.is_counted || lookup.scan.is_some() {
+                let is_heavy = lookup.scan.as_ref().is_some_and(|scan| !scan.only_adds_up());
+                shelf.count_reads(*cells & probe.cells & shelf.claim.hot, is_heavy.then_some(probe.cells));
+            }
             if lookup.is_counted {
                 shelf.count_query(
                     world,
@@ -240,30 +254,38 @@ impl Holder {
         world: &World<'_>,
         live: impl Iterator<Item = PeerId>,
     ) -> Figures {
-        let shelf = self.shelves.get(&index).filter(|shelf| !shelf.claim.held.is_empty());
+        let shelf = self.shelves.get(&index).filter(|shelf| !shelf.claim.is_empty());
         shelf.map(|shelf| shelf.figures(world, live)).unwrap_or_default()
     }
 
-    /// Queries a second for each held cell.
+    /// Queries a second for each cell here. Of a cell with several hosts, this one sees only its weight's worth.
     pub(crate) fn demand(&self, index: IndexId, now: Time) -> Vec<(Cell, f32)> {
-        let cells = self.shelves.get(&index).into_iter().flat_map(|shelf| &shelf.cells);
-        cells.map(|(cell, held)| (*cell, held.heat.query_rate(now) as f32)).collect()
+        let Some(shelf) = self.shelves.get(&index) else { return Vec::new() };
+        let seen = |cell: Cell| shelf.claim.weight(cell).filter(|weight| *weight > 0.0).unwrap_or(1.0);
+        shelf
+            .cells
+            .iter()
+            .map(|(cell, held)| (*cell, held.heat.query_rate(now) as f32 / seen(*cell)))
+            .collect()
     }
 
-    /// What each held cell puts on this peer: its queries and updates a second, and its size.
-    pub(crate) fn load(&self, now: Time) -> Vec<(Key, f32)> {
+    /// What each cell that would follow its key puts on this peer: its queries and updates a second, and its size.
+    pub(crate) fn load(&self, now: Time, with_hot_cells: bool) -> Vec<(Key, f32)> {
         let cells = self.shelves.values().flat_map(|shelf| {
-            shelf.cells.iter().map(move |(&cell, held)| {
-                let stored = if shelf.claim.hot.contains(cell) {
-                    held.heat.bytes as f64 / BYTES_PER_LOAD
-                } else {
-                    0.0
-                };
-                (
-                    shelf.index.cells.key(cell),
-                    (held.heat.query_rate(now) + held.heat.update_rate(now) + stored) as f32,
-                )
-            })
+            let left_out = if with_hot_cells { shelf.claim.placed() } else { shelf.claim.hot };
+            shelf.cells.iter().filter(move |(cell, _)| !left_out.contains(**cell)).map(
+                move |(&cell, held)| {
+                    let stored = if shelf.claim.hot.contains(cell) {
+                        held.heat.bytes as f64 / BYTES_PER_LOAD
+                    } else {
+                        0.0
+                    };
+                    (
+                        shelf.index.cells.key(cell),
+                        (held.heat.query_rate(now) + held.heat.update_rate(now) + stored) as f32,
+                    )
+                },
+            )
         });
         cells.collect()
     }
@@ -274,7 +296,7 @@ impl Shelf {
         // An owner that is not enrolled has left, or is so new that its entry is on the way.
         self.copies.retain(|owner, copy| {
             let is_enrolled = world.owners.binary_search(owner).is_ok();
-            !self.claim.held.is_empty() && (is_enrolled || world.now.since(copy.received) < 2 * LONGEST_RETRY)
+            !self.claim.is_empty() && (is_enrolled || world.now.since(copy.received) < 2 * LONGEST_RETRY)
         });
         self.bytes = None;
     }

@@ -7,6 +7,7 @@ use trawl_model::{PeerId, Time};
 use trawl_sql::Tuples;
 
 use super::cost::Heat;
+use super::hosting::PUBLICITY;
 use crate::aged::Aged;
 use crate::cells::MAX_CELLS;
 use crate::message::{Changes, Claim, Stock};
@@ -29,13 +30,23 @@ pub(super) struct Shelf {
     pub(super) bytes: Option<usize>,
     pub(super) queries: Aged<3600>,
     pub(super) hits: Aged<3600>,
+    pub(super) publish_until: Time,
+    /// Since the balancer last asked: the cells of the queries whose rows were read one by one, and how often.
+    pub(super) heavy_queries: BTreeMap<CellSet, u32>,
 }
 
 /// An owner that has heard of an older claim than these may have stopped serving the cell in between.
+#[derive(Default)]
 pub(super) struct Held {
     held_since: u64,
     hot_since: u64,
     pub(super) heat: Heat,
+    pub(super) rows: usize,
+    /// Since the balancer last asked.
+    pub(super) reads: u32,
+    pub(super) reweighed: Time,
+    /// The bytes that the source of a move said it has.
+    pub(super) announced: usize,
 }
 
 #[derive(Default)]
@@ -62,24 +73,55 @@ pub(super) struct Stored {
     pub(super) tuples: Arc<Tuples>,
 }
 
+impl Stored {
+    /// Known without a look at the tuples, which would miss the cache once for each owner.
+    pub(super) fn is_empty(&self) -> bool {
+        self.digest == 0
+    }
+}
+
 impl Shelf {
     pub(super) fn new(index: Arc<Index>, now: Time) -> Self {
         let (cells, copies, news, fresh, floor, bytes, queries, hits) = Default::default();
         let claim = Claim { index: index.id, ..Claim::default() };
-        Self { index, defined: now, claim, cells, copies, news, fresh, floor, bytes, queries, hits }
+        let (publish_until, heavy_queries) = Default::default();
+        Self {
+            index,
+            defined: now,
+            claim,
+            cells,
+            copies,
+            news,
+            fresh,
+            floor,
+            bytes,
+            queries,
+            hits,
+            publish_until,
+            heavy_queries,
+        }
     }
 
     /// Makes a new claim under `number`, if anything differs. Says whether owners must be told.
     pub(super) fn reclaim(&mut self, now: Time, number: u64, held: CellSet, hot: CellSet) -> bool {
-        let (before, hot) = (self.claim, hot & held);
-        if (held, hot) == (before.held, before.hot) {
+        let hot = hot & (held | self.claim.placed());
+        if (held, hot) == (self.claim.held, self.claim.hot) {
             return false;
         }
-        (self.claim, self.bytes) = (Claim { number, held, hot, ..before }, None);
-        self.cells.retain(|cell, _| held.contains(*cell));
-        for cell in held.iter() {
-            let new = || Held { held_since: number, hot_since: number, heat: Heat::new(now) };
-            let Held { hot_since, heat, .. } = self.cells.entry(cell).or_insert_with(new);
+        let weights = self.claim.weights.iter().copied().filter(|(cell, _)| hot.contains(*cell)).collect();
+        let before =
+            std::mem::replace(&mut self.claim, Claim { index: self.index.id, number, held, hot, weights });
+        if self.claim.weights.len() < before.weights.len() {
+            self.publish_until = now + PUBLICITY;
+        }
+        self.bytes = None;
+        self.cells.retain(|cell, _| (held | hot).contains(*cell));
+        for cell in (held | hot).iter() {
+            let new = || Held { hot_since: number, heat: Heat::new(now), ..Held::default() };
+            let Held { held_since, hot_since, heat, .. } = self.cells.entry(cell).or_insert_with(new);
+            if !before.held.contains(cell) {
+                *held_since = number;
+            }
             match (before.hot.contains(cell), hot.contains(cell)) {
                 (false, true) => (*hot_since, _) = (number, heat.on_promoted(now)),
                 (true, false) => heat.on_dropped(now),
@@ -110,7 +152,7 @@ impl Shelf {
             }
         };
         match owner {
-            Some(owner) if !self.claim.held.is_empty() => void(self.copies.entry(owner).or_default()),
+            Some(owner) if !self.claim.is_empty() => void(self.copies.entry(owner).or_default()),
             _ => {
                 self.floor = number;
                 self.copies.values_mut().for_each(void);
@@ -119,7 +161,7 @@ impl Shelf {
     }
 
     pub(super) fn apply(&mut self, now: Time, update: Update) {
-        if self.claim.held.is_empty() {
+        if self.claim.is_empty() {
             return;
         }
         let copy = self.copies.entry(update.owner).or_default();
@@ -149,7 +191,8 @@ impl Shelf {
             }
         }
         let is_ours = |entry: &RangeEntry| {
-            self.cells.get(&entry.anchor).is_some_and(|held| held.held_since <= update.claim)
+            self.claim.held.contains(entry.anchor)
+                && self.cells.get(&entry.anchor).is_some_and(|held| held.held_since <= update.claim)
         };
         copy.entries = update.entries.into_iter().filter(is_ours).take(MAX_CELLS).collect();
         (copy.claim, copy.sequence, copy.version) = (update.claim, update.sequence, update.version);
@@ -159,7 +202,16 @@ impl Shelf {
     pub(super) fn must_call(&self, owner: PeerId) -> bool {
         let is_behind =
             |copy: &Copy| copy.claim < self.news.max(self.floor).max(copy.floor) || copy.is_lacking;
-        !self.claim.held.is_empty() && self.copies.get(&owner).is_none_or(is_behind)
+        !self.claim.is_empty() && self.copies.get(&owner).is_none_or(is_behind)
+    }
+
+    /// Whether the owner has sent its tuple entries for a hot cell, or has said that it has none to speak from.
+    pub(super) fn has_heard(&self, owner: PeerId, cell: Cell) -> bool {
+        self.copies.get(&owner).zip(self.cells.get(&cell)).is_some_and(|(copy, held)| {
+            self.claim.hot.contains(cell)
+                && copy.claim >= held.hot_since
+                && (copy.version == 0 || copy.slices.contains_key(&cell))
+        })
     }
 
     pub(super) fn is_lacking(&self, owner: PeerId) -> bool {
@@ -180,11 +232,14 @@ impl Shelf {
         self.cells
             .iter_mut()
             .filter(|(cell, _)| hot.contains(**cell))
-            .for_each(|(_, held)| held.heat.bytes = 0);
+            .for_each(|(_, held)| (held.heat.bytes, held.rows) = (0, 0));
         let mut total = 0;
         for (cell, stored) in self.copies.values().flat_map(|copy| &copy.slices) {
             let bytes = stored.tuples.bytes();
-            self.cells.entry(*cell).and_modify(|held| held.heat.bytes += bytes);
+            self.cells.entry(*cell).and_modify(|held| {
+                held.heat.bytes += bytes;
+                held.rows += stored.tuples.count();
+            });
             total += bytes;
         }
         *self.bytes.insert(total)
@@ -197,7 +252,9 @@ impl Shelf {
     ) -> Figures {
         let Claim { held, hot, .. } = self.claim;
         let (queries, hits) = (self.queries.sum(now) as f32, self.hits.sum(now) as f32);
-        let mut figures = Figures { hot, queries, hits, ..Figures::default() };
+        let placed =
+            self.claim.weights.iter().filter(|(_, weight)| *weight > 0.0).map(|(cell, _)| *cell).collect();
+        let mut figures = Figures { hot, placed, queries, hits, ..Figures::default() };
         for copy in self.copies.values() {
             for entry in copy.entries.iter().filter(|entry| !entry.is_gap) {
                 figures.range_entries += 1;

@@ -43,9 +43,9 @@ impl Lease {
     }
 
     /// The holder believes nothing about the cells that it has given up, so nothing is owed for them.
-    pub(super) fn follow(&mut self, claim: Claim, now: Time) {
+    pub(super) fn follow(&mut self, claim: &Claim, now: Time) {
         if claim.number > self.claim.number {
-            (self.claim, self.claimed) = (claim, now);
+            (self.claim, self.claimed) = (claim.clone(), now);
             self.entries.retain(|entry| claim.held.contains(entry.anchor));
             self.digests.retain(|cell, _| claim.hot.contains(*cell));
         }
@@ -74,6 +74,10 @@ impl Lease {
 
     /// The holder has dropped, or will drop, all that it was sent.
     pub(super) fn clear(&mut self) {
-        *self = Self { claimed: self.claimed, lapses: self.lapses, ..Self::new(self.claim, self.claimed) };
+        *self = Self {
+            claimed: self.claimed,
+            lapses: self.lapses,
+            ..Self::new(self.claim.clone(), self.claimed)
+        };
     }
 }

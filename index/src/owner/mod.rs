@@ -207,8 +207,8 @@ impl Owner {
         for (claim, stock) in call.0.iter().take(self.editions.len()) {
             let Some(edition) = self.editions.get_mut(&claim.index) else { continue };
             self.watch.is_wanted |= edition.lacks(claim.hot);
-            let lease = edition.leases.entry(holder).or_insert_with(|| Lease::new(*claim, now));
-            lease.follow(*claim, now);
+            let lease = edition.leases.entry(holder).or_insert_with(|| Lease::new(claim.clone(), now));
+            lease.follow(claim, now);
             lease.take_stock(stock, &edition.slices);
             lease.lapses = None;
             updates.extend(self.compose(desk, holder, claim.index, &mut room));
@@ -226,7 +226,7 @@ impl Owner {
 
     pub(crate) fn on_acks(&mut self, desk: &mut Desk<'_>, holder: PeerId, acks: &[Ack]) {
         let (now, mut unfinished) = (desk.world.now, Vec::new());
-        for &Ack { sequence, claim } in acks {
+        for &Ack { sequence, ref claim } in acks {
             self.ledger.settle(claim.index, holder, sequence);
             self.note_claim(now, holder, claim);
             let Some(lease) = self.lease(claim.index, holder) else { continue };
@@ -239,7 +239,7 @@ impl Owner {
         self.push(desk, unfinished);
     }
 
-    pub(crate) fn note_claim(&mut self, now: Time, holder: PeerId, claim: Claim) {
+    pub(crate) fn note_claim(&mut self, now: Time, holder: PeerId, claim: &Claim) {
         self.lease(claim.index, holder).into_iter().for_each(|lease| lease.follow(claim, now));
     }
 
@@ -279,7 +279,7 @@ impl Owner {
         for (&index, edition) in &mut self.editions {
             edition.leases.retain(|_, lease| {
                 lease.lapses.is_none_or(|end| now < end)
-                    && (!lease.claim.held.is_empty() || lease.in_flight.is_some())
+                    && (!lease.claim.is_empty() || lease.in_flight.is_some())
             });
             let has_new_entries = edition.review(desk.world);
             for (&holder, lease) in edition.leases.iter().filter(|(_, lease)| lease.lapses.is_none()) {
@@ -365,14 +365,16 @@ impl Owner {
 
     /// Every holder calls every owner, so an owner's leases are also the asker's directory. The latest
     /// claims come first.
-    pub(crate) fn claims(&self, index: IndexId, cells: CellSet, now: Time) -> Vec<(PeerId, Claim)> {
+    pub(crate) fn claims(&self, index: IndexId, cells: CellSet, now: Time) -> Vec<(PeerId, &Claim)> {
         let leases = self.editions.get(&index).into_iter().flat_map(|edition| &edition.leases);
         let is_usable = |lease: &Lease| {
-            lease.claim.held.overlaps(cells) && lease.lapses.is_none() && lease.shunned <= now
+            (lease.claim.held | lease.claim.hot).overlaps(cells)
+                && lease.lapses.is_none()
+                && lease.shunned <= now
         };
         let mut found: Vec<(&PeerId, &Lease)> = leases.filter(|(_, lease)| is_usable(lease)).collect();
         found.sort_by_key(|(_, lease)| std::cmp::Reverse(lease.claimed));
-        found.into_iter().map(|(holder, lease)| (*holder, lease.claim)).collect()
+        found.into_iter().map(|(holder, lease)| (*holder, &lease.claim)).collect()
     }
 
     /// The cells that any holder, live or not, last claimed to be hot.

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 use trawl_index::Index;
 use trawl_model::scramble;
+use trawl_placement::Tuning;
 use trawl_replica::views::View;
 
 /// In one network.
@@ -29,6 +30,8 @@ pub enum Subject {
     View {
         name: String,
     },
+    /// How hot cells are moved between hosts.
+    Balance,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -39,6 +42,7 @@ pub enum Meaning {
     Off,
     Index(Arc<Index>),
     View(Arc<View>),
+    Balance(Tuning),
 }
 
 /// Whatever a user does outranks what a peer does meanwhile on its own.

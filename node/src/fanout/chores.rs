@@ -63,6 +63,10 @@ pub(super) fn begin(context: &mut Context, tree: &mut Tree) -> Option<Harvest> {
             own.gleanings = Some(Box::new(Gleanings { updates, ..Gleanings::default() }));
         }
         Task::Census => own.gleanings = context.bulletin(None).map(carrying),
+        Task::Loads => {
+            let host = context.with_balancer(|balancer, now, shelves| balancer.host(now, shelves));
+            own.gleanings.get_or_insert_default().hosts.push(host);
+        }
         Task::RollCall(calling) => {
             context.notices.push_back(Notice::RollCall(Arc::clone(calling)));
             // So a holder that is believed has the same tables and indexes as every owner that it speaks for.
@@ -72,6 +76,7 @@ pub(super) fn begin(context: &mut Context, tree: &mut Tree) -> Option<Harvest> {
                 Some(Bulletin::void())
             };
             own.gleanings = bulletin.map(carrying);
+            own.gleanings.iter_mut().for_each(|gleanings| gleanings.levels = context.balancer.levels());
             if context.unscattered > 0 {
                 own.gleanings.get_or_insert_default().queries = std::mem::take(&mut context.unscattered);
             }

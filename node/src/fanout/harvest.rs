@@ -4,6 +4,7 @@ use serde::{Deserialize, Serialize};
 use trawl_index::{Bulletin, Sample, Update};
 use trawl_model::PeerId;
 use trawl_overlay::Region;
+use trawl_placement::{Host, Levels};
 use trawl_replica::Estimate;
 use trawl_sql::{Batch, Error};
 
@@ -56,7 +57,7 @@ pub(crate) struct Harvest {
     pub(super) gleanings: Option<Box<Gleanings>>,
 }
 
-/// What owners send back for the indexes and the views.
+/// What owners send back for the indexes, the views and the balancing.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Gleanings {
     pub(crate) updates: Vec<Update>,
@@ -65,6 +66,8 @@ pub struct Gleanings {
     /// Queries whose footprints are yet to be left.
     pub(crate) queries: u32,
     pub views: Option<Box<ViewReport>>,
+    pub(crate) levels: Levels,
+    pub hosts: Vec<Host>,
 }
 
 impl Harvest {
@@ -99,13 +102,15 @@ impl Harvest {
         other.witnesses.into_iter().for_each(|(peer, digest)| self.add_witness(peer, digest));
         self.messages = self.messages.saturating_add(other.messages);
         self.hops = self.hops.max(other.hops);
-        if let Some(Gleanings { updates, sample, bulletin, queries, views }) =
+        if let Some(Gleanings { updates, sample, bulletin, queries, views, levels, hosts }) =
             other.gleanings.map(|gleanings| *gleanings)
         {
             let own = self.gleanings.get_or_insert_default();
             own.updates.extend(updates);
             own.sample.merge(sample);
             own.bulletin.merge(bulletin);
+            own.levels = own.levels.merged(levels);
+            own.hosts.extend(hosts);
             views.into_iter().for_each(|report| own.views.get_or_insert_default().merge(*report));
             own.queries = own.queries.saturating_add(queries);
         }

@@ -54,6 +54,7 @@ pub(crate) enum Origin {
     Startup,
     RollCall,
     Index(Errand),
+    Balance,
     Nobody,
 }
 

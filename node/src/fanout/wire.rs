@@ -34,6 +34,8 @@ pub(crate) enum Task {
     Sample(Arc<Index>),
     /// Send your figures on the indexes.
     Census,
+    /// Send your load and your cells.
+    Loads,
     Views(Arc<ViewTask>),
 }
 
@@ -44,6 +46,7 @@ impl Task {
             Self::Scan(_) | Self::Work(_) | Self::Locate | Self::Census | Self::Views(_) => None,
             Self::Announce(..) => Some(Traffic::Catalog),
             Self::RollCall(_) => Some(Traffic::RollCall),
+            Self::Loads => Some(Traffic::Balance),
             Self::Define(_) | Self::Call(..) | Self::Warn(_) | Self::Sample(_) => Some(Traffic::Index),
         }
     }

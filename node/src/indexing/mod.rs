@@ -92,10 +92,11 @@ impl Indexing {
         context.with_indexer(|indexer, world| {
             indexer.tick(world, region, may_call, |owner| offline.contains(&owner))
         });
-        let Context { indexer, sampler, overlay, now, .. } = context;
+        let Context { indexer, balancer, sampler, overlay, now, .. } = context;
         sampler.spread(*now, |subject| indexer.demand(trawl_index::IndexId(subject), *now));
         if self.ticks.is_multiple_of(EXCHANGE_PERIOD) {
-            overlay.weigh(indexer.load(*now));
+            // The overlay knows no capacities, and would move hot cells against the balancer.
+            overlay.weigh(indexer.load(*now, !balancer.is_active()));
             for index in indexer.indexes().to_vec() {
                 indexer.set_demand(index.id, sampler.distribution(index.id.0));
             }

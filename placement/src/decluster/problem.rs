@@ -19,13 +19,19 @@ pub struct Problem {
 
 impl Problem {
     /// An item takes as long to read as it is large. Items that a query repeats, or that do not exist, are left out of it.
-    pub fn new(sizes: Vec<u32>, mut queries: Vec<Query>) -> Self {
+    pub fn new(sizes: Vec<u32>, queries: Vec<Query>) -> Self {
+        Self::timed(sizes.into_iter().map(|size| (size, size)), queries)
+    }
+
+    /// The same for items that each have a size and a time.
+    pub(crate) fn timed(items: impl Iterator<Item = (u32, u32)>, mut queries: Vec<Query>) -> Self {
+        let (sizes, times): (Vec<u32>, Vec<u32>) = items.unzip();
         for Query { items, .. } in &mut queries {
             items.retain(|item| *item < sizes.len());
             items.sort_unstable();
             items.dedup();
         }
-        Self::with_times(sizes.clone(), sizes, queries)
+        Self::with_times(sizes, times, queries)
     }
 
     pub(super) fn with_times(sizes: Vec<u32>, times: Vec<u32>, queries: Vec<Query>) -> Self {

@@ -32,6 +32,9 @@ const VIEW_CHANGES_PER_STEP: f64 = 0.004;
 const LOSSES_PER_STEP: f64 = 0.01;
 /// Every other run has this cap in bytes a second, and pages of this size, so that copies are often behind or unfinished.
 const TIGHT_PACE: (u64, usize) = (1024, 40);
+/// With moves: reads a second. The queries' hot spot shifts after so many seconds.
+const CAPACITIES: [f32; 5] = [4.0, 40.0, 10.0, 20.0, 1.0];
+const HOT_SPOT_LIFE: u64 = 25;
 const CLOCK_SKEW: f64 = 0.05;
 const PARCEL_SHARE: f64 = 0.1;
 /// Time for a first roll call, and for the first replica sets to fill.
@@ -51,6 +54,8 @@ pub struct Setup {
     pub index: Option<Policy>,
     /// Start with a replicated and a central view.
     pub views: bool,
+    /// Give the peers so little capacity that this policy keeps moving the index's hot cells.
+    pub balance: Option<trawl_placement::Policy>,
     pub plant: Option<Plant>,
 }
 
@@ -74,6 +79,8 @@ pub struct Report {
     pub owners_copied: usize,
     /// Over all answers: offline owners for which a view's copy spoke.
     pub owners_stale: usize,
+    /// Hot cells that were handed to another host.
+    pub moves: u64,
     pub follows: u64,
     /// Owners whose part in a query that waits came from their replica set.
     pub deposits: u64,
@@ -127,6 +134,7 @@ pub fn run(setup: Setup, seeds: impl IntoIterator<Item = u64>) -> Report {
         report.seeds += 1;
         report.simulated_seconds += network.elapsed().as_secs_f64();
         report.messages += network.messages;
+        report.moves += network.moves;
         report.trace = network.trace();
     }
     let Verdict { online_rows, recalled_rows, missing, estimated, .. } = report.totals;
@@ -138,7 +146,10 @@ pub fn run(setup: Setup, seeds: impl IntoIterator<Item = u64>) -> Report {
 
 impl Run<'_> {
     fn play(&mut self) -> Result<(), String> {
-        let Setup { peers, duration, churn, index, views, plant, .. } = self.setup;
+        let Setup { peers, duration, churn, index, views, balance, plant, .. } = self.setup;
+        if balance.is_some() {
+            self.network.capacities = CAPACITIES.to_vec();
+        }
         if views && self.seed.is_multiple_of(2) {
             (self.network.pace.outbound_cap, self.network.pace.page_bytes) = TIGHT_PACE;
         }
@@ -155,6 +166,7 @@ impl Run<'_> {
             routing::grow(&mut self.network, peers, &mut self.random)?;
         }
         self.network.plant = plant;
+        balance.into_iter().for_each(|policy| self.network.set_balancing(0, policy));
         index.into_iter().for_each(|policy| _ = self.network.add_index(0, policy));
         if views {
             [false, true].into_iter().try_for_each(|is_central| self.network.add_view(0, is_central))?;
@@ -233,7 +245,10 @@ impl Run<'_> {
 
     fn ask(&mut self) -> Result<(), String> {
         let Some(asker) = self.network.ready().choose(&mut self.random) else { return Ok(()) };
-        let low = self.random.random_range(0..DOMAIN * 3 / 4);
+        let hot_spot =
+            trawl_model::scramble(self.network.elapsed().as_secs() / HOT_SPOT_LIFE) % (DOMAIN * 3 / 4) as u64;
+        let is_hot = self.setup.balance.is_some() && self.random.random_bool(0.7);
+        let low = if is_hot { hot_spot as i64 } else { self.random.random_range(0..DOMAIN * 3 / 4) };
         let width =
             if self.setup.index.is_some() { self.random.random_range(1..DOMAIN / 4) } else { DOMAIN / 4 };
         let question = Question::new(&mut self.network, low..low + width)?;

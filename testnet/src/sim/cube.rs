@@ -179,7 +179,7 @@ impl Shift<'_> {
             for (worker, request) in
                 running.extract_if(.., |(_, request)| network.tally(*request).has_ended())
             {
-                let outcome = network.tally(request).outcome.as_ref();
+                let outcome = network.tally(request).outcome.as_deref();
                 if foreman.on_reply(worker, outcome.ok_or(trawl_sql::Error::Timeout))?
                     && let Some(outcome) = outcome
                 {

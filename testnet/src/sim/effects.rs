@@ -65,7 +65,7 @@ impl Network {
             }
             Effect::Reply { request, outcome } => {
                 let tally = &mut self.tallies[request.0 as usize];
-                (tally.outcome, tally.ended) = (outcome.ok().map(|outcome| *outcome), self.now);
+                (tally.outcome, tally.ended) = (outcome.ok(), self.now);
                 // A peer that has announced its own removal shuts down.
                 if machine.node.as_ref().is_some_and(|node| node.catalog().is_removed(machine.id)) {
                     self.kill(peer);
@@ -91,6 +91,7 @@ impl Network {
             tally.replies += u32::from(message.traffic() == Traffic::Report && to == tally.asker);
         }
         self.messages += 1;
+        self.moves += message.moves() as u64;
         let bytes = codec::encode(&message).unwrap_or_default();
         let (count, size) = self.traffic.entry(message.traffic()).or_default();
         (*count, *size) = (*count + 1, *size + bytes.len() as u64);

@@ -11,6 +11,7 @@ use trawl_replica::{Change, Metadata};
 use trawl_sql::{Batch, Histogram, Store, Survey};
 
 use super::network::Event;
+use super::queue::Queue;
 use super::table::OwnRows;
 
 /// Every owner shares `t(owner, v)`, where `owner` is its own number.
@@ -49,10 +50,13 @@ pub(super) struct Machine {
     pub(super) store: Box<Store>,
     /// The bytes of index entries that it has sent straight to holders.
     pub(super) published: u64,
+    /// Reads of a hot cell that it serves in a second.
+    pub(super) capacity: f32,
+    pub(super) queue: Queue,
 }
 
 impl Machine {
-    pub(super) fn new(id: PeerId, number: usize) -> Self {
+    pub(super) fn new(id: PeerId, number: usize, capacity: f32) -> Self {
         Self {
             id,
             name: format!("p{number}"),
@@ -72,6 +76,8 @@ impl Machine {
             rows: OwnRows::new(number, Vec::new()),
             store: Box::new(Store::new("".as_ref())),
             published: 0,
+            capacity,
+            queue: Queue::default(),
         }
     }
 

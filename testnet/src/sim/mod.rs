@@ -4,6 +4,7 @@
 
 mod agenda;
 mod audit;
+pub mod balance;
 pub mod churn;
 mod copies;
 pub mod cube;
@@ -14,6 +15,7 @@ mod links;
 mod machine;
 mod network;
 mod oracle;
+mod queue;
 pub mod routing;
 pub mod sampling;
 mod storage;

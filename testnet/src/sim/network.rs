@@ -8,7 +8,7 @@ use std::time::Duration;
 use rand::{Rng, RngExt, SeedableRng};
 use trawl_index::Index;
 use trawl_model::{PeerId, Random, Table, Time};
-use trawl_node::{Catalog, Config, Input, Node, Outcome, Request, RequestId, Traffic};
+use trawl_node::{Catalog, Config, Input, Meaning, Node, Outcome, Request, RequestId, Subject, Traffic};
 use trawl_overlay::{Kind, Overlay, TICK};
 use trawl_replica::views::{Pace, Views};
 use trawl_replica::{Policy, Replicas};
@@ -36,6 +36,8 @@ pub struct Network {
     pub reading_trouble: f64,
     /// New peers hold this many bytes of tuple entries at most.
     pub index_budget: usize,
+    /// New peers take their capacities from these in turn.
+    pub capacities: Vec<f32>,
     /// What new peers may use for views.
     pub pace: Pace,
     pub plant: Option<Plant>,
@@ -57,6 +59,8 @@ pub struct Network {
     /// The messages and the bytes of each kind.
     pub(super) traffic: BTreeMap<Traffic, (u64, u64)>,
     pub(super) writes: u64,
+    /// Cells whose move a destination has confirmed.
+    pub(super) moves: u64,
     /// The last time at which the links had a fault.
     pub(super) troubled: Time,
     /// The partition, and since when it has been just that.
@@ -76,7 +80,9 @@ pub struct Tally {
     pub replies: u32,
     /// The peers that ran a scan for it, once for each scan.
     pub scanned: Vec<usize>,
-    pub outcome: Option<Outcome>,
+    pub outcome: Option<Box<Outcome>>,
+    /// What its lookups would have taken in their hosts' queues.
+    pub(super) queued: Duration,
     /// The rows of the parcels fetched for it.
     pub(super) fetched: Vec<Batch>,
 }
@@ -105,6 +111,7 @@ impl Network {
             clock_skew: 0.0,
             reading_trouble: 0.0,
             index_budget: trawl_index::DEFAULT_BUDGET,
+            capacities: vec![trawl_placement::CAPACITY_OF_A_CORE],
             pace: Pace::default(),
             plant: None,
             kind,
@@ -120,6 +127,7 @@ impl Network {
             messages: 0,
             traffic: BTreeMap::new(),
             writes: 0,
+            moves: 0,
             troubled: Time::START,
             partitioned: Default::default(),
             trace: 0,
@@ -131,16 +139,21 @@ impl Network {
     /// times more slowly than a daemon's.
     pub fn prebuilt(kind: Kind, seed: u64, count: usize, slowdown: u32) -> Self {
         let mut network = Self { slowdown, ..Self::new(kind, seed) };
-        (0..count).for_each(|_| _ = network.add_machine());
-        let catalog = Catalog::new(network.machines.iter().map(Machine::entry));
-        let ids: Vec<PeerId> = network.machines.iter().map(|machine| machine.id).collect();
-        for (peer, overlay) in Overlay::prebuilt(kind, &ids, &mut network.random).into_iter().enumerate() {
-            network.machines[peer].stored_catalog = catalog.clone();
-            let delay = TICK.mul_f64(network.random.random());
-            network.boot(peer, None, overlay, delay);
-        }
-        network.run_for(TICK);
+        network.populate(count);
         network
+    }
+
+    /// The same for a network that has no peers yet.
+    pub fn populate(&mut self, count: usize) {
+        (0..count).for_each(|_| _ = self.add_machine());
+        let catalog = Catalog::new(self.machines.iter().map(Machine::entry));
+        let ids: Vec<PeerId> = self.machines.iter().map(|machine| machine.id).collect();
+        for (peer, overlay) in Overlay::prebuilt(self.kind, &ids, &mut self.random).into_iter().enumerate() {
+            self.machines[peer].stored_catalog = catalog.clone();
+            let delay = TICK.mul_f64(self.random.random());
+            self.boot(peer, None, overlay, delay);
+        }
+        self.run_for(TICK);
     }
 
     /// Starts a new peer, which founds the network or joins through `introducer`.
@@ -221,6 +234,15 @@ impl Network {
         let Table { name, columns } = &TABLES[0];
         let draft = Index::draft(name, columns[1].clone(), vec![columns[0].clone()], policy);
         self.request(peer, Request::AddIndex(Box::new(draft)))
+    }
+
+    pub fn set_balancing(&mut self, peer: usize, policy: trawl_placement::Policy) {
+        let tuning = trawl_placement::Tuning { policy, ..Default::default() };
+        self.request(peer, Request::Define(Subject::Balance, Meaning::Balance(tuning)));
+    }
+
+    pub fn moves(&self) -> u64 {
+        self.moves
     }
 
     /// The bytes of index entries that a peer has sent straight to holders.
@@ -314,7 +336,8 @@ impl Network {
 
     fn add_machine(&mut self) -> usize {
         let (number, random) = (self.machines.len(), &mut self.random);
-        let mut machine = Machine::new(PeerId(random.next_u64()), number);
+        let mut machine =
+            Machine::new(PeerId(random.next_u64()), number, self.capacities[number % self.capacities.len()]);
         // Half of the owners keep to a part of the values, so that range entries have something to rule out.
         let width = if number % 2 == 0 { DOMAIN } else { DOMAIN / 8 };
         let low = random.random_range(0..=DOMAIN - width);
@@ -356,6 +379,7 @@ impl Network {
             overlay,
             views: Views::new(self.pace, machine.store.copies().unwrap_or_default()),
             index_budget: self.index_budget,
+            capacity: machine.capacity,
             slowdown: self.slowdown,
             random: Random::from_rng(&mut self.random),
         }));

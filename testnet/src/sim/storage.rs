@@ -64,6 +64,11 @@ impl Network {
         }
     }
 
+    /// All owners' rows in a range.
+    pub fn count(&self, range: &Range<i64>) -> i64 {
+        self.machines.iter().map(|machine| machine.rows.count(range)).sum()
+    }
+
     pub(super) fn acknowledge(&mut self, peer: usize, request: RequestId, outcome: &Outcome) {
         let mut history = self.machines[peer].rows.history.iter_mut().rev();
         if let Some(change) = history.find(|change| change.number == request.0) {
@@ -109,6 +114,9 @@ impl Network {
         copies: &Copies,
         cause: Option<RequestId>,
     ) {
+        let machine = &mut self.machines[peer];
+        let wait = machine.queue.serve(self.now, machine.capacity);
+        cause.into_iter().for_each(|request| self.tallies[request.0 as usize].queued += wait);
         let (range, mut counts) = (self.range_of(scan).cloned().unwrap_or_default(), BTreeMap::new());
         for mut tuple in copies.rows.iter().flat_map(|(_, tuples)| tuples.rows(0..tuples.count())) {
             if let (Some(ValueRef::Integer(value)), Some(ValueRef::Integer(owner))) =

@@ -19,6 +19,7 @@ pub(crate) const FAULTY: Setup = Setup {
     slowdown: 1,
     index: None,
     views: false,
+    balance: None,
     plant: None,
 };
 

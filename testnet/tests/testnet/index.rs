@@ -150,8 +150,9 @@ fn a_loaded_holder_gives_keys_away_and_every_peer_samples_the_load() {
     };
     // The busiest peer's share of all the load.
     let highest = |network: &Network| {
-        let load =
-            |peer| network.node(peer).unwrap().indexer().load(trawl_model::Time::START + network.elapsed());
+        let load = |peer| {
+            network.node(peer).unwrap().indexer().load(trawl_model::Time::START + network.elapsed(), true)
+        };
         let loads: Vec<f32> = (0..7).map(|peer| load(peer).iter().map(|(_, load)| load).sum()).collect();
         loads.iter().copied().fold(0.0, f32::max) / loads.iter().sum::<f32>()
     };

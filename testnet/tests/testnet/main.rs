@@ -1,5 +1,6 @@
 //! The conformance suite: what must hold of a simulated network, on either overlay.
 
+mod balance;
 mod churn;
 mod cube;
 mod index;

@@ -1,0 +1,337 @@
+//! One peer's part in balancing: it measures its load, takes part in moves, and says when a policy has work to do.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use rand::RngExt;
+use trawl_model::{PeerId, Random, Time};
+
+use crate::meter::Meter;
+use crate::migrate::LEAST_TARGET;
+use crate::moves::{Account, Body, Desk, Giving, MAX_OFFERS, Taking};
+use crate::rumours::Rumours;
+use crate::scatter::{ROW_TIME, is_worth_a_look};
+use crate::{
+    Band, Class, Group, Host, Hosted, Levels, Message, Order, Policy, Rumour, Shelves, Tuning, migrate,
+    scatter,
+};
+
+/// Loads are measured, and moves are planned, once in this time.
+const ROUND: Duration = Duration::from_secs(5);
+/// While rounds find nothing to do, the pause between them doubles up to this.
+const LONGEST_PAUSE: Duration = Duration::from_secs(40);
+const SCATTER_PAUSE: Duration = Duration::from_secs(20);
+/// Seconds in which a cell's count of moves, and the query log, fade by a factor of e.
+const MOVES_MEMORY: f32 = 120.0;
+const LOG_MEMORY: f32 = 60.0;
+const REPORTED_CELLS: usize = 128;
+const LOGGED_QUERIES: usize = 32;
+/// Reads a second below which a cell or a query is forgotten.
+const NEGLIGIBLE: f32 = 0.001;
+/// One of a cell's several copies goes when it carries less than this share of its host's due.
+const CRUMB: f32 = 0.01;
+
+/// A round that needs other hosts' figures. [Hand them in](Balancer::on_figures).
+#[derive(Debug)]
+pub enum Errand {
+    /// Those of these light peers, for DDMD.
+    Canvass(Vec<PeerId>),
+    /// Those of all live peers, for DDMC and for declustering.
+    Census,
+}
+
+pub struct Balancer {
+    me: PeerId,
+    capacity: f32,
+    pub tuning: Tuning,
+    accounts: BTreeMap<Group, Account>,
+    /// What this peer's queries ask of all hosts. Unlike the hosts' loads it stays put when cells move, so its mean is steady.
+    demand: Meter,
+    log: BTreeMap<Vec<Group>, f32>,
+    /// As of the last round or move.
+    levels: Levels,
+    /// AvgL as the pings have it, and the sums of the last roll call.
+    average: f32,
+    network: Levels,
+    rumours: Rumours,
+    giving: Giving,
+    taking: Taking,
+    measured: Option<Time>,
+    next_round: Time,
+    pause: Duration,
+    next_errand: Time,
+    next_scatter: Time,
+    outbox: Vec<(PeerId, Message)>,
+    random: Random,
+}
+
+impl Balancer {
+    /// `capacity` is in reads a second. `incarnation` must grow with each start of the same peer.
+    pub fn new(me: PeerId, incarnation: u32, capacity: f32, random: Random) -> Self {
+        let (tuning, accounts, log, network, rumours, taking, outbox) = Default::default();
+        Self {
+            me,
+            capacity,
+            tuning,
+            accounts,
+            demand: Meter::default(),
+            log,
+            levels: Levels::of(0.0),
+            average: 0.0,
+            network,
+            rumours,
+            giving: Giving::new(incarnation),
+            taking,
+            measured: None,
+            next_round: Time::START,
+            pause: ROUND,
+            next_errand: Time::START,
+            next_scatter: Time::START,
+            outbox,
+            random,
+        }
+    }
+
+    pub fn capacity(&self) -> f32 {
+        self.capacity
+    }
+
+    pub fn demand(&self) -> f32 {
+        self.demand.load(1.0)
+    }
+
+    /// This peer's own, for a roll call.
+    pub fn levels(&self) -> Levels {
+        self.levels
+    }
+
+    /// All peers', from the last roll call.
+    pub fn network(&self) -> Levels {
+        self.network
+    }
+
+    pub fn set_network(&mut self, levels: Levels) {
+        self.network = levels;
+    }
+
+    /// As far as the pings have told.
+    pub fn band(&self) -> Band {
+        Band::new(self.average, self.rumours.highest(), self.tuning)
+    }
+
+    /// Whether some peer's load is high enough for a policy to act on it soon.
+    pub fn is_active(&self) -> bool {
+        self.tuning.policy != Policy::None
+            && self.network.highest.max(self.levels.highest) > LEAST_TARGET / 2.0
+    }
+
+    pub fn take_outbox(&mut self) -> Vec<(PeerId, Message)> {
+        std::mem::take(&mut self.outbox)
+    }
+
+    /// For a ping.
+    pub fn rumour(&mut self, now: Time) -> Option<Rumour> {
+        (self.tuning.policy == Policy::Ddmd)
+            .then(|| self.rumours.tell(now, self.me, LEAST_TARGET, &mut self.random))?
+    }
+
+    pub fn hear(&mut self, now: Time, rumour: &Rumour) {
+        self.rumours.receive(now, rumour);
+    }
+
+    /// `average` is the network's level as sampled. The `controller` of so many peers is a role that one of them has.
+    pub fn tick(
+        &mut self,
+        now: Time,
+        shelves: &mut dyn Shelves,
+        average: f32,
+        controller: Option<usize>,
+    ) -> Option<Errand> {
+        self.average = average;
+        if self.taking.has_offers() {
+            let (load, me, capacity) = (self.host(now, shelves).load, self.me, self.capacity);
+            let (desk, _, taking) = &mut self.sides(now, shelves);
+            let returns = taking.decide(desk, me, load, capacity);
+            self.carry_out(now, shelves, returns);
+            self.take_stock(now, shelves);
+        }
+        let (desk, giving, taking) = &mut self.sides(now, shelves);
+        giving.tick(desk);
+        taking.tick(desk);
+        if now < self.next_round {
+            return None;
+        }
+        // At random, so that peers which started together do not all court the same light ones at once.
+        self.next_round = now + ROUND.mul_f32(self.random.random_range(0.8..1.2));
+        self.measure(now, shelves);
+        let host = self.take_stock(now, shelves);
+        self.choose_errand(now, &host, controller)
+    }
+
+    fn sides<'a>(
+        &'a mut self,
+        now: Time,
+        shelves: &'a mut dyn Shelves,
+    ) -> (Desk<'a>, &'a mut Giving, &'a mut Taking) {
+        (
+            Desk { now, shelves, accounts: &mut self.accounts, outbox: &mut self.outbox },
+            &mut self.giving,
+            &mut self.taking,
+        )
+    }
+
+    fn measure(&mut self, now: Time, shelves: &mut dyn Shelves) {
+        let (reads, queries) = (BTreeMap::from_iter(shelves.take_reads()), shelves.take_heavy_queries());
+        let demand = shelves.take_demand();
+        let Some(began) = self.measured.replace(now) else { return };
+        self.demand.add(demand, now.since(began), 1.0);
+        let (period, crumb) = (now.since(began), CRUMB * self.band().at(0.0) * self.capacity);
+        reads.keys().for_each(|group| _ = self.accounts.entry(*group).or_default());
+        self.accounts.retain(|group, account| {
+            let Some(copy) = shelves.copy(*group).filter(|copy| copy.weight > 0.0) else { return false };
+            account.moves *= (-period.as_secs_f32() / MOVES_MEMORY).exp();
+            let rival = shelves.rival(*group);
+            account.is_shared = rival > 0.0;
+            if began < account.steady_from {
+                return true;
+            }
+            account.meter.add(reads.get(group).copied().unwrap_or(0), period, copy.weight);
+            let load = account.meter.load(copy.weight);
+            // Not all at once, since each copy that goes makes the others busier.
+            if copy.weight < rival
+                && load + 2.0 * account.meter.noise(copy.weight) < crumb
+                && self.random.random_bool(0.3)
+            {
+                shelves.reweigh(*group, 0.0);
+            }
+            load.max(account.moves) > NEGLIGIBLE || account.is_shared
+        });
+        Meter::review(self.accounts.values_mut().map(|account| &mut account.meter));
+        self.log.values_mut().for_each(|rate| *rate *= (-period.as_secs_f32() / LOG_MEMORY).exp());
+        queries
+            .into_iter()
+            .for_each(|(cells, count)| *self.log.entry(cells).or_default() += count as f32 / LOG_MEMORY);
+        let mut log = Vec::from_iter(std::mem::take(&mut self.log));
+        log.sort_by(|a, b| b.1.total_cmp(&a.1));
+        self.log = log.into_iter().take(LOGGED_QUERIES).filter(|(_, rate)| *rate > NEGLIGIBLE).collect();
+    }
+
+    /// Brings what others are told of this peer up to date.
+    fn take_stock(&mut self, now: Time, shelves: &dyn Shelves) -> Host {
+        let (host, band) = (self.host(now, shelves), self.band());
+        let wait = |(cells, rate): (&Vec<Group>, &f32)| {
+            let alone = cells
+                .iter()
+                .filter(|group| self.accounts.get(group).is_some_and(|account| !account.is_shared));
+            let here = alone.filter_map(|group| shelves.copy(*group)).filter(|copy| copy.weight > 0.0);
+            rate * here.skip(1).map(|copy| copy.rows as f32 * ROW_TIME).sum::<f32>() / 1e6
+        };
+        self.levels = Levels::of(host.level());
+        self.levels.crowding = self.log.iter().map(wait).sum();
+        self.rumours.note(now, self.me, (host.level(), self.capacity), host.level() < band.at(0.0));
+        host
+    }
+
+    pub fn host(&self, now: Time, shelves: &dyn Shelves) -> Host {
+        let (mut cells, mut variance) = (Vec::new(), 0.0);
+        for (&group, &Account { meter, moves, is_shared, .. }) in &self.accounts {
+            let Some(copy) = shelves.copy(group) else { continue };
+            let weight = copy.weight - self.giving.promised(group);
+            if weight > copy.weight * 1e-4 {
+                variance += meter.noise(weight).powi(2);
+                let (bytes, rows) = (copy.bytes, copy.rows);
+                cells.push(Hosted { group, load: meter.load(weight), moves, bytes, rows, is_shared });
+            }
+        }
+        let load = cells.iter().fold(self.taking.expected().abs(), |sum, cell| sum + cell.load);
+        cells.sort_by(|a, b| b.load.total_cmp(&a.load));
+        cells.truncate(REPORTED_CELLS);
+        let (log, moves) = (self.log.clone().into_iter().collect(), self.giving.history(now));
+        Host { peer: self.me, capacity: self.capacity, load, noise: variance.sqrt(), cells, log, moves }
+    }
+
+    fn choose_errand(&mut self, now: Time, host: &Host, controller: Option<usize>) -> Option<Errand> {
+        let policy = self.tuning.policy;
+        if let Some(peers) = controller.filter(|_| policy != Policy::None) {
+            let is_crowded = now >= self.next_scatter && is_worth_a_look(self.network.crowding, peers);
+            if is_crowded || (policy == Policy::Ddmc && self.network.highest > LEAST_TARGET) {
+                self.next_scatter =
+                    if is_crowded { now + SCATTER_PAUSE.max(4 * self.pause) } else { self.next_scatter };
+                return Some(Errand::Census);
+            }
+        }
+        let band = self.band();
+        let is_heavy = band.is_heavy(host);
+        if policy != Policy::Ddmd || now < self.next_errand || !(is_heavy || band.has_spare(host)) {
+            return None;
+        }
+        let lights = self
+            .rumours
+            .lights()
+            .filter(|light| light.peer != self.me && (is_heavy || band.is_starved(light.level)));
+        // Chance keeps heavy peers that have heard the same from all choosing alike.
+        let mut rooms: Vec<(f32, PeerId)> = lights
+            .map(|light| {
+                (
+                    (band.at(1.0) - light.level) * light.capacity * self.random.random_range(0.3..1.0),
+                    light.peer,
+                )
+            })
+            .collect();
+        rooms.sort_by(|a, b| b.0.total_cmp(&a.0));
+        let wanted = if is_heavy { MAX_OFFERS } else { 2 };
+        let peers: Vec<PeerId> = rooms.into_iter().take(wanted).map(|(_, peer)| peer).collect();
+        (!peers.is_empty()).then_some(Errand::Canvass(peers))
+    }
+
+    /// The moves that the policy would make now. `hosts` are all live peers.
+    pub fn plan(&self, hosts: &[Host], with_migration: bool) -> Vec<Order> {
+        let band = Band::of(hosts, self.tuning);
+        let orders = if with_migration { migrate(&mut hosts.to_vec(), band, None) } else { Vec::new() };
+        if orders.is_empty() { scatter(hosts, band) } else { orders }
+    }
+
+    pub fn on_figures(&mut self, now: Time, shelves: &mut dyn Shelves, errand: Errand, mut hosts: Vec<Host>) {
+        hosts.retain(Host::is_sound);
+        let orders = match errand {
+            Errand::Census => self.plan(&hosts, self.tuning.policy == Policy::Ddmc),
+            Errand::Canvass(peers) => {
+                peers.into_iter().for_each(|peer| self.rumours.forget(peer));
+                hosts.push(self.host(now, shelves));
+                let band = self.band();
+                let orders = migrate(&mut hosts, band, Some(self.me));
+                for host in hosts.iter().filter(|host| band.class(host.level()) == Class::Light) {
+                    self.rumours.note(now, host.peer, (host.level(), host.capacity), true);
+                }
+                orders
+            }
+        };
+        self.pause = if orders.is_empty() { (2 * self.pause).min(LONGEST_PAUSE) } else { ROUND / 2 };
+        self.next_errand = now + self.pause / 2;
+        self.carry_out(now, shelves, orders);
+    }
+
+    /// Starts these moves, or has their sources do so.
+    pub fn carry_out(&mut self, now: Time, shelves: &mut dyn Shelves, orders: Vec<Order>) {
+        let (me, level) = (self.me, self.levels.highest);
+        let (desk, giving, _) = &mut self.sides(now, shelves);
+        for order in orders.into_iter().filter(|order| order.from != order.to) {
+            if order.from == me {
+                giving.begin(desk, level, &order);
+            } else {
+                desk.outbox.push((order.from, Message(Body::Order(order))));
+            }
+        }
+    }
+
+    pub fn receive(&mut self, now: Time, shelves: &mut dyn Shelves, from: PeerId, Message(body): Message) {
+        let me = self.me;
+        let (desk, giving, taking) = &mut self.sides(now, shelves);
+        match body {
+            Body::Order(order) if order.from == me => self.carry_out(now, shelves, vec![order]),
+            Body::Order(_) => {}
+            Body::Offer(offer) => taking.on_offer(desk, from, offer),
+            Body::Confirm { offer, taken } => giving.on_confirm(desk, from, offer, &taken),
+        }
+    }
+}

@@ -1,0 +1,98 @@
+//! What a peer tells others about its load.
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+use trawl_model::PeerId;
+
+use crate::{Cause, Group};
+
+/// Loads are as they will be once the moves under way have ended.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Host {
+    pub peer: PeerId,
+    pub capacity: f32,
+    pub load: f32,
+    /// The standard error of `load`.
+    pub(crate) noise: f32,
+    /// The busiest first.
+    pub cells: Vec<Hosted>,
+    /// The query log: the cells that a heavy query reads, and how often a second.
+    pub(crate) log: Vec<(Vec<Group>, f32)>,
+    /// The latest that this peer has handed over.
+    pub moves: Vec<Moved>,
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Hosted {
+    pub group: Group,
+    pub load: f32,
+    /// How often it has moved lately.
+    pub(crate) moves: f32,
+    pub(crate) bytes: u32,
+    pub(crate) rows: u32,
+    pub is_shared: bool,
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Moved {
+    pub group: Group,
+    pub to: PeerId,
+    pub load: f32,
+    pub cause: Cause,
+    pub age: Duration,
+}
+
+/// Sums over peers, small enough to ride on every roll call.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct Levels {
+    peers: u32,
+    sum: f32,
+    squares: f32,
+    pub highest: f32,
+    /// Seconds a second that heavy queries wait because one host reads several of their cells.
+    pub(crate) crowding: f32,
+}
+
+impl Host {
+    /// β: the load as a share of the capacity.
+    pub fn level(&self) -> f32 {
+        self.load / self.capacity
+    }
+
+    /// Whether its figures can be reckoned with.
+    pub fn is_sound(&self) -> bool {
+        let cells = self.cells.iter().flat_map(|cell| [cell.load, cell.moves]);
+        let mut figures =
+            cells.chain(self.log.iter().map(|(_, rate)| *rate)).chain([self.load, self.capacity]);
+        self.capacity > 0.0 && figures.all(|figure| (0.0..1e12).contains(&figure))
+    }
+}
+
+impl Levels {
+    pub fn of(level: f32) -> Self {
+        Self { peers: 1, sum: level, squares: level * level, highest: level, crowding: 0.0 }
+    }
+
+    #[must_use]
+    pub fn merged(self, other: Self) -> Self {
+        Self {
+            peers: self.peers.saturating_add(other.peers),
+            sum: self.sum + other.sum,
+            squares: self.squares + other.squares,
+            highest: self.highest.max(other.highest),
+            crowding: self.crowding + other.crowding,
+        }
+    }
+
+    /// Jain's index: 1 if all levels are equal, and 1/n if one peer has all the load. `None` without any load.
+    pub fn fairness(self) -> Option<f32> {
+        Some(self.sum * self.sum / (self.peers as f32 * self.squares)).filter(|index| index.is_finite())
+    }
+}
+
+impl FromIterator<f32> for Levels {
+    fn from_iter<I: IntoIterator<Item = f32>>(levels: I) -> Self {
+        levels.into_iter().map(Self::of).fold(Self::default(), Self::merged)
+    }
+}
