@@ -1,0 +1,64 @@
+// A CAN: the triangles that tile the half square above the diagonal.
+
+import { svg } from "./dom.js";
+import { count } from "./format.js";
+
+/** @import { Peer, Point } from "./types.js" */
+
+const [SIDE, MARGIN] = [600, 20];
+const [LARGEST_NAME, SMALLEST_NAME] = [20, 9];
+/** About how wide a character is, for its font size. */
+const CHARACTER_WIDTH = 0.62;
+
+/**
+ * @param {Peer[]} peers
+ * @param {Peer | undefined} chosen
+ */
+export function zones(peers, chosen) {
+  const placed = peers.filter((peer) => peer.zones.length > 0);
+  const shapes = placed.map((peer) => svg(
+    "g",
+    // Neighbours on the curve of keys get neighbouring hues.
+    { "data-peer": peer.name, class: peer === chosen && "chosen", style: `--key: ${peer.keys?.from ?? 0}` },
+    svg("title", {}, peer.name),
+    ...peer.zones.map((zone) => svg("polygon", { points: zone.map(onScreen).join(" ") })),
+  ));
+  const side = SIDE + 2 * MARGIN;
+  const label = `The zones of ${count(placed.length, "peer")}`;
+  return svg(
+    "svg",
+    { class: "zones", viewBox: `0 0 ${side} ${side}`, role: "img", "aria-label": label },
+    ...shapes,
+    ...placed.map((peer) => name(peer, peer === chosen)),
+  );
+}
+
+/**
+ * @param {Point} point
+ * @returns {Point}
+ */
+const onScreen = ([x, y]) => [MARGIN + x * SIDE, MARGIN + (1 - y) * SIDE];
+
+/**
+ * The name goes in the peer's largest zone, if it fits or the peer is chosen.
+ * @param {Peer} peer
+ * @param {boolean} isChosen
+ */
+function name(peer, isChosen) {
+  const circles = peer.zones.map((zone) => incircle(zone.map(onScreen)));
+  const { x, y, radius } = circles.reduce((a, b) => (b.radius > a.radius ? b : a));
+  const fitting = Math.min((2 * radius) / (peer.name.length * CHARACTER_WIDTH), radius, LARGEST_NAME);
+  const size = isChosen ? Math.max(fitting, 13) : fitting;
+  return size >= SMALLEST_NAME && svg("text", { x, y, style: `font-size: ${size}px` }, peer.name);
+}
+
+/** @param {Point[]} triangle */
+function incircle([[ax, ay], [bx, by], [cx, cy]]) {
+  const [a, b, c] = [Math.hypot(bx - cx, by - cy), Math.hypot(ax - cx, ay - cy), Math.hypot(ax - bx, ay - by)];
+  const perimeter = a + b + c || 1;
+  return {
+    x: (a * ax + b * bx + c * cx) / perimeter,
+    y: (a * ay + b * by + c * cy) / perimeter,
+    radius: Math.abs((bx - ax) * (cy - ay) - (cx - ax) * (by - ay)) / perimeter,
+  };
+}
