@@ -74,7 +74,8 @@ function ranges(all) {
 function heatMap(index, rates) {
   const [hot, highest] = [new Set(index.hot), Math.max(0, ...rates)];
   const cursor = Math.min(cursors.get(keyOf(index)) ?? rates.indexOf(highest), rates.length - 1);
-  const reading = `Cell ${cursor}: ${rough(rates[cursor] ?? 0)} queries a second${hot.has(cursor) ? ", hot" : ""}`;
+  const mark = hot.has(cursor) ? ", hot" : "";
+  const reading = `Cell ${cursor}: ${rough(rates[cursor] ?? 0)} queries a second${mark}`;
   const cells = rates.map((rate, cell) => h("span", {
     class: `cell${hot.has(cell) ? " hot" : ""}${cell === cursor ? " cursor" : ""}`,
     "data-cell": cell,
@@ -96,7 +97,7 @@ function heatMap(index, rates) {
     "p",
     { class: "row legend" },
     h("strong", {}, reading),
-    h("span", { class: "quiet end" }, "0", h("span", { class: "ramp" }), `${rough(highest)} a second, lately`),
+    h("span", { class: "quiet end" }, "0", h("span", { class: "ramp" }), `${rough(highest)} a second`),
     h("span", { class: "quiet" }, h("span", { class: "cell hot" }), "hot: its holder has the rows"),
   );
   return [h("div", slider, ...cells), legend];

@@ -18,7 +18,7 @@ const LABEL_CHARACTERS = 100;
 const DATE = /^(\d{4}-\d\d(?:-\d\d)?)(?:[ T](\d\d:\d\d(?::\d\d(?:\.\d+)?)?)Z?)?$/;
 
 /**
- * Null if no column has numbers.
+ * Null if no column has numbers, or there is just one value.
  * @param {string[]} columns
  * @param {Reply} reply
  */
@@ -26,7 +26,7 @@ export function chart(columns, { kept, total }) {
   const sample = kept.slice(0, SAMPLE_ROWS).map(parseRow);
   const all = [...columns.keys()];
   const numeric = all.filter((at) => sample.some((row) => row[at].kind === "number"));
-  if (numeric.length === 0) return null;
+  if (numeric.length === 0 || total * columns.length === 1) return null;
 
   const kind = h("select", { "aria-label": "Kind of chart" }, new Option("Bars"), new Option("Line"));
   /** @param {number} at */

@@ -1,4 +1,4 @@
-// Says whose rows an answer has. The word, the colour and the hatching each say it, so none is relied on alone.
+// Says whose rows an answer has. The word, the colour and the hatching each say it on their own.
 
 import { h } from "./dom.js";
 import { absence, count, duration, percent, rough, whole } from "./format.js";
@@ -17,8 +17,8 @@ export function completenessBar(completeness, stats) {
     ...stale.map(({ name, source, age_ms }) =>
       h("li", {}, peerName(name), ` is from a ${source} copy, as of ${duration(age_ms)} ago`)),
   ];
-  const cost = stats &&
-    `${count(stats.owners_asked, "owner")} asked, ${count(stats.messages, "message")}, ${rough(stats.elapsed_ms)} ms`;
+  const cost = stats && `${count(stats.owners_asked, "owner")} asked, ` +
+    `${count(stats.messages, "message")}, ${rough(stats.elapsed_ms)} ms`;
   return h(
     "div",
     { class: "card completeness", "data-status": status },
@@ -38,7 +38,7 @@ export function completenessBar(completeness, stats) {
 /** @param {Completeness} completeness */
 function headline({ status, owners, missing, stale, estimated_share: share }) {
   const all = count(owners, "owner");
-  if (status === "complete") return `No rows are missing from ${owners === 1 ? "the" : "any of"} ${all}`;
+  if (status === "complete") return `${whole(owners)} of ${all}`;
   if (status === "stale") return `Copies spoke for ${whole(stale.length)} of ${all}`;
   const rows = share === null ? "" : `, about ${percent(share)} of the matching rows`;
   return `${whole(Math.max(owners - missing.length, 0))} of ${all}${rows}`;

@@ -17,7 +17,8 @@ const LINK_LIFE_MS = 60_000;
 export function downloadCsv(reply) {
   const header = (reply.columns ?? []).map(textField);
   const rows = reply.kept.map((line) => record(parseRow(line).map(field)));
-  const href = URL.createObjectURL(new Blob([BYTE_ORDER_MARK, record(header), ...rows], { type: "text/csv" }));
+  const file = new Blob([BYTE_ORDER_MARK, record(header), ...rows], { type: "text/csv" });
+  const href = URL.createObjectURL(file);
   h("a", { href, download: fileName(reply) }).click();
   setTimeout(() => URL.revokeObjectURL(href), LINK_LIFE_MS);
 }

@@ -4,6 +4,8 @@
 
 const WHOLE = new Intl.NumberFormat("en");
 const ROUGH = new Intl.NumberFormat("en", { maximumSignificantDigits: 3 });
+const CLOCK = new Intl.DateTimeFormat("en-GB", { timeStyle: "short" });
+const CALENDAR = new Intl.DateTimeFormat("en-GB", { dateStyle: "medium", timeStyle: "short" });
 const BYTE_UNITS = ["B", "KiB", "MiB", "GiB", "TiB"];
 const DAY_MS = 86_400_000;
 
@@ -50,9 +52,7 @@ export function duration(ms) {
 export function absence({ last_seen_ms: away, expected_back_ms: wait }) {
   const since = away === null ? "" : ` ${duration(away)}`;
   if (wait === null) return since;
-  const day = /** @type {const} */ ({ weekday: "short", day: "numeric", month: "short" });
-  const options = /** @type {const} */ ({ ...(wait < DAY_MS ? {} : day), hour: "2-digit", minute: "2-digit" });
-  return `${since}, usually back by ${new Date(Date.now() + wait).toLocaleString("en-GB", options)}`;
+  return `${since}, usually back by ${(wait < DAY_MS ? CLOCK : CALENDAR).format(Date.now() + wait)}`;
 }
 
 /** @param {Range} values */

@@ -17,6 +17,8 @@ export async function refreshLoad(signal) {
   const balance = await ask("/v1/balance", signal);
   const { hosts, fairness, average_level: average } = balance;
   const highest = Math.max(0, ...hosts.map((host) => host.level)) || 1;
+  const rows = hosts.map((host) => hostRow(host, highest));
+  const style = `--average: ${(average / highest) * 100}%`;
   patch(
     panel,
     warnings(balance.warnings),
@@ -32,11 +34,7 @@ export async function refreshLoad(signal) {
         Policy: balance.policy,
       }),
       note("A level is a peer's reads of hot cells, as a share of its capacity. The line marks the average."),
-      h(
-        "ol",
-        { class: "loads", style: `--average: ${(average / highest) * 100}%` },
-        ...hosts.map((host) => hostRow(host, highest)),
-      ),
+      scroller("Peers, the busiest first", h("ol", { class: "loads", style }, ...rows)),
     ),
     movesCard([...balance.plan, ...balance.recent]),
   );
@@ -64,7 +62,8 @@ function hostRow(host, highest) {
 /** @param {Move[]} moves */
 function movesCard(moves) {
   const headings = MOVE_COLUMNS.map((name) => h("th", { scope: "col" }, name));
-  const table = h("table", {}, h("thead", {}, h("tr", {}, ...headings)), h("tbody", {}, ...moves.map(moveRow)));
+  const body = h("tbody", {}, ...moves.map(moveRow));
+  const table = h("table", {}, h("thead", {}, h("tr", {}, ...headings)), body);
   return h(
     "div",
     { class: "card" },

@@ -12,7 +12,7 @@ import { zones } from "./zones.js";
 const BY_NAME = new Intl.Collator("en", { numeric: true });
 const KINDS = {
   baton: { title: "BATON tree", picture: tree, legend: "Keys run from left to right, or clockwise." },
-  can: { title: "CAN zones", picture: zones, legend: "A range is a point: its low end across, its high end up." },
+  can: { title: "CAN zones", picture: zones, legend: "A range is a point: low end across, high end up." },
 };
 
 const panel = byId("overlay-panel", HTMLElement);
@@ -46,7 +46,7 @@ function draw() {
       "div",
       { class: "card" },
       h("h2", {}, title),
-      warnings([...(overlay.warnings ?? []), ...unplaced.map(({ name }) => `${name} is between two places`)]),
+      warnings(unplaced.map(({ name }) => `${name} is between two places`)),
       scroller(title, picture(online, chosen)),
       note(legend),
     ),
@@ -63,14 +63,15 @@ function draw() {
 function offlineCard(offline, absences) {
   const items = offline.map(({ name }) => {
     const known = absences.find((owner) => owner.name === name);
-    return h("li", {}, peerName(name), h("span", { class: "quiet" }, ` offline${known ? absence(known) : ""}`));
+    const away = ` offline${known ? absence(known) : ""}`;
+    return h("li", {}, peerName(name), h("span", { class: "quiet" }, away));
   });
   return h(
     "div",
     { class: "card offline" },
     h("h2", {}, `${whole(offline.length)} offline`),
     items.length > 0 && scroller("Offline peers", h("ul", {}, ...items)),
-    note(items.length > 0 ? "The overlay has closed up without them." : "Every owner answers."),
+    note(items.length > 0 ? "They have no place in the picture." : "Every owner answers."),
   );
 }
 

@@ -1,4 +1,4 @@
-// A line with axes. The line stretches with its box while the labels are HTML, so it fits any width unmeasured.
+// A line with axes. The line stretches and the labels are HTML, so it fits any width unmeasured.
 
 import { h, svg } from "./dom.js";
 

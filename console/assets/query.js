@@ -57,7 +57,7 @@ async function run() {
     });
     show(await readReply(response, (rows) => replace(progress, `Reading: ${count(rows, "row")}`)));
   } catch (error) {
-    replace(verdict, signal.aborted ? h("p", { class: "notice" }, `Cancelled. ${MAY_HAVE_WRITTEN}`) : failure(error));
+    replace(verdict, signal.aborted ? cancelled() : failure(error));
   } finally {
     setRunning(null);
   }
@@ -76,6 +76,8 @@ function setRunning(controller) {
   replace(progress, running && "Running…");
   return controller;
 }
+
+const cancelled = () => h("p", { class: "notice" }, `Cancelled. ${MAY_HAVE_WRITTEN}`);
 
 /** @param {unknown} error */
 function failure(error) {

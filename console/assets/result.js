@@ -23,7 +23,8 @@ export function resultTable(columns, reply) {
   const [position, rows] = [h("h2", { "aria-live": "polite" }), scroller("Rows")];
   const [previous, next] = [h("button", {}, "Previous"), h("button", {}, "Next")];
   const isCut = kept.length < total;
-  const download = h("button", { class: "end" }, isCut ? `Download first ${whole(kept.length)}` : "Download CSV");
+  const offer = isCut ? `Download first ${whole(kept.length)}` : "Download CSV";
+  const download = h("button", { class: "end" }, offer);
   let first = 0;
 
   /** @param {number} to */

@@ -63,7 +63,9 @@ export function tree(peers, chosen) {
 const middle = ({ level, number }) => (number + 0.5) / 2 ** level;
 
 /** @param {string} name */
-const shortened = (name) => (name.length > NAME_CHARACTERS ? `${name.slice(0, NAME_CHARACTERS - 1)}…` : name);
+function shortened(name) {
+  return name.length > NAME_CHARACTERS ? `${name.slice(0, NAME_CHARACTERS - 1)}…` : name;
+}
 
 /**
  * @param {number} size

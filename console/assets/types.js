@@ -33,7 +33,7 @@
 /** @typedef {{name: string, owners: number, columns: {name: string, type: string}[]}} Table */
 /** @typedef {{from: string | null, below: string | null}} Range */
 
-/** @typedef {{kind: "baton" | "can", peers: Peer[], warnings?: string[]}} Overlay */
+/** @typedef {{kind: "baton" | "can", peers: Peer[]}} Overlay */
 /** @typedef {[number, number]} Point */
 
 /**

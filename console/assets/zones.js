@@ -7,6 +7,8 @@ import { count } from "./format.js";
 
 const [SIDE, MARGIN] = [600, 20];
 const [LARGEST_NAME, SMALLEST_NAME] = [20, 9];
+/** Names in smaller zones would crowd the picture, even where they fit. */
+const SMALLEST_NAMED_RADIUS = 14;
 /** About how wide a character is, for its font size. */
 const CHARACTER_WIDTH = 0.62;
 
@@ -49,12 +51,15 @@ function name(peer, isChosen) {
   const { x, y, radius } = circles.reduce((a, b) => (b.radius > a.radius ? b : a));
   const fitting = Math.min((2 * radius) / (peer.name.length * CHARACTER_WIDTH), radius, LARGEST_NAME);
   const size = isChosen ? Math.max(fitting, 13) : fitting;
-  return size >= SMALLEST_NAME && svg("text", { x, y, style: `font-size: ${size}px` }, peer.name);
+  const fits = radius >= SMALLEST_NAMED_RADIUS && fitting >= SMALLEST_NAME;
+  return (fits || isChosen) && svg("text", { x, y, style: `font-size: ${size}px` }, peer.name);
 }
 
 /** @param {Point[]} triangle */
 function incircle([[ax, ay], [bx, by], [cx, cy]]) {
-  const [a, b, c] = [Math.hypot(bx - cx, by - cy), Math.hypot(ax - cx, ay - cy), Math.hypot(ax - bx, ay - by)];
+  const a = Math.hypot(bx - cx, by - cy);
+  const b = Math.hypot(ax - cx, ay - cy);
+  const c = Math.hypot(ax - bx, ay - by);
   const perimeter = a + b + c || 1;
   return {
     x: (a * ax + b * bx + c * cx) / perimeter,
