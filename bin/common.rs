@@ -1,9 +1,10 @@
 //! What several commands need.
 
+use std::hash::{BuildHasher, RandomState};
 use std::io::{self, Write};
 use std::path::PathBuf;
-use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
+use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
 use anyhow::Result;
@@ -72,6 +73,28 @@ pub(crate) fn interruption() -> io::Result<Arc<AtomicBool>> {
         flag::register(signal, Arc::clone(&is_interrupted))?;
     }
     Ok(is_interrupted)
+}
+
+/// Runs `work`, and meanwhile `watch` on another thread at every `interval`.
+pub(crate) fn while_watching<T>(
+    interval: Duration,
+    mut watch: impl FnMut() + Send,
+    work: impl FnOnce() -> T,
+) -> T {
+    let (is_working, ended) = mpsc::channel::<()>();
+    std::thread::scope(|scope| {
+        scope.spawn(move || {
+            while ended.recv_timeout(interval) == Err(mpsc::RecvTimeoutError::Timeout) {
+                watch();
+            }
+        });
+        (work(), drop(is_working)).0
+    })
+}
+
+/// One that no other request of any process is likely to have.
+pub(crate) fn request_id() -> String {
+    format!("{:016x}", RandomState::new().hash_one(()))
 }
 
 /// `1 row`, `2 rows`.

@@ -1,19 +1,24 @@
 use std::fs::File;
 use std::io::{self, Read};
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
+use indicatif::{ProgressBar, ProgressStyle};
 use trawl::Client;
-use trawl::import::Options;
+use trawl::api::Progress;
+use trawl::import::{Dates, Decimal, Options};
 
-use crate::common::{FormatFlag, counted};
+use crate::common::{FormatFlag, counted, request_id, while_watching};
 use crate::output::{printable, warn};
+
+const PROGRESS_INTERVAL: Duration = Duration::from_millis(300);
 
 /// Appends the rows in one transaction. A new table is created and shared.
 #[derive(clap::Args)]
 pub(crate) struct Args {
     table: String,
-    /// A CSV file with a header, gzipped or not; - for standard input
+    /// CSV, TSV, JSON, JSON Lines or xlsx, gzipped or not; - for standard input
     file: PathBuf,
     #[command(flatten)]
     dialect: Dialect,
@@ -26,14 +31,27 @@ pub(crate) struct Dialect {
     /// The character between fields, or `tab` [default: whichever of , ; | and tab fits]
     #[arg(long, value_parser = delimiter)]
     delimiter: Option<char>,
-    /// The file's encoding, such as windows-1252 [default: UTF-8, or what its byte-order mark says]
+    /// The file's encoding, such as windows-1252 [default: UTF-8 or UTF-16]
     #[arg(long)]
     encoding: Option<String>,
+    /// What comes before a number's fraction [default: what the file shows]
+    #[arg(long)]
+    decimal: Option<Decimal>,
+    /// How to read a date such as 01/02/2024 [default: what the file shows]
+    #[arg(long)]
+    dates: Option<Dates>,
+    /// The line that names the columns [default: the first that is no title]
+    #[arg(long, value_name = "LINE", value_parser = clap::value_parser!(u64).range(1..))]
+    header: Option<u64>,
+    /// The sheet of a workbook [default: the only one that is not empty]
+    #[arg(long, value_name = "NAME")]
+    sheet: Option<String>,
 }
 
 impl Dialect {
     pub(crate) fn options(&self) -> Options {
-        Options { delimiter: self.delimiter, encoding: self.encoding.clone() }
+        let Self { delimiter, ref encoding, decimal, dates, header, ref sheet } = *self;
+        Options { delimiter, encoding: encoding.clone(), decimal, dates, header, sheet: sheet.clone() }
     }
 }
 
@@ -51,9 +69,28 @@ pub(crate) fn open(path: &Path) -> Result<File> {
 }
 
 pub(crate) fn run(client: &Client, args: &Args) -> Result<()> {
-    let mut input: Box<dyn Read> =
+    let input: Box<dyn Read> =
         if args.file == Path::new("-") { Box::new(io::stdin()) } else { Box::new(open(&args.file)?) };
-    let imported = client.import(&args.table, &mut input, &args.dialect.options())?;
+    // It draws on a terminal alone.
+    let (bar, id) = (
+        ProgressBar::no_length().with_style(ProgressStyle::with_template("{msg} ({bytes} sent, {elapsed})")?),
+        request_id(),
+    );
+    let show = || match client.progress(&id) {
+        Ok(Progress { rows_checked, rows_stored: 0 }) if rows_checked > 0 => {
+            bar.set_message(format!("checked {rows_checked} rows"))
+        }
+        Ok(Progress { rows_checked, rows_stored }) if rows_stored > 0 => {
+            bar.set_message(format!("stored {rows_stored} of {rows_checked} rows"))
+        }
+        _ => bar.set_message("sending"),
+    };
+    let watch = || _ = (!bar.is_hidden()).then(show);
+    let imported = while_watching(PROGRESS_INTERVAL, watch, || {
+        client.import(&args.table, &mut bar.wrap_read(input), &args.dialect.options(), &id)
+    });
+    bar.finish_and_clear();
+    let imported = imported?;
     warn(&imported.warnings);
     args.format.print(&imported, |out| {
         let table = printable(&imported.table);

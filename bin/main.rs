@@ -3,16 +3,19 @@
 mod balance;
 mod bench;
 mod common;
+mod console;
 mod decluster;
 mod follow;
 mod import;
 mod index;
 mod invite;
+mod manuals;
 mod output;
 mod peers;
 mod query;
 mod remove;
 mod route;
+mod schema;
 mod serve;
 mod share;
 mod shell;
@@ -26,7 +29,7 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use anyhow::Result;
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 use trawl::Folder;
 
 /// One SQL query over many peers' SQLite files, with no server.
@@ -48,15 +51,19 @@ enum Command {
     Invite(invite::Args),
     /// Run SQL across all owners, or write to this peer's own database
     Query(query::Args),
+    /// Open the web console, signed in
+    Console(console::Args),
     /// List, read and cancel queries that wait for missing owners
     #[command(subcommand)]
     Follow(follow::Command),
-    /// Load a CSV file into one of this peer's tables
+    /// Load a CSV, JSON or xlsx file into one of this peer's tables
     Import(import::Args),
     /// Let queries see one of this peer's tables
-    Share(share::Args),
+    Share(share::Share),
     /// Withdraw one of this peer's tables
-    Unshare(share::Args),
+    Unshare(share::Unshare),
+    /// Show the network's tables, and which owners differ
+    Schema(schema::Args),
     /// Add, list and drop indexes, which spare the owners that cannot match
     #[command(subcommand)]
     Index(index::Command),
@@ -85,6 +92,10 @@ enum Command {
     /// Run the protocol on simulated time
     #[command(subcommand)]
     Sim(sim::Scenario),
+    /// Print a script with which a shell completes trawl's commands
+    Completions(manuals::Completions),
+    /// Print the man page
+    Man(manuals::Man),
 }
 
 fn main() -> ExitCode {
@@ -109,8 +120,9 @@ fn run(Cli { dir, command }: Cli) -> Result<ExitCode> {
         Command::Serve(args) => serve::run(&folder()?, args)?,
         Command::Invite(args) => invite::run(&client()?, &args)?,
         Command::Import(args) => import::run(&client()?, &args)?,
-        Command::Share(args) => share::run(&client()?, &args, true)?,
-        Command::Unshare(args) => share::run(&client()?, &args, false)?,
+        Command::Share(args) => share::share(&client()?, &args)?,
+        Command::Unshare(args) => share::unshare(&client()?, &args)?,
+        Command::Schema(args) => schema::run(&client()?, &args)?,
         Command::Index(command) => index::run(&client()?, command)?,
         Command::View(command) => view::run(&client()?, command)?,
         Command::Balance(args) => balance::run(&client()?, &args)?,
@@ -121,6 +133,9 @@ fn run(Cli { dir, command }: Cli) -> Result<ExitCode> {
         Command::Testnet(command) => testnet::run(&folder()?, command)?,
         Command::Bench(args) => bench::run(&folder()?, &args)?,
         Command::Sim(scenario) => sim::run(&scenario)?,
+        Command::Console(args) => console::run(&client()?, &args)?,
+        Command::Completions(args) => manuals::completions(Cli::command(), &args)?,
+        Command::Man(args) => manuals::man(Cli::command(), &args)?,
     }
     Ok(ExitCode::SUCCESS)
 }

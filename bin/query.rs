@@ -2,27 +2,27 @@ use std::io::{self, BufWriter, IsTerminal, Read};
 use std::process::ExitCode;
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use jiff::ZonedDateTime;
 use serde_json::value::RawValue;
-use trawl::api::{FollowRequest, FollowState, QueryRequest, Status};
+use trawl::api::{FailureDetail, FollowRequest, FollowState, QueryRequest, Status};
 use trawl::{Answer, Client};
 use trawl_sql::split_statements;
 
 use crate::common::{counted, duration};
-use crate::output::{RowFormat, describe_partial, describe_stale, note, print_answer, warn};
+use crate::output::{RowFormat, describe_partial, describe_stale, excerpt, note, print_answer, warn};
 use crate::{follow, shell};
 
 const PARTIAL: u8 = 3;
 const MAX_SCRIPT_BYTES: u64 = 256 << 20;
 
 /// A SELECT reads every owner's rows. Writes and DDL act on this peer's own database alone.
-#[derive(clap::Args)]
+#[derive(Clone, clap::Args)]
 pub(crate) struct Args {
     /// One or more statements [default: standard input, or a shell on a terminal]
     sql: Option<String>,
     #[command(flatten)]
-    printing: Printing,
+    pub(crate) printing: Printing,
     /// How long owners have to answer before they count as missing
     #[arg(long, default_value = "5s", value_parser = duration)]
     timeout: Duration,
@@ -43,11 +43,11 @@ pub(crate) struct Args {
     detach: bool,
 }
 
-#[derive(clap::Args)]
+#[derive(Clone, clap::Args)]
 pub(crate) struct Printing {
     /// How to print the rows
     #[arg(long, value_enum, default_value_t = RowFormat::Table)]
-    format: RowFormat,
+    pub(crate) format: RowFormat,
     /// With --format csv: put ' before text that a spreadsheet would run as a formula
     #[arg(long)]
     spreadsheet: bool,
@@ -57,7 +57,7 @@ pub(crate) fn run(client: &Client, args: &Args) -> Result<ExitCode> {
     let script = match &args.sql {
         Some(sql) => sql.clone(),
         None if io::stdin().is_terminal() && !args.follow => {
-            return shell::run(|sql| execute(client, args, sql).map(drop));
+            return shell::run(client, args);
         }
         None => read_script()?,
     };
@@ -104,9 +104,21 @@ fn milliseconds(duration: Duration) -> u64 {
 
 /// Runs one statement, and says whether its answer was partial.
 fn execute(client: &Client, args: &Args, sql: &str) -> Result<bool> {
+    args.printing.print(ask(client, args, sql, None)?)
+}
+
+/// An error in the SQL comes with its place.
+pub(crate) fn ask(client: &Client, args: &Args, sql: &str, id: Option<String>) -> Result<Answer> {
     let (params, fresh, timeout_ms) =
         (args.params.clone(), Some(args.fresh), Some(milliseconds(args.timeout)));
-    args.printing.print(client.query(&QueryRequest { sql: sql.to_owned(), params, fresh, timeout_ms })?)
+    client.query(&QueryRequest { sql: sql.to_owned(), params, fresh, timeout_ms, id }).map_err(|error| {
+        match error.downcast_ref() {
+            Some(FailureDetail { message, position: Some(position), .. }) => {
+                anyhow!("{message}\n{}", excerpt(sql, *position))
+            }
+            _ => error,
+        }
+    })
 }
 
 fn start_following(client: &Client, args: &Args, sql: &str) -> Result<ExitCode> {
@@ -137,7 +149,11 @@ fn start_following(client: &Client, args: &Args, sql: &str) -> Result<ExitCode> 
 impl Printing {
     /// Prints the rows and the notes on them, and says whether the answer was partial.
     pub(crate) fn print(&self, answer: Answer) -> Result<bool> {
-        let mut out = BufWriter::with_capacity(64 * 1024, io::stdout().lock());
+        self.print_to(io::stdout().lock(), answer)
+    }
+
+    pub(crate) fn print_to(&self, out: impl io::Write, answer: Answer) -> Result<bool> {
+        let mut out = BufWriter::with_capacity(64 * 1024, out);
         let (rows, summary) = print_answer(&mut out, answer, self.format, self.spreadsheet)?;
         warn(&summary.warnings);
         let is_for_people = self.format == RowFormat::Table;
@@ -152,9 +168,17 @@ impl Printing {
                 note(describe_partial(completeness, &ZonedDateTime::now()));
                 return Ok(true);
             }
-            (_, Some(stats), _) if is_for_people && stale.is_none() && stats.owners_asked > 0 => {
-                let (rows, owners) = (counted(rows, "row"), counted(stats.owners_asked, "owner"));
-                note(format_args!("complete: {rows} from {owners} in {:.1} ms", stats.elapsed_ms));
+            (Some(completeness), Some(stats), _)
+                if is_for_people && stale.is_none() && stats.owners_asked + stats.messages as usize > 0 =>
+            {
+                let (rows, owners) = (counted(rows, "row"), counted(completeness.owners, "owner"));
+                let spared = (stats.owners_asked < completeness.owners)
+                    .then(|| format!(", {} of them asked", stats.owners_asked));
+                note(format_args!(
+                    "complete: {rows} from {owners} in {:.1} ms{}",
+                    stats.elapsed_ms,
+                    spared.unwrap_or_default()
+                ));
             }
             (.., Some(changes)) if is_for_people => {
                 note(format_args!("done: {} changed", counted(changes, "row")))

@@ -1,99 +1,145 @@
 use std::io::{self, IsTerminal};
-use std::path::PathBuf;
+use std::num::NonZeroU32;
+use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, anyhow, ensure};
+use clap::ValueEnum;
+use serde::Deserialize;
 use tracing::Level;
 use trawl::{Folder, ServeOptions};
 use trawl_overlay::Kind;
 
+const MAX_REPLICAS: u8 = 32;
+
 /// The first start founds a network, or joins one. Later starts need only --dir: the peer remembers.
+///
+/// A flag outranks its environment variable, and that outranks the key of the same name in the TOML file.
 #[derive(clap::Args)]
 pub(crate) struct Args {
+    /// A TOML file with any of the settings below [default: DIR/trawl.toml, if it exists]
+    #[arg(long, value_name = "FILE", env = "TRAWL_CONFIG")]
+    config: Option<PathBuf>,
+    #[command(flatten)]
+    settings: Settings,
+}
+
+#[derive(clap::Args, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+struct Settings {
     /// This owner's name in answers [default: from the host's name]
-    #[arg(long)]
+    #[arg(long, env = "TRAWL_NAME")]
     name: Option<String>,
     /// The SQLite file to serve, which another program may be writing [default: DIR/data.db]
-    #[arg(long, value_name = "FILE")]
+    #[arg(long, value_name = "FILE", env = "TRAWL_DB")]
     db: Option<PathBuf>,
     /// A table that queries may read; repeat for more
-    #[arg(long, value_name = "TABLE")]
+    #[arg(long, value_name = "TABLE", env = "TRAWL_SHARE")]
     share: Vec<String>,
     /// Join the network that `trawl invite` printed this ticket for
     #[arg(long, value_name = "TICKET", env = "TRAWL_JOIN", hide_env_values = true)]
     join: Option<String>,
     /// The overlay of a new network: baton or can [default: baton]
-    #[arg(long)]
+    #[arg(long, env = "TRAWL_OVERLAY")]
     overlay: Option<Kind>,
     /// Where to listen for other peers [default: 127.0.0.1:7400, or a free port]
-    #[arg(long, value_name = "HOST:PORT")]
+    #[arg(long, value_name = "HOST:PORT", env = "TRAWL_LISTEN")]
     listen: Option<String>,
     /// Where other peers reach this one, if not at the address it listens on
-    #[arg(long, value_name = "HOST:PORT")]
+    #[arg(long, value_name = "HOST:PORT", env = "TRAWL_ADVERTISE")]
     advertise: Option<String>,
-    /// Where to listen for clients [default: 127.0.0.1:7401, or a free port]
-    #[arg(long, value_name = "HOST:PORT")]
+    /// Where to listen for HTTP clients and the console [default: 127.0.0.1:7401, or a free port]
+    #[arg(long, value_name = "HOST:PORT", env = "TRAWL_HTTP")]
     http: Option<String>,
+    /// Where to listen for PostgreSQL clients [default: 127.0.0.1:7402, or a free port]
+    #[arg(long, value_name = "HOST:PORT", env = "TRAWL_PG")]
+    pg: Option<String>,
     /// How many peers keep this owner's metadata [default: 8]
-    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u8).range(1..=32))]
+    #[arg(long, value_name = "N", env = "TRAWL_REPLICAS", value_parser = clap::value_parser!(u8).range(1..=i64::from(MAX_REPLICAS)))]
     replicas: Option<u8>,
     /// What this peer may send to keep copies current, in KiB a second [default: 128]
-    #[arg(long, value_name = "KIB", value_parser = clap::value_parser!(u32).range(1..))]
-    bandwidth_cap: Option<u32>,
+    #[arg(long, value_name = "KIB", env = "TRAWL_BANDWIDTH_CAP")]
+    bandwidth_cap: Option<NonZeroU32>,
     /// What the central views on this peer may take in, in KiB a second [default: 10240]
-    #[arg(long, value_name = "KIB", value_parser = clap::value_parser!(u32).range(1..))]
-    inbound_cap: Option<u32>,
+    #[arg(long, value_name = "KIB", env = "TRAWL_INBOUND_CAP")]
+    inbound_cap: Option<NonZeroU32>,
     /// Memory for other owners' tuple entries, in MiB [default: 64]
-    #[arg(long, value_name = "MIB")]
+    #[arg(long, value_name = "MIB", env = "TRAWL_INDEX_BUDGET")]
     index_budget: Option<u16>,
     /// Reads of a hot cell that this peer can serve in a second [default: 10000 for each core, up to four]
-    #[arg(long, value_name = "READS", value_parser = clap::value_parser!(u32).range(1..))]
-    capacity: Option<u32>,
-    /// How much to log: error, warn, info, debug or trace
-    #[arg(long, value_name = "LEVEL", env = "TRAWL_LOG", default_value = "info")]
-    log: Level,
+    #[arg(long, value_name = "READS", env = "TRAWL_CAPACITY")]
+    capacity: Option<NonZeroU32>,
+    /// How much to log: error, warn, info, debug or trace [default: info]
+    #[arg(long, value_name = "LEVEL", env = "TRAWL_LOG")]
+    #[serde(deserialize_with = "level")]
+    log: Option<Level>,
+    /// How to write the log [default: text]
+    #[arg(long, value_name = "FORMAT", env = "TRAWL_LOG_FORMAT")]
+    log_format: Option<LogFormat>,
 }
 
-pub(crate) fn run(folder: &Folder, args: Args) -> Result<()> {
-    let Args {
-        name,
-        db,
-        share,
-        join,
-        overlay,
-        listen,
-        advertise,
-        http,
-        replicas,
-        bandwidth_cap,
-        inbound_cap,
-        index_budget,
-        capacity,
-        log,
-    } = args;
-    let index_budget = index_budget.map(|mebibytes| usize::from(mebibytes) << 20);
-    let [bandwidth_cap, inbound_cap] =
-        [bandwidth_cap, inbound_cap].map(|cap| cap.map(|kibibytes| u64::from(kibibytes) * 1024));
-    let logger = tracing_subscriber::fmt().with_max_level(log).with_target(false).log_internal_errors(false);
-    logger.with_writer(io::stderr).with_ansi(io::stderr().is_terminal()).init();
+#[derive(Clone, Copy, Deserialize, ValueEnum)]
+#[serde(rename_all = "lowercase")]
+enum LogFormat {
+    Text,
+    /// One object a line
+    Json,
+}
+
+fn level<'de, D: serde::Deserializer<'de>>(deserializer: D) -> Result<Option<Level>, D::Error> {
+    let level = String::deserialize(deserializer)?.parse();
+    level.map(Some).map_err(|_| serde::de::Error::custom("the levels are error, warn, info, debug and trace"))
+}
+
+pub(crate) fn run(folder: &Folder, Args { config, settings: given }: Args) -> Result<()> {
+    let path = config.or_else(|| Some(folder.path().join("trawl.toml")).filter(|path| path.exists()));
+    let file = path.as_deref().map(read_config).transpose()?.unwrap_or_default();
+    start_logging(given.log.or(file.log).unwrap_or(Level::INFO), given.log_format.or(file.log_format));
+    let bytes = |kibibytes: NonZeroU32| u64::from(kibibytes.get()) * 1024;
     // Parsed here because clap would repeat a bad ticket, and with it most of the key, in its message.
-    let join =
-        join.map(|ticket| ticket.parse()).transpose().map_err(anyhow::Error::msg).context("cannot join")?;
-    trawl::serve(
-        folder,
-        &ServeOptions {
-            name,
-            database: db,
-            share,
-            join,
-            overlay,
-            listen,
-            advertise,
-            http,
-            replicas,
-            bandwidth_cap,
-            inbound_cap,
-            index_budget,
-            capacity,
-        },
-    )
+    let join = given.join.or(file.join).map(|ticket| ticket.parse()).transpose();
+    let options = ServeOptions {
+        name: given.name.or(file.name),
+        database: given.db.or(file.db),
+        share: [file.share, given.share].concat(),
+        join: join.map_err(anyhow::Error::msg).context("cannot join")?,
+        overlay: given.overlay.or(file.overlay),
+        listen: given.listen.or(file.listen),
+        advertise: given.advertise.or(file.advertise),
+        http: given.http.or(file.http),
+        pg: given.pg.or(file.pg),
+        replicas: given.replicas.or(file.replicas),
+        bandwidth_cap: given.bandwidth_cap.or(file.bandwidth_cap).map(bytes),
+        inbound_cap: given.inbound_cap.or(file.inbound_cap).map(bytes),
+        index_budget: given.index_budget.or(file.index_budget).map(|mebibytes| usize::from(mebibytes) << 20),
+        capacity: given.capacity.or(file.capacity).map(NonZeroU32::get),
+    };
+    trawl::serve(folder, &options)
+}
+
+fn read_config(path: &Path) -> Result<Settings> {
+    let text = std::fs::read_to_string(path).with_context(|| format!("cannot read {}", path.display()))?;
+    // The parser's own report quotes the line, which may hold the ticket.
+    let mut settings: Settings = toml::from_str(&text).map_err(|error| {
+        let before = error.span().and_then(|span| text.get(..span.start)).unwrap_or_default();
+        anyhow!("{}, line {}: {}", path.display(), before.matches('\n').count() + 1, error.message())
+    })?;
+    let is_sound = settings.replicas.is_none_or(|replicas| (1..=MAX_REPLICAS).contains(&replicas));
+    ensure!(is_sound, "{}: replicas takes a number from 1 to {MAX_REPLICAS}", path.display());
+    settings.db = settings.db.map(|db| path.parent().unwrap_or(path).join(db));
+    Ok(settings)
+}
+
+/// Libraries' events are left out: at their finest they print what is sent and received.
+fn start_logging(level: Level, format: Option<LogFormat>) {
+    use tracing_subscriber::filter::Targets;
+    use tracing_subscriber::prelude::*;
+    let layer = tracing_subscriber::fmt::layer()
+        .with_target(false)
+        .log_internal_errors(false)
+        .with_writer(io::stderr);
+    let layer = match format {
+        Some(LogFormat::Json) => layer.json().flatten_event(true).boxed(),
+        Some(LogFormat::Text) | None => layer.with_ansi(io::stderr().is_terminal()).boxed(),
+    };
+    tracing_subscriber::registry().with(layer).with(Targets::new().with_target("trawl", level)).init();
 }

@@ -12,8 +12,8 @@ use ureq::{Agent, Body, BodyReader, SendBody};
 use crate::api::{
     AdviceRequest, AutoIndexRequest, Balance, BalanceRequest, DropIndexRequest, DropViewRequest,
     EstimateRequest, Failure, Follow, FollowRequest, Follows, Imported, IndexRequest, Indexes, Invite,
-    KeyRange, PeerStatus, Peers, QueryRequest, RemoveRequest, Removed, Route, ShareRequest, Shares, Summary,
-    ViewAdvice, ViewEstimate, ViewRequest, Views,
+    KeyRange, NetworkSchema, PeerStatus, Peers, Progress, QueryRequest, RemoveRequest, Removed, Route,
+    ShareRequest, Shares, SignIn, Suggestion, Summary, ViewAdvice, ViewEstimate, ViewRequest, Views,
 };
 use crate::folder::Endpoint;
 use crate::{Folder, import};
@@ -130,17 +130,49 @@ impl Client {
         self.json(self.post(route).send(serde_json::to_vec(request)?))
     }
 
-    pub fn import(&self, table: &str, file: &mut dyn Read, options: &import::Options) -> Result<Imported> {
-        let request = self.post("/v1/import").query("table", table);
-        let request =
-            request.query_pairs(options.delimiter.map(|delimiter| ("delimiter", delimiter.to_string())));
-        let request = request.query_pairs(options.encoding.iter().map(|encoding| ("encoding", encoding)));
+    /// With the `id`, its [progress](Self::progress) can be asked for meanwhile.
+    pub fn import(
+        &self,
+        table: &str,
+        file: &mut dyn Read,
+        options: &import::Options,
+        id: &str,
+    ) -> Result<Imported> {
+        let request = self
+            .post(&format!("/v1/import?{}", serde_urlencoded::to_string(options)?))
+            .query("table", table)
+            .query("id", id);
         self.json(request.send(SendBody::from_reader(file)))
     }
 
+    pub fn progress(&self, id: &str) -> Result<Progress> {
+        self.get(&format!("/v1/running/{id}"))
+    }
+
+    /// Stops the query with this `id` on every owner.
+    pub fn cancel(&self, id: &str) -> Result<Progress> {
+        self.json(self.authorized(self.agent.delete(self.url(&format!("/v1/running/{id}")))).call())
+    }
+
     pub fn set_shared(&self, table: &str, is_shared: bool) -> Result<Shares> {
-        let body = serde_json::to_vec(&ShareRequest { table: table.to_owned() })?;
+        let body = serde_json::to_vec(&ShareRequest { table: table.to_owned(), ..ShareRequest::default() })?;
         self.json(self.post(if is_shared { "/v1/share" } else { "/v1/unshare" }).send(body))
+    }
+
+    pub fn suggest_mapping(&self, request: &ShareRequest) -> Result<Suggestion> {
+        self.json(self.post("/v1/share/suggest").send(serde_json::to_vec(request)?))
+    }
+
+    pub fn share_as(&self, request: &ShareRequest) -> Result<Shares> {
+        self.json(self.post("/v1/share").send(serde_json::to_vec(request)?))
+    }
+
+    pub fn schema(&self) -> Result<NetworkSchema> {
+        self.get("/v1/schema")
+    }
+
+    pub fn folder(&self) -> &Folder {
+        &self.folder
     }
 
     pub fn status(&self) -> Result<PeerStatus> {
@@ -149,6 +181,12 @@ impl Client {
 
     pub fn peers(&self) -> Result<Peers> {
         self.get("/v1/peers")
+    }
+
+    /// One that signs a browser in, once.
+    pub fn console_address(&self) -> Result<String> {
+        let SignIn { code } = self.json(self.post("/v1/console").send_empty())?;
+        Ok(self.url(&format!("/#code={code}")))
     }
 
     pub fn invite(&self) -> Result<Invite> {
@@ -198,7 +236,7 @@ impl Client {
             return Ok(body);
         }
         match serde_json::from_reader(body.into_reader()) {
-            Ok(Failure { error }) => bail!(error.message),
+            Ok(Failure { error }) => Err(error.into()),
             Err(_) => bail!("{} answered {status}, and does not seem to be a trawl peer", self.endpoint.http),
         }
     }

@@ -22,9 +22,9 @@ use trawl_sql::{Budget, CopyId, Database, Progress, Store};
 
 use crate::driver::{Driver, Milestone, Parts};
 use crate::folder::{Claim, Endpoint};
-use crate::net::{Identity, Port};
+use crate::net::{Identity, Port, Secret};
 use crate::service::Service;
-use crate::settings::{DEFAULT_HTTP_PORT, DEFAULT_PEER_PORT, Settings};
+use crate::settings::{DEFAULT_HTTP_PORT, DEFAULT_PEER_PORT, DEFAULT_PG_PORT, Settings};
 use crate::state::State;
 use crate::{Folder, ServeOptions, http};
 
@@ -40,6 +40,7 @@ struct Peer {
     milestones: mpsc::Receiver<Milestone>,
     service: Arc<Service>,
     http: TcpListener,
+    pg: TcpListener,
     settings: Settings,
 }
 
@@ -81,7 +82,7 @@ pub fn raise_file_limit() {
 }
 
 async fn run(peer: Peer, claim: &Claim, signalled: impl Future<Output = ()>) -> Result<()> {
-    let Peer { driver, mut milestones, service, http, settings } = peer;
+    let Peer { driver, mut milestones, service, http, pg, settings } = peer;
     tokio::pin!(signalled);
     tokio::select! {
         () = &mut signalled => return Ok(()),
@@ -92,18 +93,23 @@ async fn run(peer: Peer, claim: &Claim, signalled: impl Future<Output = ()>) -> 
     service.resume_follows();
     service.resume_exports(settings.exports);
     let address = dialable(http.local_addr()?).to_string();
+    let pg_address = dialable(pg.local_addr()?).to_string();
     claim.publish(&Endpoint {
         pid: std::process::id(),
         http: address.clone(),
+        pg: pg_address.clone(),
         token: settings.token.into(),
     })?;
     info!(
         name = settings.name,
         http = address,
+        pg = pg_address,
         owners = driver.inspect(|node| node.catalog().len()),
         "ready"
     );
     let (stop_http, http_stopping) = oneshot::channel();
+    let pg_server =
+        tokio::spawn(crate::pg::serve(pg, Arc::clone(&service), settings.token, Secret::generate()?));
     let server = tokio::spawn(http::serve(http, service, settings.token, http_stopping));
 
     let milestone = tokio::select! { () = signalled => None, milestone = milestones.recv() => milestone };
@@ -112,6 +118,7 @@ async fn run(peer: Peer, claim: &Claim, signalled: impl Future<Output = ()>) -> 
     }
     info!("shutting down");
     claim.withdraw();
+    pg_server.abort();
     let _ = stop_http.send(());
     let _ = timeout(SHUTDOWN_PATIENCE, server).await;
     // Nobody listens to a peer that has left the network.
@@ -141,6 +148,7 @@ fn assemble(folder: &Folder, options: &ServeOptions) -> Result<Peer> {
 
     let listener = TcpListener::from_std(settings.listen.bind("--listen", DEFAULT_PEER_PORT)?)?;
     let http = TcpListener::from_std(settings.http.bind("--http", DEFAULT_HTTP_PORT)?)?;
+    let pg = TcpListener::from_std(settings.pg.bind("--pg", DEFAULT_PG_PORT)?)?;
     let address = settings.public_address(listener.local_addr()?)?;
     let members = options.join.as_ref().map(|ticket| ticket.members.clone()).unwrap_or_default();
     ensure!(
@@ -181,7 +189,7 @@ fn assemble(folder: &Folder, options: &ServeOptions) -> Result<Peer> {
     let (driver, milestones) =
         Driver::new(Parts { node, me, introducers: members, port, database, store, state });
     let service = Arc::new(Service::new(Arc::clone(&driver), me, &settings, path, folder)?);
-    Ok(Peer { driver, milestones, service, http, settings })
+    Ok(Peer { driver, milestones, service, http, pg, settings })
 }
 
 /// A damaged store is no reason to stay away: its copies are sent again.
@@ -209,7 +217,7 @@ fn open_database(
 ) -> Result<(Database, Arc<[Table]>)> {
     if !path.exists() {
         // An empty file in its place would make every answer look complete without its rows.
-        let is_expected = !share.is_empty() || !settings.shared.is_empty();
+        let is_expected = !share.is_empty() || !settings.shared.is_empty() || !settings.mappings.is_empty();
         ensure!(
             !is_expected,
             "the database {} does not exist; restore it, or pass the right --db",
@@ -217,10 +225,14 @@ fn open_database(
         );
         Database::create(path).with_context(|| format!("cannot create the database {}", path.display()))?;
     }
-    let is_new = |name: &&String| !settings.shared.iter().any(|shared| shared.eq_ignore_ascii_case(name));
+    // Repeating the first start's --share must not lay open a table that has been mapped since.
+    let mapped = settings.mappings.iter().flat_map(|mapping| [&mapping.source, &mapping.table]);
+    let known: Vec<String> = settings.shared.iter().chain(mapped).cloned().collect();
+    let is_new = |name: &&String| !known.iter().any(|shared| shared.eq_ignore_ascii_case(name));
     let new_shares: Vec<&String> = share.iter().filter(is_new).collect();
     settings.shared.extend(new_shares.iter().copied().cloned());
     let database = Database::open(path, &settings.name, &settings.shared)?;
+    database.set_shared(&settings.shared, &settings.mappings);
     let is_first_look = last_tables.is_none();
     let tables: Arc<[Table]> =
         match (database.shared_tables(&Budget::new(LOCKED_DATABASE_PATIENCE)), last_tables) {

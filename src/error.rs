@@ -3,6 +3,9 @@
 pub(crate) enum Error {
     #[error(transparent)]
     Statement(#[from] trawl_sql::Error),
+    /// An error in the SQL, whose place is known. It counts characters from 1.
+    #[error("{message}")]
+    Placed { message: String, position: usize },
     #[error("{0}")]
     BadRequest(String),
     #[error("{0}")]
@@ -13,6 +16,8 @@ pub(crate) enum Error {
     Unauthorized,
     #[error("this peer is handling too many requests; try again shortly")]
     Overloaded,
+    #[error("the query was cancelled")]
+    Cancelled,
 }
 
 impl From<crate::import::Error> for Error {

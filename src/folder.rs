@@ -16,6 +16,8 @@ pub struct Folder(PathBuf);
 pub(crate) struct Endpoint {
     pub(crate) pid: u32,
     pub(crate) http: String,
+    #[serde(default)]
+    pub(crate) pg: String,
     pub(crate) token: String,
 }
 

@@ -1,7 +1,7 @@
 //! The trawl daemon, and a client for it.
 //!
 //! This crate gives a [`trawl_node::Node`] its surroundings: connections to other peers, threads that
-//! run SQLite, a folder for its state, and an HTTP interface. It decides nothing about the protocol.
+//! run SQLite, a folder for its state, and ports for HTTP and PostgreSQL clients. It decides nothing about the protocol.
 
 pub mod api;
 mod client;
@@ -14,6 +14,7 @@ mod http;
 pub mod import;
 mod memory;
 mod net;
+mod pg;
 mod service;
 mod settings;
 mod state;

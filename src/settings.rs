@@ -17,6 +17,7 @@ use crate::{Folder, Ticket};
 const MAX_NAME_CHARACTERS: usize = 64;
 pub(crate) const DEFAULT_PEER_PORT: u16 = 7400;
 pub(crate) const DEFAULT_HTTP_PORT: u16 = 7401;
+pub(crate) const DEFAULT_PG_PORT: u16 = 7402;
 
 /// The flags of `trawl serve`. Whatever is absent stays as it was at the last start.
 #[derive(Debug, Default)]
@@ -29,6 +30,7 @@ pub struct ServeOptions {
     pub listen: Option<String>,
     pub advertise: Option<String>,
     pub http: Option<String>,
+    pub pg: Option<String>,
     pub replicas: Option<u8>,
     /// Each in bytes a second.
     pub bandwidth_cap: Option<u64>,
@@ -52,9 +54,13 @@ pub(crate) struct Settings {
     /// `None` for the one in the peer's folder, so that the folder can be moved.
     pub(crate) database: Option<PathBuf>,
     pub(crate) shared: Vec<String>,
+    #[serde(default)]
+    pub(crate) mappings: Vec<trawl_sql::Mapping>,
     pub(crate) listen: Port,
     pub(crate) advertise: Option<String>,
     pub(crate) http: Port,
+    #[serde(default)]
+    pub(crate) pg: Port,
     pub(crate) policy: Policy,
     pub(crate) index_budget: usize,
     /// The id of the last query that waits.
@@ -125,6 +131,7 @@ impl Settings {
         settings.advertise = options.advertise.clone().or(settings.advertise);
         settings.listen.requested = options.listen.clone().or(settings.listen.requested);
         settings.http.requested = options.http.clone().or(settings.http.requested);
+        settings.pg.requested = options.pg.clone().or(settings.pg.requested);
         settings.policy.replicas = options.replicas.unwrap_or(settings.policy.replicas);
         settings.policy.bandwidth_cap = options.bandwidth_cap.unwrap_or(settings.policy.bandwidth_cap);
         settings.index_budget = options.index_budget.unwrap_or(settings.index_budget);
@@ -148,9 +155,11 @@ impl Settings {
             incarnation: 0,
             database: None,
             shared: Vec::new(),
+            mappings: Vec::new(),
             listen: Port::default(),
             advertise: None,
             http: Port::default(),
+            pg: Port::default(),
             policy: Policy::default(),
             index_budget: trawl_index::DEFAULT_BUDGET,
             last_follow: 0,

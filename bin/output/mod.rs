@@ -2,6 +2,7 @@
 
 mod cell;
 mod completeness;
+mod excerpt;
 mod rows;
 mod table;
 
@@ -10,6 +11,7 @@ use std::fmt::Display;
 use std::io::{self, Write};
 
 pub(crate) use completeness::{describe_absence, describe_partial, describe_stale, percent};
+pub(crate) use excerpt::excerpt;
 pub(crate) use rows::{RowFormat, print_answer};
 pub(crate) use table::{fields, text_table};
 

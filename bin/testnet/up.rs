@@ -97,7 +97,7 @@ fn deal_orders(root: &Path, args: &Args) -> Result<Loaded> {
 fn split_file(root: &Path, file: &Path, column: &str, args: &Args) -> Result<Loaded> {
     let stem =
         file.file_prefix().unwrap_or_default().to_string_lossy().replace(|c: char| !c.is_alphanumeric(), "_");
-    let source = Source::survey(import::open(file)?, &args.dialect.options())?;
+    let source = Source::survey(import::open(file)?, &args.dialect.options(), || Ok(()))?;
     let plan = source.plan(args.table.as_ref().unwrap_or(&stem), None, None)?;
     let names: Vec<&str> = plan.table.columns.iter().map(|column| column.name.as_str()).collect();
     let by = names.iter().position(|name| name.eq_ignore_ascii_case(column));

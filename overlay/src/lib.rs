@@ -83,6 +83,22 @@ pub struct Placement {
     pub links: Vec<(PeerId, &'static str)>,
 }
 
+/// Where a peer sits, for a picture.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Shape {
+    /// In BATON's tree.
+    pub node: Option<TreeNode>,
+    /// CAN's triangles, whose corners lie between 0 and 1.
+    pub zones: Vec<[[f32; 2]; 3]>,
+}
+
+/// Both count from zero.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct TreeNode {
+    pub level: u32,
+    pub number: u64,
+}
+
 impl Overlay {
     /// A peer outside the overlay. `incarnation` must grow with each start of the same peer.
     pub fn new(kind: Kind, me: PeerId, incarnation: u32, random: Random) -> Self {
@@ -191,6 +207,10 @@ impl Overlay {
     /// The keys that this peer holds.
     pub fn region(&self) -> Option<Region> {
         on_either!(&self.0, overlay => overlay.region())
+    }
+
+    pub fn shape(&self) -> Shape {
+        on_either!(&self.0, overlay => overlay.shape())
     }
 
     pub fn placement(&self) -> Option<Placement> {

@@ -9,12 +9,14 @@
 
 mod copies;
 mod cube;
+mod diagnosis;
 mod engine;
 mod error;
 mod filter;
 mod groups;
 mod implication;
 pub mod limits;
+mod mapping;
 mod number;
 mod plan;
 mod ranges;
@@ -29,19 +31,21 @@ mod view;
 
 pub use copies::Copies;
 pub use cube::{Job, Partitions};
+pub use diagnosis::{Diagnosis, diagnose, nearest};
 pub use engine::{
     Budget, Database, Export, Exported, FileMark, Load, Role, ShareChange, Store, Surveyor, Version, Written,
-    configure_process,
+    configure_process, from_sqlite,
 };
 pub use error::Error;
 pub use filter::Selection;
-pub use plan::{PEER_COLUMN, Plan, Plans, Query, ROW_ID_NAMES, Step};
+pub use mapping::{Mapping, Match, Sampled, name_likeness, suggest};
+pub use plan::{Kind, PEER_COLUMN, Plan, Plans, Query, ROW_ID_NAMES, Signature, Step, signature};
 pub use ranges::{Edge, Ranges};
 pub use scan::Scan;
 pub use schema::Schema;
 pub use spool::{Batch, Spool, check_result_size};
 pub use summary::{Histogram, Survey};
-pub use text::{Params, StatementKind, classify, quote_name, split_statements};
+pub use text::{Params, StatementKind, classify, literal, quote_name, split_statements};
 pub use tuples::Tuples;
 pub use view::{
     Chore, CopyId, Demand, Done, Mark, Page, Progress, Projection, Shape, Size, Span, ViewId, Workload,

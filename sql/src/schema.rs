@@ -69,6 +69,18 @@ impl Schema {
         self.tables.get(&name.to_ascii_lowercase()).map(|union| &union.table)
     }
 
+    /// Each shape in which owners share a table, with their names.
+    pub fn variants(&self, name: &str) -> &[(Table, Vec<String>)] {
+        self.tables.get(&name.to_ascii_lowercase()).map_or(&[], |union| &union.variants)
+    }
+
+    /// Of the tables and the views.
+    pub(crate) fn names(&self) -> impl Iterator<Item = String> {
+        self.tables()
+            .map(|(table, _)| table.name.clone())
+            .chain(self.views.values().map(|view| view.name.clone()))
+    }
+
     /// Each table, with the number of owners that share it.
     pub fn tables(&self) -> impl Iterator<Item = (&Table, usize)> {
         self.tables

@@ -1,6 +1,7 @@
 //! The JSON of the HTTP interface, shared by the daemon and the client.
 
 mod balance;
+mod schema;
 mod views;
 
 use serde::{Deserialize, Serialize};
@@ -8,6 +9,7 @@ use serde_json::value::RawValue;
 use trawl_index::Policy;
 
 pub use balance::*;
+pub use schema::*;
 pub use views::*;
 
 pub const DEFAULT_TIMEOUT_MS: u64 = 5000;
@@ -22,6 +24,15 @@ pub struct QueryRequest {
     pub params: Option<Box<RawValue>>,
     pub fresh: Option<bool>,
     pub timeout_ms: Option<u64>,
+    /// The client's own name for it, by which it can be cancelled.
+    pub id: Option<String>,
+}
+
+/// The reply to `GET` and `DELETE /v1/running/ID`. Only an import counts rows.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Progress {
+    pub rows_checked: u64,
+    pub rows_stored: u64,
 }
 
 /// Everything in the reply to a statement but its columns and rows.
@@ -245,23 +256,32 @@ pub struct Holder {
     pub keys: KeyRange,
 }
 
+/// The reply to `GET /v1/overlay`.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct OverlayMap {
+    pub kind: String,
+    pub peers: Vec<Seat>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Seat {
+    pub name: String,
+    pub online: bool,
+    pub keys: Option<KeyRange>,
+    #[serde(flatten)]
+    pub shape: trawl_overlay::Shape,
+}
+
+/// The reply to `POST /v1/console`, and the body of `POST /console/session`. It has no `Debug`, since it is a secret.
+#[derive(Serialize, Deserialize)]
+pub struct SignIn {
+    pub code: String,
+}
+
 /// The reply to `GET /v1/invite`.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Invite {
     pub ticket: String,
-}
-
-/// The body of `POST /v1/share` and `POST /v1/unshare`.
-#[derive(Debug, Serialize, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct ShareRequest {
-    pub table: String,
-}
-
-#[derive(Debug, Serialize, Deserialize)]
-pub struct Shares {
-    pub shared: Vec<String>,
-    pub warnings: Vec<String>,
 }
 
 /// The reply to `POST /v1/import`.
@@ -373,6 +393,8 @@ pub struct IndexStatus {
     pub usable: bool,
     pub cells: usize,
     pub hot_cells: usize,
+    /// Their numbers.
+    pub hot: Vec<u8>,
     pub hot_ranges: Vec<HotRange>,
     pub range_entries: u64,
     pub tuple_entries: u64,
@@ -395,10 +417,14 @@ pub struct Failure {
     pub error: FailureDetail,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, thiserror::Error)]
+#[error("{message}")]
 pub struct FailureDetail {
     pub code: String,
     pub message: String,
+    /// Where in the SQL, in characters from 1.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub position: Option<usize>,
 }
 
 impl From<&trawl_model::Column> for ColumnStatus {

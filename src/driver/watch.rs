@@ -77,7 +77,7 @@ impl Driver {
         let (worker, surveyor) = (Workers::new(1), Arc::new(std::sync::Mutex::new(Surveyor::default())));
         let mut surveyed = None;
         loop {
-            let mark = Some((self.database.file_mark(), self.database.shared()));
+            let mark = Some((self.database.file_mark(), self.database.shared(), self.database.mappings()));
             if mark != surveyed {
                 sleep(FILE_TIME_GRAIN).await;
                 let (database, surveyor) = (Arc::clone(&self.database), Arc::clone(&surveyor));

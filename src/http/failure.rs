@@ -9,13 +9,14 @@ use crate::api::{Failure, FailureDetail};
 use crate::error::Error;
 
 pub(super) fn respond(status: StatusCode, code: &str, message: String) -> Response {
-    (status, Json(Failure { error: FailureDetail { code: code.to_owned(), message } })).into_response()
+    (status, Json(Failure { error: FailureDetail { code: code.to_owned(), message, position: None } }))
+        .into_response()
 }
 
 impl IntoResponse for Error {
     fn into_response(self) -> Response {
         let (status, code) = match &self {
-            Self::Statement(Statement::Sql(_)) => (StatusCode::BAD_REQUEST, "sql"),
+            Self::Placed { .. } | Self::Statement(Statement::Sql(_)) => (StatusCode::BAD_REQUEST, "sql"),
             Self::Statement(Statement::Limit(_)) => (StatusCode::BAD_REQUEST, "limit"),
             Self::Statement(Statement::Timeout) => (StatusCode::GATEWAY_TIMEOUT, "timeout"),
             Self::Statement(Statement::Busy) => (StatusCode::SERVICE_UNAVAILABLE, "busy"),
@@ -23,8 +24,11 @@ impl IntoResponse for Error {
             Self::BadRequest(_) => (StatusCode::BAD_REQUEST, "bad_request"),
             Self::NotFound(_) => (StatusCode::NOT_FOUND, "not_found"),
             Self::Unauthorized => (StatusCode::UNAUTHORIZED, "unauthorized"),
+            Self::Cancelled => (StatusCode::CONFLICT, "cancelled"),
             Self::Overloaded => (StatusCode::SERVICE_UNAVAILABLE, "overloaded"),
         };
-        respond(status, code, self.to_string())
+        let position = if let Self::Placed { position, .. } = self { Some(position) } else { None };
+        let error = FailureDetail { code: code.to_owned(), message: self.to_string(), position };
+        (status, Json(Failure { error })).into_response()
     }
 }

@@ -1,5 +1,6 @@
 //! The HTTP interface. `docs/http.md` describes it for users.
 
+mod console;
 mod failure;
 mod follows;
 mod indexes;
@@ -13,7 +14,7 @@ use std::time::Duration;
 
 use axum::body::Body;
 use axum::extract::rejection::QueryRejection;
-use axum::extract::{Query, Request, State};
+use axum::extract::{Path, Query, Request, State};
 use axum::http::{StatusCode, header};
 use axum::middleware::{self, Next};
 use axum::response::Response;
@@ -21,16 +22,17 @@ use axum::routing::{get, post};
 use axum::serve::ListenerExt;
 use axum::{Json, Router};
 use futures::StreamExt;
-use serde::Deserialize;
+
 use serde::de::DeserializeOwned;
 use serde_json::value::RawValue;
 use tokio::net::TcpListener;
 use tokio::sync::oneshot;
 use trawl_node::MAX_TIMEOUT;
+use trawl_sql::{StatementKind, classify};
 
 use crate::api::{
-    Balance, DEFAULT_TIMEOUT_MS, Imported, Invite, KeyRange, Peers, QueryRequest, RemoveRequest, Removed,
-    Route, ShareRequest, Shares,
+    Balance, DEFAULT_TIMEOUT_MS, Imported, Invite, KeyRange, OverlayMap, Peers, Progress, QueryRequest,
+    RemoveRequest, Removed, Route, Shares, Suggestion,
 };
 use crate::error::Error;
 use crate::import;
@@ -39,6 +41,8 @@ use crate::service::{Service, Statement};
 
 const MAX_JSON_BYTES: usize = 16 << 20;
 const MAX_IMPORT_BYTES: u64 = 64 << 30;
+
+const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
 
 type Peer = State<Arc<Service>>;
 
@@ -49,11 +53,15 @@ pub(crate) async fn serve(
     token: Secret,
     stopping: oneshot::Receiver<()>,
 ) {
+    let door = console::Door::new(token);
+    let issuer = Arc::clone(&door);
     let routes = Router::new()
         .route("/v1/query", post(query))
         .route("/v1/import", post(import))
         .route("/v1/share", post(|peer, body| set_shared(peer, body, true)))
         .route("/v1/unshare", post(|peer, body| set_shared(peer, body, false)))
+        .route("/v1/share/suggest", post(suggest))
+        .route("/v1/schema", get(async |peer: Peer| Json(peer.network_schema())))
         .route("/v1/leave", post(leave))
         .route("/v1/forget", post(forget))
         .merge(follows::routes())
@@ -63,6 +71,13 @@ pub(crate) async fn serve(
         .route("/v1/peers", get(peers))
         .route("/v1/balance", get(|peer| balance(peer, Body::from("{}"))).post(balance))
         .route("/v1/route", get(route))
+        .route(
+            "/v1/running/{id}",
+            get(|peer, id| running(peer, id, false)).delete(|peer, id| running(peer, id, true)),
+        )
+        .route("/v1/overlay", get(overlay))
+        .route("/v1/console", post(async move || issuer.issue()))
+        .route("/metrics", get(async |peer: Peer| ([(header::CONTENT_TYPE, OPEN_METRICS)], peer.metrics())))
         .route("/v1/invite", get(async |peer: Peer| Json(Invite { ticket: peer.invite().to_string() })))
         .fallback(async || {
             failure::respond(StatusCode::NOT_FOUND, "not_found", "there is no such route".into())
@@ -76,6 +91,7 @@ pub(crate) async fn serve(
         })
         .layer(middleware::from_fn_with_state(token, authorize))
         .route("/healthz", get(async || Json(serde_json::json!({"status": "ok"}))))
+        .merge(console::routes(door))
         .with_state(service);
     let listener = listener.tap_io(|socket| drop(socket.set_nodelay(true)));
     let _ =
@@ -106,10 +122,16 @@ fn read_query<T>(query: Result<Query<T>, QueryRejection>) -> Result<T, Error> {
 
 async fn query(peer: Peer, body: Body) -> Result<Response, Error> {
     let admission = peer.admit()?;
-    let QueryRequest { sql, params, fresh, timeout_ms } = read_json(body).await?;
+    let QueryRequest { sql, params, fresh, timeout_ms, id } = read_json(body).await?;
     let statement =
         Statement { fresh: fresh.unwrap_or(false), ..statement(sql, params.as_deref(), timeout_ms)? };
-    reply::respond(peer.execute(statement).await?, admission)
+    // A write could have committed while its client is told otherwise.
+    let can_cancel = id.is_some() && classify(&statement.sql) != Ok(StatementKind::Write);
+    let named = peer.running.enter(id)?;
+    tokio::select! {
+        reply = peer.execute(statement) => reply::respond(reply?, admission),
+        () = named.task.cancelled.notified(), if can_cancel => Err(Error::Cancelled),
+    }
 }
 
 fn statement(sql: String, params: Option<&RawValue>, timeout_ms: Option<u64>) -> Result<Statement, Error> {
@@ -141,23 +163,34 @@ async fn forget(peer: Peer, body: Body) -> Result<Json<Removed>, Error> {
     Ok(Json(peer.forget(&name, force).await?))
 }
 
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-struct ImportQuery {
-    table: String,
-    delimiter: Option<char>,
-    encoding: Option<String>,
+/// The table, the request's id, and the rest.
+fn import_parameters(
+    mut pairs: Vec<(String, String)>,
+) -> Result<(String, Option<String>, import::Options), Error> {
+    let mut take =
+        |wanted: &str| pairs.extract_if(.., |(name, _)| name == wanted).last().map(|(_, value)| value);
+    let (table, id) = (
+        take("table").ok_or_else(|| Error::BadRequest("name the table, as in ?table=sales".to_owned()))?,
+        take("id"),
+    );
+    let options = serde_urlencoded::from_str(&serde_urlencoded::to_string(pairs).unwrap_or_default());
+    Ok((
+        table,
+        id,
+        options.map_err(|error| Error::BadRequest(format!("cannot read the parameters: {error}")))?,
+    ))
 }
 
 /// The file is kept whole before any of it is loaded: types depend on its last row too, and the
 /// database is not locked while a slow client uploads.
 async fn import(
     peer: Peer,
-    query: Result<Query<ImportQuery>, QueryRejection>,
+    query: Result<Query<Vec<(String, String)>>, QueryRejection>,
     body: Body,
 ) -> Result<Json<Imported>, Error> {
     let _admission = peer.admit()?;
-    let ImportQuery { table, delimiter, encoding } = read_query(query)?;
+    let (table, id, options) = import_parameters(read_query(query)?)?;
+    let named = peer.running.enter(id)?;
     // After a failure the upload is still read to its end. A client that is cut off while sending never hears why.
     let mut file = tempfile::tempfile();
     let (mut chunks, mut size) = (body.into_data_stream(), 0);
@@ -173,17 +206,30 @@ async fn import(
         file = file.and_then(|mut file| file.write_all(&chunk).map(|()| file));
     }
     let file = file.map_err(trawl_sql::Error::from)?;
-    Ok(Json(peer.import(table, file, import::Options { delimiter, encoding }).await?))
+    Ok(Json(peer.import(table, file, options, Arc::clone(&named.task)).await?))
 }
 
 async fn set_shared(peer: Peer, body: Body, is_shared: bool) -> Result<Json<Shares>, Error> {
-    let ShareRequest { table } = read_json(body).await?;
-    Ok(Json(peer.set_shared(table, is_shared).await?))
+    Ok(Json(peer.set_shared(read_json(body).await?, is_shared).await?))
+}
+
+async fn suggest(peer: Peer, body: Body) -> Result<Json<Suggestion>, Error> {
+    let _admission = peer.admit()?;
+    Ok(Json(peer.suggest(read_json(body).await?).await?))
 }
 
 async fn peers(peer: Peer) -> Result<Json<Peers>, Error> {
     let _admission = peer.admit()?;
     Ok(Json(peer.peers().await?))
+}
+
+async fn running(peer: Peer, Path(id): Path<String>, cancels: bool) -> Result<Json<Progress>, Error> {
+    Ok(Json(peer.running.progress(&id, cancels)?))
+}
+
+async fn overlay(peer: Peer) -> Result<Json<OverlayMap>, Error> {
+    let _admission = peer.admit()?;
+    Ok(Json(peer.overlay_map().await?))
 }
 
 async fn balance(peer: Peer, body: Body) -> Result<Json<Balance>, Error> {

@@ -1,25 +1,57 @@
-//! Reads a CSV file into typed rows, in two passes: one to learn the columns, one to convert.
+//! Reads a file into typed rows, in two passes: one to learn the columns, one to convert.
 //!
-//! Neither pass holds more than one record. `docs/import.md` gives the rules.
+//! Neither pass holds more than a few records. `docs/import.md` gives the rules.
 
-mod infer;
-mod records;
+mod census;
+mod dates;
+mod delimited;
+mod json;
+mod numbers;
+mod opening;
+mod sheet;
+mod workbook;
 
 use std::fs::File;
 
-use trawl_model::{Affinity, Column, Table, ValueRef};
+use serde::{Deserialize, Serialize};
+use trawl_model::{Column, Table, Value, ValueRef};
 
-use infer::{Census, Field};
-use records::Records;
+use census::{Census, Habits, Reading};
+use sheet::{Field, Layout, Record};
 
 /// SQLite's limit.
 const MAX_COLUMNS: usize = 2000;
 
 /// What a file cannot say about itself.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct Options {
     pub delimiter: Option<char>,
     pub encoding: Option<String>,
+    pub decimal: Option<Decimal>,
+    pub dates: Option<Dates>,
+    /// The line that names the columns, from 1.
+    pub header: Option<u64>,
+    pub sheet: Option<String>,
+}
+
+/// What comes before the fraction. The other one may group the thousands.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "lowercase")]
+pub enum Decimal {
+    Point,
+    Comma,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "lowercase")]
+pub enum Dates {
+    /// The day comes first
+    Dmy,
+    /// The month comes first
+    Mdy,
+    /// Keep them as they are written
+    Text,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -35,15 +67,19 @@ pub enum Error {
 pub struct Source {
     file: File,
     options: Options,
-    columns: Vec<(String, Census)>,
+    /// Each with its field in the file.
+    columns: Vec<(usize, String, Census)>,
+    habits: Habits,
+    warnings: Vec<String>,
 }
 
 /// Where a file's fields go.
 pub struct Plan {
     /// The columns that the file fills, as they are or will be declared.
     pub table: Table,
-    /// For each of those, its field in the file.
-    fields: Vec<usize>,
+    /// For each of those, its field in the file and how that is read.
+    fields: Vec<(usize, Reading)>,
+    warnings: Vec<String>,
 }
 
 pub struct Loaded {
@@ -52,21 +88,32 @@ pub struct Loaded {
 }
 
 impl Source {
-    pub fn survey(file: File, options: &Options) -> Result<Self, Error> {
-        let mut records = Records::open(&file, options)?;
-        let header = records.header().clone();
-        if header.len() > MAX_COLUMNS {
-            return Err(Error::Input(format!(
-                "the file has {} columns; a table may have {MAX_COLUMNS}",
-                header.len()
-            )));
-        }
-        let mut censuses: Vec<Census> = header.iter().map(|_| Census::default()).collect();
-        while let Some((line, record)) = records.next()? {
-            censuses.iter_mut().zip(record).for_each(|(census, text)| census.count(text, line));
-        }
-        drop(records);
-        Ok(Self { file, options: options.clone(), columns: name_columns(&header, censuses)? })
+    /// `on_row` is told of each row, and its error ends the reading.
+    pub fn survey(
+        file: File,
+        options: &Options,
+        mut on_row: impl FnMut() -> Result<(), trawl_sql::Error>,
+    ) -> Result<Self, Error> {
+        let mut censuses: Vec<Census> = Vec::new();
+        let Layout { header, warnings, favours_commas } = opening::read(&file, options, &mut |record| {
+            check_width(record.len())?;
+            censuses.resize_with(record.len().max(censuses.len()), Census::default);
+            censuses
+                .iter_mut()
+                .zip(record.iter())
+                .for_each(|(census, field)| census.count(field, record.line));
+            Ok(on_row()?)
+        })?;
+        check_width(header.len())?;
+        censuses.resize_with(header.len(), Census::default);
+        let habits = Habits::of(&censuses, options, favours_commas);
+        Ok(Self {
+            file,
+            options: options.clone(),
+            columns: name_columns(header, censuses)?,
+            habits,
+            warnings,
+        })
     }
 
     /// Takes each column's type from this peer's table if it has one, else from the network's, else
@@ -75,11 +122,9 @@ impl Source {
         if name.trim().is_empty() {
             return Err(Error::Input("the table needs a name".to_owned()));
         }
-        let known = local.or(network);
-        let mut columns = Vec::new();
-        for (field, (header, census)) in self.columns.iter().enumerate() {
-            let position = known
-                .and_then(|table| table.columns.iter().position(|c| c.name.eq_ignore_ascii_case(header)));
+        let (known, mut columns, mut warnings) = (local.or(network), Vec::new(), self.warnings.clone());
+        for (field, header, census) in &self.columns {
+            let position = known.and_then(|table| find_column(table, header));
             if let (None, Some(local)) = (position, local) {
                 let names: Vec<&str> = local.columns.iter().map(|column| column.name.as_str()).collect();
                 return Err(Error::Input(format!(
@@ -89,17 +134,27 @@ impl Source {
                 )));
             }
             let declared = known.zip(position).map(|(table, at)| table.columns[at].clone());
-            columns.push((
-                position.unwrap_or(usize::MAX),
-                field,
-                declared.unwrap_or_else(|| Column::new(header, census.affinity())),
-            ));
+            let (affinity, reading, warning) =
+                census.settle(header, declared.as_ref().map(|column| column.affinity), &self.habits)?;
+            let column = declared.unwrap_or_else(|| Column::new(header, affinity));
+            if columns
+                .iter()
+                .any(|(_, _, earlier): &(_, _, Column)| earlier.name.eq_ignore_ascii_case(&column.name))
+            {
+                return Err(Error::Input(format!(
+                    "the header names {} twice; rename one of them",
+                    column.name
+                )));
+            }
+            warnings.extend(warning);
+            columns.push((position.unwrap_or(usize::MAX), (*field, reading), column));
         }
-        columns.sort_by_key(|(position, field, _)| (*position, *field));
+        columns.sort_by_key(|(position, (field, _), _)| (*position, *field));
         let (fields, columns) = columns.into_iter().map(|(_, field, column)| (field, column)).unzip();
         Ok(Plan {
             table: Table { name: known.map_or(name, |table| &table.name).to_owned(), columns },
             fields,
+            warnings,
         })
     }
 
@@ -109,74 +164,73 @@ impl Source {
         plan: &Plan,
         mut store: impl FnMut(&[ValueRef<'_>]) -> Result<(), trawl_sql::Error>,
     ) -> Result<Loaded, Error> {
-        let targets = || {
-            plan.table
-                .columns
-                .iter()
-                .zip(&plan.fields)
-                .map(|(column, field)| (column, *field, &self.columns[*field].1))
-        };
-        // A column without a type takes whatever its values are.
-        let affinity = |column: &Column, census: &Census| {
-            if column.affinity == Affinity::Blob { census.affinity() } else { column.affinity }
-        };
-        let numeric: Vec<(usize, bool)> =
-            targets().map(|(column, field, census)| (field, affinity(column, census).is_numeric())).collect();
-        let (mut records, mut rows) = (Records::open(&self.file, &self.options)?, 0);
-        while let Some((line, record)) = records.next()? {
-            let row: Vec<ValueRef<'_>> =
-                numeric.iter().map(|&(field, is_numeric)| value(&record[field], is_numeric)).collect();
-            store(&row).map_err(|error| match error {
-                error if error.is_statements_fault() => Error::Input(format!("line {line}: {error}")),
-                error => Error::Database(error),
-            })?;
+        let mut rows = 0;
+        opening::read(&self.file, &self.options, &mut |record: &Record| {
+            let fields = || plan.fields.iter().map(|(field, reading)| (record.get(*field), reading));
+            let converted: Vec<Option<Value>> =
+                fields().map(|(field, reading)| reading.convert(field)).collect();
+            let row: Vec<ValueRef<'_>> = (converted.iter().zip(fields()))
+                .map(|(value, (field, _))| {
+                    value.as_ref().map_or(ValueRef::Text(Field::text(field).as_bytes()), Value::as_ref)
+                })
+                .collect();
             rows += 1;
-        }
-        let warnings = targets()
-            .filter_map(|(column, _, census)| census.warning(&column.name, affinity(column, census)));
-        // Spreadsheets pad their files with such lines, but they could also be rows of NULLs.
-        let skipped = (records.skipped > 0)
-            .then(|| format!("lines with nothing in any field were skipped: {}", records.skipped));
-        Ok(Loaded { rows, warnings: warnings.chain(skipped).collect() })
+            store(&row).map_err(|error| match error {
+                error if error.is_statements_fault() => {
+                    Error::Input(format!("line {}: {error}", record.line))
+                }
+                error => Error::Database(error),
+            })
+        })?;
+        Ok(Loaded { rows, warnings: plan.warnings.clone() })
     }
 }
 
-fn value(text: &str, is_numeric: bool) -> ValueRef<'_> {
-    match is_numeric.then(|| Field::of(text)) {
-        Some(Field::Null) => ValueRef::Null,
-        Some(Field::Integer(integer)) => ValueRef::Integer(integer),
-        Some(Field::Real(real)) => ValueRef::Real(real),
-        Some(Field::Code | Field::Formatted | Field::LocalDate | Field::Text) | None => {
-            ValueRef::Text(text.as_bytes())
-        }
+fn check_width(width: usize) -> Result<(), Error> {
+    if width > MAX_COLUMNS {
+        return Err(Error::Input(format!(
+            "the file has {width} columns or more; a table may have {MAX_COLUMNS}"
+        )));
     }
+    Ok(())
 }
 
-fn name_columns(header: &csv::StringRecord, censuses: Vec<Census>) -> Result<Vec<(String, Census)>, Error> {
-    if header.iter().all(|name| matches!(Field::of(name), Field::Integer(_) | Field::Real(_))) {
-        return Err(Error::Input(
-            "the first line holds only numbers; add a line with the columns' names".to_owned(),
-        ));
-    }
-    let mut columns: Vec<(String, Census)> =
-        header.iter().map(|name| name.trim().to_owned()).zip(censuses).collect();
-    // A delimiter at the end of every line is no column.
-    while columns.pop_if(|(name, census)| name.is_empty() && census.is_empty()).is_some() {}
+/// By its very name, or else by the only one with the same letters and digits.
+fn find_column(table: &Table, header: &str) -> Option<usize> {
+    let letters = |name: &str| {
+        name.chars()
+            .filter(|c| !c.is_whitespace() && !"_-.".contains(*c))
+            .flat_map(char::to_lowercase)
+            .collect::<String>()
+    };
+    table.columns.iter().position(|column| column.name.eq_ignore_ascii_case(header)).or_else(|| {
+        let mut alike =
+            (0..table.columns.len()).filter(|at| letters(&table.columns[*at].name) == letters(header));
+        alike.next().filter(|_| alike.next().is_none())
+    })
+}
+
+fn name_columns(header: Vec<String>, censuses: Vec<Census>) -> Result<Vec<(usize, String, Census)>, Error> {
+    let tidy = |name: String| name.split_whitespace().collect::<Vec<_>>().join(" ");
+    let named = header
+        .into_iter()
+        .map(tidy)
+        .zip(censuses)
+        .enumerate()
+        .map(|(field, (name, census))| (field, name, census));
+    // Spreadsheets leave empty columns around a table.
+    let mut columns: Vec<_> =
+        named.filter(|(_, name, census)| !name.is_empty() || !census.is_empty()).collect();
     // One unnamed column is usually a row number. More mean that this line is no header.
-    if columns.iter().filter(|(name, _)| name.is_empty()).count() > 1 {
+    if columns.is_empty() || columns.iter().filter(|(_, name, _)| name.is_empty()).count() > 1 {
         return Err(Error::Input(
-            "the first line leaves several columns unnamed; remove any title above the header".to_owned(),
+            "the header leaves several columns unnamed; name them, or give its line with --header".to_owned(),
         ));
     }
-    for at in 0..columns.len() {
-        if columns[at].0.is_empty() {
-            columns[at].0 = format!("column{}", at + 1);
-        }
-        let name = &columns[at].0;
-        if columns[..at].iter().any(|(earlier, _)| earlier.eq_ignore_ascii_case(name)) {
-            return Err(Error::Input(format!("the header names {name} twice; rename one of them")));
-        }
-    }
+    columns
+        .iter_mut()
+        .filter(|(_, name, _)| name.is_empty())
+        .for_each(|(field, name, _)| *name = format!("column{}", *field + 1));
     Ok(columns)
 }
 

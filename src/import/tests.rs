@@ -1,6 +1,6 @@
 use std::io::Write;
 
-use trawl_model::Value;
+use trawl_model::Affinity;
 
 use super::*;
 
@@ -13,7 +13,7 @@ struct Read {
 fn read_into(bytes: &[u8], options: &Options, network: Option<&Table>) -> Result<Read, Error> {
     let mut file = tempfile::tempfile().unwrap();
     file.write_all(bytes).unwrap();
-    let source = Source::survey(file, options)?;
+    let source = Source::survey(file, options, || Ok(()))?;
     let plan = source.plan("t", None, network)?;
     let mut rows = Vec::new();
     let loaded = source.convert(&plan, |row| {
@@ -67,6 +67,12 @@ fn other_spellings_of_a_file_give_the_same_rows() {
         "\n city ;n\n\"Köln, \"\"old\"\"\"; 1\n;\n\nOslo;2".into(),
         "city\tn\n\"Köln, \"\"old\"\"\"\t1\nOslo\t2\n".into(),
         "city,n,\n\"Köln, \"\"old\"\"\",1,\nOslo,2,\n".into(),
+        utf16[2..].to_vec(),
+        "Sales, by city\n\nsep\n".replace("sep\n", clean).replace("Sales, by city", "Sales,").into(),
+        "sep=|\ncity|n\n\"Köln, \"\"old\"\"\"|1\ncity|n\nOslo|2\n\x1a".into(),
+        r#"[{"city": "Köln, \"old\"", "n": 1}, {"N": 2, "city": "Oslo"}]"#.into(),
+        "{\"city\": \"K\\u00f6ln, \\\"old\\\"\", \"n\": 1}\r\n\n{\"city\": \"Oslo\", \"n\": \"2\"}".into(),
+        r#"{"data": [{"city": "Köln, \"old\"", "n": 1}, {"city": "Oslo", "n": 2}]}"#.into(),
         utf16,
         gzip.finish().unwrap(),
     ];
@@ -76,30 +82,107 @@ fn other_spellings_of_a_file_give_the_same_rows() {
         let file = read(bytes).unwrap();
         assert_eq!((&file.columns, &file.rows), (&wanted.columns, &wanted.rows), "spelling {at}");
     }
-    let legacy = Options { encoding: Some("windows-1252".to_owned()), delimiter: None };
+    let legacy = Options { encoding: Some("windows-1252".to_owned()), ..Options::default() };
     assert_eq!(read_into(b"city\nK\xf6ln\n", &legacy, None).unwrap().rows, [[Value::text("Köln")]]);
 }
 
 #[test]
-fn numbers_that_end_up_as_text_are_pointed_out() {
-    let file = read("price; iso; day\n1,5; 2024-01-31; 31.01.2024\n2; ; \n").unwrap();
-    assert_eq!((file.warnings.len(), &file.rows[0][1]), (2, &Value::text("2024-01-31")));
-    assert!(file.warnings[1].contains("will not sort or compare as a date"), "{:?}", file.warnings);
-    assert!(file.warnings[0].starts_with(r#"price is TEXT: "1,5" on line 2"#), "{:?}", file.warnings);
+fn numbers_and_dates_are_read_as_the_rest_of_the_file_shows() {
+    let wanted =
+        read("a,b,day,at\n1234.5,1234,2024-02-01,2024-02-01 15:05:00\n-0.25,1234567,2024-01-31,\n").unwrap();
+    for spelling in [
+        "a;b;day;at\n1.234,5;1.234;01.02.2024;1.2.2024 15:05\n-0,25;1.234.567;31.01.2024;\n",
+        "a,b,day,at\n\"1,234.5\",\"1,234\",2/1/2024,2/1/24 3:05 PM\n(0.25),\"12,34,567\",1/31/2024,\n",
+        "a\tb\tday\tat\n1 234,50 €\t1'234\t01/02/2024\t01-02-2024 15:05:00\n−0,25 €\t1\u{a0}234\u{a0}567\t31/01/2024\t\n",
+        "a|b|day|at\n1.2345e3|1234|Feb 1st, 2024|2024/2/1 15:05\n0.25-|1234567|Wed, 31-Jan-2024|\n",
+    ] {
+        let file = read(spelling).unwrap();
+        assert_eq!((&file.columns, &file.rows), (&wanted.columns, &wanted.rows), "{spelling}");
+    }
+}
+
+#[test]
+fn what_only_looks_like_a_number_or_a_date_stays_as_it_is() {
+    let file = read("version,ip,phone,share,part\n1.2.10,10.0.0.1,030 123 456,12%,10-11-12\n").unwrap();
+    assert_eq!(file.rows[0], ["1.2.10", "10.0.0.1", "030 123 456", "12%", "10-11-12"].map(Value::text));
+    assert!(
+        file.warnings.iter().any(|warning| warning.starts_with(r#"share is TEXT: "12%" on line 2"#)),
+        "{:?}",
+        file.warnings
+    );
+}
+
+#[test]
+fn a_flag_settles_what_the_file_leaves_open() {
+    let (file, mut options) = (b"n;day\n1.234;01/02/2024\n", Options::default());
+    let refusal = |options: &Options| read_into(file, options, None).err().unwrap().to_string();
+    assert_eq!(
+        refusal(&options),
+        r#"n has "1.234" on line 2, which can be read in two ways; pass --decimal point or --decimal comma"#
+    );
+    options.decimal = Some(Decimal::Comma);
+    assert!(refusal(&options).ends_with("pass --dates dmy or --dates mdy"));
+    for (dates, day) in [(Dates::Dmy, "2024-02-01"), (Dates::Mdy, "2024-01-02"), (Dates::Text, "01/02/2024")]
+    {
+        options.dates = Some(dates);
+        assert_eq!(read_into(file, &options, None).unwrap().rows, [[Value::Integer(1234), Value::text(day)]]);
+    }
+}
+
+#[test]
+fn a_header_matches_its_column_whatever_its_case_and_spacing() {
+    let network = Table { name: "t".to_owned(), columns: vec![Column::new("unit_price", Affinity::Real)] };
+    assert_eq!(
+        read_into(b" Unit  Price \n2\n", &Options::default(), Some(&network)).unwrap().columns,
+        "unit_price REAL"
+    );
+}
+
+#[test]
+fn a_worksheet_gives_its_numbers_dates_and_texts() {
+    use rust_xlsxwriter::{ExcelDateTime, Format, Workbook};
+    let mut workbook = Workbook::new();
+    workbook.add_worksheet();
+    let sheet = workbook.add_worksheet();
+    sheet.write(0, 1, "Sales").unwrap().write_row(2, 1, ["zip", "price", "day", "note"]).unwrap();
+    sheet.write(3, 1, "00501").unwrap().write(3, 2, 1.234).unwrap();
+    sheet
+        .write_with_format(
+            3,
+            3,
+            ExcelDateTime::from_ymd(2024, 1, 31).unwrap(),
+            &Format::new().set_num_format("dd/mm/yy"),
+        )
+        .unwrap();
+    let wanted = [[Value::text("00501"), Value::Real(1.234), Value::text("2024-01-31"), Value::Null]];
+    assert_eq!(read(workbook.save_to_buffer().unwrap()).unwrap().rows, wanted);
+    workbook.add_worksheet().write(0, 0, "notes").unwrap();
+    let bytes = workbook.save_to_buffer().unwrap();
+    assert!(read(&bytes).err().unwrap().to_string().contains("Sheet2, Sheet3; choose one with --sheet"));
+    assert_eq!(
+        read_into(&bytes, &Options { sheet: Some("sheet2".into()), ..Options::default() }, None)
+            .unwrap()
+            .rows,
+        wanted
+    );
 }
 
 #[test]
 fn a_malformed_file_is_refused_with_the_place_and_the_cause() {
-    let cases: [(&[u8], &str); 9] = [
-        (b"Report,,\na,b,c\n", "title above the header"),
+    let cases: [(&[u8], &str); 13] = [
+        (b"Report,,\n1,b,c\n2,b,c\n", "line 2 holds numbers"),
+        (b"a;b\n1,5;x\n2.5;y\n", "write them all in one way"),
+        (b"[{\"a\": 1},\n{\"a\": 2}", "never closed"),
+        (b"{\"a\": 1}\n{\"a\": }\n", "line 2 is not JSON"),
+        (b"PK\x03\x04", "no xlsx workbook"),
         (b"", "empty"),
         (b"a,b\n1,2\n3\n", "line 3 has 1 fields"),
         (b"a,b\r\n1,2\r\n\r\n3\r\n", "line 4 has 1 fields"),
         (b"a,b\n1,\"x\n2,y\n", "opened on line 2 is never closed"),
         (b"a,b\n1,K\xf6ln\n", "line 2 is not UTF-8"),
         (b"a,A\n", "twice"),
-        (b"1,2\n3,4\n", "only numbers"),
-        (b"{\"a\": 1}\n", "JSON"),
+        (b"1,2\n3,4\n", "line 1 holds numbers"),
+        (b"[[1, 2]]", "must be a JSON object"),
     ];
     for (bytes, wanted) in cases {
         let message = read(bytes).err().map(|error| error.to_string()).unwrap_or_default();

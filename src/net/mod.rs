@@ -59,6 +59,8 @@ pub(crate) struct Net {
     /// Messages go straight to it, since a queue would cost each one a further task's waking.
     deliver: Box<dyn Fn(PeerId, Message) + Send + Sync>,
     events: mpsc::Sender<Event>,
+    /// Messages, and their bytes.
+    sent: Mutex<(u64, u64)>,
     /// Peers that could not be dialled.
     undialable: broadcast::Sender<PeerId>,
 }
@@ -94,12 +96,17 @@ impl Net {
             instance: (instance, Instant::now()),
             links: Mutex::default(),
             openers: Mutex::default(),
+            sent: Mutex::default(),
             deliver: Box::new(deliver),
             undialable: broadcast::Sender::new(QUEUED_EVENTS),
             events,
         });
         tokio::spawn(Arc::clone(&net).listen(listener));
         net
+    }
+
+    pub(crate) fn sent(&self) -> (u64, u64) {
+        *lock(&self.sent)
     }
 
     pub(crate) fn connections(&self) -> usize {
@@ -116,6 +123,8 @@ impl Net {
         let Ok(bytes) = codec::encode(message).inspect_err(|error| warn!(%to, "cannot send: {error}")) else {
             return false;
         };
+        let sent = &mut *lock(&self.sent);
+        *sent = (sent.0 + 1, sent.1 + bytes.len() as u64);
         self.link_to(to, addresses).send(&bytes)
     }
 

@@ -14,8 +14,8 @@ use trawl_sql::Budget;
 use super::{Service, balance, completeness, indexes};
 use crate::Ticket;
 use crate::api::{
-    Distribution, Holder, KeyRange, LinkStatus, OverlayStatus, Owner, PeerStatus, Peers, ReplicaMember,
-    ReplicaStatus, Route, TableStatus, TableSummary,
+    Distribution, Holder, KeyRange, LinkStatus, OverlayMap, OverlayStatus, Owner, PeerStatus, Peers,
+    ReplicaMember, ReplicaStatus, Route, Seat, TableStatus, TableSummary,
 };
 use crate::driver::wall_time;
 use crate::error::Error;
@@ -152,6 +152,23 @@ impl Service {
             entries.take(TICKET_MEMBERS).map(|entry| (entry.id, entry.address.clone())).collect()
         });
         Ticket { key: self.network_key, overlay: self.overlay, members }
+    }
+
+    pub(crate) async fn overlay_map(&self) -> Result<OverlayMap, Error> {
+        let request = Request::Locate { region: Region::ALL, timeout: SURVEY_TIMEOUT };
+        let Outcome { holdings, gleanings, .. } = self.driver.request(request).reply().await?.outcome;
+        let (holdings, mut shapes) = (BTreeMap::from_iter(holdings), BTreeMap::from_iter(gleanings.shapes));
+        let mut peers: Vec<Seat> = self.driver.inspect(|node| {
+            let seats = node.catalog().entries().map(|entry| Seat {
+                name: entry.name.clone(),
+                online: holdings.contains_key(&entry.id) || !node.liveness().is_offline(entry.id),
+                keys: holdings.get(&entry.id).copied().map(as_fractions),
+                shape: shapes.remove(&entry.id).unwrap_or_default(),
+            });
+            seats.collect()
+        });
+        peers.sort_by(|a, b| a.name.cmp(&b.name));
+        Ok(OverlayMap { kind: self.overlay.name().to_owned(), peers })
     }
 
     /// Routes through the overlay to the holders of some keys.

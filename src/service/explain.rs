@@ -12,6 +12,8 @@ use super::read::Planner;
 use super::{Reply, Service, Statement};
 use crate::error::Error;
 
+pub(super) const COLUMNS: [&str; 3] = ["step", "where", "what"];
+
 impl Service {
     pub(super) async fn explain(&self, statement: &Statement) -> Result<Reply, Error> {
         let began = Instant::now();
@@ -36,7 +38,7 @@ impl Service {
                 ValueRef::Text(action.as_bytes()),
             ]);
         }
-        let columns = ["step", "where", "what"].map(str::to_owned).to_vec();
+        let columns = COLUMNS.map(str::to_owned).to_vec();
         let summary = self.summarize(None, began, query.plan().warnings(&self.schema()));
         Ok(Reply { table: Some((columns, vec![Spool::try_from(&rows)?])), summary })
     }

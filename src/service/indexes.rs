@@ -143,6 +143,7 @@ fn describe(index: &Index, figures: &Figures) -> IndexStatus {
         usable: figures.is_complete(index),
         cells: index.cells.count(),
         hot_cells: figures.hot.len(),
+        hot: figures.hot.iter().collect(),
         hot_ranges: ranges(index, figures.hot),
         range_entries: figures.range_entries,
         tuple_entries: figures.tuple_entries,
@@ -161,14 +162,10 @@ pub(super) fn ranges(index: &Index, cells: CellSet) -> Vec<HotRange> {
     cells.chunk_by(|a, b| a + 1 == *b).map(range).collect()
 }
 
-fn literal(value: &Value) -> String {
-    match value {
-        Value::Null => "NULL".to_owned(),
-        Value::Integer(integer) => integer.to_string(),
-        Value::Real(real) => format!("{real:?}"),
-        Value::Text(text) => format!("'{}'", String::from_utf8_lossy(text).replace('\'', "''")),
-        Value::Blob(blob) => {
-            format!("x'{}'", blob.iter().map(|byte| format!("{byte:02x}")).collect::<String>())
-        }
-    }
+/// For people to read.
+pub(super) fn literal(value: &Value) -> String {
+    let as_bytes = || {
+        if let Value::Text(bytes) = value { trawl_sql::literal(&Value::Blob(bytes.clone())) } else { None }
+    };
+    trawl_sql::literal(value).or_else(as_bytes).unwrap_or_default()
 }

@@ -8,20 +8,25 @@ mod explain;
 mod follow;
 mod follow_file;
 mod indexes;
+mod mapping;
 mod membership;
+mod metrics;
 mod read;
+mod running;
 mod views;
 mod write;
 
 use std::path::PathBuf;
 use std::sync::{Arc, Mutex};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
-use trawl_model::PeerId;
+use trawl_model::{PeerId, Table};
 use trawl_node::Digest;
 use trawl_overlay::Kind;
-use trawl_sql::{Params, Plans, Schema, Spool, StatementKind, classify};
+use trawl_sql::{
+    Budget, Diagnosis, Params, Plans, Projection, Schema, Spool, StatementKind, classify, diagnose,
+};
 
 use crate::api::Summary;
 use crate::driver::Driver;
@@ -51,6 +56,8 @@ pub(crate) struct Service {
     plans: Mutex<(Digest, Arc<Plans>)>,
     follows: follow::Follows,
     exports: Exports,
+    pub(crate) running: running::Running,
+    metrics: metrics::Metrics,
     defining_views: tokio::sync::Mutex<()>,
 }
 
@@ -86,6 +93,8 @@ impl Service {
             writes: Workers::new(1),
             plans: Mutex::default(),
             exports: Exports::default(),
+            running: running::Running::default(),
+            metrics: metrics::Metrics::default(),
             defining_views: tokio::sync::Mutex::default(),
             follows: follow::Follows::load(folder.follows(), me)?,
         })
@@ -101,16 +110,64 @@ impl Service {
     }
 
     pub(crate) async fn execute(&self, statement: Statement) -> Result<Reply, Error> {
-        match classify(&statement.sql)? {
-            StatementKind::Read => self.select(&statement).await,
-            StatementKind::Explain(select) => {
-                self.explain(&Statement { sql: select.to_owned(), ..statement }).await
+        let (began, sql) = (Instant::now(), statement.sql.clone());
+        let run = async {
+            match classify(&sql)? {
+                StatementKind::Read => self.select(&statement).await,
+                StatementKind::Explain(select) => {
+                    self.explain(&Statement { sql: select.to_owned(), ..statement }).await
+                }
+                StatementKind::Write => self.write(statement).await,
             }
-            StatementKind::Write => self.write(statement).await,
+        };
+        let result = run.await.map_err(|error| self.diagnosed(error, &sql));
+        self.metrics.count(&result, began.elapsed());
+        result
+    }
+
+    /// Points into the SQL, and offers the nearest name.
+    fn diagnosed(&self, error: Error, sql: &str) -> Error {
+        let Error::Statement(trawl_sql::Error::Sql(message)) = error else { return error };
+        let Diagnosis { offset, nearest } = diagnose(sql, &message, &self.schema());
+        let message =
+            nearest.iter().fold(message, |message, name| format!("{message}; did you mean {name}?"));
+        match offset.and_then(|offset| sql.get(..offset)) {
+            Some(before) => Error::Placed { message, position: before.chars().count() + 1 },
+            None => trawl_sql::Error::Sql(message).into(),
         }
     }
 
-    fn schema(&self) -> Arc<Schema> {
+    /// Checks a `SELECT` without running it.
+    pub(crate) async fn column_names(&self, statement: Statement) -> Result<Vec<String>, Error> {
+        let names = match classify(&statement.sql)? {
+            StatementKind::Read => self
+                .plan(&statement, read::Planner::Literal)
+                .await
+                .map(|query| query.plan().columns().to_vec()),
+            _ => Ok(explain::COLUMNS.map(str::to_owned).to_vec()),
+        };
+        names.map_err(|error| self.diagnosed(error, &statement.sql))
+    }
+
+    /// Runs some other part of a client's request where the planning runs.
+    pub(crate) async fn work<T: Send + 'static, E: From<trawl_sql::Error> + Send + 'static>(
+        &self,
+        allowance: Duration,
+        job: impl FnOnce(&Budget) -> Result<T, E> + Send + 'static,
+    ) -> Result<T, E> {
+        self.queries.run(Budget::new(allowance), job).await
+    }
+
+    /// Each view's name and columns, with its statement.
+    pub(crate) fn view_shapes(&self) -> Vec<(Table, String)> {
+        self.driver.inspect(|node| {
+            let shape =
+                |view: &Projection| Table { name: view.name.clone(), columns: view.table.columns.clone() };
+            node.catalog().views().map(|view| (shape(&view.projection), view.sql.clone())).collect()
+        })
+    }
+
+    pub(crate) fn schema(&self) -> Arc<Schema> {
         Arc::clone(self.plans().schema())
     }
 

@@ -2,13 +2,15 @@
 
 use std::fs::File;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use trawl_node::{MAX_TIMEOUT, Missing, Outcome, Reason, Request};
-use trawl_sql::{Budget, ShareChange};
+use trawl_sql::{Budget, Mapping, ShareChange};
 
+use super::running::Task;
 use super::{Reply, Service, Statement};
-use crate::api::{Imported, Shares, Summary};
+use crate::api::{Imported, ShareRequest, Shares, Summary};
 use crate::driver::Driver;
 use crate::error::Error;
 use crate::import::{self, Options, Source};
@@ -36,27 +38,42 @@ impl Service {
         })
     }
 
-    pub(crate) async fn set_shared(&self, table: String, is_shared: bool) -> Result<Shares, Error> {
-        let driver = Arc::clone(&self.driver);
+    /// Whatever was shared under the same name, as it is or through a mapping, is replaced.
+    pub(crate) async fn set_shared(&self, request: ShareRequest, is_shared: bool) -> Result<Shares, Error> {
+        let mapping = match &request.target {
+            Some(target) if is_shared => Some(self.mapping_for(&request, target).await?),
+            None if request.columns.is_empty() => None,
+            _ => return Err(Error::BadRequest("only sharing takes `as`, and `columns` need it".to_owned())),
+        };
+        let (driver, is_plain) = (Arc::clone(&self.driver), is_shared && mapping.is_none());
+        let table = request.table.clone();
         let job = move |budget: &Budget| {
-            let candidates = if is_shared {
-                driver.database.table_names(budget)?
-            } else {
-                driver.database.shared().to_vec()
-            };
+            let (mut shared, mut mappings) =
+                (driver.database.shared().to_vec(), driver.database.mappings().to_vec());
+            let candidates = if is_shared { driver.database.table_names(budget)? } else { offered(&driver) };
             let Some(name) = candidates.iter().find(|name| name.eq_ignore_ascii_case(&table)).cloned() else {
                 let what = if is_shared { "has no ordinary table" } else { "shares no table" };
                 let others = if candidates.is_empty() { "none".to_owned() } else { candidates.join(", ") };
                 return Err(Error::BadRequest(format!("this peer {what} named {table}; it has {others}")));
             };
-            let (added, removed) = if is_shared { (vec![name], vec![]) } else { (vec![], vec![name]) };
-            Ok(with_share_change(&driver, |share| share(&ShareChange { added, removed }))?)
+            let public = mapping.as_ref().map_or(&name, |mapping| &mapping.table).clone();
+            if !name.eq_ignore_ascii_case(&public)
+                && shared.iter().any(|other| other.eq_ignore_ascii_case(&public))
+            {
+                return Err(Error::BadRequest(format!(
+                    "this peer shares a table {public} of its own; unshare that first"
+                )));
+            }
+            shared.retain(|other| !other.eq_ignore_ascii_case(&name));
+            mappings.retain(|other| !other.table.eq_ignore_ascii_case(&public));
+            shared.extend(is_plain.then_some(name));
+            mappings.extend(mapping);
+            Ok(save_shared(&driver, &shared, &mappings)?)
         };
         self.writes.run(Budget::new(LOCK_PATIENCE), job).await?;
-        Ok(Shares {
-            warnings: self.spread_the_word(true).await,
-            shared: self.driver.database.shared().to_vec(),
-        })
+        let mut warnings = self.spread_the_word(true).await;
+        warnings.extend(is_plain.then(|| self.mapping_hint(&request.table)).flatten());
+        Ok(Shares { warnings, shared: offered(&self.driver) })
     }
 
     pub(crate) async fn import(
@@ -64,9 +81,18 @@ impl Service {
         table: String,
         file: File,
         options: Options,
+        task: Arc<Task>,
     ) -> Result<Imported, Error> {
-        let source =
-            self.queries.run(Budget::new(MAX_TIMEOUT), move |_| Source::survey(file, &options)).await?;
+        // Once the client has gone, nobody would learn whether the rows were stored.
+        let count = |rows: &AtomicU64, budget: &Budget| {
+            let is_over =
+                rows.fetch_add(1, Ordering::Relaxed).is_multiple_of(256) && budget.remaining().is_zero();
+            if is_over { Err(trawl_sql::Error::Timeout) } else { Ok(()) }
+        };
+        let watched = Arc::clone(&task);
+        let survey =
+            move |budget: &Budget| Source::survey(file, &options, || count(&watched.rows_checked, budget));
+        let source = self.queries.run(Budget::new(MAX_TIMEOUT), survey).await?;
         let (driver, network) = (Arc::clone(&self.driver), self.schema().table(&table).cloned());
         let job = move |budget: &Budget| {
             let patience = Budget::new(LOCK_PATIENCE);
@@ -74,19 +100,18 @@ impl Service {
             let plan = source.plan(&table, local.as_ref(), network.as_ref())?;
             let mut load = driver.database.load(&plan.table, &patience)?;
             let loaded = source.convert(&plan, |row| {
-                // The client has gone, so nobody would learn whether the rows were stored.
-                if budget.remaining().is_zero() {
-                    Err(trawl_sql::Error::Timeout)
-                } else {
-                    load.insert(row.iter().copied())
-                }
+                count(&task.rows_stored, budget).and_then(|()| load.insert(row.iter().copied()))
             })?;
+            count(&AtomicU64::default(), budget)?;
             let added = local.is_none().then(|| table.clone()).into_iter().collect();
             with_share_change(&driver, |share| {
                 share(&ShareChange { added, removed: vec![] }).and_then(|()| load.commit())
             })?;
             let mut warnings = loaded.warnings;
-            if !driver.database.shared().iter().any(|name| name.eq_ignore_ascii_case(&table)) {
+            let sources: Vec<String> =
+                driver.database.mappings().iter().map(|mapping| mapping.source.clone()).collect();
+            if !driver.database.shared().iter().chain(&sources).any(|name| name.eq_ignore_ascii_case(&table))
+            {
                 warnings
                     .push(format!("{table} is not shared; run `trawl share {table}` to let queries see it"));
             }
@@ -134,7 +159,16 @@ impl Service {
         let is_elsewhere = |message: &str| {
             message.strip_prefix("no such table: ").is_some_and(|name| self.schema().table(name).is_some())
         };
+        let mappings = self.driver.database.mappings();
+        let mapped = |message: &str| {
+            mappings.iter().find(|mapping| {
+                let is_about = |said: &str| message.to_lowercase().starts_with(&said.to_lowercase());
+                message.eq_ignore_ascii_case(&format!("no such table: {}", mapping.table))
+                    || is_about(&format!("the table {} is not shared", mapping.source))
+            })
+        };
         match error {
+            trawl_sql::Error::Sql(message) if let Some(mapping) = mapped(&message) => read_only(mapping),
             trawl_sql::Error::Sql(message)
                 if let Some(view) = message
                     .strip_prefix("no such table: ")
@@ -168,6 +202,18 @@ fn names(owners: &[Missing]) -> Option<String> {
     }
 }
 
+/// The names under which this peer shares anything.
+fn offered(driver: &Driver) -> Vec<String> {
+    let mapped = driver.database.mappings();
+    driver.database.shared().iter().chain(mapped.iter().map(|mapping| &mapping.table)).cloned().collect()
+}
+
+fn read_only(Mapping { source, table, .. }: &Mapping) -> trawl_sql::Error {
+    trawl_sql::Error::Sql(format!(
+        "this peer shares {table} through a mapping, which cannot be written; change {source} with sqlite3 or `trawl import`"
+    ))
+}
+
 type Share<'a> = &'a mut dyn FnMut(&ShareChange) -> Result<(), trawl_sql::Error>;
 
 /// Runs a transaction that may report, before it commits, a change to the shared tables.
@@ -178,25 +224,30 @@ fn with_share_change<T>(
     driver: &Driver,
     transaction: impl FnOnce(Share<'_>) -> Result<T, trawl_sql::Error>,
 ) -> Result<T, trawl_sql::Error> {
-    let before = driver.database.shared().to_vec();
+    let (before, mappings) = (driver.database.shared().to_vec(), driver.database.mappings());
     let mut after = before.clone();
     let result = transaction(&mut |change| {
         let is_in =
             |names: &[String], name: &String| names.iter().any(|known| known.eq_ignore_ascii_case(name));
+        if let Some(mapping) = mappings.iter().find(|mapping| is_in(&change.added, &mapping.table)) {
+            return Err(read_only(mapping));
+        }
         after.extend(change.added.iter().filter(|name| !is_in(&before, name)).cloned());
-        save_shared(driver, &after)?;
+        save_shared(driver, &after, &mappings)?;
         after.retain(|name| !is_in(&change.removed, name));
         Ok(())
     });
-    let saved = save_shared(driver, if result.is_ok() { &after } else { &before });
+    let saved = save_shared(driver, if result.is_ok() { &after } else { &before }, &mappings);
     result.and_then(|value| saved.map(|()| value))
 }
 
-fn save_shared(driver: &Driver, shared: &[String]) -> Result<(), trawl_sql::Error> {
-    if *driver.database.shared() != *shared {
-        let saved = driver.state.update_settings(|settings| settings.shared = shared.to_vec());
+fn save_shared(driver: &Driver, shared: &[String], mappings: &[Mapping]) -> Result<(), trawl_sql::Error> {
+    if *driver.database.shared() != *shared || *driver.database.mappings() != *mappings {
+        let saved = driver.state.update_settings(|settings| {
+            (settings.shared, settings.mappings) = (shared.to_vec(), mappings.to_vec())
+        });
         saved.map_err(|cause| trawl_sql::Error::Storage(format!("{cause:#}")))?;
-        driver.database.set_shared(shared);
+        driver.database.set_shared(shared, mappings);
     }
     Ok(())
 }

@@ -16,6 +16,8 @@ pub(crate) struct Peer {
     pub(crate) name: String,
     /// The network namespace that it and its commands run in.
     pub(crate) namespace: Option<String>,
+    /// For the peer's own process.
+    pub(crate) variables: Vec<(&'static str, &'static str)>,
     root: TempDir,
     process: Option<Child>,
 }
@@ -34,6 +36,22 @@ fn trawl_in(namespace: Option<&str>, dir: &Path, args: &[&str]) -> Command {
     let mut command = Command::new(if namespace.is_some() { "ip" } else { program });
     command.args(namespace.into_iter().flat_map(|name| ["netns", "exec", name, program]));
     command.args(args).env("TRAWL_DIR", dir).env_remove("TRAWL_JOIN").stdin(Stdio::null());
+    command
+}
+
+/// Runs a script of `tests/clients` with a Python that has the module.
+pub(crate) fn python(module: &str, script: &str) -> Command {
+    let has_it = |program: &&str| {
+        Command::new(program)
+            .args(["-c", &format!("import {module}")])
+            .output()
+            .is_ok_and(|ran| ran.status.success())
+    };
+    let program = ["python3", "/usr/bin/python3"].into_iter().find(has_it);
+    let mut command = Command::new(program.unwrap_or_else(|| {
+        panic!("this test needs Python 3 with {module}; Debian's python3-psycopg has all")
+    }));
+    command.arg(Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/clients").join(script));
     command
 }
 
@@ -88,8 +106,13 @@ pub(crate) fn missing(answer: &Value) -> Vec<String> {
 
 impl Peer {
     pub(crate) fn new(name: &str, script: &str) -> Self {
-        let peer =
-            Self { name: name.to_owned(), namespace: None, root: TempDir::new().unwrap(), process: None };
+        let peer = Self {
+            name: name.to_owned(),
+            namespace: None,
+            variables: Vec::new(),
+            root: TempDir::new().unwrap(),
+            process: None,
+        };
         peer.database().execute_batch(&format!("PRAGMA synchronous = OFF; {script}")).unwrap();
         peer
     }
@@ -124,6 +147,7 @@ impl Peer {
         let log = File::create(self.file("log")).unwrap();
         self.process = Some(
             trawl_in(self.namespace.as_deref(), &self.dir(), &[&["serve"], flags].concat())
+                .envs(self.variables.iter().copied())
                 .stderr(log)
                 .spawn()
                 .unwrap(),

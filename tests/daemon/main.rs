@@ -3,13 +3,17 @@
 mod absence;
 mod balance;
 mod cli;
+mod console;
 mod cubes;
 mod durability;
 mod failures;
 mod harness;
 mod indexes;
 mod lifecycle;
+mod mappings;
+mod operations;
 mod partition;
+mod postgres;
 mod queries;
 mod testnet;
 mod views;

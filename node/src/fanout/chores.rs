@@ -57,7 +57,10 @@ pub(super) fn begin(context: &mut Context, tree: &mut Tree) -> Option<Harvest> {
         }
         Task::Define(definition) => context.define(Arc::clone(definition)),
         Task::Warn(retractions) => context.hear(retractions),
-        Task::Locate => own.holdings.extend(context.overlay.region().map(|region| (context.me, region))),
+        Task::Locate => {
+            own.holdings.extend(context.overlay.region().map(|region| (context.me, region)));
+            own.gleanings.get_or_insert_default().shapes.push((context.me, context.overlay.shape()));
+        }
         Task::Call(holder, call) => {
             let updates = context.with_indexer(|indexer, world| indexer.answer_call(world, *holder, call));
             own.gleanings = Some(Box::new(Gleanings { updates, ..Gleanings::default() }));

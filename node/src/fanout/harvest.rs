@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 use trawl_index::{Bulletin, Sample, Update};
 use trawl_model::PeerId;
-use trawl_overlay::Region;
+use trawl_overlay::{Region, Shape};
 use trawl_placement::{Host, Levels};
 use trawl_replica::Estimate;
 use trawl_sql::{Batch, Error};
@@ -68,6 +68,8 @@ pub struct Gleanings {
     pub views: Option<Box<ViewReport>>,
     pub(crate) levels: Levels,
     pub hosts: Vec<Host>,
+    /// Of the peers that were located.
+    pub shapes: Vec<(PeerId, Shape)>,
 }
 
 impl Harvest {
@@ -102,7 +104,7 @@ impl Harvest {
         other.witnesses.into_iter().for_each(|(peer, digest)| self.add_witness(peer, digest));
         self.messages = self.messages.saturating_add(other.messages);
         self.hops = self.hops.max(other.hops);
-        if let Some(Gleanings { updates, sample, bulletin, queries, views, levels, hosts }) =
+        if let Some(Gleanings { updates, sample, bulletin, queries, views, levels, hosts, shapes }) =
             other.gleanings.map(|gleanings| *gleanings)
         {
             let own = self.gleanings.get_or_insert_default();
@@ -111,6 +113,7 @@ impl Harvest {
             own.bulletin.merge(bulletin);
             own.levels = own.levels.merged(levels);
             own.hosts.extend(hosts);
+            own.shapes.extend(shapes);
             views.into_iter().for_each(|report| own.views.get_or_insert_default().merge(*report));
             own.queries = own.queries.saturating_add(queries);
         }

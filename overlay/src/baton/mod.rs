@@ -32,7 +32,7 @@ use position::{Position, SIDES};
 use repair::Watch;
 
 use crate::parts::{Errands, Joining};
-use crate::{Placement, Region};
+use crate::{Placement, Region, Shape, TreeNode};
 
 /// A message that a peer sends because it received one like it.
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
@@ -139,6 +139,13 @@ impl Baton {
             region: links.region(),
             links: links.iter().map(|link| (link.peer, links.role(link))).collect(),
         })
+    }
+
+    pub(crate) fn shape(&self) -> Shape {
+        let node = self
+            .links()
+            .map(|links| TreeNode { level: links.position.level(), number: links.position.number() });
+        Shape { node, zones: Vec::new() }
     }
 
     fn links(&self) -> Option<&Links> {

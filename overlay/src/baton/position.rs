@@ -31,7 +31,7 @@ impl Position {
     }
 
     /// Counted from zero, left to right within the level.
-    fn number(self) -> u64 {
+    pub(super) fn number(self) -> u64 {
         self.0 - (1 << self.level())
     }
 

@@ -29,7 +29,7 @@ use plane::Zone;
 pub use plane::key_of_range;
 
 use crate::parts::{Errands, Joining};
-use crate::{Key, Placement, Region};
+use crate::{Key, Placement, Region, Shape};
 
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
 enum Errand {
@@ -120,6 +120,11 @@ impl Can {
         let links =
             links.iter().map(|link| (link.peer, if link.is_neighbour { "neighbour" } else { "long link" }));
         Some(Placement { position, region, links: links.collect() })
+    }
+
+    pub(crate) fn shape(&self) -> Shape {
+        let zones = self.region().into_iter().flat_map(Zone::all_of);
+        Shape { node: None, zones: zones.map(|zone| zone.triangle().corners()).collect() }
     }
 
     fn links(&self) -> Option<&Links> {

@@ -85,6 +85,10 @@ impl Triangle {
         Self(if is_second { [corner, middle, exit] } else { [entry, middle, corner] })
     }
 
+    pub(super) fn corners(self) -> [[f32; 2]; 3] {
+        self.0.map(|Point(x, y)| [x, y].map(|length| length as f32 / SIDE as f32))
+    }
+
     pub(super) fn sides(self) -> [Side; 3] {
         [0, 1, 2].map(|at| Side { ends: [self.0[at], self.0[(at + 1) % 3]], inner: self.0[(at + 2) % 3] })
     }

@@ -38,7 +38,7 @@ pub(super) fn adapt(
     let is_same = |column: &Column| {
         stored(column).is_some_and(|own| (own.affinity, own.collation) == (column.affinity, column.collation))
     };
-    if columns.iter().all(is_same) && !local.has_foreign_collation && local.is_utf8 {
+    if columns.iter().all(is_same) && !local.has_foreign_collation && local.is_utf8 && !local.is_mapped() {
         return Ok(Adapted::InPlace(String::new()));
     }
     let value = |column: &Column| {
@@ -59,7 +59,7 @@ pub(super) fn adapt(
         .reduce(|list, value| format!("{list}, {value}"))
         .unwrap_or_else(|| "NULL".to_owned());
     let table = if columns.iter().any(|column| stored(column).is_some()) {
-        format!("main.{}", quote_name(name))
+        local.relation()
     } else {
         local.without_columns()
     };

@@ -5,13 +5,13 @@ use std::sync::{Arc, Mutex};
 use std::time::{Duration, SystemTime};
 
 use rusqlite::{Connection, OpenFlags};
-use trawl_model::Table;
+use trawl_model::{Table, Value};
 
 use super::locks::{FileMark, FileWatch};
 use super::reader::Reader;
 use super::writer::{Load, ShareChange, Writer, Written};
-use super::{connect, lock, tables};
-use crate::{Budget, Error, Params, Scan, Spool};
+use super::{connect, from_sqlite, lock, tables};
+use crate::{Budget, Error, Mapping, Params, Scan, Spool};
 
 /// Counted in these, since on a busy machine the clock also runs while others do.
 const INSTANT_INSTRUCTIONS: u64 = 40_000;
@@ -32,6 +32,7 @@ pub struct Database {
 pub struct Version {
     file: FileMark,
     commits: Option<i64>,
+    mappings: Arc<[Mapping]>,
     shared: Arc<[String]>,
 }
 
@@ -40,6 +41,7 @@ struct Pool {
     watch: Arc<FileWatch>,
     /// Replaced by an equal copy whenever the idle readers must not be used again.
     shared: Arc<[String]>,
+    mappings: Arc<[Mapping]>,
     modified: Option<SystemTime>,
 }
 
@@ -52,7 +54,13 @@ impl Database {
     /// `owner` is the value of `_peer`. Nothing is read or written yet.
     pub fn open(path: &Path, owner: &str, shared: &[String]) -> Result<Self, Error> {
         let watch = Arc::new(FileWatch::open(path).map_err(|error| unreadable(path, &error))?);
-        let pool = Mutex::new(Pool { idle: Vec::new(), watch, shared: shared.into(), modified: None });
+        let pool = Mutex::new(Pool {
+            idle: Vec::new(),
+            watch,
+            shared: shared.into(),
+            mappings: Arc::default(),
+            modified: None,
+        });
         Ok(Self { path: path.to_owned(), owner: owner.to_owned(), pool, watcher: Mutex::default() })
     }
 
@@ -61,8 +69,37 @@ impl Database {
         Arc::clone(&lock(&self.pool).shared)
     }
 
-    pub fn set_shared(&self, shared: &[String]) {
-        lock(&self.pool).shared = shared.into();
+    /// The tables that they may read only under other names.
+    pub fn mappings(&self) -> Arc<[Mapping]> {
+        Arc::clone(&lock(&self.pool).mappings)
+    }
+
+    pub fn set_shared(&self, shared: &[String], mappings: &[Mapping]) {
+        let pool = &mut *lock(&self.pool);
+        (pool.shared, pool.mappings) = (shared.into(), mappings.into());
+    }
+
+    /// The first rows that a mapping would give, with their values cut to so many bytes.
+    pub fn preview(
+        &self,
+        mapping: &Mapping,
+        rows: usize,
+        bytes: usize,
+        budget: &Budget,
+    ) -> Result<Vec<Vec<Value>>, Error> {
+        self.read(budget, |reader| {
+            let Some(local) = tables::describe_mapped(reader.connection(), mapping)? else {
+                return Ok(Vec::new());
+            };
+            let mut statement =
+                reader.connection().prepare(&format!("SELECT * FROM {} LIMIT {rows}", local.relation()))?;
+            let values = |row: &rusqlite::Row<'_>| {
+                (0..mapping.columns.len())
+                    .map(|at| Ok(from_sqlite(row.get_ref(at)?).prefix(bytes).into()))
+                    .collect()
+            };
+            Ok(statement.query_map([], values)?.collect::<Result<_, _>>()?)
+        })
     }
 
     /// Runs a peer's scan on one snapshot, and also returns the shared tables as they were in it.
@@ -113,14 +150,15 @@ impl Database {
         let mut watcher = lock(&self.watcher);
         let open = watcher.take().filter(|reader| Arc::ptr_eq(&reader.watch, &watch));
         if !file.has_log() {
-            return Ok(Version { file, commits: None, shared });
+            return Ok(Version { file, commits: None, shared, mappings: self.mappings() });
         }
-        let mut reader = open.map_or_else(|| Reader::open(&self.path, watch, Arc::default()), Ok)?;
+        let mut reader =
+            open.map_or_else(|| Reader::open(&self.path, watch, Arc::default(), Arc::default()), Ok)?;
         let commits = reader.read(budget, |reader| {
             Ok(reader.connection().prepare_cached("PRAGMA data_version")?.query_row([], |row| row.get(0))?)
         })?;
         *watcher = Some(reader);
-        Ok(Version { file, commits: Some(commits), shared })
+        Ok(Version { file, commits: Some(commits), shared, mappings: self.mappings() })
     }
 
     /// Describes a table, shared or not.
@@ -166,7 +204,7 @@ impl Database {
     fn current_file(&self) -> Result<(Arc<FileWatch>, Arc<[String]>), Error> {
         let mut pool = lock(&self.pool);
         let file = self.path.metadata().map_err(|error| unreadable(&self.path, &error))?;
-        if file.len() == 0 && !pool.shared.is_empty() {
+        if file.len() == 0 && !(pool.shared.is_empty() && pool.mappings.is_empty()) {
             return Err(unreadable(&self.path, &std::io::Error::other("the file is empty")));
         }
         // SQLite trusts its cache while the file's count of commits is unchanged, which a copy can fool.
@@ -195,7 +233,7 @@ impl Database {
                 idle.pop(),
             )
         };
-        let mut reader = idle.map_or_else(|| Reader::open(&self.path, watch, shared), Ok)?;
+        let mut reader = idle.map_or_else(|| Reader::open(&self.path, watch, shared, self.mappings()), Ok)?;
         let result = loop {
             match reader.read(budget, &mut work) {
                 Err(Error::Busy) if budget.allows_waiting() => std::thread::sleep(LOCK_RETRY_INTERVAL),

@@ -64,8 +64,13 @@ fn connect(path: &Path, mode: OpenFlags) -> Result<Connection, Error> {
     // SQLite's usual default, which the bundled build changes. A parent row may be on another owner.
     connection.set_db_config(DbConfig::SQLITE_DBCONFIG_ENABLE_FKEY, false)?;
     crate::sum::register(&connection)?;
-    math::register(&connection)?;
+    add_functions(&connection)?;
     Ok(connection)
+}
+
+/// Those that SQLite usually has, and this build of it lacks.
+pub(crate) fn add_functions(connection: &Connection) -> Result<(), Error> {
+    Ok(math::register(connection)?)
 }
 
 /// Functions that reach outside the statement's own rows.
@@ -87,6 +92,10 @@ pub(crate) fn is_aggregate_function(name: &str) -> bool {
     NAMES.contains(name)
 }
 
+pub(crate) fn function_names() -> impl Iterator<Item = String> {
+    functions("name NOT LIKE 'trawl%'").unwrap_or_default().into_iter()
+}
+
 fn functions(condition: &str) -> Result<BTreeSet<String>, Error> {
     let connection = connect(Path::new(""), OpenFlags::SQLITE_OPEN_READ_WRITE)?;
     let mut statement =
@@ -103,7 +112,7 @@ fn parameter_names(statement: &Statement<'_>) -> Vec<Option<String>> {
 }
 
 #[inline]
-pub(crate) fn from_sqlite(value: SqliteValue<'_>) -> ValueRef<'_> {
+pub fn from_sqlite(value: SqliteValue<'_>) -> ValueRef<'_> {
     match value {
         SqliteValue::Null => ValueRef::Null,
         SqliteValue::Integer(integer) => ValueRef::Integer(integer),
@@ -124,7 +133,7 @@ pub(crate) fn to_sqlite(value: ValueRef<'_>) -> SqliteValue<'_> {
 }
 
 /// Binds as many of `values` as the statement has parameters, and fails if there are too few.
-fn bind<'a>(
+pub(crate) fn bind<'a>(
     statement: &mut Statement<'_>,
     values: impl IntoIterator<Item = ValueRef<'a>>,
 ) -> Result<(), Error> {
@@ -144,12 +153,12 @@ fn column_definition(column: &Column) -> String {
 }
 
 /// `name (column TYPE, ...)`, to follow `CREATE TABLE`.
-fn table_definition(table: &Table) -> String {
+pub(crate) fn table_definition(table: &Table) -> String {
     let columns: Vec<String> = table.columns.iter().map(column_definition).collect();
     format!("{} ({})", quote_name(&table.name), columns.join(", "))
 }
 
-fn insert_sql<'a>(table: &str, columns: impl IntoIterator<Item = &'a Column>) -> String {
+pub(crate) fn insert_sql<'a>(table: &str, columns: impl IntoIterator<Item = &'a Column>) -> String {
     let names: Vec<String> = columns.into_iter().map(|column| quote_name(&column.name)).collect();
     if names.is_empty() {
         return format!("INSERT INTO {} DEFAULT VALUES", quote_name(table));

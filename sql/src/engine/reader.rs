@@ -9,6 +9,7 @@ use std::time::{Duration, Instant};
 use rusqlite::config::DbConfig;
 use rusqlite::hooks::{AuthAction, AuthContext, Authorization};
 use rusqlite::{Connection, OpenFlags, ffi};
+use sqlite3_parser::dialect::TokenType::TK_WITH;
 use trawl_model::{Table, Value};
 
 use super::adapt::{Adapted, adapt};
@@ -19,7 +20,7 @@ use super::tables::{self, LocalTable};
 use super::{bind, connect, is_forbidden_function};
 use crate::scan::{Combine, Fragment, Method};
 use crate::text::Tokens;
-use crate::{Budget, Error, Scan, Spool};
+use crate::{Budget, Error, Mapping, Scan, Spool};
 
 /// How long a scan goes on while another program waits to commit. Then it lets go and starts again.
 const WRITER_PATIENCE: Duration = Duration::from_millis(500);
@@ -33,6 +34,7 @@ pub(super) struct Reader {
     pub(super) watch: Arc<FileWatch>,
     /// Fixed for the reader's life, since cached statements are not authorized again.
     pub(super) shared: Arc<[String]>,
+    mappings: Arc<[Mapping]>,
     /// Set while a peer's SQL is being prepared or run.
     guarded: Arc<AtomicBool>,
     /// The shared tables, as of a schema version.
@@ -43,18 +45,24 @@ pub(super) struct Reader {
 }
 
 impl Reader {
-    pub(super) fn open(path: &Path, watch: Arc<FileWatch>, shared: Arc<[String]>) -> Result<Self, Error> {
+    pub(super) fn open(
+        path: &Path,
+        watch: Arc<FileWatch>,
+        shared: Arc<[String]>,
+        mappings: Arc<[Mapping]>,
+    ) -> Result<Self, Error> {
         let mut connection = connect(path, OpenFlags::SQLITE_OPEN_READ_ONLY)?;
         connection.busy_timeout(Duration::ZERO)?;
         // Otherwise a quoted name that matches no column would silently become a string.
         connection.set_db_config(DbConfig::SQLITE_DBCONFIG_DQS_DML, false)?;
         let guarded = Arc::new(AtomicBool::new(false));
-        guard(&mut connection, Arc::clone(&guarded), Arc::clone(&shared))?;
+        guard(&mut connection, Arc::clone(&guarded), Arc::clone(&shared), Arc::clone(&mappings))?;
         Ok(Self {
             grouping: Grouping::register(&connection)?,
             connection,
             watch,
             shared,
+            mappings,
             guarded,
             tables: (None, Vec::new()),
             shapes: Arc::default(),
@@ -133,8 +141,11 @@ impl Reader {
             version => Some(version?),
         };
         if self.tables.0 != version {
-            self.tables =
-                (version, tables::describe(&self.connection, &self.shared).map_err(as_own_trouble)?);
+            let mut local = tables::describe(&self.connection, &self.shared).map_err(as_own_trouble)?;
+            for mapping in self.mappings.iter() {
+                local.extend(tables::describe_mapped(&self.connection, mapping).map_err(as_own_trouble)?);
+            }
+            self.tables = (version, local);
             // Setting it reads the file, so it is not done on opening.
             self.connection.pragma_update(None, "cache_size", -CACHE_KIB)?;
             self.shapes = self.tables.1.iter().map(|local| local.table.clone()).collect();
@@ -185,23 +196,39 @@ impl Reader {
 
 pub(super) fn check_is_plain_select(sql: &str) -> Result<Tokens<'_>, Error> {
     let tokens = Tokens::scan_whole(sql)?;
-    if !sql.starts_with("SELECT ") || tokens.joins_by_name() {
+    // A common table of the peer's own could pass itself off as a mapping.
+    if !sql.starts_with("SELECT ")
+        || tokens.joins_by_name()
+        || tokens.iter().any(|token| token.kind == TK_WITH)
+    {
         return Err(Error::Sql("an owner runs nothing but a SELECT over one table".into()));
     }
     Ok(tokens)
 }
 
-/// While `is_guarded`, statements can do nothing but read the `shared` tables.
+/// While `is_guarded`, statements can do nothing but read the `shared` tables, and a mapping's source from within the common
+/// table that has the mapping's name.
 pub(super) fn guard(
     connection: &mut Connection,
     is_guarded: Arc<AtomicBool>,
     shared: Arc<[String]>,
+    mappings: Arc<[Mapping]>,
 ) -> Result<(), Error> {
     Ok(connection.authorizer(Some(move |context: AuthContext<'_>| {
         let allowed = !is_guarded.load(Ordering::Relaxed)
             || match context.action {
                 AuthAction::Select => true,
-                AuthAction::Read { table_name, .. } => tables::contains(&shared, table_name),
+                AuthAction::Read { table_name, column_name } => {
+                    // Without a column it only counts the rows, which the mapping shows too.
+                    let is_through = |mapping: &Mapping| {
+                        mapping.source.eq_ignore_ascii_case(table_name)
+                            && (column_name.is_empty()
+                                || context
+                                    .accessor
+                                    .is_some_and(|name| mapping.table.eq_ignore_ascii_case(name)))
+                    };
+                    tables::contains(&shared, table_name) || mappings.iter().any(is_through)
+                }
                 AuthAction::Function { function_name } => !is_forbidden_function(function_name),
                 _ => false,
             };

@@ -33,7 +33,12 @@ impl Scratch {
         budget.enforce(&mut connection)?;
         connection.execute_batch(&format!("BEGIN; CREATE TABLE {}", table_definition(table)))?;
         fill(&mut Inserter(connection.prepare(&insert_sql(&table.name, &table.columns))?))?;
-        guard(&mut connection, Arc::new(AtomicBool::new(true)), Arc::new([table.name.clone()]))?;
+        guard(
+            &mut connection,
+            Arc::new(AtomicBool::new(true)),
+            Arc::new([table.name.clone()]),
+            Arc::default(),
+        )?;
         Ok(Self { grouping: Grouping::register(&connection)?, connection })
     }
 

@@ -113,17 +113,17 @@ impl Pass {
         threshold: u64,
     ) -> Result<Option<Self>, Error> {
         let names: Vec<String> = columns.iter().map(|column| quote_name(&column.name)).collect();
-        let (names, table) = (names.join(", "), quote_name(&local.table.name));
+        let (names, table) = (names.join(", "), local.relation());
         let rowid =
             ROW_ID_NAMES.into_iter().find(|name| local.has_rowid && local.table.column(name).is_none());
         let sql = match (rowid, self.last_rowid) {
             (Some(rowid), last) => {
                 let after = last.map_or_else(String::new, |last| format!("WHERE {rowid} > {last}"));
                 format!(
-                    "SELECT {names}, {rowid} FROM main.{table} {after} ORDER BY {rowid} LIMIT {ROWS_PER_TRANSACTION}"
+                    "SELECT {names}, {rowid} FROM {table} {after} ORDER BY {rowid} LIMIT {ROWS_PER_TRANSACTION}"
                 )
             }
-            (None, None) => format!("SELECT {names}, 0 FROM main.{table}"),
+            (None, None) => format!("SELECT {names}, 0 FROM {table}"),
             (None, Some(_)) => return Ok(None),
         };
         let mut statement = reader.connection().prepare(&sql)?;

@@ -3,7 +3,7 @@
 use rusqlite::Connection;
 use trawl_model::{Affinity, Collation, Column, Table};
 
-use crate::{Error, quote_name};
+use crate::{Error, Mapping, ROW_ID_NAMES, quote_name};
 
 /// A table in the owner's file.
 #[derive(Clone, Debug)]
@@ -15,16 +15,43 @@ pub(super) struct LocalTable {
     pub(super) has_foreign_collation: bool,
     /// In a UTF-16 file, text sorts differently.
     pub(super) is_utf8: bool,
+    /// If it is shared through a mapping: the subquery that gives its rows.
+    mapped: Option<String>,
 }
 
 impl LocalTable {
-    /// The table, for a statement that reads none of its columns. SQLite would pick any index for that.
+    /// What to put after `FROM`.
+    pub(super) fn relation(&self) -> String {
+        self.mapped.clone().unwrap_or_else(|| format!("main.{}", quote_name(&self.table.name)))
+    }
+
+    pub(super) fn is_mapped(&self) -> bool {
+        self.mapped.is_some()
+    }
+
+    /// The same, for a statement that reads none of its columns. SQLite would pick any index for that.
     pub(super) fn without_columns(&self) -> String {
-        format!(
-            "main.{}{}",
-            quote_name(&self.table.name),
-            if self.has_foreign_collation { " NOT INDEXED" } else { "" }
-        )
+        self.relation() + if self.has_foreign_collation { " NOT INDEXED" } else { "" }
+    }
+
+    /// This table as the mapping shows it, with its row ids.
+    pub(super) fn through(&self, mapping: &Mapping) -> Self {
+        let (table, is_free) = (mapping.shape(), |table: &Table, name: &str| table.column(name).is_none());
+        let rowid = ROW_ID_NAMES.into_iter().find(|name| self.has_rowid && is_free(&self.table, name));
+        let names = ROW_ID_NAMES.into_iter().filter(|name| is_free(&table, name));
+        let rowids: String = names.filter_map(|name| Some(format!(", {} AS {name}", rowid?))).collect();
+        let mapped = Some(format!(
+            "(SELECT {}{rowids} FROM {})",
+            mapping.select_list(&self.table),
+            self.without_columns()
+        ));
+        Self {
+            table,
+            has_rowid: rowid.is_some(),
+            has_foreign_collation: false,
+            is_utf8: self.is_utf8,
+            mapped,
+        }
     }
 }
 
@@ -53,6 +80,16 @@ pub(super) fn describe(connection: &Connection, wanted: &[String]) -> Result<Vec
     present.map(|name| describe_one(connection, name)).collect()
 }
 
+/// `None` if the mapping's source does not exist.
+pub(super) fn describe_mapped(
+    connection: &Connection,
+    mapping: &Mapping,
+) -> Result<Option<LocalTable>, Error> {
+    Ok(describe(connection, std::slice::from_ref(&mapping.source))?
+        .pop()
+        .map(|source| source.through(mapping)))
+}
+
 fn describe_one(connection: &Connection, name: String) -> Result<LocalTable, Error> {
     let traits = "SELECT NOT wr, strict FROM pragma_table_list(?) WHERE schema = 'main'";
     let (has_rowid, is_strict): (bool, bool) = connection.query_row(traits, [&name], |row| row.try_into())?;
@@ -72,5 +109,5 @@ fn describe_one(connection: &Connection, name: String) -> Result<LocalTable, Err
         has_foreign_collation |= collation.is_none();
         columns.push(Column { name: column, affinity, collation: collation.unwrap_or_default() });
     }
-    Ok(LocalTable { table: Table { name, columns }, has_rowid, has_foreign_collation, is_utf8 })
+    Ok(LocalTable { table: Table { name, columns }, has_rowid, has_foreign_collation, is_utf8, mapped: None })
 }

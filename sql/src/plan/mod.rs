@@ -16,6 +16,7 @@ mod rowid;
 mod rows;
 mod select;
 mod selection;
+mod signature;
 mod source;
 mod view;
 
@@ -34,6 +35,7 @@ use cache::Reuse;
 pub use explain::Step;
 pub use rowid::ROW_ID_NAMES;
 use select::Select;
+pub use signature::{Kind, Signature, signature};
 pub use source::PEER_COLUMN;
 pub(crate) use source::Source;
 

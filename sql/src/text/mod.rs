@@ -75,7 +75,7 @@ pub fn quote_name(name: &str) -> String {
 }
 
 /// The value in SQL. `None` for text that a statement cannot hold.
-pub(crate) fn literal(value: &trawl_model::Value) -> Option<String> {
+pub fn literal(value: &trawl_model::Value) -> Option<String> {
     use trawl_model::Value::*;
     Some(match value {
         Null => "NULL".to_owned(),

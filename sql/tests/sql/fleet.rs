@@ -33,7 +33,7 @@ impl Fleet {
             let owner = Database::open(&path, &format!("p{at}"), &[]).unwrap();
             let mut names = owner.table_names(&budget()).unwrap();
             names.retain(|name| name != "private");
-            owner.set_shared(&names);
+            owner.set_shared(&names, &[]);
             shapes.push((format!("p{at}"), owner.shared_tables(&budget()).unwrap()));
             owners.push(owner);
         }

@@ -39,6 +39,32 @@ fn a_select_reaches_only_shared_tables() {
 }
 
 #[test]
+fn a_mapping_shows_nothing_else_of_its_source() {
+    let fleet = Fleet::new(&[
+        "CREATE TABLE t(a); CREATE TABLE private(b, c); INSERT INTO private VALUES (7, 'secret')",
+    ]);
+    let columns = vec![(fleet.schema.table("t").unwrap().columns[0].clone(), "b + 1".to_owned())];
+    fleet.owners[0]
+        .set_shared(&[], &[trawl_sql::Mapping { source: "private".into(), table: "t".into(), columns }]);
+    assert_eq!(lines(&fleet.ask("SELECT a FROM t").unwrap()), ["8"]);
+    assert_eq!(lines(&fleet.ask("SELECT count(*) FROM t").unwrap()), ["1"]);
+    let honest =
+        serde_json::to_string(fleet.plan("SELECT a FROM t").unwrap().plan().scan().unwrap()).unwrap();
+    for sql in [
+        "SELECT c FROM t",
+        "SELECT c FROM private",
+        "SELECT c FROM private AS t",
+        "SELECT a FROM main.t",
+        "SELECT c FROM (SELECT c FROM private) AS t",
+        "SELECT (SELECT c FROM private) FROM t",
+        "SELECT * FROM (WITH t AS (SELECT c FROM private) SELECT * FROM t)",
+    ] {
+        let forged = serde_json::from_str(&honest.replace(r#"SELECT \"a\" FROM \"t\""#, sql)).unwrap();
+        assert!(fleet.owners[0].scan(&forged, &budget()).is_err(), "{sql}");
+    }
+}
+
+#[test]
 fn an_owner_does_not_trust_the_askers_plan() {
     let fleet = Fleet::new(&[OWNER]);
     let private = [Table { name: "private".into(), ..fleet.schema.table("t").unwrap().clone() }];

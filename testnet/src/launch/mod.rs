@@ -113,7 +113,7 @@ impl Testnet {
         let serve = |member: &Member, extra: String| {
             let mut command = member.serve_command(program);
             command.args([format!("--name={}", member.name()), format!("--share={table}"), extra]);
-            command.args(["--listen=127.0.0.1:0", "--http=127.0.0.1:0"]);
+            command.args(["--listen=127.0.0.1:0", "--http=127.0.0.1:0", "--pg=127.0.0.1:0"]);
             command
         };
         start_all([(founder, serve(founder, format!("--overlay={overlay}")))], |_| {})?;

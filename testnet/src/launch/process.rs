@@ -49,6 +49,11 @@ impl Member {
 
     pub(super) fn serve_command(&self, program: &Path) -> Command {
         let mut command = Command::new(program);
+        // They are meant for the user's own peer.
+        let settings = std::env::vars_os()
+            .map(|(name, _)| name)
+            .filter(|name| name.as_encoded_bytes().starts_with(b"TRAWL_"));
+        settings.filter(|name| name != "TRAWL_LOG").for_each(|name| _ = command.env_remove(name));
         command.arg("serve").arg("--dir").arg(&self.folder);
         command
     }

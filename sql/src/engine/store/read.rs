@@ -61,7 +61,7 @@ impl Store {
             views.flat_map(|view| [table_of(view.id), view.name.clone(), view.table.name.clone()]).collect();
         readable.sort();
         readable.dedup();
-        guard(&mut file, Arc::clone(&is_guarded), readable.into())?;
+        guard(&mut file, Arc::clone(&is_guarded), readable.into(), Arc::default())?;
         file.execute_batch("BEGIN")?;
         let (grouping, mut spool) = (Grouping::register(&file)?, Spool::default());
         for Role { owner, name, views } in roles {

@@ -1,0 +1,279 @@
+//! The network's tables as users see them, and sharing a table under their names.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::time::Duration;
+
+use trawl_model::{Collation, Column, Table, Value};
+use trawl_sql::{Budget, Mapping, PEER_COLUMN, Params, Sampled, name_likeness, nearest, quote_name, suggest};
+
+use super::indexes::literal;
+use super::{Service, Statement};
+use crate::api::{
+    ColumnStatus, Difference, NetworkSchema, NetworkTable, NetworkView, OwnMapping, ShareRequest,
+    SuggestedColumn, Suggestion,
+};
+use crate::error::Error;
+
+const SAMPLE_ROWS: usize = 200;
+/// Longer values are compared by their beginning.
+const SAMPLE_BYTES: usize = 64;
+const PATIENCE: Duration = Duration::from_secs(10);
+/// Below this, no table of the network is taken to be meant.
+const LEAST_LIKENESS: f64 = 0.5;
+
+impl Service {
+    pub(crate) fn network_schema(&self) -> NetworkSchema {
+        let (schema, mappings) = (self.schema(), self.driver.database.mappings());
+        let everyone: BTreeSet<String> =
+            self.driver.inspect(|node| node.catalog().entries().map(|entry| entry.name.clone()).collect());
+        let tables = schema.tables().map(|(table, owners)| {
+            let variants = schema.variants(&table.name);
+            let sharing: BTreeSet<String> = variants.iter().flat_map(|(_, names)| names.clone()).collect();
+            let own = mappings.iter().find(|mapping| table.is_named(&mapping.table));
+            NetworkTable {
+                name: table.name.clone(),
+                columns: table.columns.iter().map(declared).collect(),
+                owners,
+                differences: variants
+                    .iter()
+                    .filter_map(|(shape, names)| difference(table, shape, names))
+                    .collect(),
+                not_on: everyone.difference(&sharing).cloned().collect(),
+                mapping: own.map(|mapping| OwnMapping {
+                    source: mapping.source.clone(),
+                    columns: mapping
+                        .columns
+                        .iter()
+                        .map(|(column, sql)| (column.name.clone(), sql.clone()))
+                        .collect(),
+                }),
+            }
+        });
+        let view = |(Table { name, columns }, sql)| NetworkView {
+            name,
+            columns: columns.iter().map(declared).collect(),
+            sql,
+        };
+        NetworkSchema { tables: tables.collect(), views: self.view_shapes().into_iter().map(view).collect() }
+    }
+
+    /// The request's own columns stand, and the others are guessed.
+    pub(crate) async fn suggest(&self, request: ShareRequest) -> Result<Suggestion, Error> {
+        let source = self.own_table(&request.table).await?;
+        let target = match &request.target {
+            Some(name) => self.network_table(name)?,
+            None => self.likeliest_table(&source).ok_or_else(|| {
+                Error::NotFound(format!(
+                    "no table of the network resembles {}; name one with --as",
+                    source.name
+                ))
+            })?,
+        };
+        let given = build_mapping(&source, &target, &request)?;
+        let (network, database) = (self.sample_network(target).await?, Arc::clone(&self.driver.database));
+        self.work(PATIENCE, move |budget| {
+            let columns =
+                source.columns.iter().map(|column| (column.clone(), quote_name(&column.name))).collect();
+            let as_it_is = Mapping { source: source.name.clone(), table: source.name.clone(), columns };
+            let own = Sampled {
+                rows: database.preview(&as_it_is, SAMPLE_ROWS, SAMPLE_BYTES, budget)?,
+                table: source,
+            };
+            let matches = suggest(&own, &network, budget)?;
+            let describe = |((at, column), found): ((usize, &Column), Option<trawl_sql::Match>)| {
+                let (expression, reason, certain) =
+                    match (given.columns.iter().find(|(known, _)| known == column), found) {
+                        (Some((_, expression)), _) => (Some(expression.clone()), "as given".to_owned(), true),
+                        (None, Some(found)) => (Some(found.expression), found.reason, found.is_plain),
+                        (None, None) => (None, "nothing fits, so it reads as NULL".to_owned(), false),
+                    };
+                let alone = expression
+                    .clone()
+                    .map(|sql| Mapping { columns: vec![(column.clone(), sql)], ..given.clone() });
+                let values = alone
+                    .map(|alone| database.preview(&alone, SAMPLE_ROWS, SAMPLE_BYTES, budget))
+                    .transpose()?;
+                let (example, network_example) =
+                    (values.and_then(|rows| example(&rows, 0)), example(&network.rows, at));
+                Ok(SuggestedColumn {
+                    name: column.name.clone(),
+                    expression,
+                    reason,
+                    certain,
+                    example,
+                    network_example,
+                })
+            };
+            let columns = network
+                .table
+                .columns
+                .iter()
+                .enumerate()
+                .zip(matches)
+                .map(describe)
+                .collect::<Result<_, Error>>()?;
+            Ok(Suggestion { table: own.table.name.clone(), target: network.table.name.clone(), columns })
+        })
+        .await
+    }
+
+    pub(super) async fn mapping_for(&self, request: &ShareRequest, target: &str) -> Result<Mapping, Error> {
+        let mapping =
+            build_mapping(&self.own_table(&request.table).await?, &self.network_table(target)?, request)?;
+        if mapping.columns.is_empty() {
+            return Err(Error::BadRequest(
+                "a mapping needs at least one column; give one with --map".to_owned(),
+            ));
+        }
+        Ok(mapping)
+    }
+
+    /// For a table that has just been shared as it is.
+    pub(super) fn mapping_hint(&self, name: &str) -> Option<String> {
+        let schema = self.schema();
+        let own = self.driver.inspect(|node| {
+            node.catalog().get(self.me)?.tables.iter().find(|table| table.is_named(name)).cloned()
+        })?;
+        let alike = match schema.variants(name) {
+            [(_, owners)] if owners.len() == 1 => {
+                self.likeliest_table(&Table { name: String::new(), ..own })?
+            }
+            _ => schema.table(name).filter(|table| table.columns.len() > own.columns.len())?.clone(),
+        };
+        Some(format!(
+            "{name} differs from the network's {0}; `trawl share {name} --as {0}` suggests how to share it as that",
+            alike.name
+        ))
+    }
+
+    async fn own_table(&self, name: &str) -> Result<Table, Error> {
+        let (database, name) = (Arc::clone(&self.driver.database), name.to_owned());
+        self.work(PATIENCE, move |budget: &Budget| match database.table(&name, budget)? {
+            Some(table) => Ok(table),
+            None => Err(unknown("this peer has no ordinary table", &name, database.table_names(budget)?)),
+        })
+        .await
+    }
+
+    fn network_table(&self, name: &str) -> Result<Table, Error> {
+        let schema = self.schema();
+        let names = || schema.tables().map(|(table, _)| table.name.clone()).collect();
+        schema.table(name).cloned().ok_or_else(|| unknown("no owner shares a table", name, names()))
+    }
+
+    /// Among those that some other owner shares.
+    fn likeliest_table(&self, own: &Table) -> Option<Table> {
+        let (schema, me) = (self.schema(), self.own_name());
+        let is_foreign = |table: &&Table| {
+            schema.variants(&table.name).iter().flat_map(|(_, names)| names).any(|name| *name != me)
+        };
+        let scored = schema
+            .tables()
+            .map(|(table, _)| table)
+            .filter(is_foreign)
+            .map(|table| (name_likeness(own, table), table));
+        scored
+            .filter(|(score, _)| *score >= LEAST_LIKENESS)
+            .max_by(|a, b| a.0.total_cmp(&b.0))
+            .map(|(_, table)| table.clone())
+    }
+
+    fn own_name(&self) -> String {
+        self.driver.inspect(|node| node.catalog().name_of(self.me))
+    }
+
+    /// Of the other owners' columns and rows.
+    async fn sample_network(&self, mut table: Table) -> Result<Sampled, Error> {
+        let (schema, me) = (self.schema(), self.own_name());
+        let others =
+            schema.variants(&table.name).iter().filter(|(_, names)| names.iter().any(|name| *name != me));
+        if others.clone().next().is_some() {
+            table
+                .columns
+                .retain(|column| others.clone().any(|(shape, _)| shape.column(&column.name).is_some()));
+        }
+        let names: Vec<String> = table.columns.iter().map(|column| quote_name(&column.name)).collect();
+        let sql = format!(
+            "SELECT {} FROM {} WHERE {PEER_COLUMN} <> ? LIMIT {SAMPLE_ROWS}",
+            names.join(", "),
+            quote_name(&table.name)
+        );
+        let statement = Statement {
+            sql,
+            params: Params::Positional(vec![Value::text(me)]),
+            fresh: false,
+            timeout: PATIENCE / 2,
+        };
+        let mut rows = Vec::new();
+        for spool in self.select(&statement).await?.table.into_iter().flat_map(|(_, spools)| spools) {
+            for batch in spool.batches() {
+                rows.extend(
+                    batch?
+                        .rows
+                        .iter()
+                        .map(|row| row.map(|value| value.prefix(SAMPLE_BYTES).into()).collect()),
+                );
+            }
+        }
+        Ok(Sampled { table, rows })
+    }
+}
+
+fn build_mapping(source: &Table, target: &Table, request: &ShareRequest) -> Result<Mapping, Error> {
+    if let Some(name) = request.columns.keys().find(|name| target.column(name).is_none()) {
+        let names = target.columns.iter().map(|column| column.name.clone()).collect();
+        return Err(unknown(&format!("the network's {} has no column", target.name), name, names));
+    }
+    let given = |column: &Column| {
+        let (_, expression) =
+            request.columns.iter().find(|(name, _)| column.name.eq_ignore_ascii_case(name))?;
+        Some((column.clone(), expression.trim().to_owned()))
+    };
+    let mapping = Mapping {
+        source: source.name.clone(),
+        table: target.name.clone(),
+        columns: target.columns.iter().filter_map(given).collect(),
+    };
+    mapping.check(source)?;
+    Ok(mapping)
+}
+
+fn unknown(complaint: &str, name: &str, known: Vec<String>) -> Error {
+    let list = if known.is_empty() { "none".to_owned() } else { known.join(", ") };
+    let remedy = nearest(name, known)
+        .map_or_else(|| format!("there are {list}"), |meant| format!("did you mean {meant}?"));
+    Error::BadRequest(format!("{complaint} named {name}; {remedy}"))
+}
+
+fn example(rows: &[Vec<Value>], column: usize) -> Option<String> {
+    rows.iter().filter_map(|row| row.get(column)).find(|value| **value != Value::Null).map(literal)
+}
+
+fn declared(column: &Column) -> ColumnStatus {
+    let mut status = ColumnStatus::from(column);
+    if column.collation != Collation::Binary {
+        status.type_name = format!("{} COLLATE {}", status.type_name, column.collation.name());
+    }
+    status
+}
+
+fn difference(table: &Table, shape: &Table, owners: &[String]) -> Option<Difference> {
+    let lacks: Vec<String> = table
+        .columns
+        .iter()
+        .filter(|column| shape.column(&column.name).is_none())
+        .map(|column| column.name.clone())
+        .collect();
+    let differs = |own: &&Column| {
+        table
+            .column(&own.name)
+            .is_some_and(|usual| (usual.affinity, usual.collation) != (own.affinity, own.collation))
+    };
+    let declares: Vec<ColumnStatus> = shape.columns.iter().filter(differs).map(declared).collect();
+    (!lacks.is_empty() || !declares.is_empty()).then(|| Difference {
+        owners: owners.to_vec(),
+        lacks,
+        declares,
+    })
+}
