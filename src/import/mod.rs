@@ -134,8 +134,11 @@ impl Source {
                 )));
             }
             let declared = known.zip(position).map(|(table, at)| table.columns[at].clone());
-            let (affinity, reading, warning) =
-                census.settle(header, declared.as_ref().map(|column| column.affinity), &self.habits)?;
+            let (affinity, reading, warning) = census.settle(
+                declared.as_ref().map_or(header, |column| &column.name),
+                declared.as_ref().map(|column| column.affinity),
+                &self.habits,
+            )?;
             let column = declared.unwrap_or_else(|| Column::new(header, affinity));
             if columns
                 .iter()

@@ -106,7 +106,7 @@ impl Server {
                     let sessions = lock(&self.sessions);
                     sessions
                         .get(&request.pid)
-                        .filter(|(key, _)| *key == request.secret_key)?
+                        .filter(|(key, _)| key.eq_value(&request.secret_key))?
                         .1
                         .notify_waiters();
                     return None;

@@ -64,8 +64,7 @@ fn psql_queries_and_lists_tables() {
             .contains("earlier writes stay committed: 1")
     );
     assert!(
-        stderr(&psql(&at.replace("anyone:", "anyone:0"), &["SELECT 1"]))
-            .contains("password authentication failed")
+        stderr(&psql(&at.replace("anyone:", "anyone:0"), &["SELECT 1"])).contains("authentication failed")
     );
 
     peers[1].kill();
