@@ -37,7 +37,10 @@ fn a_script_runs_until_its_first_error() {
         .output()
         .unwrap();
     assert_eq!((output.status.code(), &output.stdout[..]), (Some(1), &b"s\n3\n"[..]));
-    assert_eq!(stderr(&output), "error: statement 3: no such column: nope\n");
+    assert_eq!(
+        stderr(&output),
+        "error: statement 3: no such column: nope\n  SELECT nope FROM t\n         ^\n"
+    );
     assert_eq!(
         peer.json(&["query", "--params", "[1]", "SELECT count(*) FROM t WHERE a >= ?"])["rows"],
         json!([[2]])
