@@ -24,11 +24,11 @@ mod requests;
 mod roll_call;
 mod startup;
 mod strain;
+mod strangers;
 mod views;
 
 use std::sync::Arc;
 
-use rand::seq::IteratorRandom;
 use rand::{RngExt, SeedableRng};
 use trawl_index::{IndexId, Indexer};
 use trawl_model::{PeerId, Random, Time};
@@ -56,9 +56,6 @@ pub use message::{Message, Traffic};
 use roll_call::RollCall;
 use startup::Startup;
 pub use views::{ViewReport, ViewTask};
-
-/// While nobody is offline, a separate overlay is unlikely, and only this share of probes is sent.
-const IDLE_PROBE_SHARE: f64 = 0.25;
 
 /// What a peer starts with.
 pub struct Config {
@@ -94,6 +91,7 @@ pub struct Node {
     deposits: Deposits,
     indexing: Indexing,
     balancing: balancing::Balancing,
+    strangers: strangers::Strangers,
     ticks: u32,
     slowdown: u32,
     stopping: bool,
@@ -138,6 +136,7 @@ impl Node {
             deposits: Deposits::default(),
             indexing: Indexing::default(),
             balancing: Default::default(),
+            strangers: Default::default(),
             slowdown,
             stopping: false,
         }
@@ -273,9 +272,8 @@ impl Node {
         if self.ticks >= self.slowdown * context.strain.factor() {
             self.ticks = 0;
             let Context { overlay, catalog, liveness, sampler, balancer, me, now, .. } = context;
-            let is_linked = overlay.neighbours().next().is_some();
-            overlay
-                .tick(|random| draw_stranger(catalog, liveness, is_linked, random).filter(|peer| peer != me));
+            self.strangers.tick(overlay.neighbours().next().is_some());
+            overlay.tick(|random| self.strangers.draw(catalog, liveness, random).filter(|peer| peer != me));
             let neighbours: Vec<PeerId> = overlay.neighbours().collect();
             let (share, load) =
                 (overlay.region().map_or(0.0, Region::share), [balancer.demand(), balancer.capacity()]);
@@ -402,22 +400,4 @@ impl Node {
 
 fn is_cut_off(catalog: &Catalog, overlay: &Overlay) -> bool {
     catalog.len() > 1 && overlay.neighbours().next().is_none()
-}
-
-/// Someone for the overlay to try. The peers of a separate overlay count as offline after a partition, but as online if
-/// roll calls have been reaching them by name, so both kinds get their turn.
-fn draw_stranger(
-    catalog: &Catalog,
-    liveness: &Liveness,
-    is_linked: bool,
-    random: &mut Random,
-) -> Option<PeerId> {
-    if !is_linked {
-        return catalog.draw(random);
-    }
-    let offline = liveness.offline().choose(random);
-    if !random.random_bool(if offline.is_some() { 0.5 } else { IDLE_PROBE_SHARE }) {
-        return offline;
-    }
-    liveness.ranked_after(catalog.draw(random)?).next()
 }
