@@ -70,10 +70,11 @@ impl Context {
     }
 
     pub(crate) fn tune_balancer(&mut self) {
-        self.balancer.tuning = match self.catalog.definition(&Subject::Balance).map(|known| &known.meaning) {
+        let tuning = match self.catalog.definition(&Subject::Balance).map(|known| &known.meaning) {
             Some(Meaning::Balance(tuning)) => *tuning,
             _ => Default::default(),
         };
+        self.balancer.tune(self.now, tuning);
     }
 }
 

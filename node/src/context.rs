@@ -4,6 +4,7 @@ use std::collections::{BTreeSet, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
+use rand::SeedableRng;
 use trawl_index::{Bulletin, Indexer, Retraction, World};
 use trawl_model::{PeerId, Random, Time, WallTime};
 use trawl_overlay::Overlay;
@@ -18,7 +19,7 @@ use crate::interface::Alarm;
 use crate::message::Body;
 use crate::roll_call::Calling;
 use crate::strain::Strain;
-use crate::{Catalog, Definition, Effect, Entry, JobId, Message, Outcome, Refusal, RequestId, Timer};
+use crate::{Catalog, Config, Definition, Effect, Entry, JobId, Message, Outcome, Refusal, RequestId, Timer};
 
 pub(crate) struct Context {
     pub(crate) me: PeerId,
@@ -61,17 +62,12 @@ pub(crate) enum Notice {
 }
 
 impl Context {
-    pub(crate) fn new(
-        me: PeerId,
-        incarnation: u32,
-        catalog: Catalog,
-        overlay: Overlay,
-        (replicas, views): (Replicas, Views),
-        (indexer, balancer): (Indexer, Balancer),
-        random: Random,
-    ) -> Self {
+    pub(crate) fn new(config: Config) -> Self {
+        let Config { entry, incarnation, catalog, overlay, replicas, views, mut random, .. } = config;
+        let indexer = Indexer::new(incarnation, config.index_budget, Random::from_rng(&mut random));
+        let balancer = Balancer::new(entry.id, incarnation, config.capacity, Random::from_rng(&mut random));
         Self {
-            me,
+            me: entry.id,
             now: Time::START,
             random,
             catalog,

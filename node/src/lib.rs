@@ -29,7 +29,7 @@ mod views;
 
 use std::sync::Arc;
 
-use rand::{RngExt, SeedableRng};
+use rand::RngExt;
 use trawl_index::{IndexId, Indexer};
 use trawl_model::{PeerId, Random, Time};
 use trawl_overlay::{Overlay, Region, TICK};
@@ -98,38 +98,16 @@ pub struct Node {
 }
 
 impl Node {
-    pub fn new(config: Config) -> Self {
-        let Config {
-            entry,
-            incarnation,
-            catalog,
-            introducers,
-            overlay,
-            replicas,
-            views,
-            index_budget,
-            capacity,
-            slowdown,
-            mut random,
-        } = config;
-        let indexer = Indexer::new(incarnation, index_budget, Random::from_rng(&mut random));
-        let balancer = Balancer::new(entry.id, incarnation, capacity, Random::from_rng(&mut random));
-        let mut context = Context::new(
-            entry.id,
-            incarnation,
-            catalog,
-            overlay,
-            (replicas, views),
-            (indexer, balancer),
-            random,
-        );
+    pub fn new(mut config: Config) -> Self {
+        let startup = Startup::new(config.entry.clone(), std::mem::take(&mut config.introducers));
+        let (slowdown, mut context) = (config.slowdown, Context::new(config));
         context.tune_balancer();
         context.define_views();
         context.refresh_roster();
         Self {
             ticks: context.random.random_range(0..slowdown.max(1)),
             context,
-            startup: Startup::new(entry, introducers),
+            startup,
             repair: Repair::default(),
             fanouts: Fanouts::default(),
             roll_call: RollCall::default(),

@@ -6,9 +6,10 @@ use std::time::Duration;
 use rand::RngExt;
 use trawl_model::{PeerId, Random, Time};
 
-use crate::meter::Meter;
+use crate::meter::{Meter, NEGLIGIBLE};
 use crate::migrate::LEAST_TARGET;
 use crate::moves::{Account, Body, Desk, Giving, MAX_OFFERS, Taking};
+use crate::query_log::QueryLog;
 use crate::rumours::Rumours;
 use crate::scatter::{ROW_TIME, is_worth_a_look};
 use crate::{
@@ -21,13 +22,11 @@ const ROUND: Duration = Duration::from_secs(5);
 /// While rounds find nothing to do, the pause between them doubles up to this.
 const LONGEST_PAUSE: Duration = Duration::from_secs(40);
 const SCATTER_PAUSE: Duration = Duration::from_secs(20);
-/// Seconds in which a cell's count of moves, and the query log, fade by a factor of e.
+/// How long after a change a peer comes to rest. Its meters remember no longer, so waiting would teach it no more.
+const UNREST: Duration = Duration::from_secs(120);
+/// Seconds in which a cell's count of moves fades by a factor of e.
 const MOVES_MEMORY: f32 = 120.0;
-const LOG_MEMORY: f32 = 60.0;
 const REPORTED_CELLS: usize = 128;
-const LOGGED_QUERIES: usize = 32;
-/// Reads a second below which a cell or a query is forgotten.
-const NEGLIGIBLE: f32 = 0.001;
 /// One of a cell's several copies goes when it carries less than this share of its host's due.
 const CRUMB: f32 = 0.01;
 
@@ -43,11 +42,11 @@ pub enum Errand {
 pub struct Balancer {
     me: PeerId,
     capacity: f32,
-    pub tuning: Tuning,
+    tuning: Tuning,
     accounts: BTreeMap<Group, Account>,
     /// What this peer's queries ask of all hosts. Unlike the hosts' loads it stays put when cells move, so its mean is steady.
     demand: Meter,
-    log: BTreeMap<Vec<Group>, f32>,
+    log: QueryLog,
     /// As of the last round or move.
     levels: Levels,
     /// AvgL as the pings have it, and the sums of the last roll call.
@@ -57,6 +56,10 @@ pub struct Balancer {
     giving: Giving,
     taking: Taking,
     measured: Option<Time>,
+    /// When something last gave it cause to balance.
+    stirred: Time,
+    /// The last round found its load changed.
+    has_changed: bool,
     next_round: Time,
     pause: Duration,
     next_errand: Time,
@@ -83,12 +86,24 @@ impl Balancer {
             giving: Giving::new(incarnation),
             taking,
             measured: None,
+            stirred: Time::START,
+            has_changed: false,
             next_round: Time::START,
             pause: ROUND,
             next_errand: Time::START,
             next_scatter: Time::START,
             outbox,
             random,
+        }
+    }
+
+    pub fn tuning(&self) -> Tuning {
+        self.tuning
+    }
+
+    pub fn tune(&mut self, now: Time, tuning: Tuning) {
+        if std::mem::replace(&mut self.tuning, tuning) != tuning {
+            self.stirred = now;
         }
     }
 
@@ -174,7 +189,13 @@ impl Balancer {
         shelves: &'a mut dyn Shelves,
     ) -> (Desk<'a>, &'a mut Giving, &'a mut Taking) {
         (
-            Desk { now, shelves, accounts: &mut self.accounts, outbox: &mut self.outbox },
+            Desk {
+                now,
+                stirred: &mut self.stirred,
+                shelves,
+                accounts: &mut self.accounts,
+                outbox: &mut self.outbox,
+            },
             &mut self.giving,
             &mut self.taking,
         )
@@ -184,6 +205,11 @@ impl Balancer {
         let (reads, queries) = (BTreeMap::from_iter(shelves.take_reads()), shelves.take_heavy_queries());
         let demand = shelves.take_demand();
         let Some(began) = self.measured.replace(now) else { return };
+        if self.network.is_upheaval() {
+            self.stirred = now;
+            self.accounts.values_mut().for_each(|account| account.meter.forget());
+        }
+        self.has_changed = false;
         self.demand.add(demand, now.since(began), 1.0);
         let (period, crumb) = (now.since(began), CRUMB * self.band().at(0.0) * self.capacity);
         reads.keys().for_each(|group| _ = self.accounts.entry(*group).or_default());
@@ -195,7 +221,8 @@ impl Balancer {
             if began < account.steady_from {
                 return true;
             }
-            account.meter.add(reads.get(group).copied().unwrap_or(0), period, copy.weight);
+            self.has_changed |=
+                account.meter.add(reads.get(group).copied().unwrap_or(0), period, copy.weight);
             let load = account.meter.load(copy.weight);
             // Not all at once, since each copy that goes makes the others busier.
             if copy.weight < rival
@@ -204,22 +231,19 @@ impl Balancer {
             {
                 shelves.reweigh(*group, 0.0);
             }
-            load.max(account.moves) > NEGLIGIBLE || account.is_shared
+            load.max(account.moves) > NEGLIGIBLE || account.is_shared || !account.meter.is_settled()
         });
-        Meter::review(self.accounts.values_mut().map(|account| &mut account.meter));
-        self.log.values_mut().for_each(|rate| *rate *= (-period.as_secs_f32() / LOG_MEMORY).exp());
-        queries
-            .into_iter()
-            .for_each(|(cells, count)| *self.log.entry(cells).or_default() += count as f32 / LOG_MEMORY);
-        let mut log = Vec::from_iter(std::mem::take(&mut self.log));
-        log.sort_by(|a, b| b.1.total_cmp(&a.1));
-        self.log = log.into_iter().take(LOGGED_QUERIES).filter(|(_, rate)| *rate > NEGLIGIBLE).collect();
+        self.has_changed |= Meter::review(self.accounts.values_mut().map(|account| &mut account.meter));
+        if self.has_changed {
+            self.stirred = now;
+        }
+        self.log.add(queries, period);
     }
 
     /// Brings what others are told of this peer up to date.
     fn take_stock(&mut self, now: Time, shelves: &dyn Shelves) -> Host {
         let (host, band) = (self.host(now, shelves), self.band());
-        let wait = |(cells, rate): (&Vec<Group>, &f32)| {
+        let wait = |(cells, rate): (&[Group], f32)| {
             let alone = cells
                 .iter()
                 .filter(|group| self.accounts.get(group).is_some_and(|account| !account.is_shared));
@@ -227,7 +251,8 @@ impl Balancer {
             rate * here.skip(1).map(|copy| copy.rows as f32 * ROW_TIME).sum::<f32>() / 1e6
         };
         self.levels = Levels::of(host.level());
-        self.levels.crowding = self.log.iter().map(wait).sum();
+        self.levels.changed = self.has_changed.into();
+        self.levels.crowding = self.log.rates().map(wait).sum();
         self.rumours.note(now, self.me, (host.level(), self.capacity), host.level() < band.at(0.0));
         host
     }
@@ -246,8 +271,16 @@ impl Balancer {
         let load = cells.iter().fold(self.taking.expected().abs(), |sum, cell| sum + cell.load);
         cells.sort_by(|a, b| b.load.total_cmp(&a.load));
         cells.truncate(REPORTED_CELLS);
-        let (log, moves) = (self.log.clone().into_iter().collect(), self.giving.history(now));
-        Host { peer: self.me, capacity: self.capacity, load, noise: variance.sqrt(), cells, log, moves }
+        Host {
+            peer: self.me,
+            capacity: self.capacity,
+            load,
+            noise: variance.sqrt(),
+            is_at_rest: now.since(self.stirred) >= UNREST,
+            cells,
+            log: self.log.rates().map(|(cells, rate)| (cells.to_vec(), rate)).collect(),
+            moves: self.giving.history(now),
+        }
     }
 
     fn choose_errand(&mut self, now: Time, host: &Host, controller: Option<usize>) -> Option<Errand> {
@@ -268,7 +301,7 @@ impl Balancer {
         let lights = self
             .rumours
             .lights()
-            .filter(|light| light.peer != self.me && (is_heavy || band.is_starved(light.level)));
+            .filter(|light| light.peer != self.me && (is_heavy || band.seems_starved(light.level)));
         // Chance keeps heavy peers that have heard the same from all choosing alike.
         let mut rooms: Vec<(f32, PeerId)> = lights
             .map(|light| {

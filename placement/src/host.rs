@@ -7,6 +7,9 @@ use trawl_model::PeerId;
 
 use crate::{Cause, Group};
 
+/// The share of all peers whose loads must change at once for it to concern everyone.
+const UPHEAVAL: f32 = 0.08;
+
 /// Loads are as they will be once the moves under way have ended.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Host {
@@ -15,6 +18,8 @@ pub struct Host {
     pub load: f32,
     /// The standard error of `load`.
     pub(crate) noise: f32,
+    /// Its load has not changed for a good while.
+    pub(crate) is_at_rest: bool,
     /// The busiest first.
     pub cells: Vec<Hosted>,
     /// The query log: the cells that a heavy query reads, and how often a second.
@@ -52,6 +57,8 @@ pub struct Levels {
     pub highest: f32,
     /// Seconds a second that heavy queries wait because one host reads several of their cells.
     pub(crate) crowding: f32,
+    /// Peers whose load changed in their last round.
+    pub(crate) changed: u32,
 }
 
 impl Host {
@@ -71,7 +78,7 @@ impl Host {
 
 impl Levels {
     pub fn of(level: f32) -> Self {
-        Self { peers: 1, sum: level, squares: level * level, highest: level, crowding: 0.0 }
+        Self { peers: 1, sum: level, squares: level * level, highest: level, crowding: 0.0, changed: 0 }
     }
 
     #[must_use]
@@ -82,7 +89,13 @@ impl Levels {
             squares: self.squares + other.squares,
             highest: self.highest.max(other.highest),
             crowding: self.crowding + other.crowding,
+            changed: self.changed.saturating_add(other.changed),
         }
+    }
+
+    /// Whether so many peers' loads have changed that the others' probably have too, by less than they can tell yet.
+    pub(crate) fn is_upheaval(self) -> bool {
+        self.changed as f32 > 1.0 + self.peers as f32 * UPHEAVAL
     }
 
     /// Jain's index: 1 if all levels are equal, and 1/n if one peer has all the load. `None` without any load.

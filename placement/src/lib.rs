@@ -17,6 +17,7 @@ mod host;
 mod meter;
 mod migrate;
 mod moves;
+mod query_log;
 mod rumours;
 mod scatter;
 mod shelves;

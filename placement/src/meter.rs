@@ -4,12 +4,17 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+/// Reads a second below which a cell or a query is forgotten.
+pub(crate) const NEGLIGIBLE: f32 = 0.001;
 /// Seconds in which the long and the short count fade by a factor of e.
 const MEMORY: [f32; 2] = [120.0, 20.0];
 /// Standard deviations between a count and its expectation that mean a change.
 const SURPRISE: f32 = 4.5;
 /// A count that fades varies less than one of the same size that does not.
 const FADED_SURPRISE: f32 = 2.8;
+
+/// Within this, a count bears out the rate from before a surprise.
+const AGREEMENT: f32 = 1.5;
 
 /// Reads, and the time in which they were counted. Time is multiplied by the copy's weight, so that a rate
 /// still holds when that changes.
@@ -23,8 +28,10 @@ struct Count {
 pub(crate) struct Meter {
     long: Count,
     short: Count,
-    /// False if the last period held a change, and so shows neither the old rate nor the new.
+    /// False if the last period was a surprise. If it held a change, it shows neither the old rate nor the new.
     is_settled: bool,
+    /// The long count from before that period, in case it was chance.
+    former: Count,
 }
 
 impl Count {
@@ -32,45 +39,72 @@ impl Count {
         if self.exposure > 0.0 { self.reads / self.exposure } else { 0.0 }
     }
 
+    fn plus(self, other: Self) -> Self {
+        Self { reads: self.reads + other.reads, exposure: self.exposure + other.exposure }
+    }
+
     fn scaled(self, factor: f32) -> Self {
         Self { reads: self.reads * factor, exposure: self.exposure * factor }
     }
 
-    /// The square root of a Poisson count has a standard deviation of about a half.
-    fn belies(self, rate: f32, surprise: f32) -> bool {
-        let root = |reads: f32| (reads + 0.375).sqrt();
-        2.0 * (root(self.reads) - root(rate * self.exposure)).abs() > surprise
+    /// Whether two Poisson counts differ in rate by so many standard deviations. Their likelihood ratio tells that even
+    /// for a handful of reads.
+    fn belies(self, other: Self, surprise: f32) -> bool {
+        let pooled = f64::from(self.reads + other.reads) / f64::from(self.exposure + other.exposure);
+        let counts = [self, other].into_iter().filter(|count| count.reads > 0.0);
+        let evidence = counts.map(|count| f64::from(count.reads) * (f64::from(count.rate()) / pooled).ln());
+        2.0 * evidence.sum::<f64>() > f64::from(surprise).powi(2)
     }
 }
 
 impl Meter {
-    pub(crate) fn add(&mut self, reads: u32, period: Duration, weight: f32) {
+    /// Says whether the rate has changed.
+    pub(crate) fn add(&mut self, reads: u32, period: Duration, weight: f32) -> bool {
         let seconds = period.as_secs_f32();
-        let (latest, expected) =
-            (Count { reads: reads as f32, exposure: seconds * weight }, self.long.rate());
-        let is_change = latest.belies(expected, SURPRISE);
-        if is_change || !self.is_settled {
-            let is_first = self.long.exposure == 0.0;
-            return *self = Self { long: latest, short: latest, is_settled: !self.is_settled && !is_first };
+        let (latest, expected) = (Count { reads: reads as f32, exposure: seconds * weight }, self.long);
+        if !self.is_settled {
+            let (former, is_first) = (self.former, self.long.exposure == 0.0);
+            let was_chance = former.exposure > 0.0 && !latest.belies(former, AGREEMENT);
+            let long = if was_chance { former.plus(self.long).plus(latest) } else { latest };
+            *self = Self { long, short: latest, is_settled: !is_first, former: Count::default() };
+            return !was_chance;
+        }
+        if latest.belies(expected, SURPRISE) {
+            *self = Self { long: latest, short: latest, is_settled: false, former: self.long };
+            return false;
         }
         for (count, memory) in [&mut self.long, &mut self.short].into_iter().zip(MEMORY) {
-            let faded = count.scaled((-seconds / memory).exp());
-            *count = Count { reads: faded.reads + latest.reads, exposure: faded.exposure + latest.exposure };
+            *count = count.scaled((-seconds / memory).exp()).plus(latest);
         }
-        if self.short.belies(expected, FADED_SURPRISE) {
+        let has_drifted = self.short.belies(expected, FADED_SURPRISE);
+        if has_drifted {
+            self.long = self.short;
+        }
+        has_drifted
+    }
+
+    /// Many small cells can together show a change that none shows alone. Then all forget their past, and this says so.
+    pub(crate) fn review<'a>(meters: impl Iterator<Item = &'a mut Self>) -> bool {
+        let meters: Vec<&mut Self> = meters.filter(|meter| meter.short.exposure > 0.0).collect();
+        let reads = meters.iter().map(|meter| meter.short.reads).sum();
+        let expected: f32 = meters.iter().map(|meter| meter.load(meter.short.exposure)).sum();
+        let expected = Count { reads: expected, exposure: 1.0 }.scaled(MEMORY[0] / MEMORY[1]);
+        let has_drifted = Count { reads, exposure: 1.0 }.belies(expected, FADED_SURPRISE);
+        if has_drifted {
+            meters.into_iter().for_each(Self::forget);
+        }
+        has_drifted
+    }
+
+    /// Keeps only the recent past.
+    pub(crate) fn forget(&mut self) {
+        if self.short.exposure > 0.0 && self.is_settled {
             self.long = self.short;
         }
     }
 
-    /// Many small cells can together show a change that none shows alone. Then all forget their past.
-    pub(crate) fn review<'a>(meters: impl Iterator<Item = &'a mut Self>) {
-        let meters: Vec<&mut Self> = meters.filter(|meter| meter.short.exposure > 0.0).collect();
-        let reads = meters.iter().map(|meter| meter.short.reads).sum();
-        if (Count { reads, exposure: 1.0 })
-            .belies(meters.iter().map(|meter| meter.load(meter.short.exposure)).sum(), FADED_SURPRISE)
-        {
-            meters.into_iter().for_each(|meter| meter.long = meter.short);
-        }
+    pub(crate) fn is_settled(&self) -> bool {
+        self.is_settled
     }
 
     /// Reads a second of a copy with this weight.
@@ -81,17 +115,17 @@ impl Meter {
     /// The standard error of the load.
     pub(crate) fn noise(&self, weight: f32) -> f32 {
         let error = weight * (self.long.reads + 0.25).sqrt() / self.long.exposure.max(f32::MIN_POSITIVE);
-        if self.is_settled { error } else { error.max(self.load(weight)) }
+        if self.is_settled { error } else { error.max(self.load(weight)).max(weight * self.former.rate()) }
     }
 
     /// For a new copy with this weight, whose own counts must be able to outweigh it.
     pub(crate) fn handed_over(&self, weight: f32) -> Self {
         let long = self.long.scaled((weight * MEMORY[0] / self.long.exposure).min(1.0));
-        Self { long, short: Count::default(), is_settled: self.is_settled }
+        Self { long, is_settled: self.is_settled, ..Self::default() }
     }
 
     pub(crate) fn is_sound(&self) -> bool {
-        let counts = [self.long, self.short].into_iter();
+        let counts = [self.long, self.short, self.former].into_iter();
         counts.flat_map(|count| [count.reads, count.exposure]).all(|figure| (0.0..1e12).contains(&figure))
     }
 }
@@ -103,12 +137,14 @@ mod tests {
     #[test]
     fn chance_is_averaged_away_and_a_change_is_followed_within_two_periods() {
         let (mut meter, period) = (Meter::default(), Duration::from_secs(5));
-        [40, 60].into_iter().cycle().take(40).for_each(|reads| meter.add(reads, period, 1.0));
+        [40, 60].into_iter().cycle().take(40).for_each(|reads| _ = meter.add(reads, period, 1.0));
         assert!((meter.load(1.0) - 10.0).abs() < 0.2 && meter.noise(1.0) < 0.4);
         assert_eq!(meter.load(0.5), meter.load(1.0) / 2.0);
+        assert!(!meter.add(0, period, 1.0) && meter.noise(1.0) > 9.0);
+        assert!(!meter.add(50, period, 1.0) && (meter.load(1.0) - 10.0).abs() < 0.6);
         meter.add(300, period, 1.0);
         assert!(meter.noise(1.0) >= meter.load(1.0));
-        meter.add(500, period, 1.0);
+        assert!(meter.add(500, period, 1.0));
         assert!(meter.load(1.0) == 100.0 && meter.noise(1.0) < 5.0);
     }
 }

@@ -11,8 +11,12 @@ use crate::{Cause, Host, Hosted, Order, Share, Tuning};
 pub(crate) const LEAST_TARGET: f32 = 0.25;
 /// Δ of condition 1.
 const THRESHOLD: f32 = 0.1;
-/// Standard errors by which a host must be above the band.
+/// Standard errors by which a host must be above the band, and by which one must be starved.
+const HEAVY_CERTAINTY: f32 = 1.5;
 const CERTAINTY: f32 = 3.0;
+/// How many times as far out a host at rest must be. Without this, those near the edge would keep crossing it by chance.
+const HEAVY_AT_REST: f32 = 3.0;
+const STARVED_AT_REST: f32 = 2.0;
 /// The least that is worth a move, as a share of the destination's due: for a whole cell, and for part of one.
 const LEAST_MOVE: f32 = 0.004;
 const LEAST_SPLIT: f32 = 0.03;
@@ -64,11 +68,23 @@ impl Band {
 
     /// By more than chance would explain.
     pub(crate) fn is_heavy(self, host: &Host) -> bool {
-        self.class((host.load - CERTAINTY * host.noise) / host.capacity) == Class::Heavy
+        let margins = if host.is_at_rest { HEAVY_AT_REST } else { 1.0 };
+        // Rest is no reason to put up with more than the capacity.
+        let limit = self.at(margins).min(self.at(1.0).max(1.0));
+        (host.load - margins * HEAVY_CERTAINTY * host.noise) / host.capacity > limit
     }
 
-    pub(crate) fn is_starved(self, level: f32) -> bool {
-        level < self.average * (1.0 - STARVED * self.tuning.tolerance) && self.average >= LEAST_TARGET
+    pub(crate) fn seems_starved(self, level: f32) -> bool {
+        self.is_below(level, STARVED)
+    }
+
+    fn is_starved(self, host: &Host) -> bool {
+        let margins = if host.is_at_rest { STARVED_AT_REST } else { 1.0 };
+        self.is_below((host.load + margins * CERTAINTY * host.noise) / host.capacity, margins * STARVED)
+    }
+
+    fn is_below(self, level: f32, tolerances: f32) -> bool {
+        level < self.at(-tolerances) && self.average >= LEAST_TARGET
     }
 
     /// Whether it can feed a starved host.
@@ -93,13 +109,8 @@ pub fn migrate(hosts: &mut [Host], band: Band, only: Option<PeerId>) -> Vec<Orde
         if !is_heavy && !band.has_spare(&hosts[source]) {
             continue;
         }
-        let is_open = |host: &Host| {
-            if is_heavy {
-                host.level() < band.at(0.0)
-            } else {
-                band.is_starved((host.load + CERTAINTY * host.noise) / host.capacity)
-            }
-        };
+        let is_open =
+            |host: &Host| if is_heavy { host.level() < band.at(0.0) } else { band.is_starved(host) };
         let mut destinations: Vec<usize> = (0..hosts.len()).filter(|at| is_open(&hosts[*at])).collect();
         // The paper's priority, but for a factor that is the same for all.
         let room = |at: &usize| band.at(1.0) * hosts[*at].capacity - hosts[*at].load;
@@ -224,7 +235,16 @@ pub(crate) mod tests {
             is_shared: false,
         };
         let (cells, load) = ((0..).zip(loads).map(cell).collect(), loads.iter().sum());
-        Host { peer: PeerId(peer), capacity, load, noise: 0.0, cells, log: Vec::new(), moves: Vec::new() }
+        Host {
+            peer: PeerId(peer),
+            capacity,
+            load,
+            noise: 0.0,
+            is_at_rest: false,
+            cells,
+            log: Vec::new(),
+            moves: Vec::new(),
+        }
     }
 
     fn planned(mut hosts: Vec<Host>) -> Vec<(u64, f32, Cause)> {
@@ -250,6 +270,15 @@ pub(crate) mod tests {
     fn a_cell_too_hot_for_any_host_is_shared_by_capacity() {
         let hosts = vec![host(0, 100.0, &[320.0]), host(1, 100.0, &[]), host(2, 200.0, &[])];
         assert_eq!(planned(hosts), [(2, 164.0, Cause::Split), (1, 76.0, Cause::Split)]);
+    }
+
+    #[test]
+    fn a_host_at_rest_gives_only_when_far_out_or_over_its_capacity() {
+        let gives = |load: f32, other: f32| {
+            let hosts = [host(0, 100.0, &[load - 5.0, 5.0]), host(1, 100.0, &[other])];
+            !planned(hosts.map(|host| Host { is_at_rest: true, ..host }).to_vec()).is_empty()
+        };
+        assert_eq!([gives(55.0, 45.0), gives(60.0, 40.0), gives(102.0, 82.0)], [false, true, true]);
     }
 
     #[test]

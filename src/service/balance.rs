@@ -16,9 +16,10 @@ impl Service {
     pub(crate) async fn balance(&self, request: BalanceRequest) -> Result<Balance, Error> {
         let mut warnings = self.tune(&request).await?;
         let mut hosts = self.hosts().await?;
+        self.driver.inspect(|node| hosts.sort_by_cached_key(|host| node.catalog().name_of(host.peer)));
         hosts.sort_by(|a, b| b.level().total_cmp(&a.level()));
         let (tuning, orders) =
-            self.driver.inspect(|node| (node.balancer().tuning, node.balancer().plan(&hosts, true)));
+            self.driver.inspect(|node| (node.balancer().tuning(), node.balancer().plan(&hosts, true)));
         let band = Band::of(&hosts, tuning);
         let balance = self.driver.inspect(|node| {
             let silent = node.catalog().len().saturating_sub(hosts.len());
@@ -51,7 +52,7 @@ impl Service {
 
     /// Returns warnings.
     async fn tune(&self, request: &BalanceRequest) -> Result<Vec<String>, Error> {
-        let present = self.driver.inspect(|node| node.balancer().tuning);
+        let present = self.driver.inspect(|node| node.balancer().tuning());
         let tuning = Tuning {
             policy: request.policy.unwrap_or(present.policy),
             tolerance: request.tolerance.unwrap_or(present.tolerance),
@@ -74,7 +75,7 @@ impl Service {
 pub(super) fn status(node: &Node) -> LoadStatus {
     let balancer = node.balancer();
     LoadStatus {
-        policy: balancer.tuning.policy,
+        policy: balancer.tuning().policy,
         capacity: balancer.capacity(),
         level: balancer.levels().highest,
         average_level: balancer.band().average,

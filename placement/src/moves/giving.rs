@@ -49,6 +49,7 @@ impl Giving {
             id: self.last_offer,
             level,
             ceiling: order.ceiling,
+            unrest: desk.now.since(*desk.stirred),
             portions,
             in_return: order.in_return,
         };

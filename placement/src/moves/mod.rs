@@ -80,6 +80,8 @@ pub(crate) struct Offer {
     level: f32,
     ceiling: f32,
     portions: Vec<Portion>,
+    /// How long ago the load changed in the way that has led to this.
+    unrest: Duration,
     in_return: Option<Group>,
 }
 
@@ -108,6 +110,8 @@ pub(crate) struct Account {
 /// What both sides act through.
 pub(crate) struct Desk<'a> {
     pub(crate) now: Time,
+    /// When this peer's load last changed, or that of a peer that it has taken cells from.
+    pub(crate) stirred: &'a mut Time,
     pub(crate) shelves: &'a mut dyn Shelves,
     pub(crate) accounts: &'a mut BTreeMap<Group, Account>,
     pub(crate) outbox: &'a mut Vec<(PeerId, Message)>,

@@ -90,6 +90,10 @@ impl Taking {
                     taken.push(portion);
                 }
             }
+            if !taken.is_empty() {
+                // The source's time and not the present, so that moves cannot keep each other going.
+                *desk.stirred = *desk.stirred + desk.now.since(*desk.stirred).saturating_sub(offer.unrest);
+            }
             if let Some(share) = back.filter(|_| !taken.is_empty()) {
                 load -= credit;
                 returns.push(Order {
