@@ -34,7 +34,7 @@ pub(crate) struct Args {
     /// DuckDB's shell
     #[arg(long, value_name = "PROGRAM", default_value = "duckdb")]
     duckdb: PathBuf,
-    #[arg(long, default_value = "baton")]
+    #[arg(long, default_value = "baton", value_parser = crate::common::overlays())]
     overlay: Kind,
     #[command(flatten)]
     format: FormatFlag,

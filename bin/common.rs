@@ -9,11 +9,15 @@ use std::time::Duration;
 
 use anyhow::Result;
 use clap::ValueEnum;
+use clap::builder::{PossibleValuesParser, TypedValueParser};
 use serde::Serialize;
 use signal_hook::consts::{SIGINT, SIGTERM};
 use signal_hook::flag;
 use trawl::{Client, Folder};
+use trawl_overlay::Kind;
 use trawl_testnet::launch::Testnet;
+
+use crate::output::{JsonOut, printable};
 
 #[derive(clap::Args)]
 pub(crate) struct FormatFlag {
@@ -31,11 +35,7 @@ enum Format {
 impl FormatFlag {
     /// Prints a line as the work goes on, unless the result is wanted as JSON.
     pub(crate) fn for_people(&self, line: &str) -> io::Result<()> {
-        if self.format == Format::Table {
-            writeln!(io::stdout(), "{}", crate::output::printable(line))
-        } else {
-            Ok(())
-        }
+        if self.format == Format::Table { writeln!(io::stdout(), "{}", printable(line)) } else { Ok(()) }
     }
     /// Prints `value` as JSON if that was asked for, and otherwise as `for_people` does.
     pub(crate) fn print<T: Serialize>(
@@ -45,7 +45,7 @@ impl FormatFlag {
     ) -> Result<()> {
         let mut out = io::stdout().lock();
         match self.format {
-            Format::Json => writeln!(out, "{}", serde_json::to_string(value)?)?,
+            Format::Json => writeln!(JsonOut::new(&mut out), "{}", serde_json::to_string(value)?)?,
             Format::Table => for_people(&mut out)?,
         }
         Ok(())
@@ -101,6 +101,11 @@ pub(crate) fn request_id() -> String {
 pub(crate) fn counted(count: impl TryInto<u64>, noun: &str) -> String {
     let count = count.try_into().unwrap_or(u64::MAX);
     format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
+}
+
+/// As a list, which help and shell completion can show.
+pub(crate) fn overlays() -> impl TypedValueParser<Value = Kind> {
+    PossibleValuesParser::new([Kind::Baton, Kind::Can].map(Kind::name)).try_map(|name| name.parse::<Kind>())
 }
 
 /// A number of seconds, or a number with its unit.

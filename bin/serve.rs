@@ -38,8 +38,8 @@ struct Settings {
     /// Join the network that `trawl invite` printed this ticket for
     #[arg(long, value_name = "TICKET", env = "TRAWL_JOIN", hide_env_values = true)]
     join: Option<String>,
-    /// The overlay of a new network: baton or can [default: baton]
-    #[arg(long, env = "TRAWL_OVERLAY")]
+    /// The overlay of a new network [default: baton]
+    #[arg(long, env = "TRAWL_OVERLAY", value_parser = crate::common::overlays())]
     overlay: Option<Kind>,
     /// Where to listen for other peers [default: 127.0.0.1:7400, or a free port]
     #[arg(long, value_name = "HOST:PORT", env = "TRAWL_LISTEN")]

@@ -15,6 +15,7 @@ pub mod import;
 mod memory;
 mod net;
 mod pg;
+mod printable;
 mod service;
 mod settings;
 mod state;
@@ -24,6 +25,7 @@ mod workers;
 pub use client::{Answer, Client};
 pub use daemon::{raise_file_limit, serve};
 pub use folder::Folder;
+pub use printable::{can_drive_a_terminal, printable};
 pub use settings::{ServeOptions, check_name};
 pub use ticket::Ticket;
 

@@ -3,28 +3,19 @@
 mod cell;
 mod completeness;
 mod excerpt;
+mod json;
 mod rows;
 mod table;
 
-use std::borrow::Cow;
 use std::fmt::Display;
 use std::io::{self, Write};
 
 pub(crate) use completeness::{describe_absence, describe_partial, describe_stale, percent};
 pub(crate) use excerpt::excerpt;
+pub(crate) use json::JsonOut;
 pub(crate) use rows::{RowFormat, print_answer};
 pub(crate) use table::{fields, text_table};
-
-/// Spells out control characters, so that data cannot drive the terminal.
-pub(crate) fn printable(text: &str) -> Cow<'_, str> {
-    // The two ranges are the marks that reorder bidirectional text.
-    let is_unsafe =
-        |c: char| c.is_control() || matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
-    if !text.contains(is_unsafe) {
-        return text.into();
-    }
-    text.chars().map(|c| if is_unsafe(c) { c.escape_default().to_string() } else { c.to_string() }).collect()
-}
+pub(crate) use trawl::printable;
 
 pub(crate) fn note(text: impl Display) {
     for line in text.to_string().lines() {

@@ -12,8 +12,8 @@ use trawl::Answer;
 use trawl::api::Summary;
 
 use super::cell::Cell;
-use super::printable;
 use super::table::{Entry, Table};
+use super::{JsonOut, printable};
 
 #[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
 pub(crate) enum RowFormat {
@@ -37,13 +37,17 @@ pub(crate) fn print_answer(
         (None, _) => 0,
         (Some(columns), RowFormat::Table) => print_table(out, &mut answer, columns)?,
         (Some(columns), RowFormat::Csv) => print_csv(out, &mut answer, columns, for_spreadsheet)?,
-        (Some(columns), RowFormat::Json) => print_json(out, &mut answer, columns)?,
-        (Some(columns), RowFormat::Jsonl) => print_jsonl(out, &mut answer, columns)?,
+        (Some(columns), RowFormat::Json) => print_json(&mut JsonOut::new(out), &mut answer, columns)?,
+        (Some(columns), RowFormat::Jsonl) => print_jsonl(&mut JsonOut::new(out), &mut answer, columns)?,
     };
     let summary = answer.finish()?;
     if format == RowFormat::Json {
         // After rows, the summary's fields continue the object that is already open.
-        writeln!(out, "{}", &serde_json::to_string(&summary)?[usize::from(columns.is_some())..])?;
+        writeln!(
+            JsonOut::new(out),
+            "{}",
+            &serde_json::to_string(&summary)?[usize::from(columns.is_some())..]
+        )?;
     }
     out.flush()?;
     Ok((rows, summary))

@@ -67,7 +67,7 @@ pub(crate) struct Setup {
     /// The same seed gives the same run
     #[arg(long, default_value_t = 1)]
     seed: u64,
-    #[arg(long, default_value = "baton")]
+    #[arg(long, default_value = "baton", value_parser = crate::common::overlays())]
     overlay: Kind,
     #[command(flatten)]
     format: FormatFlag,

@@ -5,6 +5,7 @@ use pgwire::messages::PgWireBackendMessage as Backend;
 use trawl_sql::Error as Statement;
 
 use crate::error::Error;
+use crate::printable;
 
 #[derive(Debug)]
 pub(super) struct Failure {
@@ -34,11 +35,34 @@ pub(super) fn warning(message: &str) -> Backend {
     Backend::NoticeResponse(ErrorInfo::new("WARNING".to_owned(), "01000".to_owned(), plain(message)).into())
 }
 
+/// SQLite tells these apart by their words alone: how the message begins, and what follows the name in it. What it
+/// quotes must not count.
+const SQLITE_ERRORS: [(&str, &str, &str); 13] = [
+    ("no such table: ", "", "42P01"),
+    ("no such column: ", "", "42703"),
+    ("table ", " has no column named ", "42703"),
+    ("no such function: ", "", "42883"),
+    ("near \"", "\": syntax error", "42601"),
+    ("unrecognized token: ", "", "42601"),
+    ("incomplete input", "", "42601"),
+    ("table ", " already exists", "42P07"),
+    ("index ", " already exists", "42P07"),
+    ("UNIQUE constraint failed", "", "23505"),
+    ("NOT NULL constraint failed", "", "23502"),
+    ("CHECK constraint failed", "", "23514"),
+    ("integer overflow", "", "22003"),
+];
+
+fn code_of(message: &str) -> &'static str {
+    let is_it = |(start, later, _): &(&str, &str, _)| {
+        message.strip_prefix(start).is_some_and(|rest| rest.contains(later))
+    };
+    SQLITE_ERRORS.into_iter().find(is_it).map_or("42000", |(.., code)| code)
+}
+
 /// A message may quote data. A NUL would end the field early, and psql prints the other control characters as they are.
 fn plain(text: &str) -> String {
-    text.chars()
-        .map(|c| if c.is_control() { c.escape_default().to_string() } else { c.to_string() })
-        .collect()
+    printable(text).into_owned()
 }
 
 impl From<Failure> for ErrorInfo {
@@ -52,28 +76,14 @@ impl From<Failure> for ErrorInfo {
 impl From<Error> for Failure {
     fn from(error: Error) -> Self {
         let message = error.to_string();
-        let by_words = [
-            ("no such table", "42P01"),
-            ("no such column", "42703"),
-            ("no such function", "42883"),
-            ("syntax error", "42601"),
-            ("unrecognized token", "42601"),
-            ("already exists", "42P07"),
-            ("UNIQUE constraint", "23505"),
-            ("NOT NULL constraint", "23502"),
-            ("CHECK constraint", "23514"),
-            ("integer overflow", "22003"),
-        ];
+
         let code = match error {
             Error::Statement(Statement::Limit(_)) => "54000",
             Error::Statement(Statement::Timeout) => "57014",
             Error::Statement(Statement::Busy) => "55P03",
             Error::Statement(Statement::Storage(_)) => "58030",
             Error::Overloaded => "53000",
-            _ => by_words
-                .into_iter()
-                .find(|(words, _)| message.contains(words))
-                .map_or("42000", |(_, code)| code),
+            _ => code_of(&message),
         };
         let position = if let Error::Placed { position, .. } = error { Some(position) } else { None };
         Self { position, ..Self::new(code, message) }
@@ -89,5 +99,18 @@ impl From<Statement> for Failure {
 impl From<std::io::Error> for Failure {
     fn from(error: std::io::Error) -> Self {
         Self::new("08006", error.to_string())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn what_a_message_quotes_neither_picks_its_code_nor_drives_the_terminal() {
+        assert_eq!(code_of("near \"no such table: x\": syntax error"), "42601");
+        assert_eq!(code_of("CHECK constraint failed: note <> 'syntax error'"), "23514");
+        assert_eq!(code_of("bad JSON path: 'no such column: x'"), "42000");
+        assert_eq!(ErrorInfo::from(Failure::unsupported("a\0\u{202e}")).message, r"a\u{0}\u{202e}");
     }
 }
