@@ -21,6 +21,7 @@ const DEFAULT_PEERS: usize = 16;
 /// Up to this many distinct values of the --by column get a peer each, unless --peers says otherwise.
 const MAX_NAMED_PEERS: usize = 64;
 const MAX_PEERS: u16 = 1024;
+const ROWS_BETWEEN_REPORTS: u64 = 50_000;
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -41,7 +42,7 @@ pub(crate) struct Args {
     table: Option<String>,
     #[command(flatten)]
     dialect: Dialect,
-    #[arg(long, default_value = "baton")]
+    #[arg(long, default_value = "baton", value_parser = crate::common::overlays())]
     overlay: Kind,
     #[command(flatten)]
     format: FormatFlag,
@@ -62,12 +63,11 @@ pub(super) fn run(folder: &Folder, args: &Args) -> Result<()> {
         None => deal_orders(&root, args)?,
     };
     let count = testnet.members().len();
-    let show_progress =
-        |text: String| drop(io::stderr().is_terminal().then(|| write!(io::stderr(), "\r{text:40}\r")));
+
     testnet.launch(&current_exe()?, &table, args.overlay.name(), |ready| {
-        show_progress(format!("{ready} of {count} peers are ready"))
+        show_progress(&format!("{ready} of {count} peers are ready"))
     })?;
-    show_progress(String::new());
+    show_progress("");
     let seconds = began.elapsed().as_secs_f64();
     note(format_args!(
         "started {} with {} of {table} in {seconds:.1} s",
@@ -83,6 +83,12 @@ pub(super) fn run(folder: &Folder, args: &Args) -> Result<()> {
         .print(&super::listing(&testnet), |out| writeln!(out, "Try:\n  {query}\nStop them with:\n  {down}"))
 }
 
+fn show_progress(text: &str) {
+    if io::stderr().is_terminal() {
+        let _ = write!(io::stderr(), "\r{text:40}\r");
+    }
+}
+
 fn numbered(count: usize) -> Vec<String> {
     (0..count).map(|number| format!("p{number}")).collect()
 }
@@ -90,7 +96,12 @@ fn numbered(count: usize) -> Vec<String> {
 fn deal_orders(root: &Path, args: &Args) -> Result<Loaded> {
     ensure!((0.001..=100.0).contains(&args.scale), "--scale takes a number from 0.001 to 100");
     let testnet = Testnet::create(root, &numbered(args.peers.map_or(DEFAULT_PEERS, usize::from)))?;
-    let (table, rows) = load_orders(&testnet, args.scale)?;
+    let (table, rows) = load_orders(&testnet, args.scale, |rows| {
+        if rows % ROWS_BETWEEN_REPORTS == 0 {
+            show_progress(&format!("{rows} orders are dealt"));
+        }
+        Ok(())
+    })?;
     Ok(Loaded { testnet, table, rows, suggestion: ORDERS_QUERY.to_owned() })
 }
 

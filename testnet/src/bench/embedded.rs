@@ -3,13 +3,14 @@
 use std::io::{BufRead, BufReader, Write};
 use std::path::Path;
 use std::process::{Child, ChildStdout, Command, Stdio};
+use std::sync::atomic::AtomicBool;
 
 use anyhow::{Context, Result, bail};
 use rusqlite::Connection;
 use rusqlite::types::{Value, ValueRef};
 
 use super::cases::{Answer, Bound, Case, Field};
-use super::{COLUMNS, INDEXES, Side};
+use super::{COLUMNS, INDEXES, Side, go_on};
 use crate::launch::Testnet;
 
 const END_MARK: &str = "-- end --";
@@ -22,12 +23,13 @@ pub(super) struct DuckDb {
 }
 
 impl Sqlite {
-    pub(super) fn load(testnet: &Testnet, folder: &Path) -> Result<Self> {
+    pub(super) fn load(testnet: &Testnet, folder: &Path, stop: &AtomicBool) -> Result<Self> {
         let file = Connection::open(folder.join("one.db"))?;
         file.execute_batch(&format!(
             "PRAGMA journal_mode = WAL; PRAGMA synchronous = OFF; CREATE TABLE orders({COLUMNS})"
         ))?;
         for member in testnet.members() {
+            go_on(stop)?;
             file.execute("ATTACH ? AS peer", [member.database().to_string_lossy()])?;
             file.execute_batch("INSERT INTO main.orders SELECT * FROM peer.orders; DETACH peer")?;
         }

@@ -34,6 +34,8 @@ const ROUNDS: u32 = 3;
 const MAX_RUNS_IN_A_ROUND: usize = 1000;
 const CLIENTS: usize = 32;
 const HEATING_PATIENCE: Duration = Duration::from_secs(60);
+/// How often a wait looks whether the run has been interrupted.
+const STOP_INTERVAL: Duration = Duration::from_millis(200);
 
 pub struct Setup {
     pub program: PathBuf,
@@ -98,8 +100,8 @@ struct Bench<'a> {
 pub fn run(setup: &Setup, testnet: &Testnet, stop: &AtomicBool, progress: impl Fn(&str)) -> Result<Report> {
     let folder = tempfile::tempdir()?;
     progress("loading the peers");
-    let (table, rows) = load_orders(testnet, setup.scale)?;
-    let (files, domain) = index_and_export(testnet, folder.path())?;
+    let (table, rows) = load_orders(testnet, setup.scale, |_| go_on(stop))?;
+    let (files, domain) = index_and_export(testnet, folder.path(), stop)?;
     let mut bench = Bench { setup, testnet, domain, server: None, stop };
     testnet.launch(&setup.program, &table, setup.overlay, |_| {})?;
     let idle = |bench: &Bench<'_>| {
@@ -123,10 +125,16 @@ pub fn run(setup: &Setup, testnet: &Testnet, stop: &AtomicBool, progress: impl F
     })
 }
 
+fn go_on(stop: &AtomicBool) -> Result<()> {
+    ensure!(!stop.load(Ordering::Relaxed), "interrupted");
+    Ok(())
+}
+
 /// Gives each peer's file its local indexes, and writes its rows to a CSV file.
-fn index_and_export(testnet: &Testnet, folder: &Path) -> Result<(Vec<PathBuf>, Domain)> {
+fn index_and_export(testnet: &Testnet, folder: &Path, stop: &AtomicBool) -> Result<(Vec<PathBuf>, Domain)> {
     let (mut files, mut domain) = (Vec::new(), Domain { prices: Vec::new(), keys: Vec::new() });
     for member in testnet.members() {
+        go_on(stop)?;
         let (database, path) =
             (Connection::open(member.database())?, folder.join(format!("{}.csv", member.name())));
         database.execute_batch(INDEXES)?;
@@ -153,9 +161,9 @@ impl Bench<'_> {
     fn pause(&self, time: Duration) -> Result<()> {
         let began = Instant::now();
         loop {
-            ensure!(!self.stop.load(Ordering::Relaxed), "interrupted");
+            go_on(self.stop)?;
             match time.checked_sub(began.elapsed()) {
-                Some(left) => std::thread::sleep(left.min(Duration::from_millis(200))),
+                Some(left) => std::thread::sleep(left.min(STOP_INTERVAL)),
                 None => return Ok(()),
             }
         }
@@ -169,13 +177,13 @@ impl Bench<'_> {
                 folder,
                 &format!("{} max_connections={}", postgres::SETTINGS, 2 * files.len() + 2 * CLIENTS),
             )?;
-            self.server.insert(server).load(files, is_wanted("fdw") || is_wanted("scatter"))?;
+            self.server.insert(server).load(files, is_wanted("fdw") || is_wanted("scatter"), self.stop)?;
         }
         let mut sides = Sides::new();
         for name in ["trawl"].into_iter().chain(ALTERNATIVES.into_iter().filter(|name| is_wanted(name))) {
-            self.pause(Duration::ZERO)?;
+            go_on(self.stop)?;
             sides.push(match name {
-                "sqlite" => (name, Box::new(Sqlite::load(self.testnet, folder)?)),
+                "sqlite" => (name, Box::new(Sqlite::load(self.testnet, folder, self.stop)?)),
                 "duckdb" => (name, Box::new(DuckDb::load(&self.setup.duckdb, folder)?)),
                 _ => (name, self.connect(name, 0)?),
             });
@@ -205,6 +213,7 @@ impl Bench<'_> {
         client.post("/v1/indexes", &json!({"table": "orders", "column": "o_totalprice"}))?;
         let (began, mut random, mut streak) = (Instant::now(), Random::seed_from_u64(0), 0);
         while streak < 100 {
+            go_on(self.stop)?;
             ensure!(began.elapsed() < HEATING_PATIENCE, "the prices did not become hot");
             let reply = client.query(HOT, &HOT.draw(&self.domain, &mut random))?;
             streak = if reply["stats"]["owners_asked"] == 0 { streak + 1 } else { 0 };
@@ -221,7 +230,7 @@ impl Bench<'_> {
                 let (began, mut random) = (Instant::now(), Random::seed_from_u64(round.into()));
                 // The others get the bounds that trawl got, and no more.
                 for run in 0..if at == 0 { MAX_RUNS_IN_A_ROUND } else { expected.len() } {
-                    self.pause(Duration::ZERO)?;
+                    go_on(self.stop)?;
                     let (bounds, asked) = (case.draw(&self.domain, &mut random), Instant::now());
                     let mut answer = side.ask(case, &bounds).context(*name)?;
                     // The first round opens connections and fills caches.

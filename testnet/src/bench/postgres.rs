@@ -3,15 +3,18 @@
 
 use std::collections::HashMap;
 use std::path::PathBuf;
+use std::pin::pin;
+use std::sync::atomic::AtomicBool;
 
 use anyhow::Result;
 use futures::future::try_join_all;
 use tokio::runtime::{Builder, Runtime};
+use tokio::time::timeout;
 use tokio_postgres::types::ToSql;
 use tokio_postgres::{Client, NoTls, Row, Statement};
 
 use super::cases::{Answer, Bound, Case, Field, sort};
-use super::{COLUMNS, INDEXES, Side};
+use super::{COLUMNS, INDEXES, STOP_INTERVAL, Side, go_on};
 use crate::launch::Postgres;
 
 pub(super) const SETTINGS: &str =
@@ -39,9 +42,17 @@ impl Postgres {
 
     /// The schema `public` gets all of the `files`. With `is_sharded`, `shardN` gets one each, and `federated` is a
     /// view of those through postgres_fdw.
-    pub(super) fn load(&self, files: &[PathBuf], is_sharded: bool) -> Result<()> {
+    pub(super) fn load(&self, files: &[PathBuf], is_sharded: bool, stop: &AtomicBool) -> Result<()> {
         let Connections { runtime, clients, .. } = self.connect(["public".to_owned()])?;
-        let run = |sql: String| runtime.block_on(clients[0].batch_execute(&sql));
+        let run = |sql: String| -> Result<()> {
+            let mut work = pin!(clients[0].batch_execute(&sql));
+            loop {
+                go_on(stop)?;
+                if let Ok(result) = runtime.block_on(async { timeout(STOP_INTERVAL, &mut work).await }) {
+                    return Ok(result?);
+                }
+            }
+        };
         let fill = |files: &[PathBuf]| {
             let copy = |file: &PathBuf| {
                 format!("COPY orders FROM '{}' CSV", file.to_string_lossy().replace('\'', "''"))
@@ -71,7 +82,7 @@ impl Postgres {
             run("VACUUM ANALYZE orders".to_owned())?;
         }
         run("VACUUM ANALYZE public.orders".to_owned())?;
-        Ok(run("CHECKPOINT".to_owned())?)
+        run("CHECKPOINT".to_owned())
     }
 }
 

@@ -78,8 +78,12 @@ pub(crate) fn order_prices(count: usize) -> Vec<i64> {
 }
 
 /// Deals TPC-H's `orders` at the given scale factor, each to the supplier of its first line item.
-/// Returns the table's name and the number of rows.
-pub fn load_orders(testnet: &Testnet, scale: f64) -> Result<(String, u64)> {
+/// Returns the table's name and the number of rows. `on_row` is told how many there are so far, and its error ends the loading.
+pub fn load_orders(
+    testnet: &Testnet,
+    scale: f64,
+    mut on_row: impl FnMut(u64) -> Result<()>,
+) -> Result<(String, u64)> {
     let columns = ORDER_COLUMNS.map(|(name, affinity)| Column::new(name, affinity)).to_vec();
     let table = Table { name: "orders".to_owned(), columns };
     let mut dataset = Dataset::create(testnet, &table)?;
@@ -104,6 +108,7 @@ pub fn load_orders(testnet: &Testnet, scale: f64) -> Result<(String, u64)> {
         ];
         dataset.insert(first_item.l_suppkey as usize - 1, &row)?;
         rows += 1;
+        on_row(rows)?;
     }
     dataset.commit()?;
     Ok((table.name, rows))

@@ -110,19 +110,23 @@ impl Testnet {
         mut progress: impl FnMut(usize),
     ) -> Result<()> {
         let (founder, others) = self.members.split_first().context("a testnet needs a peer")?;
-        let serve = |member: &Member, extra: String| {
+        // The ticket goes by the environment, since the process list would show a flag to every user.
+        let serve = |member: &Member, (variable, value): (&str, &str)| {
             let mut command = member.serve_command(program);
-            command.args([format!("--name={}", member.name()), format!("--share={table}"), extra]);
+            command
+                .args([format!("--name={}", member.name()), format!("--share={table}")])
+                .env(variable, value);
             command.args(["--listen=127.0.0.1:0", "--http=127.0.0.1:0", "--pg=127.0.0.1:0"]);
             command
         };
-        start_all([(founder, serve(founder, format!("--overlay={overlay}")))], |_| {})?;
+        start_all([(founder, serve(founder, ("TRAWL_OVERLAY", overlay)))], |_| {})?;
         let invite = Command::new(program).arg("invite").arg("--dir").arg(founder.folder()).output()?;
         ensure!(invite.status.success(), "{}", String::from_utf8_lossy(&invite.stderr));
-        let join = format!("--join={}", String::from_utf8_lossy(&invite.stdout).trim());
-        start_all(others.iter().map(|member| (member, serve(member, join.clone()))), |ready| {
-            progress(ready + 1)
-        })
+        let ticket = String::from_utf8_lossy(&invite.stdout);
+        start_all(
+            others.iter().map(|member| (member, serve(member, ("TRAWL_JOIN", ticket.trim())))),
+            |ready| progress(ready + 1),
+        )
     }
 
     /// Starts peers that have run before, and waits until they are ready.
