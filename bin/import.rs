@@ -7,7 +7,7 @@ use anyhow::{Context, Result, ensure};
 use indicatif::{ProgressBar, ProgressStyle};
 use trawl::Client;
 use trawl::api::Progress;
-use trawl::import::{Dates, Decimal, Options};
+use trawl::import::{Dates, Decimal, Options, Quotes};
 
 use crate::common::{FormatFlag, counted, request_id, while_watching};
 use crate::output::{printable, warn};
@@ -31,6 +31,9 @@ pub(crate) struct Dialect {
     /// The character between fields, or `tab` [default: whichever of , ; | and tab fits]
     #[arg(long, value_parser = delimiter)]
     delimiter: Option<char>,
+    /// What double quotes mean [default: csv, unless the file leaves a doubt]
+    #[arg(long)]
+    quotes: Option<Quotes>,
     /// The file's encoding, such as windows-1252 [default: UTF-8 or UTF-16]
     #[arg(long)]
     encoding: Option<String>,
@@ -50,8 +53,16 @@ pub(crate) struct Dialect {
 
 impl Dialect {
     pub(crate) fn options(&self) -> Options {
-        let Self { delimiter, ref encoding, decimal, dates, header, ref sheet } = *self;
-        Options { delimiter, encoding: encoding.clone(), decimal, dates, header, sheet: sheet.clone() }
+        let Self { delimiter, quotes, ref encoding, decimal, dates, header, ref sheet } = *self;
+        Options {
+            delimiter,
+            quotes,
+            encoding: encoding.clone(),
+            decimal,
+            dates,
+            header,
+            sheet: sheet.clone(),
+        }
     }
 }
 

@@ -108,11 +108,11 @@ async fn authorize(State(token): State<Secret>, request: Request, next: Next) ->
     Ok(next.run(request).await)
 }
 
-/// Reads a body as JSON, whatever type it claims to be.
+/// Reads a body as JSON, whatever type it claims to be. An empty one has no fields.
 async fn read_json<T: DeserializeOwned>(body: Body) -> Result<T, Error> {
     let too_large = |_| trawl_sql::Error::Limit(format!("a request may take {} MiB", MAX_JSON_BYTES >> 20));
     let bytes = axum::body::to_bytes(body, MAX_JSON_BYTES).await.map_err(too_large)?;
-    serde_json::from_slice(&bytes)
+    serde_json::from_slice(if bytes.is_empty() { b"{}" } else { &bytes })
         .map_err(|error| Error::BadRequest(format!("cannot read the request's JSON: {error}")))
 }
 
@@ -173,6 +173,8 @@ fn import_parameters(
         take("table").ok_or_else(|| Error::BadRequest("name the table, as in ?table=sales".to_owned()))?,
         take("id"),
     );
+    let tabs = pairs.iter_mut().filter(|(name, value)| name == "delimiter" && value == "tab");
+    tabs.for_each(|(_, value)| *value = "\t".to_owned());
     let options = serde_urlencoded::from_str(&serde_urlencoded::to_string(pairs).unwrap_or_default());
     Ok((
         table,

@@ -40,6 +40,7 @@ pub(super) struct Census {
     currency: Option<char>,
     dates: u64,
     orders: Doubts,
+    dotted_orders: Doubts,
     spelled_date: Option<Example>,
     short_year: Option<Example>,
     code: Option<Example>,
@@ -67,8 +68,12 @@ struct Choice {
 pub(super) enum Reading {
     Text,
     Numbers(usize),
-    /// In a numeric column, a missing one is NULL.
-    Dates(usize, bool),
+    Dates {
+        order: usize,
+        dotted_order: usize,
+        /// In a numeric column, a missing one is NULL.
+        is_numeric: bool,
+    },
 }
 
 fn note(example: &mut Option<Example>, line: u64, text: &str) {
@@ -168,7 +173,8 @@ impl Census {
                 Some(Found::Standard) => self.dates += 1,
                 Some(Found::Other(spelled)) => {
                     self.dates += 1;
-                    self.orders.count(&spelled.readings, line, text);
+                    let orders = if spelled.is_dotted { &mut self.dotted_orders } else { &mut self.orders };
+                    orders.count(&spelled.readings, line, text);
                     note(&mut self.spelled_date, line, text);
                     spelled.has_short_year.then(|| note(&mut self.short_year, line, text));
                 }
@@ -214,13 +220,19 @@ impl Census {
                 .orders
                 .choose(column, habits.order, flags)?
                 .ok_or_else(|| self.orders.undecided(column, flags))?;
+            let dotted = Choice { usual: None, ..habits.order };
+            let dotted_order = self.dotted_orders.choose(column, dotted, flags)?.unwrap_or(0);
             let stray = self
                 .stray()
                 .map(|example| warn(affinity, example, "is no date, and is kept as it is written"));
             let short = self.short_year.as_ref().map(|example| {
                 warn(affinity, example, "has a year of two digits, taken to lie from 1969 to 2068")
             });
-            return Ok((affinity, Reading::Dates(order, wants_numbers), stray.or(short)));
+            return Ok((
+                affinity,
+                Reading::Dates { order, dotted_order, is_numeric: wants_numbers },
+                stray.or(short),
+            ));
         }
         if !wants_numbers {
             let is_mostly_numbers = self.code.is_none() && (self.texts == 0 || self.texts * 2 < self.numbers);
@@ -286,8 +298,11 @@ impl Reading {
                 Spelling::Number(readings, _) => readings[decimal].map(Value::from),
                 _ => None,
             },
-            Self::Dates(order, is_numeric) => match dates::read(field.text()) {
-                Some(Found::Other(mut spelled)) => spelled.readings[order].take().map(Value::text),
+            Self::Dates { order, dotted_order, is_numeric } => match dates::read(field.text()) {
+                Some(Found::Other(mut spelled)) => spelled.readings
+                    [if spelled.is_dotted { dotted_order } else { order }]
+                .take()
+                .map(Value::text),
                 Some(Found::Standard) => None,
                 None => (is_numeric && spelling(field) == Spelling::Null).then_some(Value::Null),
             },

@@ -24,6 +24,8 @@ pub(super) struct Spelled {
     /// In ISO 8601, if the day comes first and if the month does. It is at least one of them.
     pub(super) readings: [Option<String>; 2],
     pub(super) has_short_year: bool,
+    /// Such a date has the day first unless something says otherwise.
+    pub(super) is_dotted: bool,
 }
 
 pub(super) enum Found {
@@ -67,7 +69,7 @@ pub(super) fn read(text: &str) -> Option<Found> {
         (_, Some(month), _) => ([(number(a), Some(month)); 2], c),
         (.., ['/', '/'] | ['-', '-'] | ['.', '.']) if a.len() == 4 => ([(number(c), number(b)); 2], a),
         (.., ['.', '.'] | ['.', ' ', '.', ' ']) if c.len() == 4 || is_padded => {
-            ([(number(a), number(b)); 2], c)
+            ([(number(a), number(b)), (number(b).filter(|_| c.len() == 4), number(a))], c)
         }
         (.., ['/', '/']) => ([(number(a), number(b)), (number(b), number(a))], c),
         (.., ['-', '-']) if c.len() == 4 => ([(number(a), number(b)), (number(b), number(a))], c),
@@ -80,10 +82,11 @@ pub(super) fn read(text: &str) -> Option<Found> {
     };
     let readings =
         orders.map(|(day, month)| Some(format!("{}{time}", Date::new(full_year, month?, day?).ok()?)));
-    readings
-        .iter()
-        .any(Option::is_some)
-        .then_some(Found::Other(Spelled { readings, has_short_year: year.len() == 2 }))
+    readings.iter().any(Option::is_some).then_some(Found::Other(Spelled {
+        readings,
+        has_short_year: year.len() == 2,
+        is_dotted: marks.first() == Some(&'.'),
+    }))
 }
 
 /// A day or a month, which may be written as in "1st".

@@ -8,8 +8,9 @@ use csv::ReaderBuilder;
 use trawl_sql::limits::{MIB, VALUE_BYTES};
 
 use super::opening::not_utf8;
+use super::quoting::Quoting;
 use super::sheet::{Layout, Record, Sheet, Sink};
-use super::{Error, Options};
+use super::{Error, Options, Quotes};
 
 /// Of two that fit equally well, the later is taken: a comma may also be a decimal mark.
 const DELIMITERS: [u8; 4] = *b"|,;\t";
@@ -26,6 +27,9 @@ struct Meter {
     /// The offsets of the line ends from `record_end` on.
     line_ends: VecDeque<u64>,
     lines_before: u64,
+    quoting: Option<Quoting>,
+    /// About quotes, each with the offset at which it arose.
+    doubts: VecDeque<(u64, &'static str)>,
 }
 
 struct Metered<'a, R>(R, u8, &'a RefCell<Meter>);
@@ -48,12 +52,12 @@ pub(super) fn read(
         Some(_) => {
             return Err(Error::Input("--delimiter takes one ASCII character, other than a quote".to_owned()));
         }
-        None => detect_delimiter(sample),
+        None => detect_delimiter(sample, options.quotes),
     };
-    let (meter, line_end) =
-        (RefCell::default(), if sample.contains(&b'\n') || !sample.contains(&b'\r') { '\n' } else { '\r' });
+    let meter = RefCell::new(Meter { quoting: Quoting::new(delimiter, options.quotes), ..Meter::default() });
+    let line_end = if sample.contains(&b'\n') || !sample.contains(&b'\r') { '\n' } else { '\r' };
     let whole = text.chain(Cursor::new(format!("{line_end}{END_MARK}{line_end}")));
-    let mut reader = dialect(delimiter).from_reader(Metered(whole, line_end as u8, &meter));
+    let mut reader = dialect(delimiter, options.quotes).from_reader(Metered(whole, line_end as u8, &meter));
     let (mut sheet, mut record) = (Sheet::new(options, false, sink), Record::default());
     loop {
         let read = reader.read_record(&mut record.texts);
@@ -61,7 +65,12 @@ pub(super) fn read(
             (meter.borrow_mut().end_record(reader.position().byte()), record.texts.as_slice());
         let is_unclosed = all.strip_suffix(line_end).is_some_and(|rest| rest.ends_with(END_MARK));
         let line = (last_line + u64::from(is_unclosed)).saturating_sub(all.matches(line_end).count() as u64);
+        let doubt =
+            meter.borrow_mut().take_doubt().filter(|_| options.header.is_none_or(|header| line >= header));
         match read.map_err(csv::Error::into_kind) {
+            Ok(true) if !is_unclosed && let Some(doubt) = doubt => {
+                return Err(Error::Input(format!("line {line}: {doubt}")));
+            }
             Ok(_) if all == END_MARK => {
                 return Ok(Layout { favours_commas: delimiter == b';', ..sheet.finish()? });
             }
@@ -70,7 +79,7 @@ pub(super) fn read(
             Ok(true) if !is_unclosed => (record.line = line, sheet.push(&mut record)?).1,
             Ok(_) => {
                 return Err(Error::Input(format!(
-                    "a quote opened on line {line} is never closed; inside quotes, write a quote as \"\""
+                    "a quote opened on line {line} is never closed; inside quotes, write a quote as \"\", or pass --quotes none if the file has no quoting"
                 )));
             }
             Err(csv::ErrorKind::Utf8 { .. }) => return Err(not_utf8(line)),
@@ -89,6 +98,12 @@ impl Meter {
         }
         self.lines_before + 1
     }
+
+    /// The first about the record that has just ended.
+    fn take_doubt(&mut self) -> Option<&'static str> {
+        let count = self.doubts.partition_point(|(offset, _)| *offset < self.record_end);
+        self.doubts.drain(..count).next().map(|(_, doubt)| doubt)
+    }
 }
 
 impl<R: Read> Read for Metered<'_, R> {
@@ -102,22 +117,28 @@ impl<R: Read> Read for Metered<'_, R> {
         }
         let length = self.0.read(buffer)?;
         let offsets = (meter.bytes..).zip(&buffer[..length]);
+        if let Some(quoting) = &mut meter.quoting {
+            meter
+                .doubts
+                .extend(offsets.clone().filter_map(|(offset, byte)| Some((offset, quoting.check(*byte)?))));
+        }
         meter.line_ends.extend(offsets.filter(|(_, byte)| **byte == self.1).map(|(offset, _)| offset));
         meter.bytes += length as u64;
         Ok(length)
     }
 }
 
-fn dialect(delimiter: u8) -> ReaderBuilder {
+fn dialect(delimiter: u8, quotes: Option<Quotes>) -> ReaderBuilder {
     let mut builder = ReaderBuilder::new();
-    builder.delimiter(delimiter).has_headers(false).flexible(true);
+    builder.delimiter(delimiter).quoting(quotes != Some(Quotes::None)).has_headers(false).flexible(true);
     builder
 }
 
 /// The delimiter that splits most of the first records into as many fields. Failing that, the file has one column.
-fn detect_delimiter(sample: &[u8]) -> u8 {
+fn detect_delimiter(sample: &[u8], quotes: Option<Quotes>) -> u8 {
     let fit = |delimiter: &u8| {
-        let records = dialect(*delimiter).from_reader(sample).into_byte_records().map_while(Result::ok);
+        let records =
+            dialect(*delimiter, quotes).from_reader(sample).into_byte_records().map_while(Result::ok);
         let mut widths = BTreeMap::<usize, usize>::new();
         records
             .filter(|r| !r.as_slice().trim_ascii().is_empty())

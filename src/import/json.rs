@@ -12,8 +12,17 @@ use super::opening::{not_utf8, unreadable};
 use super::sheet::{Layout, Mark, Record, Sink};
 use super::{Error, check_width};
 
+const LONGEST_REMARK: usize = 64 * 1024;
+
 /// An object's members in order, with numbers as they are spelled.
 struct Members<'a>(Vec<(String, &'a RawValue)>);
+
+/// What stood around the objects.
+struct Surroundings {
+    is_array: bool,
+    /// Its line.
+    first_remark: Option<u64>,
+}
 
 struct Columns<'a> {
     layout: Layout,
@@ -24,7 +33,7 @@ struct Columns<'a> {
 pub(super) fn read(text: impl Read, sink: Sink<'_>) -> Result<Layout, Error> {
     let mut columns = Columns { layout: Layout::default(), places: HashMap::new(), sink };
     let (mut first, mut count) = (None, 0);
-    let is_array = split(text, 1, &mut |line, object| {
+    let Surroundings { is_array, first_remark } = split(text, 1, &mut |line, object| {
         count += 1;
         if count == 1 {
             first = Some((line, object.to_owned()));
@@ -33,6 +42,10 @@ pub(super) fn read(text: impl Read, sink: Sink<'_>) -> Result<Layout, Error> {
         first.take().into_iter().try_for_each(|(line, first)| columns.add(line, &first))?;
         columns.add(line, object)
     })?;
+    columns
+        .layout
+        .warnings
+        .extend(first_remark.map(|line| format!("comments were left out, the first on line {line}")));
     if let Some((line, only)) = first {
         columns.add_only(line, &only, is_array)?;
     }
@@ -44,15 +57,25 @@ pub(super) fn read(text: impl Read, sink: Sink<'_>) -> Result<Layout, Error> {
     Ok(columns.layout)
 }
 
-/// Hands over the text of each object with its line, and says whether they stood in an array.
+/// A comment or a Markdown fence, as files that were pasted together have between their objects.
+pub(super) fn is_remark(line: &[u8]) -> bool {
+    match line.trim_ascii() {
+        [b'#', ..] | [b'/', b'/', ..] => true,
+        [b'`', b'`', b'`', language @ ..] => language.iter().all(u8::is_ascii_alphanumeric),
+        _ => false,
+    }
+}
+
+/// Hands over the text of each object with its line.
 fn split(
     text: impl Read,
     mut line: u64,
     take: &mut dyn FnMut(u64, &str) -> Result<(), Error>,
-) -> Result<bool, Error> {
+) -> Result<Surroundings, Error> {
     let (mut object, mut began, mut depth) = (Vec::new(), line, 0_usize);
     let (mut is_in_string, mut is_escaped, mut is_in_array, mut had_array) = (false, false, false, false);
-    for byte in BufReader::new(text).bytes() {
+    let (mut bytes, mut first_remark) = (BufReader::new(text).bytes(), None);
+    while let Some(byte) = bytes.next() {
         let byte = byte.map_err(unreadable)?;
         line += u64::from(byte == b'\n');
         match byte {
@@ -65,9 +88,16 @@ fn split(
             }
             _ if depth == 0 && (byte == b',' || byte.is_ascii_whitespace()) => {}
             _ if depth == 0 => {
-                return Err(Error::Input(format!(
-                    "line {line}: each row must be a JSON object, such as {{\"city\": \"Oslo\"}}"
-                )));
+                let rest = bytes.by_ref().take_while(|byte| !matches!(byte, Ok(b'\n'))).take(LONGEST_REMARK);
+                let remark: Vec<u8> =
+                    [Ok(byte)].into_iter().chain(rest).collect::<Result<_, _>>().map_err(unreadable)?;
+                if !is_remark(&remark) || remark.len() > LONGEST_REMARK {
+                    return Err(Error::Input(format!(
+                        "line {line}: each row must be a JSON object, such as {{\"city\": \"Oslo\"}}"
+                    )));
+                }
+                first_remark.get_or_insert(line);
+                line += 1;
             }
             b'"' => is_in_string = true,
             b'{' | b'[' => depth += 1,
@@ -93,7 +123,7 @@ fn split(
             "the JSON from line {began} on is never closed; is the file cut short?"
         )));
     }
-    Ok(had_array)
+    Ok(Surroundings { is_array: had_array, first_remark })
 }
 
 fn lines_in(bytes: &[u8]) -> u64 {

@@ -8,6 +8,7 @@ mod delimited;
 mod json;
 mod numbers;
 mod opening;
+mod quoting;
 mod sheet;
 mod workbook;
 
@@ -27,12 +28,22 @@ const MAX_COLUMNS: usize = 2000;
 #[serde(deny_unknown_fields)]
 pub struct Options {
     pub delimiter: Option<char>,
+    pub quotes: Option<Quotes>,
     pub encoding: Option<String>,
     pub decimal: Option<Decimal>,
     pub dates: Option<Dates>,
     /// The line that names the columns, from 1.
     pub header: Option<u64>,
     pub sheet: Option<String>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "lowercase")]
+pub enum Quotes {
+    /// They enclose a field
+    Csv,
+    /// They are characters like any other
+    None,
 }
 
 /// What comes before the fraction. The other one may group the thousands.

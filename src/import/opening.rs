@@ -41,7 +41,8 @@ pub(super) fn read(mut file: &File, options: &Options, sink: Sink<'_>) -> Result
     // UTF-8 passes through unchecked, so that the line of a bad byte can be named.
     decoder.encoding(encoding(&start, options)?).bom_override(true).utf8_passthru(true).strip_bom(true);
     let (sample, text) = sampled(decoder.build(bytes))?;
-    let mut marks = sample.iter().filter(|byte| !byte.is_ascii_whitespace());
+    let lines = sample.split(|byte| *byte == b'\n').filter(|line| !json::is_remark(line));
+    let mut marks = lines.flatten().filter(|byte| !byte.is_ascii_whitespace());
     match (marks.next(), marks.next()) {
         _ if sample.iter().take_while(|byte| **byte != b'\n').any(|byte| *byte == 0) => Err(Error::Input(
             "line 1 is not text; import reads CSV, TSV, JSON, JSON Lines and xlsx".to_owned(),

@@ -2,6 +2,7 @@
 
 use csv::StringRecord;
 
+use super::numbers::Spelling;
 use super::{Error, Options, dates, numbers};
 
 /// The header must be among so many rows that are not empty.
@@ -139,11 +140,17 @@ impl<'a> Sheet<'a> {
         };
         let at = rows.iter().position(|row| self.header_line.is_some() || !is_title(row)).unwrap_or(0);
         self.skipped_above = rows.drain(..at).next();
+        if let Some(rival) = rival_header(&rows).filter(|_| self.header_line.is_none()) {
+            let first = rows[0].line;
+            return Err(Error::Input(format!(
+                "line {first} and line {rival} both look like the header; pass --header {first} or --header {rival}"
+            )));
+        }
         let mut rows = rows.into_iter();
         let header = rows.next().ok_or_else(|| {
             Error::Input("the file is empty; it needs at least a line with the columns' names".to_owned())
         })?;
-        let is_value = |text: &str| numbers::read(text).is_number() || dates::read(text).is_some();
+
         let is_data = if self.skipped_above.is_some() {
             header.filled().any(is_value)
         } else {
@@ -151,7 +158,7 @@ impl<'a> Sheet<'a> {
         };
         if is_data && self.header_line.is_none() {
             return Err(Error::Input(format!(
-                "line {} holds numbers or dates rather than the columns' names; add a header, or give its line with --header",
+                "line {} holds numbers or dates rather than the columns' names; add a header, give its line with --header, or name the right --delimiter",
                 header.line
             )));
         }
@@ -214,4 +221,29 @@ impl<'a> Sheet<'a> {
         let header = header.texts.iter().map(str::to_owned).collect();
         Ok(Layout { header, warnings: warnings.into_iter().flatten().collect(), favours_commas: false })
     }
+}
+
+fn is_value(text: &str) -> bool {
+    numbers::read(text).is_number() || dates::read(text).is_some()
+}
+
+/// A title may be as wide as the table. Then the next line, or the first after a gap, has nothing but words, with a
+/// column of values below. Returns that line.
+fn rival_header(rows: &[Record]) -> Option<u64> {
+    let filled: Vec<&Record> = rows.iter().filter(|row| row.filled().next().is_some()).collect();
+    let after_gap = filled.windows(2).position(|pair| pair[1].line > pair[0].line + 1).map(|at| at + 1);
+    [Some(1), after_gap].into_iter().flatten().find_map(|at| {
+        let (row, below) = filled.get(at..)?.split_first()?;
+        let is_word = |text: &str| numbers::read(text) == Spelling::Text && !is_value(text);
+        let names = || row.texts.iter().enumerate().filter(|(_, text)| !text.trim().is_empty());
+        let has_values = |column: usize| {
+            let texts = below.iter().map(|row| row.get(column).text());
+            let mut given = texts.filter(|text| numbers::read(text) != Spelling::Null).peekable();
+            given.peek().is_some() && given.all(is_value)
+        };
+        let is_like_a_header = row.texts != filled[0].texts
+            && names().count() >= filled[0].filled().count().max(2)
+            && row.filled().all(is_word);
+        (is_like_a_header && names().any(|(column, _)| has_values(column))).then_some(row.line)
+    })
 }

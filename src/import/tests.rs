@@ -113,6 +113,21 @@ fn what_only_looks_like_a_number_or_a_date_stays_as_it_is() {
 }
 
 #[test]
+fn comments_and_fences_between_json_objects_are_left_out_with_a_warning() {
+    for file in
+        ["```json\n[{\"a\": 1},\n{\"a\": 2}]\n```", "// {\"a\": 0}\r\n{\"a\": 1} # one\r\n{\"a\": 2}\r\n"]
+    {
+        let file = read(file).unwrap();
+        assert_eq!(file.rows, [[Value::Integer(1)], [Value::Integer(2)]]);
+        assert_eq!(file.warnings, ["comments were left out, the first on line 1"]);
+    }
+    for rest in ["/* b */ {\"a\": 2}", "```{\"a\": 2}"] {
+        let refusal = read(format!("# a\n{{\"a\": 1}}\n{rest}")).err().unwrap().to_string();
+        assert!(refusal.starts_with("line 3: each row must be"), "{refusal}");
+    }
+}
+
+#[test]
 fn a_flag_settles_what_the_file_leaves_open() {
     let (file, mut options) = (b"n;day\n1.234;01/02/2024\n", Options::default());
     let refusal = |options: &Options| read_into(file, options, None).err().unwrap().to_string();
@@ -126,6 +141,45 @@ fn a_flag_settles_what_the_file_leaves_open() {
     {
         options.dates = Some(dates);
         assert_eq!(read_into(file, &options, None).unwrap().rows, [[Value::Integer(1234), Value::text(day)]]);
+    }
+}
+
+#[test]
+fn quotes_that_may_be_mere_characters_need_a_flag() {
+    let with =
+        |file: &str, quotes| read_into(file.as_bytes(), &Options { quotes, ..Options::default() }, None);
+    let (joining, trailed) = ("size\tnote\n\"5\tx\n7\"\ty\n", "id,note\n1,\"a\"\"b\" \n2,\"Hi\" he said\n");
+    assert!(with(joining, None).err().unwrap().to_string().starts_with("line 2: a quote would join"));
+    assert_eq!(
+        with(joining, Some(Quotes::None)).unwrap().rows,
+        [["\"5", "x"], ["7\"", "y"]].map(|row| row.map(Value::text))
+    );
+    assert_eq!(with(joining, Some(Quotes::Csv)).unwrap().rows, [["5\tx\n7", "y"].map(Value::text)]);
+    assert!(with(trailed, None).err().unwrap().to_string().starts_with("line 3: text follows"));
+    assert_eq!(with(trailed, Some(Quotes::None)).unwrap().rows[1][1], Value::text("\"Hi\" he said"));
+}
+
+#[test]
+fn dates_with_dots_have_the_day_first_unless_the_flag_or_their_column_says_otherwise() {
+    for (file, dates, day) in [
+        ("d,e\n02.01.2024,1/31/2024\n", None, "2024-01-02"),
+        ("d\n02.01.2024\n", Some(Dates::Mdy), "2024-02-01"),
+        ("d\n02.01.2024\n01.31.2024\n", None, "2024-02-01"),
+    ] {
+        let read = read_into(file.as_bytes(), &Options { dates, ..Options::default() }, None);
+        assert_eq!(read.unwrap().rows[0][0], Value::text(day), "{file}");
+    }
+}
+
+#[test]
+fn a_title_as_wide_as_the_table_is_not_taken_for_the_header() {
+    for (title, line) in [("Sales, January 2024\n", 2), ("Account,12345\nFrom,Oslo\n\n", 4)] {
+        let file = format!("{title}name,amount\na,1\nb,\n");
+        assert!(
+            read(&file).err().unwrap().to_string().ends_with(&format!("pass --header 1 or --header {line}"))
+        );
+        let read = read_into(file.as_bytes(), &Options { header: Some(line), ..Options::default() }, None);
+        assert_eq!(read.unwrap().columns, "name TEXT, amount INTEGER");
     }
 }
 
