@@ -1,7 +1,8 @@
 //! Parameters, from PostgreSQL's text and binary forms to SQLite's values.
 
-use jiff::SignedDuration;
 use jiff::civil::{DateTime, date};
+use jiff::tz::Offset;
+use jiff::{SignedDuration, Timestamp};
 use pgwire::api::Type;
 use trawl_model::Value;
 use trawl_sql::Kind;
@@ -10,6 +11,8 @@ use super::failure::Failure;
 
 /// Dates and times count from here.
 const EPOCH: DateTime = date(2000, 1, 1).at(0, 0, 0, 0);
+const MOMENT: &str = "%F %T%.f";
+const TIME_OF_DAY: &str = "%T%.f";
 
 pub(super) fn kind_of(declared: &Type) -> Kind {
     match *declared {
@@ -55,6 +58,20 @@ fn from_text(text: &str, declared: &Type) -> Option<Value> {
                 .collect::<Option<_>>()
                 .map(Value::Blob)
         }
+        // As from the binary form. What cannot be read so, such as `infinity`, stays as it is.
+        Type::TIMESTAMPTZ if let Ok(moment) = text.parse::<Timestamp>() => {
+            Some(iso_8601(Offset::UTC.to_datetime(moment), MOMENT))
+        }
+        Type::TIMESTAMP | Type::TIMESTAMPTZ if let Ok(moment) = text.parse() => {
+            Some(iso_8601(moment, MOMENT))
+        }
+        Type::TIME if let Ok(time) = text.parse() => {
+            Some(iso_8601(EPOCH.date().to_datetime(time), TIME_OF_DAY))
+        }
+        Type::UUID => {
+            let hex = Some(text.replace(['-', '{', '}'], "")).filter(|hex| hex.len() == 32)?;
+            u128::from_str_radix(&hex, 16).ok().map(uuid)
+        }
         _ if declared.name().starts_with('_') => None,
         _ => Some(Value::text(text)),
     }
@@ -70,9 +87,7 @@ fn from_binary(bytes: &[u8], declared: &Type) -> Option<Value> {
         })
     };
     let moment = |micros: i64, format: &str| {
-        Some(Value::text(
-            EPOCH.checked_add(SignedDuration::from_micros(micros)).ok()?.strftime(format).to_string(),
-        ))
+        Some(iso_8601(EPOCH.checked_add(SignedDuration::from_micros(micros)).ok()?, format))
     };
     let real = |real: f64| (!real.is_nan()).then_some(Value::Real(real));
     match *declared {
@@ -82,18 +97,24 @@ fn from_binary(bytes: &[u8], declared: &Type) -> Option<Value> {
         Type::NUMERIC => from_text(&decimal(bytes)?, declared),
         Type::BYTEA => Some(Value::Blob(bytes.into())),
         Type::DATE => moment(integer()?.checked_mul(86_400_000_000)?, "%F"),
-        Type::TIME => moment(integer()?, "%T%.f"),
-        Type::TIMESTAMP | Type::TIMESTAMPTZ => moment(integer()?, "%F %T%.f"),
-        Type::UUID => {
-            let hex = format!("{:032x}", u128::from_be_bytes(bytes.try_into().ok()?));
-            Some(Value::text([&hex[..8], &hex[8..12], &hex[12..16], &hex[16..20], &hex[20..]].join("-")))
-        }
+        Type::TIME => moment(integer()?, TIME_OF_DAY),
+        Type::TIMESTAMP | Type::TIMESTAMPTZ => moment(integer()?, MOMENT),
+        Type::UUID => Some(uuid(u128::from_be_bytes(bytes.try_into().ok()?))),
         Type::JSONB => str::from_utf8(bytes.strip_prefix(&[1])?).ok().map(Value::text),
         Type::TEXT | Type::VARCHAR | Type::BPCHAR | Type::NAME | Type::JSON | Type::UNKNOWN => {
             str::from_utf8(bytes).ok().map(Value::text)
         }
         _ => None,
     }
+}
+
+fn iso_8601(moment: DateTime, format: &str) -> Value {
+    Value::text(moment.strftime(format).to_string())
+}
+
+fn uuid(bits: u128) -> Value {
+    let hex = format!("{bits:032x}");
+    Value::text([&hex[..8], &hex[8..12], &hex[12..16], &hex[16..20], &hex[20..]].join("-"))
 }
 
 /// A `numeric` is its count of digits, the weight of the first, its sign and its scale, and then digits in base 10,000.

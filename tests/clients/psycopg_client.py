@@ -4,6 +4,7 @@ import datetime
 import decimal
 import sys
 import threading
+import uuid
 
 import psycopg
 
@@ -23,6 +24,8 @@ def values_keep_their_types(connection):
     sent = [2**62, -7, 1.5, "it's ø", b"\x00\xff", None, True, decimal.Decimal("-12345.0675"), 10**17]
     sent += [datetime.date(2024, 1, 31), datetime.datetime(1999, 12, 31, 23, 5, 7)]
     wanted = (2**62, -7, 1.5, "it's ø", b"\x00\xff", None, 1, -12345.0675, 10**17, "2024-01-31", "1999-12-31 23:05:07")
+    sent += [datetime.datetime.fromisoformat("2024-01-31T15:05:00.500+02:00"), datetime.time(7, 5, 0, 250000), uuid.UUID(int=255)]
+    wanted += ("2024-01-31 13:05:00.5", "07:05:00.25", "00000000-0000-0000-0000-0000000000ff")
     for placeholder in ["%s", "%t", "%b"]:
         for binary in [False, True]:
             for prepare in [False, True]:
