@@ -19,7 +19,7 @@ const SAMPLE_ROWS: usize = 200;
 /// Longer values are compared by their beginning.
 const SAMPLE_BYTES: usize = 64;
 const PATIENCE: Duration = Duration::from_secs(10);
-/// Below this, no table of the network is taken to be meant.
+/// Below this, no table of the network is pointed out unasked.
 const LEAST_LIKENESS: f64 = 0.5;
 
 impl Service {
@@ -58,19 +58,17 @@ impl Service {
         NetworkSchema { tables: tables.collect(), views: self.view_shapes().into_iter().map(view).collect() }
     }
 
-    /// The request's own columns stand, and the others are guessed.
+    /// The request's own columns stand. The others stay as they are if the table is mapped already, and else are guessed.
     pub(crate) async fn suggest(&self, request: ShareRequest) -> Result<Suggestion, Error> {
         let source = self.own_table(&request.table).await?;
         let target = match &request.target {
             Some(name) => self.network_table(name)?,
-            None => self.likeliest_table(&source).ok_or_else(|| {
-                Error::NotFound(format!(
-                    "no table of the network resembles {}; name one with --as",
-                    source.name
-                ))
+            None => self.likeliest_table(&source, 0.0).ok_or_else(|| {
+                Error::NotFound(format!("no other owner shares a table; share {} as it is", source.name))
             })?,
         };
         let given = build_mapping(&source, &target, &request)?;
+        let earlier = self.earlier_mapping(&given);
         let (network, database) = (self.sample_network(target).await?, Arc::clone(&self.driver.database));
         self.work(PATIENCE, move |budget| {
             let columns =
@@ -85,6 +83,11 @@ impl Service {
                 let (expression, reason, certain) =
                     match (given.columns.iter().find(|(known, _)| known == column), found) {
                         (Some((_, expression)), _) => (Some(expression.clone()), "as given".to_owned(), true),
+                        (None, _) if let Some(earlier) = &earlier => {
+                            let expression =
+                                earlier.columns.iter().find(|(known, _)| known.name == column.name);
+                            (expression.map(|(_, sql)| sql.clone()), "as it is shared now".to_owned(), true)
+                        }
                         (None, Some(found)) => (Some(found.expression), found.reason, found.is_plain),
                         (None, None) => (None, "nothing fits, so it reads as NULL".to_owned(), false),
                     };
@@ -119,14 +122,21 @@ impl Service {
     }
 
     pub(super) async fn mapping_for(&self, request: &ShareRequest, target: &str) -> Result<Mapping, Error> {
-        let mapping =
+        let mut mapping =
             build_mapping(&self.own_table(&request.table).await?, &self.network_table(target)?, request)?;
+        // Left out, so that the other owners are told that it is lacking.
+        mapping.columns.retain(|(_, expression)| !expression.eq_ignore_ascii_case("NULL"));
         if mapping.columns.is_empty() {
             return Err(Error::BadRequest(
                 "a mapping needs at least one column; give one with --map".to_owned(),
             ));
         }
         Ok(mapping)
+    }
+
+    fn earlier_mapping(&self, Mapping { source, table, .. }: &Mapping) -> Option<Mapping> {
+        let mappings = self.driver.database.mappings();
+        mappings.iter().find(|earlier| earlier.source == *source && earlier.table == *table).cloned()
     }
 
     /// For a table that has just been shared as it is.
@@ -137,7 +147,7 @@ impl Service {
         })?;
         let alike = match schema.variants(name) {
             [(_, owners)] if owners.len() == 1 => {
-                self.likeliest_table(&Table { name: String::new(), ..own })?
+                self.likeliest_table(&Table { name: String::new(), ..own }, LEAST_LIKENESS)?
             }
             _ => schema.table(name).filter(|table| table.columns.len() > own.columns.len())?.clone(),
         };
@@ -163,7 +173,7 @@ impl Service {
     }
 
     /// Among those that some other owner shares.
-    fn likeliest_table(&self, own: &Table) -> Option<Table> {
+    fn likeliest_table(&self, own: &Table, least_likeness: f64) -> Option<Table> {
         let (schema, me) = (self.schema(), self.own_name());
         let is_foreign = |table: &&Table| {
             schema.variants(&table.name).iter().flat_map(|(_, names)| names).any(|name| *name != me)
@@ -174,7 +184,7 @@ impl Service {
             .filter(is_foreign)
             .map(|table| (name_likeness(own, table), table));
         scored
-            .filter(|(score, _)| *score >= LEAST_LIKENESS)
+            .filter(|(score, _)| *score >= least_likeness)
             .max_by(|a, b| a.0.total_cmp(&b.0))
             .map(|(_, table)| table.clone())
     }

@@ -82,6 +82,10 @@ fn a_mapping_is_checked_and_the_schema_shows_who_differs() {
         json!([[20, 0]])
     );
     assert!(stdout(&peers[0].run(&["schema"])).contains("differs on stranger: no sold_on, city"));
+    peers[2].json(&["share", "kasse", "--as", "t", "--map", "city=lower(City)", "--map", "amount=NULL"]);
+    peers[2].json(&["share", "kasse", "--as", "t", "--map", "sold_on=SaleDate"]);
+    assert!(stdout(&peers[0].run(&["schema"])).contains("differs on stranger: no amount\n"));
+    assert_eq!(peers[0].rows("SELECT DISTINCT city FROM t WHERE _peer = 'stranger'"), json!([["bonn"]]));
     assert_eq!(peers[2].json(&["unshare", "t"])["shared"], json!([]));
     assert_eq!(peers[0].json(&["schema", "t"])["tables"][0]["not_on"], json!(["stranger"]));
 }

@@ -12,7 +12,7 @@ const DAY_FIRST: &str = "date(substr({}, 7, 4) || '-' || substr({}, 4, 2) || '-'
 const MONTH_FIRST: &str = "date(substr({}, 7, 4) || '-' || substr({}, 1, 2) || '-' || substr({}, 4, 2))";
 
 /// Of two that fit equally well, the earlier is taken.
-const CONVERSIONS: [(&str, &str); 18] = [
+const CONVERSIONS: [(&str, &str); 19] = [
     (MARK, ""),
     ("{} / 100.0", "values are about 100 times the network's"),
     ("{} / 1000.0", "values are about 1,000 times the network's"),
@@ -33,6 +33,7 @@ const CONVERSIONS: [(&str, &str); 18] = [
     ("unixepoch({})", "the network has seconds since 1970"),
     ("upper({})", "the network has capitals"),
     ("lower({})", "the network has small letters"),
+    ("upper(substr({}, 1, 1)) || lower(substr({}, 2))", "the network has a capital and then small letters"),
     ("trim({})", "it has spaces at its ends"),
 ];
 

@@ -6,7 +6,7 @@ use trawl_model::{Value, ValueRef};
 
 use crate::number::Number;
 
-const SYNONYMS: [&[&str]; 8] = [
+const SYNONYMS: [&[&str]; 10] = [
     &["amount", "total", "sum", "value", "revenue"],
     &["price", "cost"],
     &["quantity", "count", "units"],
@@ -15,6 +15,8 @@ const SYNONYMS: [&[&str]; 8] = [
     &["customer", "client", "buyer"],
     &["product", "item", "article", "sku"],
     &["city", "town", "place"],
+    &["region", "area", "zone", "district", "territory"],
+    &["shop", "store", "branch", "site", "outlet"],
 ];
 
 /// `unitPrice` and `UNIT_PRICE` both give "unit" and "price".

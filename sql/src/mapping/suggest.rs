@@ -11,6 +11,8 @@ use crate::{Budget, Error};
 /// How much names count beside values, and the least score of a match.
 const NAME_WEIGHT: f64 = 0.6;
 const LEAST_SCORE: f64 = 0.39;
+/// How alike values must be to match with no help from the names, where no other column comes into question.
+const LEAST_LIKENESS_ALONE: f64 = 0.65;
 /// A conversion must make the values this much more alike.
 const CONVERSION_COST: f64 = 0.25;
 
@@ -35,6 +37,15 @@ struct Candidate {
     profile: Profile,
 }
 
+/// One of the owner's columns, and one of the network's.
+struct Pair {
+    score: f64,
+    values: f64,
+    from: usize,
+    to: usize,
+    found: Match,
+}
+
 /// How well two tables' names and columns' names agree, from 0 to 2.
 pub fn name_likeness(own: &Table, network: &Table) -> f64 {
     let best = |column: &Column| {
@@ -52,16 +63,23 @@ pub fn suggest(own: &Sampled, network: &Sampled, budget: &Budget) -> Result<Vec<
         let theirs =
             Profile::of(&network.rows.iter().filter_map(|row| row.get(to).cloned()).collect::<Vec<_>>());
         for (from, (source, candidates)) in own.table.columns.iter().zip(&candidates).enumerate() {
-            let (score, found) = compare(source, candidates, column, &theirs);
-            pairs.extend((score >= LEAST_SCORE).then_some((score, from, to, found)));
+            let (names, values, found) = compare(source, candidates, column, &theirs);
+            pairs.push(Pair {
+                score: NAME_WEIGHT * names + (1.0 - NAME_WEIGHT) * values,
+                values,
+                from,
+                to,
+                found,
+            });
         }
     }
-    pairs.sort_by(|a, b| b.0.total_cmp(&a.0));
-    let (mut matches, mut is_used) =
-        (vec![None; network.table.columns.len()], vec![false; own.table.columns.len()]);
-    for (_, from, to, found) in pairs {
-        if matches[to].is_none() && !std::mem::replace(&mut is_used[from], true) {
-            matches[to] = Some(found);
+    pairs.retain(|pair| pair.score >= LEAST_SCORE || pair.values >= LEAST_LIKENESS_ALONE);
+    pairs.sort_by(|a, b| a.score.total_cmp(&b.score).then((b.to, b.from).cmp(&(a.to, a.from))));
+    let mut matches = vec![None; network.table.columns.len()];
+    while let Some(best) = pairs.pop() {
+        let rivals = pairs.extract_if(.., |other| other.from == best.from || other.to == best.to).count();
+        if best.score >= LEAST_SCORE || rivals == 0 {
+            matches[best.to] = Some(best.found);
         }
     }
     Ok(matches)
@@ -87,7 +105,13 @@ fn convert(Sampled { table, rows }: &Sampled, budget: &Budget) -> Result<Vec<Vec
     table.columns.iter().map(|column| conversions::of(column).map(candidate).collect()).collect()
 }
 
-fn compare(source: &Column, candidates: &[Candidate], column: &Column, theirs: &Profile) -> (f64, Match) {
+/// How alike the names are, and the values.
+fn compare(
+    source: &Column,
+    candidates: &[Candidate],
+    column: &Column,
+    theirs: &Profile,
+) -> (f64, f64, Match) {
     let (names, plain) = (of_names(&source.name, &column.name), &candidates[0]);
     let has_samples = plain.profile.count > 0 && theirs.count > 0;
     let fit = |candidate: &Candidate| {
@@ -116,7 +140,7 @@ fn compare(source: &Column, candidates: &[Candidate], column: &Column, theirs: &
         reason: format!("{by_name}; {by_values}"),
         is_plain,
     };
-    (NAME_WEIGHT * names + (1.0 - NAME_WEIGHT) * values, found)
+    (names, values, found)
 }
 
 #[cfg(test)]
@@ -128,6 +152,16 @@ mod tests {
     fn sampled(columns: &[(&str, Affinity)], row: impl Fn(i64) -> Vec<Value>) -> Sampled {
         let columns = columns.iter().map(|(name, affinity)| Column::new(*name, *affinity)).collect();
         Sampled { table: Table { name: "t".to_owned(), columns }, rows: (1..28).map(row).collect() }
+    }
+
+    #[test]
+    fn values_alone_match_a_column_only_if_no_other_would_do() {
+        let words = |word: &'static str, count| move |_| vec![Value::text(word); count];
+        let network = sampled(&[("colour", Text)], words("red", 1));
+        let found =
+            |own: Sampled| suggest(&own, &network, &Budget::new(std::time::Duration::MAX)).unwrap().remove(0);
+        assert_eq!(found(sampled(&[("farbe", Text)], words("blau", 1))).unwrap().expression, "farbe");
+        assert_eq!(found(sampled(&[("farbe", Text), ("form", Text)], words("blau", 2))), None);
     }
 
     #[test]
