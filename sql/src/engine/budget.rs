@@ -6,8 +6,8 @@ use rusqlite::Connection;
 
 use crate::Error;
 
-/// SQLite instructions between two looks at the clock: a fraction of a millisecond.
-pub(super) const CHECK_INTERVAL: i32 = 4000;
+/// SQLite instructions between two looks at the clock: about ten rows, since one row's functions may take long.
+pub(super) const CHECK_INTERVAL: i32 = 100;
 
 /// How long some work may take, and a switch to stop it sooner. Clones share the switch.
 #[derive(Clone, Debug)]
@@ -31,6 +31,11 @@ impl Budget {
             return Duration::ZERO;
         }
         self.allowance.saturating_sub(self.began.elapsed())
+    }
+
+    /// For a caller that has read the clock already.
+    pub(super) fn is_spent_at(&self, now: Instant) -> bool {
+        self.cancelled.load(Ordering::Relaxed) || now - self.began >= self.allowance
     }
 
     /// From 0 to 1.

@@ -274,6 +274,6 @@ fn stop_condition(budget: Budget, mut instructions: u64, watch: Arc<FileWatch>) 
             }
         }
         instructions = instructions.saturating_sub(CHECK_INTERVAL as u64);
-        instructions == 0 || budget.remaining().is_zero() || checked - unopposed >= WRITER_PATIENCE
+        instructions == 0 || budget.is_spent_at(now) || checked - unopposed >= WRITER_PATIENCE
     }
 }
