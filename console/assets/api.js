@@ -10,7 +10,10 @@ const PATIENCE_MS = 20_000;
 export const tokenEvents = new EventTarget();
 
 /** The peer's own account of a failure. */
-export class Refusal extends Error {}
+export class Refusal extends Error {
+  /** @type {number | undefined} Where in the SQL, in characters from 1. */
+  position;
+}
 
 export const hasToken = () => sessionStorage.getItem(TOKEN_KEY) !== null;
 
@@ -74,5 +77,6 @@ async function reach(path, request) {
 /** @param {Response} response */
 async function refusal(response) {
   const failure = await response.json().catch(() => null);
-  return new Refusal(failure?.error?.message ?? `the peer replied with status ${response.status}`);
+  const message = failure?.error?.message ?? `the peer replied with status ${response.status}`;
+  return Object.assign(new Refusal(message), { position: failure?.error?.position });
 }

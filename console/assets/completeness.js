@@ -12,8 +12,9 @@ import { peerName, scroller } from "./parts.js";
  */
 export function completenessBar(completeness, stats) {
   const { status, missing, stale } = completeness;
+  const byWeight = [...missing].sort((a, b) => (b.estimated_rows ?? -1) - (a.estimated_rows ?? -1));
   const owners = [
-    ...missing.map((owner) => h("li", {}, peerName(owner.name), ` is missing: ${whyMissing(owner)}`)),
+    ...byWeight.map((owner) => h("li", {}, peerName(owner.name), ` is missing: ${whyMissing(owner)}`)),
     ...stale.map(({ name, source, age_ms }) =>
       h("li", {}, peerName(name), ` is from a ${source} copy, as of ${duration(age_ms)} ago`)),
   ];

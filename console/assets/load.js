@@ -9,6 +9,9 @@ import { bar, facts, note, scroller, warnings } from "./parts.js";
 
 const MOVE_COLUMNS = ["When", "Index", "Cell", "Values", "From", "To", "Reads a second", "Cause"];
 
+/** A full bar stands for this level at least, so that a trickle does not look like a hot spot. */
+const LEAST_SCALE = 0.01;
+
 const panel = byId("load-panel", HTMLElement);
 
 /** @param {AbortSignal} signal */
@@ -16,7 +19,7 @@ export async function refreshLoad(signal) {
   /** @type {Balance} */
   const balance = await ask("/v1/balance", signal);
   const { hosts, fairness, average_level: average } = balance;
-  const highest = Math.max(0, ...hosts.map((host) => host.level)) || 1;
+  const highest = Math.max(LEAST_SCALE, ...hosts.map((host) => host.level));
   const rows = hosts.map((host) => hostRow(host, highest));
   const style = `--average: ${(average / highest) * 100}%`;
   patch(
@@ -41,7 +44,7 @@ export async function refreshLoad(signal) {
 }
 
 /** @param {number} share */
-const level = (share) => `${rough(Math.round(share * 1e6) / 1e4)}%`;
+const level = (share) => (share > 0 && share < 1e-4 ? "<0.01%" : `${rough(Math.round(share * 1e4) / 100)}%`);
 
 /**
  * @param {Host} host

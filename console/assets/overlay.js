@@ -95,7 +95,7 @@ function onlineCard(online, chosen) {
 function place({ name, keys, node }) {
   return facts({
     Peer: name,
-    ...(node && { Place: `level ${node.level}, number ${node.number}` }),
+    ...(node && { Place: `level ${node.level}, number ${node.number + 1}` }),
     ...(keys && {
       Keys: `${keys.from.toFixed(4)} to ${keys.to.toFixed(4)}`,
       Share: `${rough((keys.to - keys.from) * 100)}%`,

@@ -46,18 +46,20 @@ function keepDraft() {
 
 async function run() {
   const { signal } = setRunning(new AbortController());
+  const statement = sql.value;
   // The last answer must not pass for this statement's.
   replace(verdict);
   replace(answer);
   try {
     const response = await send("/v1/query", signal, {
-      sql: sql.value,
+      sql: statement,
       fresh: byId("fresh", HTMLInputElement).checked,
       timeout_ms: Math.round(byId("timeout", HTMLInputElement).valueAsNumber * 1000),
     });
     show(await readReply(response, (rows) => replace(progress, `Reading: ${count(rows, "row")}`)));
   } catch (error) {
     replace(verdict, signal.aborted ? cancelled() : failure(error));
+    if (error instanceof Refusal && error.position && sql.value === statement) selectWordAt(error.position);
   } finally {
     setRunning(null);
   }
@@ -75,6 +77,14 @@ function setRunning(controller) {
   byId("run", HTMLButtonElement).ariaDisabled = String(Boolean(running));
   replace(progress, running && "Running…");
   return controller;
+}
+
+/** @param {number} position In characters from 1, where the editor counts UTF-16 units from 0. */
+function selectWordAt(position) {
+  const start = [...sql.value].slice(0, position - 1).join("").length;
+  const word = sql.value.slice(start).match(/^(?:[\p{L}\p{N}_]+|.)/u)?.[0] ?? "";
+  sql.focus();
+  sql.setSelectionRange(start, start + word.length);
 }
 
 const cancelled = () => h("p", { class: "notice" }, `Cancelled. ${MAY_HAVE_WRITTEN}`);

@@ -61,10 +61,12 @@ describe("queries", () => {
     assert.equal(await page.locator("main:visible :is(img, script)").count(), 0);
   });
 
-  test("an error keeps its lines, and takes the last answer away", async () => {
+  test("an error selects its place, keeps its lines, and takes the last answer away", async () => {
     const page = await openConsole();
     await run(page, "SELECT 1");
-    assert.match(await run(page, "SELECT nope FROM orders"), /no such column: nope/);
+    assert.match(await run(page, "SELECT '🐟',\nnope FROM orders"), /no such column: nope/);
+    const selected = (editor) => editor.value.slice(editor.selectionStart, editor.selectionEnd);
+    assert.equal(await page.getByLabel("SQL").evaluate(selected), "nope");
     assert.deepEqual(await shownRows(page), []);
 
     const error = { code: "sql", message: "no such column: nope\nSELECT nope FROM orders\n       ^" };
@@ -110,14 +112,17 @@ describe("queries", () => {
     assert.deepEqual(await shownRows(page), []);
   });
 
-  test("cancelling ends the request", async () => {
+  test("cancelling ends the request, on the peer too", async () => {
     const page = await openConsole();
     await page.getByLabel("Timeout").fill("3600");
     await page.getByLabel("SQL").fill(`${counting(-1)} SELECT count(*) FROM n`);
+    const atRest = await net.metric("requests");
     for (const cancel of [() => page.keyboard.press("Escape"), () => page.locator("#cancel").click()]) {
-      await Promise.all([page.waitForRequest("**/v1/query"), page.keyboard.press("Control+Enter")]);
+      await page.keyboard.press("Control+Enter");
+      await until("the peer runs it", async () => (await net.metric("requests")) > atRest);
       await Promise.all([page.waitForEvent("requestfailed"), cancel()]);
       await page.getByText("Cancelled.").waitFor();
+      await until("the peer has let go", async () => (await net.metric("requests")) <= atRest);
     }
     assert.match(await run(page, "SELECT 1"), /^complete/);
   });

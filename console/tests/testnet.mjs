@@ -47,6 +47,11 @@ export class Testnet {
     return (await this.run("console", "--no-open")).match(/http:\S+/)[0];
   }
 
+  async metric(name) {
+    const reply = await fetch(`${this.origin}/metrics`, { headers: { Authorization: `Bearer ${this.token}` } });
+    return Number((await reply.text()).match(new RegExp(`^trawl_${name} (.+)$`, "m"))[1]);
+  }
+
   async api(path, body) {
     const headers = { Authorization: `Bearer ${this.token}` };
     const request = { method: body ? "POST" : "GET", headers, body: JSON.stringify(body) };
