@@ -61,6 +61,10 @@ pub(crate) fn run(client: &Client, args: &Args) -> Result<ExitCode> {
         }
         None => read_script()?,
     };
+    ensure!(
+        !script.trim_start().starts_with('.'),
+        "commands such as .tables work only in the shell; in a script, use `trawl schema` and --format"
+    );
     let (mut statements, rest) = split_statements(script.trim_start_matches('\u{feff}'));
     statements.extend(Some(rest).filter(|rest| !rest.is_empty()));
     match statements[..] {

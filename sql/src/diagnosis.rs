@@ -70,12 +70,14 @@ fn syntax_error_at(sql: &str, message: &str) -> Option<usize> {
 /// The candidate that is a few slips away, or else the shortest that contains the name.
 pub fn nearest(name: &str, candidates: impl IntoIterator<Item = String>) -> Option<String> {
     let name = Some(name.to_lowercase()).filter(|name| name.len() <= LONGEST_NAME)?;
+    // Most short words are a slip away from some other.
+    let has_a_chance = |other: &str| name.len() > 3 || name.chars().next() == other.chars().next();
     let scored =
         candidates.into_iter().filter(|candidate| candidate.len() <= LONGEST_NAME).filter_map(|candidate| {
             let lower = candidate.to_lowercase();
             let distance = strsim::osa_distance(&name, &lower);
-            let is_near =
-                distance <= (name.chars().count() / 3).max(1) || (name.len() >= 4 && lower.contains(&name));
+            let is_near = (distance <= (name.chars().count() / 3).max(1) && has_a_chance(&lower))
+                || (name.len() >= 4 && lower.contains(&name));
             (is_near && distance > 0).then_some((distance, candidate))
         });
     scored.min().map(|(_, candidate)| candidate)
@@ -98,6 +100,7 @@ mod tests {
             ("SELECT * FROM odrers", "odrers", Some("orders")),
             ("SELECT coutn(*) FROM orders", "coutn(*) FROM orders", Some("count")),
             ("SELECT zzz FROM orders", "zzz FROM orders", None),
+            ("SELECT now()", "now()", None),
             ("SELECT city, o_price, , 1 FROM orders", ", 1 FROM orders", None),
             ("SELECT city FROM orders WHERE city = 'x", "'x", None),
             ("SELECT city FROM", "", None),
