@@ -30,6 +30,17 @@ fn an_endless_statement_is_stopped() {
 }
 
 #[test]
+fn a_cancelled_statement_stops_within_a_few_rows() {
+    let overflows_at_row_30 = "WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n)
+        SELECT max(abs(-9223372036854775808 + (i < 30))) FROM n";
+    let (fleet, cancelled) = (Fleet::new(&[OWNER]), budget());
+    cancelled.cancel();
+    let error = |budget: Budget| fleet.plan(overflows_at_row_30).unwrap().finish(vec![], &budget).err();
+    assert_eq!(error(budget()), Some(Error::Sql("integer overflow".to_owned())));
+    assert_eq!(error(cancelled), Some(Error::Timeout));
+}
+
+#[test]
 fn a_select_reaches_only_shared_tables() {
     let fleet = Fleet::new(&[OWNER]);
     for table in ["private", "sqlite_master", "pragma_database_list", "dbstat"] {
