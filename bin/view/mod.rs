@@ -1,3 +1,4 @@
+mod report;
 mod what_if;
 
 use std::io::{self, Write};
