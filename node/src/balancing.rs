@@ -71,7 +71,7 @@ impl Context {
 
     pub(crate) fn tune_balancer(&mut self) {
         let tuning = match self.catalog.definition(&Subject::Balance).map(|known| &known.meaning) {
-            Some(Meaning::Balance(tuning)) => *tuning,
+            Some(Meaning::Balance(tuning)) if tuning.is_sound() => *tuning,
             _ => Default::default(),
         };
         self.balancer.tune(self.now, tuning);

@@ -24,6 +24,8 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(40);
 const SCATTER_PAUSE: Duration = Duration::from_secs(20);
 /// How long after a change a peer comes to rest. Its meters remember no longer, so waiting would teach it no more.
 const UNREST: Duration = Duration::from_secs(120);
+/// A change of load wakes a peer only if it is this many tolerances of its due.
+const NOTICEABLE: f32 = 0.5;
 /// Seconds in which a cell's count of moves fades by a factor of e.
 const MOVES_MEMORY: f32 = 120.0;
 const REPORTED_CELLS: usize = 128;
@@ -209,9 +211,9 @@ impl Balancer {
             self.stirred = now;
             self.accounts.values_mut().for_each(|account| account.meter.forget());
         }
-        self.has_changed = false;
-        self.demand.add(demand, now.since(began), 1.0);
-        let (period, crumb) = (now.since(began), CRUMB * self.band().at(0.0) * self.capacity);
+        let (period, due) = (now.since(began), self.band().at(0.0) * self.capacity);
+        self.demand.add(demand, period, 1.0);
+        let mut change = 0.0;
         reads.keys().for_each(|group| _ = self.accounts.entry(*group).or_default());
         self.accounts.retain(|group, account| {
             let Some(copy) = shelves.copy(*group).filter(|copy| copy.weight > 0.0) else { return false };
@@ -221,19 +223,19 @@ impl Balancer {
             if began < account.steady_from {
                 return true;
             }
-            self.has_changed |=
-                account.meter.add(reads.get(group).copied().unwrap_or(0), period, copy.weight);
+            change += account.meter.add(reads.get(group).copied().unwrap_or(0), period, copy.weight);
             let load = account.meter.load(copy.weight);
             // Not all at once, since each copy that goes makes the others busier.
             if copy.weight < rival
-                && load + 2.0 * account.meter.noise(copy.weight) < crumb
+                && load + 2.0 * account.meter.noise(copy.weight) < CRUMB * due
                 && self.random.random_bool(0.3)
             {
                 shelves.reweigh(*group, 0.0);
             }
             load.max(account.moves) > NEGLIGIBLE || account.is_shared || !account.meter.is_settled()
         });
-        self.has_changed |= Meter::review(self.accounts.values_mut().map(|account| &mut account.meter));
+        change += Meter::review(self.accounts.values_mut().map(|account| &mut account.meter));
+        self.has_changed = change > NOTICEABLE * self.tuning.tolerance * due;
         if self.has_changed {
             self.stirred = now;
         }
@@ -317,8 +319,13 @@ impl Balancer {
         (!peers.is_empty()).then_some(Errand::Canvass(peers))
     }
 
-    /// The moves that the policy would make now. `hosts` are all live peers.
-    pub fn plan(&self, hosts: &[Host], with_migration: bool) -> Vec<Order> {
+    /// The moves of a round that a user asks for, in which nobody rests. `hosts` are all live peers.
+    pub fn plan_on_request(&self, hosts: &[Host]) -> Vec<Order> {
+        let woken = hosts.iter().map(|host| Host { is_at_rest: false, ..host.clone() });
+        self.plan(&Vec::from_iter(woken), true)
+    }
+
+    fn plan(&self, hosts: &[Host], with_migration: bool) -> Vec<Order> {
         let band = Band::of(hosts, self.tuning);
         let orders = if with_migration { migrate(&mut hosts.to_vec(), band, None) } else { Vec::new() };
         if orders.is_empty() { scatter(hosts, band) } else { orders }

@@ -70,8 +70,8 @@ impl Host {
     /// Whether its figures can be reckoned with.
     pub fn is_sound(&self) -> bool {
         let cells = self.cells.iter().flat_map(|cell| [cell.load, cell.moves]);
-        let mut figures =
-            cells.chain(self.log.iter().map(|(_, rate)| *rate)).chain([self.load, self.capacity]);
+        let (queries, moves) = (self.log.iter().map(|(_, rate)| *rate), self.moves.iter().map(|m| m.load));
+        let mut figures = cells.chain(queries).chain(moves).chain([self.load, self.capacity, self.noise]);
         self.capacity > 0.0 && figures.all(|figure| (0.0..1e12).contains(&figure))
     }
 }

@@ -28,10 +28,9 @@ struct Count {
 pub(crate) struct Meter {
     long: Count,
     short: Count,
-    /// False if the last period was a surprise. If it held a change, it shows neither the old rate nor the new.
-    is_settled: bool,
-    /// The long count from before that period, in case it was chance.
-    former: Count,
+    /// The long count from before the last period, if that was a surprise. It may have been chance, and if it held a
+    /// change, it shows neither the old rate nor the new.
+    former: Option<Count>,
 }
 
 impl Count {
@@ -47,6 +46,11 @@ impl Count {
         Self { reads: self.reads * factor, exposure: self.exposure * factor }
     }
 
+    /// The same rate, from no more than this exposure.
+    fn capped(self, exposure: f32) -> Self {
+        self.scaled((exposure / self.exposure).min(1.0))
+    }
+
     /// Whether two Poisson counts differ in rate by so many standard deviations. Their likelihood ratio tells that even
     /// for a handful of reads.
     fn belies(self, other: Self, surprise: f32) -> bool {
@@ -58,53 +62,57 @@ impl Count {
 }
 
 impl Meter {
-    /// Says whether the rate has changed.
-    pub(crate) fn add(&mut self, reads: u32, period: Duration, weight: f32) -> bool {
+    /// Returns by how much the load has changed, if by more than chance.
+    pub(crate) fn add(&mut self, reads: u32, period: Duration, weight: f32) -> f32 {
+        if self.long.exposure == 0.0 {
+            // What has no meter yet has not been read for long, so a stray read is no news.
+            [self.long, self.short] = MEMORY.map(|memory| Count { reads: 0.0, exposure: memory * weight });
+        }
         let seconds = period.as_secs_f32();
         let (latest, expected) = (Count { reads: reads as f32, exposure: seconds * weight }, self.long);
-        if !self.is_settled {
-            let (former, is_first) = (self.former, self.long.exposure == 0.0);
-            let was_chance = former.exposure > 0.0 && !latest.belies(former, AGREEMENT);
+        if let Some(former) = self.former {
+            let was_chance = !latest.belies(former, AGREEMENT);
             let long = if was_chance { former.plus(self.long).plus(latest) } else { latest };
-            *self = Self { long, short: latest, is_settled: !is_first, former: Count::default() };
-            return !was_chance;
+            *self = Self { long, short: latest, former: None };
+            return if was_chance { 0.0 } else { weight * (latest.rate() - former.rate()).abs() };
         }
         if latest.belies(expected, SURPRISE) {
-            *self = Self { long: latest, short: latest, is_settled: false, former: self.long };
-            return false;
+            *self = Self { long: latest, short: latest, former: Some(self.long) };
+            return 0.0;
         }
         for (count, memory) in [&mut self.long, &mut self.short].into_iter().zip(MEMORY) {
             *count = count.scaled((-seconds / memory).exp()).plus(latest);
         }
-        let has_drifted = self.short.belies(expected, FADED_SURPRISE);
-        if has_drifted {
-            self.long = self.short;
+        if !self.short.belies(expected, FADED_SURPRISE) {
+            return 0.0;
         }
-        has_drifted
+        self.long = self.short;
+        weight * (self.short.rate() - expected.rate()).abs()
     }
 
-    /// Many small cells can together show a change that none shows alone. Then all forget their past, and this says so.
-    pub(crate) fn review<'a>(meters: impl Iterator<Item = &'a mut Self>) -> bool {
+    /// Many small cells can together show a change that none shows alone. Then all forget their past, and this returns
+    /// about how much their load has changed.
+    pub(crate) fn review<'a>(meters: impl Iterator<Item = &'a mut Self>) -> f32 {
         let meters: Vec<&mut Self> = meters.filter(|meter| meter.short.exposure > 0.0).collect();
-        let reads = meters.iter().map(|meter| meter.short.reads).sum();
+        let reads: f32 = meters.iter().map(|meter| meter.short.reads).sum();
         let expected: f32 = meters.iter().map(|meter| meter.load(meter.short.exposure)).sum();
-        let expected = Count { reads: expected, exposure: 1.0 }.scaled(MEMORY[0] / MEMORY[1]);
-        let has_drifted = Count { reads, exposure: 1.0 }.belies(expected, FADED_SURPRISE);
-        if has_drifted {
-            meters.into_iter().for_each(Self::forget);
+        let past = Count { reads: expected, exposure: 1.0 }.scaled(MEMORY[0] / MEMORY[1]);
+        if !(Count { reads, exposure: 1.0 }).belies(past, FADED_SURPRISE) {
+            return 0.0;
         }
-        has_drifted
+        meters.into_iter().for_each(Self::forget);
+        (reads - expected).abs() / MEMORY[1]
     }
 
     /// Keeps only the recent past.
     pub(crate) fn forget(&mut self) {
-        if self.short.exposure > 0.0 && self.is_settled {
+        if self.short.exposure > 0.0 && self.is_settled() {
             self.long = self.short;
         }
     }
 
     pub(crate) fn is_settled(&self) -> bool {
-        self.is_settled
+        self.former.is_none()
     }
 
     /// Reads a second of a copy with this weight.
@@ -115,17 +123,17 @@ impl Meter {
     /// The standard error of the load.
     pub(crate) fn noise(&self, weight: f32) -> f32 {
         let error = weight * (self.long.reads + 0.25).sqrt() / self.long.exposure.max(f32::MIN_POSITIVE);
-        if self.is_settled { error } else { error.max(self.load(weight)).max(weight * self.former.rate()) }
+        self.former.map_or(error, |former| error.max(self.load(weight)).max(weight * former.rate()))
     }
 
     /// For a new copy with this weight, whose own counts must be able to outweigh it.
     pub(crate) fn handed_over(&self, weight: f32) -> Self {
-        let long = self.long.scaled((weight * MEMORY[0] / self.long.exposure).min(1.0));
-        Self { long, is_settled: self.is_settled, ..Self::default() }
+        let capped = |count: Count| count.capped(weight * MEMORY[0]);
+        Self { long: capped(self.long), short: Count::default(), former: self.former.map(capped) }
     }
 
     pub(crate) fn is_sound(&self) -> bool {
-        let counts = [self.long, self.short, self.former].into_iter();
+        let counts = [self.long, self.short].into_iter().chain(self.former);
         counts.flat_map(|count| [count.reads, count.exposure]).all(|figure| (0.0..1e12).contains(&figure))
     }
 }
@@ -140,11 +148,19 @@ mod tests {
         [40, 60].into_iter().cycle().take(40).for_each(|reads| _ = meter.add(reads, period, 1.0));
         assert!((meter.load(1.0) - 10.0).abs() < 0.2 && meter.noise(1.0) < 0.4);
         assert_eq!(meter.load(0.5), meter.load(1.0) / 2.0);
-        assert!(!meter.add(0, period, 1.0) && meter.noise(1.0) > 9.0);
-        assert!(!meter.add(50, period, 1.0) && (meter.load(1.0) - 10.0).abs() < 0.6);
+        assert!(meter.add(0, period, 1.0) == 0.0 && meter.noise(1.0) > 9.0);
+        assert_eq!(meter.handed_over(1.0).add(50, period, 1.0), 0.0);
+        assert!(meter.add(50, period, 1.0) == 0.0 && (meter.load(1.0) - 10.0).abs() < 0.6);
         meter.add(300, period, 1.0);
         assert!(meter.noise(1.0) >= meter.load(1.0));
-        assert!(meter.add(500, period, 1.0));
+        assert!((meter.add(500, period, 1.0) - 90.0).abs() < 1.0);
         assert!(meter.load(1.0) == 100.0 && meter.noise(1.0) < 5.0);
+    }
+
+    #[test]
+    fn a_stray_read_is_no_change() {
+        let mut meter = Meter::default();
+        assert_eq!([1, 0].map(|reads| meter.add(reads, Duration::from_secs(5), 1.0)), [0.0; 2]);
+        assert!((NEGLIGIBLE..0.01).contains(&meter.load(1.0)));
     }
 }

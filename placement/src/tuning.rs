@@ -8,7 +8,7 @@ pub const CAPACITY_OF_A_CORE: f32 = 10_000.0;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Policy {
-    /// Cells stay where they are.
+    /// Nothing moves for the sake of load.
     None,
     /// One peer, the controller, decides for all.
     Ddmc,
@@ -29,6 +29,12 @@ pub struct Tuning {
 impl Default for Tuning {
     fn default() -> Self {
         Self { policy: Policy::default(), tolerance: 0.05, damping: 0.6 }
+    }
+}
+
+impl Tuning {
+    pub fn is_sound(self) -> bool {
+        [self.tolerance, self.damping].iter().all(|figure| (0.01..=1.0).contains(figure))
     }
 }
 

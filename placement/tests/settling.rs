@@ -229,3 +229,14 @@ fn rest_does_not_hide_a_load_that_creeps_past_a_capacity() {
     let last = network.play(100);
     assert!(network.levels(&last).all(|level| level < 1.08), "{setup:?}: {last:?}");
 }
+
+#[test]
+fn cells_that_are_seldom_read_keep_nobody_awake() {
+    for (seed, policy) in (0..).zip([Policy::Ddmd, Policy::Ddmc]) {
+        let setup = Setup { policy, peers: 24, unit: 8.0, theta: 2.0, load: 0.7, seed };
+        let mut network = Network::new(setup);
+        network.play(300);
+        let late = network.play(300);
+        assert!(late.moves == 0 && network.fairness(&late) >= 0.95, "{setup:?}: {late:?}");
+    }
+}

@@ -19,7 +19,7 @@ impl Service {
         self.driver.inspect(|node| hosts.sort_by_cached_key(|host| node.catalog().name_of(host.peer)));
         hosts.sort_by(|a, b| b.level().total_cmp(&a.level()));
         let (tuning, orders) =
-            self.driver.inspect(|node| (node.balancer().tuning(), node.balancer().plan(&hosts, true)));
+            self.driver.inspect(|node| (node.balancer().tuning(), node.balancer().plan_on_request(&hosts)));
         let band = Band::of(&hosts, tuning);
         let balance = self.driver.inspect(|node| {
             let silent = node.catalog().len().saturating_sub(hosts.len());
@@ -58,7 +58,7 @@ impl Service {
             tolerance: request.tolerance.unwrap_or(present.tolerance),
             damping: request.damping.unwrap_or(present.damping),
         };
-        if !(0.01..=1.0).contains(&tuning.tolerance) || !(0.01..=1.0).contains(&tuning.damping) {
+        if !tuning.is_sound() {
             return Err(Error::BadRequest(
                 "the tolerance and the damping each take a number from 0.01 to 1".to_owned(),
             ));
