@@ -4,6 +4,7 @@
 //! run SQLite, a folder for its state, and ports for HTTP and PostgreSQL clients. It decides nothing about the protocol.
 
 pub mod api;
+mod beat;
 mod client;
 mod daemon;
 mod driver;

@@ -8,7 +8,7 @@ use tracing::debug;
 use trawl_index::{Cutter, Index, Order, Sampling};
 use trawl_model::{Row, Table};
 use trawl_node::{Input, JobId, MAX_TIMEOUT, Node, Scanned};
-use trawl_sql::{Budget, Copies, Database, Error, Scan};
+use trawl_sql::{Budget, Copies, Database, Error, Scan, Version};
 
 use super::Driver;
 use super::watch::{FILE_TIME_GRAIN, processor_time};
@@ -17,6 +17,8 @@ use crate::workers::Workers;
 
 /// A part of the two seconds within which another program's commit is in every answer.
 const POLL_INTERVAL: Duration = Duration::from_millis(200);
+/// How long the watch goes on before it asks again whether anything depends on it.
+const WATCH_SPELL: Duration = Duration::from_secs(10);
 /// A holder's result travels in one message. A larger one is left to the owners.
 const MAX_COPIED_BYTES: u64 = 8 << 20;
 
@@ -78,18 +80,30 @@ impl Driver {
     pub(super) async fn watch_for_commits(self: Arc<Self>) {
         let (worker, mut seen) = (Workers::new(1), None);
         loop {
-            sleep(POLL_INTERVAL - FILE_TIME_GRAIN).await;
             if !self.inspect(Node::minds_changes) {
+                sleep(POLL_INTERVAL - FILE_TIME_GRAIN).await;
                 continue;
             }
-            let database = Arc::clone(&self.database);
-            let version =
-                worker.run(Budget::new(POLL_INTERVAL), move |budget| database.version(budget)).await.ok();
+            let (database, known) = (Arc::clone(&self.database), seen.clone());
+            let watch = move |spell: &Budget| await_change(&database, known.as_ref(), spell);
+            let version = worker.run(Budget::new(WATCH_SPELL), watch).await.ok();
             if version.is_none() || version != seen {
                 seen = version;
                 sleep(FILE_TIME_GRAIN).await;
                 self.input(Input::Changed);
             }
+        }
+    }
+}
+
+/// The file's version, once it is not the `known` one or the spell is over. The waiting is done on the worker's
+/// thread, since handing each look over and back would take three times as many wakings.
+fn await_change(database: &Database, known: Option<&Version>, spell: &Budget) -> Result<Version, Error> {
+    loop {
+        std::thread::sleep(POLL_INTERVAL - FILE_TIME_GRAIN);
+        let version = database.version(&Budget::new(POLL_INTERVAL))?;
+        if known != Some(&version) || spell.remaining().is_zero() {
+            return Ok(version);
         }
     }
 }

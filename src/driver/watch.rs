@@ -11,11 +11,10 @@ use trawl_node::{Input, MAX_TIMEOUT, Request};
 use trawl_sql::{Budget, Error, Surveyor};
 
 use super::{Driver, Pending, wall_time};
-use crate::lock;
 use crate::workers::Workers;
+use crate::{beat, lock};
 
-/// How often to look for changes.
-const CHECK_INTERVAL: Duration = Duration::from_millis(750);
+const SURVEY_RETRY: Duration = Duration::from_secs(15);
 const IDLE: Duration = Duration::from_secs(10);
 const SCHEMA_READ_TIME: Duration = Duration::from_secs(2);
 /// File times are coarse: a write within this of a look might not change what the next look sees.
@@ -54,7 +53,7 @@ impl Driver {
     pub(super) async fn keep_house(self: Arc<Self>) {
         let mut checked = None;
         loop {
-            sleep(CHECK_INTERVAL).await;
+            beat::every(1).await;
             self.input(Input::Clock(wall_time()));
             self.parcels.drop_expired();
             self.tidy_if_idle();
@@ -96,11 +95,11 @@ impl Driver {
                     }
                     Err(cause) => {
                         debug!("cannot summarise the shared tables: {cause}");
-                        sleep(CHECK_INTERVAL * SURVEY_REST).await;
+                        sleep(SURVEY_RETRY).await;
                     }
                 }
             }
-            sleep(CHECK_INTERVAL).await;
+            beat::every(1).await;
         }
     }
 }

@@ -7,19 +7,18 @@ use std::io;
 use std::pin::pin;
 use std::sync::{Arc, Mutex};
 use std::task::{Poll, Waker};
-use std::time::Duration;
 
 use futures::io::{ReadHalf, WriteHalf};
 use futures::{AsyncReadExt, AsyncWriteExt};
 use tokio::task::JoinSet;
-use tokio::time::{MissedTickBehavior, interval};
 use trawl_node::Message;
 use trawl_node::codec::{self, MAX_MESSAGE_BYTES};
 
 use super::session::Channel;
-use crate::lock;
+use crate::{beat, lock};
 
-const CHECK_INTERVAL: Duration = Duration::from_secs(3);
+/// Three seconds.
+const CHECK_BEATS: u32 = 4;
 /// Checks without a sign of life before the connection is closed. Neighbours ping more often.
 const SILENT_CHECKS: u32 = 4;
 /// What may wait to be sent to one peer. Beyond it, messages are dropped as if lost.
@@ -142,11 +141,9 @@ impl Link {
 
     /// Counts checks rather than time, so that a peer that was suspended does not hang up on waking.
     async fn watch(&self) {
-        let mut checks = interval(CHECK_INTERVAL);
-        checks.set_missed_tick_behavior(MissedTickBehavior::Delay);
         let mut silent = 0;
         while silent < SILENT_CHECKS {
-            checks.tick().await;
+            beat::every(CHECK_BEATS).await;
             let mut shared = lock(&self.0);
             silent = if std::mem::take(&mut shared.heard) { 0 } else { silent + 1 };
             if shared.owes_sign && shared.frames.is_empty() {
