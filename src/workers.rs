@@ -9,7 +9,7 @@ use trawl_sql::{Budget, Error};
 use crate::lock;
 
 /// Enough for pings to be answered while every worker is busy.
-const NICENESS: i32 = 5;
+const NICENESS: i32 = 10;
 
 /// A bound on how many jobs of one kind run at once.
 ///
@@ -52,9 +52,10 @@ impl Workers {
             return Err(Error::Timeout.into());
         };
         let mut guard = CancelOnDrop(Some(budget.clone()));
-        let finished = tokio::task::spawn_blocking(move || (job(&budget), drop(turn)).0).await;
+        // The turn comes back with the result, so that the queue's lock is not held by a thread of low priority.
+        let finished = tokio::task::spawn_blocking(move || (job(&budget), turn)).await;
         guard.0 = None;
-        finished.unwrap_or_else(|error| {
+        finished.map(|(result, _turn)| result).unwrap_or_else(|error| {
             Err(Error::Storage(format!("a bug in trawl stopped the work: {error}")).into())
         })
     }

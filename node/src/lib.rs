@@ -25,6 +25,7 @@ mod roll_call;
 mod startup;
 mod strain;
 mod strangers;
+mod suspicion;
 mod views;
 
 use std::sync::Arc;

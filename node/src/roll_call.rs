@@ -1,9 +1,9 @@
 //! How every peer knows who is offline without asking.
 //!
 //! One peer, the caller, broadcasts a roll call every few seconds, and each roll call carries who was
-//! absent from the one before. So an owner counts as online only because it answered a moment ago, and
-//! every owner in the catalog is accounted for. Owners known to be offline are not dialled: one that
-//! returns announces itself, or is reached again through the overlay.
+//! absent from the one before, and which of those are offline. So an owner counts as online only because
+//! it answered a moment ago, and every owner in the catalog is accounted for. Owners known to be offline
+//! are not dialled: one that returns announces itself, or is reached again through the overlay.
 //!
 //! Calling is a role. When the calls stop another peer takes it up, and of two callers that hear each
 //! other the lower id goes on.
@@ -23,7 +23,8 @@ use trawl_sampling::{Event, Footprint};
 use crate::context::{Context, Notice};
 use crate::fanout::{Fanouts, Origin, Task};
 use crate::indexing::Roll;
-use crate::{Audience, JobId, Missing, Outcome, Reason};
+use crate::suspicion::Suspicion;
+use crate::{Audience, JobId, Outcome};
 
 /// Ticks from the start of one roll call to the next.
 const PERIOD: u32 = 7;
@@ -48,7 +49,9 @@ pub(crate) struct Calling {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Register {
     round: JobId,
-    pub(crate) attendance: Attendance,
+    /// Whoever did not answer. The index cannot vouch for them, however briefly they are away.
+    pub(crate) absent: Attendance,
+    offline: Attendance,
     bulletin: Arc<Bulletin>,
     queries: u32,
     levels: Levels,
@@ -65,10 +68,9 @@ pub(crate) struct RollCall {
     last: Option<Register>,
     /// The calls that it has answered, and when. One that had it as absent is left out.
     answered: VecDeque<((PeerId, JobId), Time)>,
-    /// Owners that it found newly absent. The next call leaves their footprints.
+    /// Owners that it found newly offline. The next call leaves their footprints.
     departures: usize,
-    /// Its calls in a row whose result it has put down to its own slowness.
-    doubted: u32,
+    suspicion: Suspicion,
 }
 
 impl RollCall {
@@ -79,7 +81,9 @@ impl RollCall {
         if self.calling.is_some() || self.quiet_ticks < wait {
             return;
         }
-        self.last = self.last.take().filter(|_| is_caller);
+        if !is_caller {
+            (self.last, self.suspicion) = Default::default();
+        }
         let round = context.new_job();
         (self.caller, self.quiet_ticks, self.calling) = (Some(context.me), 0, Some((round, context.now)));
         let task = Task::RollCall(Arc::new(Calling { caller: context.me, round, last: self.last.clone() }));
@@ -100,7 +104,8 @@ impl RollCall {
     pub(crate) fn on_heard(&mut self, context: &mut Context, Calling { caller, round, last }: &Calling) {
         let (caller, call) = (*caller, (*caller, *round));
         context.refresh_roster();
-        let is_absent = last.as_ref().and_then(|last| context.liveness.read(&last.attendance, context.me));
+        let is_absent = last.as_ref().and_then(|last| context.liveness.read(&last.absent, context.me));
+        let is_offline = last.as_ref().and_then(|last| context.liveness.read(&last.offline, context.me));
         if (last.is_none() || is_absent == Some(false))
             && self.answered.iter().all(|(known, _)| *known != call)
         {
@@ -111,7 +116,7 @@ impl RollCall {
             return;
         }
         // A caller that cannot hear this peer may not hear others either, and is not believed.
-        if is_absent == Some(true) || (self.caller == Some(context.me) && context.me < caller) {
+        if is_offline == Some(true) || (self.caller == Some(context.me) && context.me < caller) {
             return;
         }
         (self.caller, self.quiet_ticks) = (Some(caller), 0);
@@ -124,14 +129,17 @@ impl RollCall {
         &self,
         context: &mut Context,
         caller: PeerId,
-        Register { round, attendance, bulletin, queries, levels }: Register,
+        Register { round, absent, offline, bulletin, queries, levels }: Register,
     ) {
         context.balancer.set_network(levels);
         let share = context.overlay.region().map_or(0.0, Region::share);
         context.sampler.record(context.now, Footprint::of(Event::Query, queries as f32 * share as f32));
-        context.adopt(attendance.clone());
-        if let Some((_, answered)) = self.answered.iter().find(|(call, _)| *call == (caller, round)) {
-            context.notices.push_back(Notice::Rolled(Roll { answered: *answered, attendance, bulletin }));
+        context.adopt(offline);
+        if let Some((_, answered)) = self.answered.iter().find(|(call, _)| *call == (caller, round))
+            && context.liveness.read(&absent, context.me) == Some(false)
+        {
+            let roll = Roll { answered: *answered, attendance: absent, bulletin };
+            context.notices.push_back(Notice::Rolled(roll));
         }
     }
 
@@ -139,29 +147,26 @@ impl RollCall {
         let Some((round, began)) = self.calling.take() else { return };
         let Some(outcome) = outcome.filter(|_| self.caller == Some(context.me)) else { return };
         context.refresh_roster();
-        let is_only_late = |missing: &Missing| missing.reason != Reason::Offline;
-        self.doubted += 1;
-        if self.doubted < context.strain.factor() && outcome.missing.iter().any(is_only_late) {
-            return self.last = None;
-        }
-        self.doubted = 0;
+        let offline = self.suspicion.judge(&outcome.missing, context.strain.factor());
         let absent: BTreeSet<PeerId> = outcome.missing.iter().filter_map(|missing| missing.owner).collect();
         // A peer that knew nothing before cannot tell who has only just gone.
         if context.liveness.is_current(context.now) {
-            self.departures = absent.iter().filter(|owner| !context.liveness.is_offline(**owner)).count();
+            self.departures = offline.iter().filter(|owner| !context.liveness.is_offline(**owner)).count();
         }
-        let attendance = context.liveness.attendance(&absent);
         let mut bulletin = outcome.gleanings.bulletin;
         bulletin.is_void |= context.now.since(began) > LONGEST;
         let register = Register {
             round,
-            attendance,
+            absent: context.liveness.attendance(&absent),
+            offline: context.liveness.attendance(&offline),
             bulletin: Arc::new(bulletin),
             queries: outcome.gleanings.queries,
             levels: outcome.gleanings.levels,
         };
         // News goes out at the next tick.
-        if self.last.replace(register.clone()).is_none_or(|before| before.attendance != register.attendance) {
+        let is_news =
+            |before: Register| before.absent != register.absent || before.offline != register.offline;
+        if self.last.replace(register.clone()).is_none_or(is_news) {
             self.quiet_ticks = PERIOD;
         }
         self.adopt(context, context.me, register);

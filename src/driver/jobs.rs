@@ -40,16 +40,16 @@ impl Driver {
 
     /// Whatever goes wrong here, the attempt on a thread will meet it again or get past it.
     fn scan_at_once(&self, scan: &Scan) -> Option<(Spool, Arc<[Table]>)> {
-        lock(&self.pace).is_quick(scan).then_some(())?;
+        self.pace.is_quick(scan).then_some(())?;
         let budget = Budget::new(INSTANT_BUDGET);
         let scanned = self.database.scan_if_ready(scan, &budget).ok();
-        lock(&self.pace).note(scan, scanned.is_some() && !budget.remaining().is_zero());
+        self.pace.note(scan, scanned.is_some() && !budget.remaining().is_zero());
         scanned
     }
 
     fn scan_timed(&self, scan: &Scan, budget: &Budget) -> Result<(Spool, Arc<[Table]>), Error> {
         let (began, scanned) = (processor_time(), self.database.scan(scan, budget));
-        lock(&self.pace).note(scan, scanned.is_ok() && processor_time() - began < QUICK);
+        self.pace.note(scan, scanned.is_ok() && processor_time() - began < QUICK);
         scanned
     }
 

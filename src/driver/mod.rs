@@ -44,7 +44,7 @@ pub(crate) struct Driver {
     parcels: Parcels,
     copyists: Workers,
     scanners: Workers,
-    pace: Mutex<Pace>,
+    pace: Pace,
     earlier_timer: Notify,
     /// Held from reading the shared tables' shapes until the node has them, so that it gets them in order.
     publishing: tokio::sync::Mutex<()>,
@@ -141,7 +141,7 @@ impl Driver {
             parcels: Parcels::default(),
             copyists: Workers::new(COPY_WORKERS),
             scanners: Workers::new(SCAN_WORKERS),
-            pace: Mutex::default(),
+            pace: Pace::default(),
             earlier_timer: Notify::new(),
             publishing: tokio::sync::Mutex::default(),
             milestones,

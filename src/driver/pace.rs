@@ -1,6 +1,7 @@
 //! Which scans are so quick that handing them to a thread would take longer than running them.
 
 use std::collections::VecDeque;
+use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
 use trawl_sql::Scan;
@@ -15,21 +16,24 @@ const WARM: Duration = Duration::from_secs(2);
 const REMEMBERED: usize = 16;
 
 /// The latest quick statements, each with when it ran.
+///
+/// Nobody waits for its lock. On a full machine a worker that holds it may not run again for seconds, and the
+/// network's thread would fall silent as long. A lost note costs one scan the slower way, or one attempt.
 #[derive(Default)]
-pub(super) struct Pace(VecDeque<(String, Instant)>);
+pub(super) struct Pace(Mutex<VecDeque<(String, Instant)>>);
 
 impl Pace {
     pub(super) fn is_quick(&self, scan: &Scan) -> bool {
-        scan.light_statement()
-            .is_some_and(|sql| self.0.iter().any(|(quick, ran)| quick == sql && ran.elapsed() < WARM))
+        let (Some(sql), Ok(latest)) = (scan.light_statement(), self.0.try_lock()) else { return false };
+        latest.iter().any(|(quick, ran)| quick == sql && ran.elapsed() < WARM)
     }
 
-    pub(super) fn note(&mut self, scan: &Scan, was_quick: bool) {
-        let Some(sql) = scan.light_statement() else { return };
-        let known = self.0.iter().position(|(quick, _)| quick == sql).and_then(|at| self.0.remove(at));
+    pub(super) fn note(&self, scan: &Scan, was_quick: bool) {
+        let (Some(sql), Ok(mut latest)) = (scan.light_statement(), self.0.try_lock()) else { return };
+        let known = latest.iter().position(|(quick, _)| quick == sql).and_then(|at| latest.remove(at));
         if was_quick {
-            self.0.truncate(REMEMBERED - 1);
-            self.0.push_front((known.map_or_else(|| sql.to_owned(), |(sql, _)| sql), Instant::now()));
+            latest.truncate(REMEMBERED - 1);
+            latest.push_front((known.map_or_else(|| sql.to_owned(), |(sql, _)| sql), Instant::now()));
         }
     }
 }

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use trawl_index::Index;
 use trawl_model::{PeerId, Time};
-use trawl_node::{Audience, Node, Outcome, Request};
+use trawl_node::{Audience, Node, Outcome, Reason, Request};
 use trawl_overlay::{Key, Region};
 use trawl_placement::Levels;
 use trawl_sql::Budget;
@@ -118,11 +118,12 @@ impl Service {
     }
 
     /// Owners known to be offline are not waited for. Their managers say when they were last seen.
+    /// One that is merely late for this call is online until the roll call gives it up.
     pub(crate) async fn peers(&self) -> Result<Peers, Error> {
         let (Outcome { missing, .. }, hosts) =
             tokio::try_join!(self.call_on(Audience::Live, SURVEY_TIMEOUT), self.hosts())?;
         let levels: BTreeMap<PeerId, f32> = hosts.iter().map(|host| (host.peer, host.level())).collect();
-        let away = missing.iter().filter(|missing| completeness::is_away(missing));
+        let away = missing.iter().filter(|missing| missing.reason == Reason::Offline);
         let away: BTreeMap<_, _> =
             away.map(|missing| (missing.owner, completeness::describe(missing))).collect();
         let mut peers: Vec<Owner> = self.driver.inspect(|node| {

@@ -1,7 +1,7 @@
 //! Taking an owner out of the network for good.
 
 use trawl_model::PeerId;
-use trawl_node::{Audience, Request};
+use trawl_node::{Audience, Missing, Reason, Request};
 
 use super::describe::SURVEY_TIMEOUT;
 use super::write::unaware_warning;
@@ -42,12 +42,9 @@ impl Service {
             _ => return refuse("names several owners; give the id from `trawl peers --format json`"),
         };
         let called = self.call_on(Audience::Live, SURVEY_TIMEOUT).await?;
-        if !force
-            && !called
-                .missing
-                .iter()
-                .any(|missing| missing.owner == Some(owner) && completeness::is_away(missing))
-        {
+        let is_offline =
+            |missing: &Missing| missing.owner == Some(owner) && missing.reason == Reason::Offline;
+        if !force && !called.missing.iter().any(is_offline) {
             return refuse("is online; run `trawl leave` there, or pass --force to shut it out");
         }
         self.remove(owner).await

@@ -74,7 +74,7 @@ pub(super) fn begin(context: &mut Context, tree: &mut Tree) -> Option<Harvest> {
             context.notices.push_back(Notice::RollCall(Arc::clone(calling)));
             // So a holder that is believed has the same tables and indexes as every owner that it speaks for.
             let bulletin = if tree.digest == context.catalog.digest() {
-                context.bulletin(calling.last.as_ref().map(|last| &last.attendance))
+                context.bulletin(calling.last.as_ref().map(|last| &last.absent))
             } else {
                 Some(Bulletin::void())
             };

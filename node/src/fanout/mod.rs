@@ -45,6 +45,8 @@ pub const MAX_TIMEOUT: Duration = Duration::from_secs(3600);
 pub(crate) const ANNOUNCE_TIMEOUT: Duration = Duration::from_secs(3);
 /// Requests that a peer relays at once. Beyond that it reports itself busy.
 const MAX_RELAYS: usize = 1024;
+/// Further places for roll calls alone: declining one would silence every owner below this peer.
+const ROLL_CALL_RELAYS: usize = 64;
 const REMEMBERED_CANCELS: usize = 128;
 
 /// Who is waiting for a fan-out that this peer started.
@@ -222,9 +224,10 @@ impl Fanouts {
         }
         let relay = Relay::new(from, ask.call);
         let mut tree = Tree::relaying(context, &ask);
+        let reserve = if matches!(ask.task, Task::RollCall(_)) { ROLL_CALL_RELAYS } else { 0 };
         if tree.is_doomed(context.now) {
             // It ends here at once, so a repeat of it could not be told from a new one. Passed on, it would multiply.
-        } else if self.open.len() < MAX_RELAYS {
+        } else if self.open.len() < MAX_RELAYS + reserve {
             tree.cover(context, ask.scope, ask.footprint);
         } else {
             tree.decline(context);

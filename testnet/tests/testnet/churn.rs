@@ -193,3 +193,26 @@ fn no_garbled_message_crashes_a_peer_or_stops_it_answering() {
         }
     }
 }
+
+#[test]
+fn an_owner_that_is_late_for_one_roll_call_is_not_called_offline() {
+    for case in cases() {
+        let (mut network, mut random) = case.grown(24);
+        network.run_for(20 * SECOND);
+        for late in (0..24).sample(&mut random, 8) {
+            network.freeze(late);
+            for step in 0..100 {
+                if step == 45 {
+                    network.thaw(late);
+                }
+                network.run_for(STEP);
+                let doubts = |peer| network.node(peer).unwrap().liveness().offline().count();
+                assert_eq!(
+                    network.running().map(doubts).sum::<usize>(),
+                    0,
+                    "{case}: peer {late}, step {step}"
+                );
+            }
+        }
+    }
+}
