@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 use std::sync::{Arc, Mutex};
 
 use tokio::sync::oneshot;
+use trawl_node::Lot;
 use trawl_sql::{Budget, Error};
 
 use crate::lock;
@@ -14,13 +15,20 @@ const NICENESS: i32 = 10;
 /// A bound on how many jobs of one kind run at once.
 ///
 /// Jobs take turns in order of arrival, until one has waited for a quarter of its time. Under such a load they would all
-/// start too late to finish, so the newest go first, on every owner alike, and the oldest run out of time without costing any.
+/// start too late to finish, so those with half their time left go first, by their [`Lot`] and then the newest. The others
+/// run out of time without costing any.
 #[derive(Clone)]
 pub(crate) struct Workers(Arc<Mutex<Queue>>);
 
 struct Queue {
     free: usize,
-    waiting: VecDeque<(Budget, oneshot::Sender<Turn>)>,
+    waiting: VecDeque<Waiter>,
+}
+
+struct Waiter {
+    lot: Lot,
+    budget: Budget,
+    turn: oneshot::Sender<Turn>,
 }
 
 /// Dropping it passes it on.
@@ -48,7 +56,20 @@ impl Workers {
         T: Send + 'static,
         E: From<Error> + Send + 'static,
     {
-        let Ok(Ok(turn)) = tokio::time::timeout(budget.remaining(), self.enqueue(&budget)).await else {
+        self.run_by_lot(Lot::FIRST, budget, job).await
+    }
+
+    pub(crate) async fn run_by_lot<T, E>(
+        &self,
+        lot: Lot,
+        budget: Budget,
+        job: impl FnOnce(&Budget) -> Result<T, E> + Send + 'static,
+    ) -> Result<T, E>
+    where
+        T: Send + 'static,
+        E: From<Error> + Send + 'static,
+    {
+        let Ok(Ok(turn)) = tokio::time::timeout(budget.remaining(), self.enqueue(lot, &budget)).await else {
             return Err(Error::Timeout.into());
         };
         let mut guard = CancelOnDrop(Some(budget.clone()));
@@ -60,26 +81,35 @@ impl Workers {
         })
     }
 
-    fn enqueue(&self, budget: &Budget) -> oneshot::Receiver<Turn> {
-        let ((sender, receiver), mut queue) = (oneshot::channel(), lock(&self.0));
-        queue.waiting.retain(|(_, waiter)| !waiter.is_closed());
-        queue.waiting.push_back((budget.clone(), sender));
+    fn enqueue(&self, lot: Lot, budget: &Budget) -> oneshot::Receiver<Turn> {
+        let ((turn, receiver), mut queue) = (oneshot::channel(), lock(&self.0));
+        queue.waiting.retain(|waiter| !waiter.turn.is_closed());
+        queue.waiting.push_back(Waiter { lot, budget: budget.clone(), turn });
         self.serve(&mut queue);
         receiver
     }
 
     fn serve(&self, queue: &mut Queue) {
-        while let Some((oldest, _)) = queue.waiting.front().filter(|_| queue.free > 0) {
-            let next = if oldest.share_spent() < 0.25 {
-                queue.waiting.pop_front()
-            } else {
-                queue.waiting.pop_back()
-            };
-            match next.map(|(_, waiter)| waiter.send(Turn(Some(self.clone())))) {
-                Some(Err(mut unwanted)) => unwanted.0 = None,
-                _ => queue.free -= 1,
+        while queue.free > 0
+            && let Some(waiter) = queue.take_next()
+        {
+            match waiter.turn.send(Turn(Some(self.clone()))) {
+                Ok(()) => queue.free -= 1,
+                Err(mut unwanted) => unwanted.0 = None,
             }
         }
+    }
+}
+
+impl Queue {
+    fn take_next(&mut self) -> Option<Waiter> {
+        if self.waiting.front()?.budget.share_spent() < 0.25 {
+            return self.waiting.pop_front();
+        }
+        let newest_first = self.waiting.iter().enumerate().rev();
+        let (next, _) =
+            newest_first.min_by_key(|(_, waiter)| (waiter.budget.share_spent() > 0.5, waiter.lot))?;
+        self.waiting.remove(next)
     }
 }
 
@@ -106,16 +136,16 @@ mod tests {
     use super::*;
 
     #[test]
-    fn the_newest_goes_first_only_once_the_oldest_is_overdue() {
+    fn lots_and_then_newness_count_only_once_the_oldest_is_overdue() {
         let (workers, patient, overdue) =
             (Workers::new(1), Budget::new(Duration::MAX), Budget::new(Duration::ZERO));
-        let running = workers.enqueue(&patient).try_recv().unwrap();
-        let [mut first, mut second, mut third] =
-            [&patient, &overdue, &patient].map(|budget| workers.enqueue(budget));
-        drop(running);
-        let running = first.try_recv().unwrap();
-        assert!(second.try_recv().is_err() && third.try_recv().is_err());
-        drop(running);
-        assert!(second.try_recv().is_err() && third.try_recv().is_ok() && second.try_recv().is_ok());
+        let mut running = workers.enqueue(Lot::FIRST, &patient).try_recv().unwrap();
+        let mut waiting =
+            [(9, &patient), (0, &overdue), (5, &patient), (5, &patient), (2, &patient), (7, &patient)]
+                .map(|(lot, budget)| workers.enqueue(Lot(lot), budget));
+        for next in [0, 4, 3, 2, 5, 1] {
+            drop(running);
+            running = waiting[next].try_recv().unwrap();
+        }
     }
 }

@@ -75,7 +75,8 @@ impl Deposits {
         if let Some((query, scan, budget)) = due.map(|(query, s)| (*query, Arc::clone(&s.scan), s.timeout)) {
             let job = context.new_job();
             self.running = Some((job, query));
-            context.emit(Effect::Scan { job, scan, budget: budget.min(crate::MAX_TIMEOUT) });
+            let budget = budget.min(crate::MAX_TIMEOUT);
+            context.emit(Effect::Scan { job, scan, budget, lot: crate::Lot::FIRST });
         }
     }
 

@@ -93,6 +93,14 @@ pub enum Input {
     Stop,
 }
 
+/// Drawn once for each query. Owners with too much to do serve the lowest first, and so all serve the same queries.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Lot(pub u16);
+
+impl Lot {
+    pub const FIRST: Self = Self(0);
+}
+
 #[derive(Debug)]
 pub enum Request {
     Scan {
@@ -188,6 +196,7 @@ pub enum Effect {
         job: JobId,
         scan: Arc<Scan>,
         budget: Duration,
+        lot: Lot,
     },
     /// Run this on other owners' rows. Only a result that is [inline](Scanned::Inline) is of use.
     ScanCopies {

@@ -51,7 +51,7 @@ pub use foreman::{Balancing, Foreman, MAX_WORKERS};
 use indexing::Indexing;
 pub use indexing::MAX_INDEXES;
 use interface::Alarm;
-pub use interface::{Audience, Effect, Input, JobId, Refusal, Request, RequestId, Scanned, Timer};
+pub use interface::{Audience, Effect, Input, JobId, Lot, Refusal, Request, RequestId, Scanned, Timer};
 use message::Body;
 pub use message::{Message, Traffic};
 use roll_call::RollCall;

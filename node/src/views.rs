@@ -74,7 +74,8 @@ impl ViewTask {
             }
             Self::Price(question) => {
                 let views = question.views.iter().take(Question::MAX_VIEWS).map(|view| &**view);
-                work = Some(Effect::Scan { job, scan: Arc::new(Projection::sizing(views)), budget });
+                let scan = Arc::new(Projection::sizing(views));
+                work = Some(Effect::Scan { job, scan, budget, lot: crate::Lot::FIRST });
             }
             Self::Profiles => {
                 report.profiles = Question::profiles_at(

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use tracing::debug;
 use trawl_model::Table;
-use trawl_node::{Input, JobId, Parcel, RequestId, Scanned};
+use trawl_node::{Input, JobId, Lot, Parcel, RequestId, Scanned};
 use trawl_sql::{Budget, Error, Job, Scan, Spool};
 
 use super::pace::{INSTANT_BUDGET, QUICK};
@@ -15,13 +15,13 @@ use super::{Core, Driver};
 use crate::lock;
 
 impl Driver {
-    pub(super) async fn scan(self: Arc<Self>, job: JobId, scan: Arc<Scan>, allowance: Duration) {
+    pub(super) async fn scan(self: Arc<Self>, job: JobId, scan: Arc<Scan>, allowance: Duration, lot: Lot) {
         let budget = Budget::new(allowance);
         let scanned = match self.scan_at_once(&scan) {
             Some(scanned) => Ok(scanned),
             None => {
                 let driver = Arc::clone(&self);
-                self.scanners.run(budget, move |budget| driver.scan_timed(&scan, budget)).await
+                self.scanners.run_by_lot(lot, budget, move |budget| driver.scan_timed(&scan, budget)).await
             }
         };
         // The asker learns of a changed table from this peer's catalog, so that must be current first.

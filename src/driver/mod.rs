@@ -256,7 +256,9 @@ impl Driver {
             Effect::StoreDefinition(definition) => self.note_stored(self.state.save_definition(&definition)),
             Effect::StoreMetadata(change) => self.note_stored(self.state.save_metadata(&change)),
             Effect::CheckForTwin { address } => self.watch_for_twin(address),
-            Effect::Scan { job, scan, budget } => core.spawn(job, Arc::clone(self).scan(job, scan, budget)),
+            Effect::Scan { job, scan, budget, lot } => {
+                core.spawn(job, Arc::clone(self).scan(job, scan, budget, lot))
+            }
             Effect::ScanCopies { job, scan, copies, budget } => {
                 core.spawn(job, Arc::clone(self).scan_copies(job, scan, copies, budget))
             }

@@ -20,7 +20,7 @@ pub(super) fn begin(context: &mut Context, tree: &mut Tree) -> Option<Harvest> {
                 managed.filter_map(|owner| Some((owner, context.estimate(owner, scan.selections())?))),
             );
             context.notices.extend(context.is_keeper().then(|| Notice::Scanned(Arc::clone(scan))));
-            context.emit(Effect::Scan { job, scan: Arc::clone(scan), budget });
+            context.emit(Effect::Scan { job, scan: Arc::clone(scan), budget, lot: tree.lot });
             return None;
         }
         Task::Work(work) => {

@@ -6,7 +6,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use trawl_index::Sample;
-use trawl_model::{PeerId, Time};
+use trawl_model::{PeerId, Time, scramble};
 use trawl_sampling::Footprint;
 use trawl_sql::Error;
 
@@ -17,7 +17,7 @@ use crate::catalog::Digest;
 use crate::context::Context;
 use crate::interface::Alarm;
 use crate::message::Body;
-use crate::{Effect, JobId, Scanned, ViewTask, views};
+use crate::{Effect, JobId, Lot, Scanned, ViewTask, views};
 
 /// Ends a route that stale links have led in circles.
 const MAX_HOPS: u8 = 64;
@@ -32,6 +32,7 @@ pub(super) struct Tree {
     pub(super) deadline: Time,
     pub(super) timeout: Duration,
     pub(super) digest: Digest,
+    pub(super) lot: Lot,
     hops: u8,
     branches: BTreeMap<u32, Branch>,
     last_branch: u32,
@@ -55,9 +56,10 @@ struct Branch {
 
 impl Tree {
     pub(super) fn new(context: &mut Context, task: Task, timeout: Duration) -> Self {
-        let timeout = timeout.min(MAX_TIMEOUT);
+        let (id, timeout) = (context.new_job(), timeout.min(MAX_TIMEOUT));
         Self {
-            id: context.new_job(),
+            id,
+            lot: Lot(scramble(context.me.0 ^ id.0) as u16),
             task,
             deadline: context.now + timeout,
             timeout,
@@ -78,6 +80,7 @@ impl Tree {
         Self {
             deadline: context.now + ask.remaining.min(tree.timeout),
             digest: ask.digest,
+            lot: ask.lot,
             hops: ask.hops,
             ..tree
         }
@@ -168,6 +171,7 @@ impl Tree {
             footprint,
             timeout: self.timeout,
             remaining: self.deadline.since(context.now),
+            lot: self.lot,
             digest: self.digest,
         };
         context.send(peer, Body::Ask(ask));

@@ -14,7 +14,7 @@ use trawl_sql::{Job, Scan};
 use super::harvest::Harvest;
 use crate::catalog::Digest;
 use crate::roll_call::Calling;
-use crate::{Definition, Entry, JobId, Traffic, ViewTask};
+use crate::{Definition, Entry, JobId, Lot, Traffic, ViewTask};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) enum Task {
@@ -78,6 +78,7 @@ pub(crate) struct Ask {
     /// What the asker allowed in all, and what is left of it.
     pub(super) timeout: Duration,
     pub(super) remaining: Duration,
+    pub(super) lot: Lot,
     /// Of the asker's catalog.
     pub(super) digest: Digest,
 }
