@@ -13,6 +13,9 @@ pub const MAX_MESSAGE_BYTES: usize = 16 << 20;
 /// The decoder counts each integer at its full width, however short its encoding.
 const MAX_DECODED_BYTES: usize = 8 * MAX_MESSAGE_BYTES;
 
+/// Most messages fit in this, so that their buffer need not grow.
+const USUAL_BYTES: usize = 1000;
+
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
     #[error("a message is over the limit of {MAX_MESSAGE_BYTES} bytes")]
@@ -26,8 +29,9 @@ fn format() -> impl Config {
 }
 
 pub fn encode(value: &impl Serialize) -> Result<Vec<u8>, Error> {
-    let bytes =
-        bincode::serde::encode_to_vec(value, format()).map_err(|e| Error::Malformed(e.to_string()))?;
+    let mut bytes = Vec::with_capacity(USUAL_BYTES);
+    bincode::serde::encode_into_std_write(value, &mut bytes, format())
+        .map_err(|error| Error::Malformed(error.to_string()))?;
     if bytes.len() > MAX_MESSAGE_BYTES { Err(Error::TooLarge) } else { Ok(bytes) }
 }
 

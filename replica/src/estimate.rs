@@ -1,5 +1,6 @@
 //! What metadata says about an owner's part in a query.
 
+use std::cell::LazyCell;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
@@ -28,8 +29,8 @@ pub struct Matching {
 impl Metadata {
     /// `name` and `tables` are the owner's, from the catalog. `None` if a table has no summary yet.
     pub fn matching(&self, selections: &[Selection], name: &str, tables: &[Table]) -> Option<Matching> {
-        let (absent, peer) =
-            (Histogram::constant(ValueRef::Null), Histogram::constant(ValueRef::Text(name.as_bytes())));
+        let absent = LazyCell::new(|| Histogram::constant(ValueRef::Null));
+        let peer = LazyCell::new(|| Histogram::constant(ValueRef::Text(name.as_bytes())));
         let mut total = Matching { rows: 0, is_upper_bound: false };
         for selection in selections {
             let Some(table) = tables.iter().find(|table| table.is_named(&selection.table)) else { continue };
@@ -37,7 +38,7 @@ impl Metadata {
                 Some(_) => self.histogram(&table.name, column),
                 // Row ids have no histogram.
                 None if ROW_ID_NAMES.iter().any(|name| name.eq_ignore_ascii_case(column)) => None,
-                None => Some(if column == PEER_COLUMN { &peer } else { &absent }),
+                None => Some(if column == PEER_COLUMN { &*peer } else { &*absent }),
             });
             let rows = (self.rows(&table.name)? as f64 * share?).round() as u64;
             total.rows = total.rows.saturating_add(rows);

@@ -113,16 +113,15 @@ impl Histogram {
         if comparisons.clone().any(|comparison| comparison.collation != self.collation) {
             return (0..marks.len()).collect();
         }
+        let starts = &marks[..marks.len() - 1];
+        // No two buckets have the same value, and only the first can be that of NULL.
         let around = |value| {
-            let order = move |mark: &Mark| self.collation.compare(self.value_at(mark), value);
-            let starts = &marks[..marks.len() - 1];
-            [
-                starts.partition_point(|mark| order(mark).is_lt()),
-                starts.partition_point(|mark| order(mark).is_le()),
-            ]
+            let order = |mark: &Mark| self.collation.compare(self.value_at(mark), value);
+            starts.binary_search_by(order).map_or_else(|after| [after; 2], |at| [at, at + 1])
         };
-        let constants = comparisons.map(|comparison| comparison.value.as_ref()).chain([ValueRef::Null]);
-        let mut cuts: Vec<usize> = constants.flat_map(around).chain([0, marks.len() - 1]).collect();
+        let constants = comparisons.map(|comparison| comparison.value.as_ref());
+        let mut cuts: Vec<usize> =
+            constants.flat_map(around).chain([0, starts.len().min(1), starts.len()]).collect();
         cuts.sort_unstable();
         cuts.dedup();
         cuts
