@@ -81,7 +81,9 @@ impl Indexer {
         self.holder.tick(world, &self.trust, region, |index| self.owner.hot(index));
         // An owner that has not read its rows yet would have to dial every holder afterwards. Others take about as long.
         if may_call && !self.owner.awaits_first_reading() {
-            self.holder.call(world, is_offline, &mut self.outputs);
+            // Calls would pile up at one that is only silent, and it would answer claims that are long outdated.
+            let is_away = |owner| is_offline(owner) || self.trust.is_absent(owner);
+            self.holder.call(world, is_away, &mut self.outputs);
         }
         self.as_owner(world, Owner::tick);
     }

@@ -158,15 +158,14 @@ impl Holder {
     pub(crate) fn call(
         &mut self,
         world: &World<'_>,
-        is_offline: impl Fn(PeerId) -> bool,
+        is_away: impl Fn(PeerId) -> bool,
         outputs: &mut Vec<Output>,
     ) {
         if world.now < self.next_call || self.shelves.values().all(|shelf| shelf.claim.is_empty()) {
             return;
         }
-        let is_due = |owner: &PeerId| {
-            self.shelves.values().any(|shelf| shelf.must_call(*owner)) && !is_offline(*owner)
-        };
+        let is_due =
+            |owner: &PeerId| self.shelves.values().any(|shelf| shelf.must_call(*owner)) && !is_away(*owner);
         let due: Vec<PeerId> = world.owners.iter().copied().filter(is_due).collect();
         if due.is_empty() {
             return (self.next_call, self.retry) = (world.now + 2 * SHORTEST_RETRY, SHORTEST_RETRY);
