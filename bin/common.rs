@@ -2,7 +2,7 @@
 
 use std::hash::{BuildHasher, RandomState};
 use std::io::{self, Write};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, mpsc};
 use std::time::Duration;
@@ -63,6 +63,19 @@ pub(crate) fn connect(folder: &Folder) -> Result<Client> {
         Some(member) => Client::new(&Folder::new(member.folder())),
         None => Client::new(folder),
     }
+}
+
+/// A command that can be pasted into the shell that ran this one.
+pub(crate) fn command_line(dir: &Path, words: &[&str]) -> String {
+    let program = std::env::args_os().next().unwrap_or_else(|| "trawl".into());
+    let (program, dir_text) = (program.to_string_lossy(), dir.to_string_lossy());
+    let is_default = Folder::platform_default().is_ok_and(|default| default.path() == dir);
+    let flag = if is_default { &[][..] } else { &["--dir", &dir_text] };
+    let quoted = [&[&*program], flag, words].concat().into_iter().map(|word| {
+        let is_plain = word.chars().all(|c| c.is_alphanumeric() || "-_./".contains(c));
+        if is_plain { word.to_owned() } else { format!("'{}'", printable(word).replace('\'', r"'\''")) }
+    });
+    quoted.collect::<Vec<_>>().join(" ")
 }
 
 /// Set by Ctrl-C or SIGTERM, so that a command can clean up. A second one ends the process.

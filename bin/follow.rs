@@ -7,7 +7,7 @@ use jiff::{Timestamp, tz::TimeZone};
 use trawl::Client;
 use trawl::api::{Follow, FollowState};
 
-use crate::common::FormatFlag;
+use crate::common::{FormatFlag, command_line};
 use crate::output::{note, percent, text_table};
 use crate::query::{Printing, exit_code};
 
@@ -61,7 +61,7 @@ pub(crate) fn watch(client: &Client, mut follow: Follow, printing: &Printing) ->
         }
         match follow.state {
             FollowState::Waiting if is_first => {
-                note(format_args!("{} Ctrl-C detaches.", how_to_return(&follow)))
+                note(format_args!("{} Ctrl-C detaches.", how_to_return(client, &follow)))
             }
             FollowState::Waiting => {}
             FollowState::Complete | FollowState::Expired | FollowState::Failed => {
@@ -69,8 +69,7 @@ pub(crate) fn watch(client: &Client, mut follow: Follow, printing: &Printing) ->
                 return Ok(exit_code(true));
             }
         }
-        let is_kept =
-            || format!("the query is still stored; read it later with `trawl follow read {}`", follow.id);
+        let is_kept = || format!("the query is still stored; {}", how_to_read(client, &follow));
         follow = match client.await_follow(follow.id, follow.revision) {
             Err(cause) if client.follows().is_err() => return Err(cause.context(is_kept())),
             result => result?,
@@ -78,12 +77,14 @@ pub(crate) fn watch(client: &Client, mut follow: Follow, printing: &Printing) ->
     }
 }
 
-pub(crate) fn how_to_return(follow: &Follow) -> String {
-    format!(
-        "Waiting for the missing owners until {}; read it later with `trawl follow read {}`.",
-        expiry(follow),
-        follow.id
-    )
+pub(crate) fn how_to_return(client: &Client, follow: &Follow) -> String {
+    format!("Waiting for the missing owners until {}; {}.", expiry(follow), how_to_read(client, follow))
+}
+
+/// It names the peer, since an id means nothing on another, and a testnet's commands go to whichever runs.
+fn how_to_read(client: &Client, follow: &Follow) -> String {
+    let command = command_line(client.folder().path(), &["follow", "read", &follow.id.to_string()]);
+    format!("read it later with `{command}`")
 }
 
 fn expiry(follow: &Follow) -> String {

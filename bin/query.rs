@@ -136,7 +136,7 @@ fn start_following(client: &Client, args: &Args, sql: &str) -> Result<ExitCode> 
     if args.detach {
         let is_partial = args.printing.print(client.follow_answer(started.id)?)?;
         note(if is_partial {
-            follow::how_to_return(&started)
+            follow::how_to_return(client, &started)
         } else {
             format!("Kept as followed query {}.", started.id)
         });

@@ -13,9 +13,9 @@ use trawl_overlay::Kind;
 use trawl_sql::quote_name;
 use trawl_testnet::launch::{Dataset, ORDERS_QUERY, Testnet, load_orders};
 
-use crate::common::{FormatFlag, counted, testnet_root};
+use crate::common::{FormatFlag, command_line, counted, testnet_root};
 use crate::import::{self, Dialect};
-use crate::output::{note, printable, warn};
+use crate::output::{note, warn};
 
 const DEFAULT_PEERS: usize = 16;
 /// Up to this many distinct values of the --by column get a peer each, unless --peers says otherwise.
@@ -163,17 +163,4 @@ fn spell(value: ValueRef<'_>) -> String {
         ValueRef::Real(real) => real.to_string(),
         ValueRef::Text(bytes) | ValueRef::Blob(bytes) => String::from_utf8_lossy(bytes).into_owned(),
     }
-}
-
-/// A command that can be pasted into the shell that ran this one.
-fn command_line(dir: &Path, words: &[&str]) -> String {
-    let program = std::env::args_os().next().unwrap_or_else(|| "trawl".into());
-    let (program, dir_text) = (program.to_string_lossy(), dir.to_string_lossy());
-    let is_default = Folder::platform_default().is_ok_and(|default| default.path() == dir);
-    let flag = if is_default { &[][..] } else { &["--dir", &dir_text] };
-    let quoted = [&[&*program], flag, words].concat().into_iter().map(|word| {
-        let is_plain = word.chars().all(|c| c.is_alphanumeric() || "-_./".contains(c));
-        if is_plain { word.to_owned() } else { format!("'{}'", printable(word).replace('\'', r"'\''")) }
-    });
-    quoted.collect::<Vec<_>>().join(" ")
 }

@@ -104,7 +104,8 @@ fn a_followed_query_outlives_its_asker_and_collects_from_replicas() {
         ])
     };
     assert_eq!(start(&peers[0], "1h").status.code(), Some(3));
-    assert!(stderr(&start(&peers[0], "1s")).contains("trawl follow read 2"));
+    let hint = format!("trawl --dir {} follow read 2", peers[0].dir().display());
+    assert!(stderr(&start(&peers[0], "1s")).contains(&hint));
     assert_eq!(peers[0].run(&["follow", "read", "2", "--follow"]).status.code(), Some(3));
 
     // The owner comes and goes while the asker is down, and one holder of its part fails too.
