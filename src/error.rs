@@ -14,6 +14,8 @@ pub(crate) enum Error {
         "the token is missing or wrong; send `Authorization: Bearer TOKEN` with the one in endpoint.json"
     )]
     Unauthorized,
+    #[error("that sign-in code is wrong, used or too old; `trawl console` gives a new one")]
+    SpentCode,
     #[error("this peer is handling too many requests; try again shortly")]
     Overloaded,
     #[error("the query was cancelled")]

@@ -14,7 +14,7 @@ const MAX_PEERS: u32 = 2000;
 pub(crate) struct Args {
     #[command(flatten)]
     setup: Setup,
-    /// Which of the paper's views: all packets, those of privileged ports, or those of file sharing
+    /// Which of the paper's views: 1 for all packets, 2 for those of privileged ports, 3 for those of file sharing
     #[arg(long, default_value_t = 2, value_parser = value_parser!(u8).range(1..=3))]
     view: u8,
     #[arg(long, default_value = "replicated", value_parser = ["replicated", "central"])]

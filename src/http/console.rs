@@ -83,6 +83,6 @@ async fn redeem(State(door): State<Arc<Door>>, body: Body) -> Result<Json<Value>
     let offered = serde_json::from_slice(&bytes).ok().and_then(|SignIn { code }| Secret::try_from(code).ok());
     let mut codes = lock(&door.codes);
     let at = codes.iter().position(|(code, issued)| Some(*code) == offered && issued.elapsed() < CODE_LIFE);
-    codes.remove(at.ok_or(Error::Unauthorized)?);
+    codes.remove(at.ok_or(Error::SpentCode)?);
     Ok(Json(json!({"token": String::from(door.token)})))
 }

@@ -23,7 +23,7 @@ impl IntoResponse for Error {
             Self::Statement(Statement::Storage(_)) => (StatusCode::INTERNAL_SERVER_ERROR, "storage"),
             Self::BadRequest(_) => (StatusCode::BAD_REQUEST, "bad_request"),
             Self::NotFound(_) => (StatusCode::NOT_FOUND, "not_found"),
-            Self::Unauthorized => (StatusCode::UNAUTHORIZED, "unauthorized"),
+            Self::Unauthorized | Self::SpentCode => (StatusCode::UNAUTHORIZED, "unauthorized"),
             Self::Cancelled => (StatusCode::CONFLICT, "cancelled"),
             Self::Overloaded => (StatusCode::SERVICE_UNAVAILABLE, "overloaded"),
         };

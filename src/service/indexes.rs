@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use trawl_index::{Bulletin, CellSet, Figures, Index, MAX_INCLUDED};
+use trawl_index::{Bulletin, CellSet, Figures, Index, MAX_INCLUDED, Policy};
 use trawl_model::{Column, Table, Value};
 use trawl_node::{MAX_INDEXES, Meaning, Request, Subject};
 
@@ -29,6 +29,9 @@ impl Service {
             return Err(trawl_sql::Error::Limit(limit).into());
         }
         let mut warnings = Vec::new();
+        if draft.policy == Policy::Range && !request.include.is_empty() {
+            warnings.push("a range index copies no rows, so it includes no columns".to_owned());
+        }
         let is_there = |known: &Index| {
             (known.tuple(), known.policy, known.is_automatic) == (draft.tuple(), draft.policy, false)
         };
@@ -59,7 +62,7 @@ impl Service {
         let schema = self.schema();
         let table = schema.table(table).ok_or_else(|| {
             Error::NotFound(format!(
-                "no owner shares a table named {table}; `trawl status` lists the shared tables"
+                "no owner shares a table named {table}; `trawl schema` lists the shared tables"
             ))
         })?;
         let key = find_column(table, column)?;

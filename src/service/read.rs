@@ -157,7 +157,7 @@ pub(super) fn with_hint(error: trawl_sql::Error, schema: &Schema) -> trawl_sql::
             trawl_sql::Error::Sql(match names.len() {
                 0 => format!("{message}; no table is shared yet, see `trawl share` and `trawl import`"),
                 1..=LISTED_TABLES => format!("{message}; the shared tables are {}", names.join(", ")),
-                _ => format!("{message}; `trawl status` lists the shared tables"),
+                _ => format!("{message}; `trawl schema` lists the shared tables"),
             })
         }
         other => other,

@@ -163,6 +163,8 @@ fn an_often_filtered_column_gets_an_index_unless_that_is_turned_off() {
             stderr(&output)
         );
     }
+    let pointless = peers[0].run(&["index", "add", "t", "near", "--policy", "range", "--include", "day"]);
+    assert!(pointless.status.success() && stderr(&pointless).contains("includes no columns"));
 }
 
 #[test]

@@ -307,7 +307,7 @@ fn check(
     if let Some(name) =
         referenced.iter().filter(|name| is_internal_table(name) && schema.table(name).is_none()).find(exists)
     {
-        return Err(Error::Sql(format!("{name} is not a shared table; `trawl status` lists those that are")));
+        return Err(Error::Sql(format!("{name} is not a shared table; `trawl schema` lists those that are")));
     }
     let checked = stage.check(sql, params)?;
     let Some(sources) = rowid::with_row_ids(&sources, tokens, &checked.read) else {
