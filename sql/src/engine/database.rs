@@ -8,7 +8,7 @@ use rusqlite::{Connection, OpenFlags};
 use trawl_model::{Table, Value};
 
 use super::locks::{FileMark, FileWatch};
-use super::reader::Reader;
+use super::reader::{Reader, is_wal};
 use super::writer::{Load, ShareChange, Writer, Written};
 use super::{connect, from_sqlite, lock, tables};
 use crate::{Budget, Error, Mapping, Params, Scan, Spool};
@@ -173,9 +173,7 @@ impl Database {
     }
 
     pub fn is_wal(&self, budget: &Budget) -> Result<bool, Error> {
-        let mode =
-            |reader: &Reader| reader.connection().query_row("PRAGMA journal_mode", [], |row| row.get(0));
-        self.read(budget, |reader| Ok(mode(reader)?)).map(|mode: String| mode == "wal")
+        self.read(budget, |reader| is_wal(reader.connection()))
     }
 
     /// Runs one write or DDL statement, as one transaction, on the shared tables.
@@ -260,4 +258,28 @@ impl Database {
 
 fn unreadable(path: &Path, error: &std::io::Error) -> Error {
     Error::Storage(format!("cannot read the database {}: {error}", path.display()))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn all_statements_of_one_read_see_one_snapshot() {
+        let folder = tempfile::tempdir().unwrap();
+        let (path, budget) = (folder.path().join("own.db"), Budget::new(Duration::MAX));
+        let program = Connection::open(&path).unwrap();
+        program.execute_batch("PRAGMA journal_mode = WAL; CREATE TABLE t(a)").unwrap();
+        let database = Database::open(&path, "p", &["t".to_owned()]).unwrap();
+        let count =
+            |reader: &Reader| reader.connection().query_row("SELECT count(*) FROM t", [], |row| row.get(0));
+        for (before, change) in [(0_i64, ""), (1, ""), (2, "ALTER TABLE t ADD b"), (3, "")] {
+            let counts = database.read(&budget, |reader| {
+                let first = count(reader)?;
+                program.execute_batch(&format!("INSERT INTO t(a) VALUES (1); {change}"))?;
+                Ok((first, count(reader)?))
+            });
+            assert_eq!(counts, Ok((before, before)));
+        }
+    }
 }

@@ -6,6 +6,7 @@ mod budget;
 mod database;
 mod gathered;
 mod grouping;
+mod leash;
 mod locks;
 mod math;
 mod reader;

@@ -2,9 +2,9 @@
 
 use std::cell::RefCell;
 use std::path::Path;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::time::{Duration, Instant};
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
 
 use rusqlite::config::DbConfig;
 use rusqlite::hooks::{AuthAction, AuthContext, Authorization};
@@ -15,18 +15,16 @@ use trawl_model::{Table, Value};
 use super::adapt::{Adapted, adapt};
 use super::budget::CHECK_INTERVAL;
 use super::grouping::Grouping;
+use super::leash::Leash;
 use super::locks::FileWatch;
 use super::tables::{self, LocalTable};
-use super::{bind, connect, is_forbidden_function};
+use super::{bind, connect, is_forbidden_function, lock};
 use crate::scan::{Combine, Fragment, Method};
 use crate::text::Tokens;
 use crate::{Budget, Error, Mapping, Scan, Spool};
 
-/// How long a scan goes on while another program waits to commit. Then it lets go and starts again.
-const WRITER_PATIENCE: Duration = Duration::from_millis(500);
 /// Pages that a reader keeps, until the peer has been idle for a while.
 const CACHE_KIB: i32 = 8 << 10;
-const WRITER_CHECK_INTERVAL: Duration = Duration::from_millis(20);
 
 pub(super) struct Reader {
     connection: Connection,
@@ -37,6 +35,10 @@ pub(super) struct Reader {
     mappings: Arc<[Mapping]>,
     /// Set while a peer's SQL is being prepared or run.
     guarded: Arc<AtomicBool>,
+    /// That of the read in progress.
+    leash: Arc<Mutex<Option<Leash>>>,
+    /// Then readers hold up no writer. A file cannot leave that mode while a connection is open on it.
+    is_wal: bool,
     /// The shared tables, as of a schema version.
     tables: (Option<i64>, Vec<LocalTable>),
     shapes: Arc<[Table]>,
@@ -57,6 +59,10 @@ impl Reader {
         connection.set_db_config(DbConfig::SQLITE_DBCONFIG_DQS_DML, false)?;
         let guarded = Arc::new(AtomicBool::new(false));
         guard(&mut connection, Arc::clone(&guarded), Arc::clone(&shared), Arc::clone(&mappings))?;
+        let leash = Arc::new(Mutex::new(None::<Leash>));
+        let (current, file) = (Arc::clone(&leash), Arc::clone(&watch));
+        let must_stop = move || lock(&current).as_mut().is_some_and(|leash| leash.has_run_out(&file));
+        connection.progress_handler(CHECK_INTERVAL, Some(must_stop))?;
         Ok(Self {
             grouping: Grouping::register(&connection)?,
             connection,
@@ -64,6 +70,8 @@ impl Reader {
             shared,
             mappings,
             guarded,
+            leash,
+            is_wal: false,
             tables: (None, Vec::new()),
             shapes: Arc::default(),
             vetted: RefCell::default(),
@@ -103,16 +111,14 @@ impl Reader {
         work: impl FnOnce(&Self) -> Result<T, Error>,
     ) -> Result<T, Error> {
         // Readers of one process share a lock, so a new one could slip past a writer that is waiting.
-        if self.watch.has_waiting_writer() {
+        if !self.is_wal && self.watch.has_waiting_writer() {
             return Err(Error::Busy);
         }
-        self.connection.progress_handler(
-            CHECK_INTERVAL,
-            Some(stop_condition(budget.clone(), instructions, Arc::clone(&self.watch))),
-        )?;
         self.connection.prepare_cached("BEGIN")?.raw_execute()?;
+        // Only in between: a statement may be stopped after it has taken effect, which would leave the transaction open.
+        *lock(&self.leash) = Some(Leash::new(budget.clone(), instructions));
         let result = self.refresh_tables().and_then(|()| work(self));
-        self.connection.progress_handler(0, None::<fn() -> bool>)?;
+        *lock(&self.leash) = None;
         if !self.connection.is_autocommit() {
             self.connection.prepare_cached("ROLLBACK")?.raw_execute()?;
         }
@@ -123,32 +129,21 @@ impl Reader {
     }
 
     fn refresh_tables(&mut self) -> Result<(), Error> {
-        let version = match self
-            .connection
+        let connection = &self.connection;
+        let version = connection
             .prepare_cached("PRAGMA schema_version")
-            .and_then(|mut s| s.query_row([], |row| row.get(0)))
-        {
-            Err(error)
-                if error
-                    .sqlite_error()
-                    .is_some_and(|e| e.extended_code.get() == ffi::SQLITE_READONLY_ROLLBACK) =>
-            {
-                // A writer crashed. As any SQLite reader must, undo its half-written transaction.
-                let path = Path::new(self.connection.path().unwrap_or_default());
-                tables::names(&connect(path, OpenFlags::SQLITE_OPEN_READ_WRITE)?)?;
-                return Err(Error::Busy);
-            }
-            version => Some(version?),
-        };
+            .and_then(|mut statement| statement.query_row([], |row| row.get(0).map(Some)))
+            .map_err(|error| recover(connection, error))?;
         if self.tables.0 != version {
-            let mut local = tables::describe(&self.connection, &self.shared).map_err(as_own_trouble)?;
+            let mut local = tables::describe(connection, &self.shared).map_err(as_own_trouble)?;
             for mapping in self.mappings.iter() {
-                local.extend(tables::describe_mapped(&self.connection, mapping).map_err(as_own_trouble)?);
+                local.extend(tables::describe_mapped(connection, mapping).map_err(as_own_trouble)?);
             }
+            // Both read the file, so they are not done on opening.
+            connection.pragma_update(None, "cache_size", -CACHE_KIB)?;
+            self.is_wal = is_wal(connection)?;
+            self.shapes = local.iter().map(|local| local.table.clone()).collect();
             self.tables = (version, local);
-            // Setting it reads the file, so it is not done on opening.
-            self.connection.pragma_update(None, "cache_size", -CACHE_KIB)?;
-            self.shapes = self.tables.1.iter().map(|local| local.table.clone()).collect();
         }
         Ok(())
     }
@@ -262,18 +257,16 @@ pub(super) fn as_own_trouble(error: Error) -> Error {
     if let Error::Sql(message) = error { Error::Storage(message) } else { error }
 }
 
-/// True once the budget is spent, or a writer has waited long enough.
-fn stop_condition(budget: Budget, mut instructions: u64, watch: Arc<FileWatch>) -> impl FnMut() -> bool {
-    let (mut checked, mut unopposed) = (Instant::now(), Instant::now());
-    move || {
-        let now = Instant::now();
-        if now - checked >= WRITER_CHECK_INTERVAL {
-            checked = now;
-            if !watch.has_waiting_writer() {
-                unopposed = now;
-            }
-        }
-        instructions = instructions.saturating_sub(CHECK_INTERVAL as u64);
-        instructions == 0 || budget.is_spent_at(now) || checked - unopposed >= WRITER_PATIENCE
+pub(super) fn is_wal(connection: &Connection) -> Result<bool, Error> {
+    Ok(connection.query_row("PRAGMA journal_mode", [], |row| row.get::<_, String>(0))? == "wal")
+}
+
+/// If a writer has crashed, undoes its half-written transaction as any SQLite reader must, and says to try again.
+fn recover(connection: &Connection, error: rusqlite::Error) -> Error {
+    if error.sqlite_error().is_none_or(|e| e.extended_code.get() != ffi::SQLITE_READONLY_ROLLBACK) {
+        return error.into();
     }
+    let path = Path::new(connection.path().unwrap_or_default());
+    let undone = connect(path, OpenFlags::SQLITE_OPEN_READ_WRITE).and_then(|writer| tables::names(&writer));
+    undone.err().unwrap_or(Error::Busy)
 }

@@ -112,6 +112,24 @@ fn a_locked_file_is_busy_not_empty() {
     assert_eq!(scanned.err(), Some(Error::Busy));
 }
 
+/// SQLite counts instructions across a statement's runs, so sooner or later each statement of a scan is the one that is stopped.
+#[test]
+fn a_scan_that_is_stopped_anywhere_leaves_no_lock_and_no_transaction_behind() {
+    let (fleet, cancelled) = (Fleet::new(&[OWNER]), budget());
+    cancelled.cancel();
+    let (query, program) =
+        (fleet.plan("SELECT count(*) FROM t").unwrap(), Connection::open(fleet.path(0)).unwrap());
+    program.busy_timeout(Duration::ZERO).unwrap();
+    let scan = |budget: &Budget| fleet.owners[0].scan(query.plan().scan().unwrap(), budget);
+    let mut stopped = 0;
+    for _ in 0..300 {
+        stopped += scan(&cancelled).map_err(|error| assert_eq!(error, Error::Timeout)).map_or(1, |_| 0);
+        program.execute_batch("BEGIN EXCLUSIVE; COMMIT").unwrap();
+    }
+    assert!(stopped > 0);
+    assert_eq!(lines(&read(&[scan(&budget()).unwrap().0])), ["1"]);
+}
+
 #[test]
 fn writes_stay_on_shared_tables_and_report_new_ones() {
     let fleet = Fleet::new(&[OWNER]);
