@@ -82,6 +82,18 @@ impl Scan {
         matches!(self.fragments[..], [Fragment { method: Method::Totals(_), .. }])
     }
 
+    /// How many rows an owner's result says that the selections hold, if it happens to count just those.
+    pub fn rows_counted(&self, result: &[Batch]) -> Option<u64> {
+        let ([Fragment { method: Method::Totals(columns), .. }], [selection], [batch]) =
+            (&self.fragments[..], &self.selections[..], result)
+        else {
+            return None;
+        };
+        let at = columns.iter().position(Option::is_none).filter(|_| selection.is_whole_filter)?;
+        let ValueRef::Integer(count) = batch.rows.iter().next()?.nth(at)? else { return None };
+        count.try_into().ok()
+    }
+
     pub(crate) fn parameter_bytes(&self) -> u64 {
         self.params.iter().map(crate::text::parameter_size).sum::<usize>() as u64
     }

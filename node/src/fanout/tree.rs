@@ -213,8 +213,8 @@ impl Tree {
             Err(error) => own.fail(me, error),
         }
         if let (Task::Scan(scan), true) = (&self.task, own.failed.is_empty()) {
-            let matching = context.estimate(me, scan.selections()).and_then(|estimate| estimate.matching);
-            own.matched = matching.map_or((0, 1), |matching| (matching.rows, 0));
+            let estimated = || Some(context.estimate(me, scan.selections())?.matching?.rows);
+            own.matched = scan.rows_counted(&own.batches).or_else(estimated).map_or((0, 1), |rows| (rows, 0));
         }
         if context.catalog.digest() != self.digest {
             own.add_witness(me, context.catalog.digest());

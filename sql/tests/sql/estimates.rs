@@ -73,6 +73,27 @@ fn a_filter_on_one_column_with_few_values_is_counted_exactly() {
 }
 
 #[test]
+fn a_count_stands_in_for_the_estimate_only_if_it_counts_the_selected_rows() {
+    let fleet = Fleet::new(&[
+        "CREATE TABLE t(a INTEGER, b TEXT); INSERT INTO t VALUES (1, 'x'), (2, 'x'), (3, NULL), (4, 'y')",
+    ]);
+    for (sql, expected) in [
+        ("SELECT sum(a), count(*) FROM t WHERE a > 1", Some(3)),
+        ("SELECT count(*) FROM t WHERE a > 9", Some(0)),
+        ("SELECT count(b) FROM t WHERE a > 1", None),
+        ("SELECT count(*) FILTER (WHERE a = 2) FROM t WHERE a > 1", None),
+        ("SELECT count(*) FROM t WHERE a > 1 AND b LIKE 'x'", None),
+        ("SELECT count(*) FROM t GROUP BY b", None),
+    ] {
+        let query = fleet.plan(sql).unwrap();
+        let scan = query.plan().scan().unwrap();
+        let result: Vec<_> =
+            fleet.owners[0].scan(scan, &budget()).unwrap().0.batches().map(Result::unwrap).collect();
+        assert_eq!(scan.rows_counted(&result), expected, "{sql}");
+    }
+}
+
+#[test]
 fn changes_are_counted_without_touching_the_file() {
     let fleet = Fleet::new(&["CREATE TABLE t(id INTEGER PRIMARY KEY, a) WITHOUT ROWID;
         WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n WHERE i < 9000) INSERT INTO t SELECT i, i FROM n"]);
