@@ -34,8 +34,8 @@ pub(crate) struct Context {
     pub(crate) has_views: bool,
     pub(crate) sampler: Sampler,
     pub(crate) strain: Strain,
-    /// Queries that an index has kept from being broadcast. Their footprints would all lie in one place, from
-    /// where averaging takes long, so the next roll call scatters them.
+    /// Queries that an index or the shortcut has kept from being broadcast. Their footprints would all lie in one place,
+    /// from where averaging takes long, so the next roll call scatters them.
     pub(crate) unscattered: u32,
     pub(crate) indexer: Indexer,
     pub(crate) balancer: Box<Balancer>,

@@ -372,6 +372,7 @@ impl Node {
             Origin::RollCall => self.roll_call.on_finished(context, outcome.ok()),
             Origin::Index(errand) => self.indexing.on_finished(context, &mut self.fanouts, errand, outcome),
             Origin::Balance => self.balancing.on_finished(context, outcome.unwrap_or_default()),
+            Origin::Shortcut => self.fanouts.shortcut.on_dialled(context, outcome.as_ref().ok()),
             Origin::Nobody => {}
         }
     }

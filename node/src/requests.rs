@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use trawl_sampling::{Event, Footprint};
+use trawl_index::Verdict;
 
 use crate::context::Context;
 use crate::fanout::{ANNOUNCE_TIMEOUT, Origin, Task};
@@ -42,8 +42,7 @@ impl Node {
                 self.fanouts.start(context, origin, Task::Census, ANNOUNCE_TIMEOUT, Audience::Live, None)
             }
             Request::Scan { scan, timeout, audience } => {
-                let footprint = Some(Footprint::of(Event::Query, 1.0));
-                self.fanouts.start(context, origin, Task::Scan(scan), timeout, audience, footprint);
+                self.fanouts.query(context, id, scan, timeout, audience, Verdict::default())
             }
             Request::Work { worker, job, timeout } => {
                 self.fanouts.employ(context, origin, worker, job, timeout)

@@ -11,6 +11,7 @@ use trawl_sql::{Batch, Error, check_result_size};
 use super::Origin;
 use super::harvest::{Gleanings, Harvest, Parcel, Reason};
 use super::inquiry::{Hearing, Testimony};
+use super::shortcut::Route;
 use super::tree::Tree;
 use super::wire::Task;
 use super::witnesses::Witnesses;
@@ -94,6 +95,8 @@ pub(super) struct Asker {
     fetched: Vec<PeerId>,
     parcel_bytes: u64,
     pub(super) verdict: Verdict,
+    /// Of a request that is for all owners, and could go either way.
+    pub(super) route: Option<Route>,
 }
 
 impl Asker {
@@ -110,6 +113,7 @@ impl Asker {
             fetched: Vec::new(),
             parcel_bytes: 0,
             verdict: Verdict::default(),
+            route: None,
         }
     }
 
@@ -123,6 +127,11 @@ impl Asker {
         if let Some(hearing) = &mut self.hearing {
             hearing.on_testimony(from, testimony);
         }
+    }
+
+    pub(super) fn was_quick(&self, context: &Context, tree: &Tree) -> bool {
+        self.parcel_bytes == 0
+            && tree.deadline.since(context.now) > tree.timeout.saturating_sub(tree.patience())
     }
 
     pub(super) fn is_fetching(&self, job: JobId) -> bool {
@@ -216,7 +225,7 @@ impl Asker {
                 _ => {}
             }
         }
-        if first_time.len() > MAX_DIRECT {
+        if first_time.len() > MAX_DIRECT && self.route != Some(Route::Direct) {
             tree.delegate_list(context, &first_time);
         } else {
             first_time.into_iter().for_each(|owner| tree.ask_directly(context, owner));

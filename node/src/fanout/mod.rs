@@ -11,6 +11,7 @@ mod chores;
 mod harvest;
 mod inquiry;
 mod relay;
+mod shortcut;
 mod tree;
 mod wire;
 mod witnesses;
@@ -27,10 +28,10 @@ use trawl_sql::{Job, Scan};
 
 use asker::Asker;
 pub use asker::{Missing, Outcome};
-use harvest::Harvest;
 pub use harvest::{Gleanings, Parcel, Reason};
 pub(crate) use inquiry::{Inquiry, Testimony, testify};
 use relay::Relay;
+use shortcut::{Route, Shortcut};
 use tree::Tree;
 use wire::Scope;
 pub(crate) use wire::{Ask, Call, Report, Task};
@@ -57,6 +58,7 @@ pub(crate) enum Origin {
     RollCall,
     Index(Errand),
     Balance,
+    Shortcut,
     Nobody,
 }
 
@@ -74,6 +76,7 @@ pub(crate) struct Fanouts {
     finished: VecDeque<Finished>,
     /// The latest. A repeated ask that opened one again would be passed on again, and double at each turn of a circling route.
     cancelled: VecDeque<(PeerId, Call)>,
+    pub(crate) shortcut: Shortcut,
 }
 
 struct Fanout {
@@ -98,41 +101,44 @@ impl Fanouts {
         footprint: Option<Footprint>,
     ) {
         let mut tree = Tree::new(context, task, timeout);
-        // The later rounds of a query that waits are no new queries.
         if !matches!(audience, Audience::Awaited { .. }) {
             tree.cover(context, Scope::Region(Region::ALL), footprint);
         }
         self.open(context, tree, Role::Asker(Box::new(Asker::new(origin, audience))));
     }
 
-    /// Has the live owners run a query, but for those that the indexes have spared.
-    pub(crate) fn ask_the_rest(
+    /// Has the audience run a query, but for those that the indexes have spared.
+    pub(crate) fn query(
         &mut self,
         context: &mut Context,
         request: RequestId,
         scan: Arc<Scan>,
         timeout: Duration,
+        audience: Audience,
         mut verdict: Verdict,
     ) {
         let mut tree = Tree::new(context, Task::Scan(scan), timeout);
-        tree.accounted.extend(verdict.pruned.iter().chain(&verdict.copied));
-        tree.harvest = Harvest {
-            answered: tree.accounted.iter().copied().collect(),
-            batches: std::mem::take(&mut verdict.batches),
-            matched: (
-                verdict.matched.unwrap_or(0),
-                u32::from(verdict.matched.is_none() && !verdict.copied.is_empty()),
-            ),
-            messages: verdict.messages,
-            ..Harvest::default()
-        };
-        if tree.accounted.is_empty() {
+        tree.spare(&mut verdict);
+        // The later rounds of a query that waits are no new queries.
+        let is_new = !matches!(audience, Audience::Awaited { .. });
+        let route = (is_new && tree.accounted.is_empty()).then(|| self.shortcut.route(context));
+        if let Some(Route::Overlay | Route::OverlayForNow) = route {
             tree.cover(context, Scope::Region(Region::ALL), Some(Footprint::of(Event::Query, 1.0)));
-        } else {
+        } else if is_new {
             context.unscattered = context.unscattered.saturating_add(1);
         }
-        let mut asker = Asker::new(Origin::Client(request), Audience::Live);
-        asker.verdict = verdict;
+        let mut asker = Asker::new(Origin::Client(request), audience);
+        (asker.verdict, asker.route) = (verdict, route);
+        self.open(context, tree, Role::Asker(Box::new(asker)));
+        if route == Some(Route::OverlayForNow) {
+            self.dial_all(context);
+        }
+    }
+
+    fn dial_all(&mut self, context: &mut Context) {
+        let tree = Tree::new(context, Task::Locate, ANNOUNCE_TIMEOUT);
+        let mut asker = Asker::new(Origin::Shortcut, Audience::Live);
+        asker.route = Some(Route::Direct);
         self.open(context, tree, Role::Asker(Box::new(asker)));
     }
 
@@ -353,6 +359,10 @@ impl Fanouts {
             Role::Relay(relay) => relay.advance(context, &mut fanout.tree),
             Role::Asker(asker) => {
                 let outcome = asker.advance(context, &mut fanout.tree);
+                if let (Some(Ok(outcome)), Origin::Client(_), Some(_)) = (&outcome, asker.origin, asker.route)
+                {
+                    self.shortcut.on_answered(context, outcome, asker.was_quick(context, &fanout.tree));
+                }
                 outcome.map(|outcome| self.finished.push_back((asker.origin, outcome))).is_some()
             }
         };

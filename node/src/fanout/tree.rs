@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use std::time::Duration;
 
-use trawl_index::Sample;
+use trawl_index::{Sample, Verdict};
 use trawl_model::{PeerId, Time, scramble};
 use trawl_sampling::Footprint;
 use trawl_sql::Error;
@@ -84,6 +84,21 @@ impl Tree {
             hops: ask.hops,
             ..tree
         }
+    }
+
+    /// Starts off with the owners that the indexes have spoken for, and takes their rows out of the verdict.
+    pub(super) fn spare(&mut self, verdict: &mut Verdict) {
+        self.accounted.extend(verdict.pruned.iter().chain(&verdict.copied));
+        self.harvest = Harvest {
+            answered: self.accounted.iter().copied().collect(),
+            batches: std::mem::take(&mut verdict.batches),
+            matched: (
+                verdict.matched.unwrap_or(0),
+                u32::from(verdict.matched.is_none() && !verdict.copied.is_empty()),
+            ),
+            messages: verdict.messages,
+            ..Harvest::default()
+        };
     }
 
     /// How long a branch may be silent. It leaves time to ask its owners another way.

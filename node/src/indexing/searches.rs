@@ -11,7 +11,7 @@ use trawl_sql::{Copies, Error, Scan};
 use crate::context::Context;
 use crate::fanout::{Fanouts, patience};
 use crate::interface::Alarm;
-use crate::{Effect, JobId, Outcome, RequestId, Scanned};
+use crate::{Audience, Effect, JobId, Outcome, RequestId, Scanned};
 
 /// Scans of copies that a holder has waiting or running. Beyond that the owners are left to answer.
 const MAX_SCANS: usize = 256;
@@ -148,7 +148,9 @@ fn conclude(
     verdict: Verdict,
 ) {
     match query {
-        Some(scan) => fanouts.ask_the_rest(context, request, scan, deadline.since(context.now), verdict),
+        Some(scan) => {
+            fanouts.query(context, request, scan, deadline.since(context.now), Audience::Live, verdict)
+        }
         None => context.reply(request, Ok(Outcome { verdict, ..Outcome::default() })),
     }
 }

@@ -7,6 +7,7 @@ mod index;
 mod overlay;
 mod queries;
 mod sampling;
+mod shortcut;
 mod views;
 
 use std::fmt;

@@ -1,0 +1,131 @@
+//! A peer that keeps asking every owner, and so comes to ask them directly.
+
+use std::time::Duration;
+
+use rand::RngExt;
+use rand::seq::IteratorRandom;
+use trawl_node::{Audience, Meaning, Outcome, Request, Subject};
+use trawl_testnet::sim::{Links, Network, Question};
+
+use crate::{Case, OVERLAYS, cases};
+
+const ASKER: usize = 1;
+const STEP: Duration = Duration::from_millis(50);
+const SECOND: Duration = Duration::from_secs(1);
+/// More queries than it takes to open the shortcut.
+const MANY: usize = 40;
+
+/// So many queries would earn an index, which would answer in the owners' place.
+fn without_indexes(mut network: Network) -> Network {
+    network.request(ASKER, Request::Define(Subject::AutoIndex, Meaning::Off));
+    network
+}
+
+/// How an answer came about, once the oracle has passed its rows.
+fn ask(case: Case, network: &mut Network, audience: Audience) -> Outcome {
+    let question = Question::new(network, 100..600).unwrap();
+    let request = question.ask(network, ASKER, audience);
+    let has_ended = |network: &Network| network.tally(request).has_ended().then_some(()).ok_or(());
+    assert_eq!(network.run_until(STEP, 12 * SECOND, has_ended), Ok(()), "{case}");
+    let Outcome { answered, missing, matched, messages, hops, .. } =
+        network.tally(request).outcome.as_deref().unwrap();
+    let (answered, missing) = (answered.clone(), missing.clone());
+    let outcome = Outcome {
+        answered,
+        missing,
+        matched: *matched,
+        messages: *messages,
+        hops: *hops,
+        ..Outcome::default()
+    };
+    network.judge(&question, request).unwrap().unwrap_or_else(|fault| panic!("{case}: {fault}"));
+    outcome
+}
+
+/// Whether the last of them went straight to the owners.
+fn ask_often(case: Case, network: &mut Network, times: usize) -> bool {
+    (0..times).map(|_| ask(case, network, Audience::Live).hops).fold(false, |_, hops| hops == 1)
+}
+
+#[test]
+fn it_opens_with_use_and_closes_after_a_pause() {
+    for case in cases() {
+        let mut network = without_indexes(case.grown(48).0);
+        assert!(!ask_often(case, &mut network, 8), "{case}");
+        assert!(ask_often(case, &mut network, MANY), "{case}");
+        let outcome = ask(case, &mut network, Audience::Everyone);
+        assert_eq!((outcome.hops, outcome.messages, outcome.answered.len()), (1, 2 * 47, 48), "{case}");
+        network.run_for(11 * SECOND);
+        assert!(!ask_often(case, &mut network, 1), "{case}");
+    }
+}
+
+#[test]
+fn a_large_network_keeps_to_the_overlay() {
+    for overlay in OVERLAYS {
+        let mut network = without_indexes(Network::prebuilt(overlay, 1, 129, 1));
+        assert!(!ask_often(Case { overlay, seed: 1 }, &mut network, MANY), "{overlay:?}");
+    }
+}
+
+#[test]
+fn an_offline_owner_is_no_obstacle_and_is_still_named_with_its_estimate() {
+    for case in cases() {
+        let mut network = without_indexes(case.grown(24).0);
+        network.run_for(10 * SECOND);
+        network.switch_off(7);
+        network.run_for(20 * SECOND);
+        assert!(ask_often(case, &mut network, MANY), "{case}");
+        let outcome = ask(case, &mut network, Audience::Live);
+        let missing: Vec<_> = outcome.missing.iter().map(|m| (&*m.name, m.estimate.is_some())).collect();
+        assert_eq!((missing, outcome.matched.is_some()), (vec![("p7", true)], true), "{case}");
+    }
+}
+
+#[test]
+fn an_owner_that_only_others_can_reach_is_missed_once_at_most() {
+    for case in cases() {
+        let mut network = without_indexes(case.grown(48).0);
+        assert!(ask_often(case, &mut network, MANY), "{case}");
+        let neighbours: Vec<_> = network.node(ASKER).unwrap().overlay().neighbours().collect();
+        let far = (2..48).rfind(|peer| !neighbours.contains(&network.id(*peer))).unwrap();
+        network.links.one_way.extend([(ASKER, far), (far, ASKER)]);
+        let missing: Vec<usize> =
+            (0..3 * MANY).map(|_| ask(case, &mut network, Audience::Everyone).missing.len()).collect();
+        assert_eq!((missing[0], missing.iter().sum()), (1, 1), "{case}");
+    }
+}
+
+#[test]
+fn no_fault_makes_a_direct_answer_wrong() {
+    for case in cases() {
+        let (network, mut random) = case.grown(16);
+        let mut network = without_indexes(network);
+        for fault in 0..6 {
+            let is_open = (0..10).any(|_| ask_often(case, &mut network, MANY));
+            assert!(is_open, "{case}: before fault {fault}");
+            let victim = network.ready().filter(|peer| *peer != ASKER).choose(&mut random).unwrap();
+            match fault {
+                0 => network.kill(victim),
+                1 => network.freeze(victim),
+                2 => network.parcel_share = 0.3,
+                3 => {
+                    network.links = Links { loss: 0.1, duplication: 0.3, jitter: SECOND, ..Links::default() }
+                }
+                4 => network.links.partition = (0..16).filter(|_| random.random_bool(0.4)).collect(),
+                _ => {
+                    // It joins while the asker hears nothing.
+                    network.links.partition = [ASKER].into();
+                    network.add(Some(victim));
+                    network.run_for(4 * SECOND);
+                    network.links = Links::default();
+                }
+            }
+            for audience in [Audience::Live, Audience::Everyone, Audience::Live] {
+                network.write(random.random_range(0..16));
+                ask(case, &mut network, audience);
+            }
+            (network.links, network.parcel_share) = (Links::default(), 0.0);
+        }
+    }
+}
