@@ -69,8 +69,10 @@ pub(crate) fn connect(folder: &Folder) -> Result<Client> {
 pub(crate) fn command_line(dir: &Path, words: &[&str]) -> String {
     let program = std::env::args_os().next().unwrap_or_else(|| "trawl".into());
     let (program, dir_text) = (program.to_string_lossy(), dir.to_string_lossy());
-    let is_default = Folder::platform_default().is_ok_and(|default| default.path() == dir);
-    let flag = if is_default { &[][..] } else { &["--dir", &dir_text] };
+    // The variable may have been set for this one command, so it can only make the flag necessary.
+    let is_implied = std::env::var_os("TRAWL_DIR").is_none_or(|named| named == dir)
+        && Folder::platform_default().is_ok_and(|default| default.path() == dir);
+    let flag = if is_implied { &[][..] } else { &["--dir", &dir_text] };
     let quoted = [&[&*program], flag, words].concat().into_iter().map(|word| {
         let is_plain = word.chars().all(|c| c.is_alphanumeric() || "-_./".contains(c));
         if is_plain { word.to_owned() } else { format!("'{}'", printable(word).replace('\'', r"'\''")) }

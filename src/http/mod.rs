@@ -241,5 +241,6 @@ async fn balance(peer: Peer, body: Body) -> Result<Json<Balance>, Error> {
 
 async fn route(peer: Peer, keys: Result<Query<KeyRange>, QueryRejection>) -> Result<Json<Route>, Error> {
     let _admission = peer.admit()?;
-    Ok(Json(peer.route(read_query(keys)?).await?))
+    let usage = |_| Error::BadRequest("give two keys from 0 to 1, as in ?from=0.25&to=0.5".to_owned());
+    Ok(Json(peer.route(keys.map_err(usage)?.0).await?))
 }

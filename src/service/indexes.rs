@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use trawl_index::{Bulletin, CellSet, Figures, Index, MAX_INCLUDED, Policy};
+use trawl_index::{Bulletin, CellSet, Figures, Index, MAX_INCLUDED};
 use trawl_model::{Column, Table, Value};
 use trawl_node::{MAX_INDEXES, Meaning, Request, Subject};
 
@@ -29,7 +29,8 @@ impl Service {
             return Err(trawl_sql::Error::Limit(limit).into());
         }
         let mut warnings = Vec::new();
-        if draft.policy == Policy::Range && !request.include.is_empty() {
+        let is_left_out = |name: &String| draft.tuple().column(name).is_none();
+        if request.include.iter().any(is_left_out) {
             warnings.push("a range index copies no rows, so it includes no columns".to_owned());
         }
         let is_there = |known: &Index| {

@@ -62,7 +62,10 @@ impl Service {
     pub(crate) async fn suggest(&self, request: ShareRequest) -> Result<Suggestion, Error> {
         let source = self.own_table(&request.table).await?;
         let target = match &request.target {
-            Some(name) => self.network_table(name)?,
+            Some(name) => {
+                check_name_is_free(&self.driver.database.shared(), &source.name, name)?;
+                self.network_table(name)?
+            }
             None => self.likeliest_table(&source, 0.0).ok_or_else(|| {
                 Error::NotFound(format!("no other owner shares a table; share {} as it is", source.name))
             })?,
@@ -228,6 +231,16 @@ impl Service {
         }
         Ok(Sampled { table, rows })
     }
+}
+
+/// Refuses to share `source` as `public` while another table of this peer's is shared under that name.
+pub(super) fn check_name_is_free(shared: &[String], source: &str, public: &str) -> Result<(), Error> {
+    if !source.eq_ignore_ascii_case(public) && shared.iter().any(|other| other.eq_ignore_ascii_case(public)) {
+        return Err(Error::BadRequest(format!(
+            "this peer shares a table {public} of its own; unshare that first"
+        )));
+    }
+    Ok(())
 }
 
 fn build_mapping(source: &Table, target: &Table, request: &ShareRequest) -> Result<Mapping, Error> {

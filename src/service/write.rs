@@ -8,6 +8,7 @@ use std::time::Duration;
 use trawl_node::{MAX_TIMEOUT, Missing, Outcome, Reason, Request};
 use trawl_sql::{Budget, Mapping, ShareChange};
 
+use super::mapping::check_name_is_free;
 use super::running::Task;
 use super::{Reply, Service, Statement};
 use crate::api::{Imported, ShareRequest, Shares, Summary};
@@ -57,13 +58,7 @@ impl Service {
                 return Err(Error::BadRequest(format!("this peer {what} named {table}; it has {others}")));
             };
             let public = mapping.as_ref().map_or(&name, |mapping| &mapping.table).clone();
-            if !name.eq_ignore_ascii_case(&public)
-                && shared.iter().any(|other| other.eq_ignore_ascii_case(&public))
-            {
-                return Err(Error::BadRequest(format!(
-                    "this peer shares a table {public} of its own; unshare that first"
-                )));
-            }
+            check_name_is_free(&shared, &name, &public)?;
             shared.retain(|other| !other.eq_ignore_ascii_case(&name));
             mappings.retain(|other| !other.table.eq_ignore_ascii_case(&public));
             shared.extend(is_plain.then_some(name));

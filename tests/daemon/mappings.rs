@@ -75,6 +75,9 @@ fn a_mapping_is_checked_and_the_schema_shows_who_differs() {
         let refused = stderr(&peers[2].run(&["share", "kasse", "--as", "t", "--yes", "--map", map]));
         assert!(refused.contains(words), "{map}: {refused}");
     }
+    peers[1].database().execute_batch("CREATE TABLE till(amount REAL)").unwrap();
+    let refused = stderr(&peers[1].run(&["share", "till", "--as", "t"]));
+    assert_eq!(refused.trim(), "error: this peer shares a table t of its own; unshare that first");
     let request = json!({"table": "kasse", "as": "t", "columns": {"amount": "City"}});
     assert_eq!(peers[2].post("/v1/share", None, &request.to_string()).0, 200);
     assert_eq!(
