@@ -95,7 +95,7 @@ pub(super) struct Asker {
     fetched: Vec<PeerId>,
     parcel_bytes: u64,
     pub(super) verdict: Verdict,
-    /// Of a request that is for all owners, and could go either way.
+    /// Of a query that is for all owners, and could go either way.
     pub(super) route: Option<Route>,
 }
 
@@ -130,8 +130,14 @@ impl Asker {
     }
 
     pub(super) fn was_quick(&self, context: &Context, tree: &Tree) -> bool {
-        self.parcel_bytes == 0
-            && tree.deadline.since(context.now) > tree.timeout.saturating_sub(tree.patience())
+        self.parcel_bytes == 0 && tree.age(context.now) < tree.patience()
+    }
+
+    /// For a query whose shortcut is blocked. Nothing has been fetched for it yet.
+    pub(super) fn start_over(&mut self, context: &mut Context) {
+        self.abandon_parcels(context);
+        let (verdict, route) = (std::mem::take(&mut self.verdict), Some(Route::Overlay));
+        *self = Self { verdict, route, ..Self::new(self.origin, self.audience.clone()) };
     }
 
     pub(super) fn is_fetching(&self, job: JobId) -> bool {
@@ -193,6 +199,14 @@ impl Asker {
         if tree.is_doomed(context.now) {
             tree.stop(context);
         }
+        match self.route {
+            Some(Route::Direct) if tree.is_idle() || tree.age(context.now) >= 2 * tree.patience() => {
+                self.route = Some(Route::Committed)
+            }
+            // Fetched rows could not be taken back.
+            Some(Route::Direct | Route::Blocked) => return None,
+            _ => {}
+        }
         // The deadline is for owners to finish. A transfer goes on for as long as it makes progress.
         self.fetch_more(context, tree);
         (tree.is_idle() && self.witnesses.is_idle() && self.fetching.is_empty()).then_some(Ok(()))
@@ -213,7 +227,14 @@ impl Asker {
         let mut first_time = Vec::new();
         for owner in self.unaccounted(context, tree) {
             let is_spared = spares_offline && context.liveness.is_offline(owner) && owner != context.me;
-            if is_spared || pending.contains(&owner) || self.unreachable.contains(&owner) {
+            if is_spared || pending.contains(&owner) {
+                continue;
+            }
+            if self.route == Some(Route::Direct) && !context.liveness.is_offline(owner) {
+                self.route = Some(Route::Blocked);
+                return;
+            }
+            if self.unreachable.contains(&owner) {
                 continue;
             }
             let attempts = self.attempts.entry(owner).or_default();
@@ -225,7 +246,7 @@ impl Asker {
                 _ => {}
             }
         }
-        if first_time.len() > MAX_DIRECT && self.route != Some(Route::Direct) {
+        if first_time.len() > MAX_DIRECT {
             tree.delegate_list(context, &first_time);
         } else {
             first_time.into_iter().for_each(|owner| tree.ask_directly(context, owner));

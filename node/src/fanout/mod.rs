@@ -117,12 +117,21 @@ impl Fanouts {
         audience: Audience,
         mut verdict: Verdict,
     ) {
+        // An empty scan is asked to learn who is online, which only the overlay can tell.
+        let has_choice = *scan != Scan::default();
         let mut tree = Tree::new(context, Task::Scan(scan), timeout);
         tree.spare(&mut verdict);
         // The later rounds of a query that waits are no new queries.
         let is_new = !matches!(audience, Audience::Awaited { .. });
-        let route = (is_new && tree.accounted.is_empty()).then(|| self.shortcut.route(context));
-        if let Some(Route::Overlay | Route::OverlayForNow) = route {
+        let is_for_all = is_new && tree.accounted.is_empty();
+        let route = (is_for_all && has_choice).then(|| self.shortcut.route(context));
+        if route == Some(Route::Direct) {
+            for owner in shortcut::live_owners(context) {
+                tree.delegate(context, owner, Scope::Owners(Vec::new()), None);
+            }
+            tree.run_here(context);
+        }
+        if is_for_all && route != Some(Route::Direct) {
             tree.cover(context, Scope::Region(Region::ALL), Some(Footprint::of(Event::Query, 1.0)));
         } else if is_new {
             context.unscattered = context.unscattered.saturating_add(1);
@@ -130,16 +139,29 @@ impl Fanouts {
         let mut asker = Asker::new(Origin::Client(request), audience);
         (asker.verdict, asker.route) = (verdict, route);
         self.open(context, tree, Role::Asker(Box::new(asker)));
-        if route == Some(Route::OverlayForNow) {
+        if route.is_some() && self.shortcut.begins_to_dial(context) {
             self.dial_all(context);
         }
     }
 
     fn dial_all(&mut self, context: &mut Context) {
-        let tree = Tree::new(context, Task::Locate, ANNOUNCE_TIMEOUT);
-        let mut asker = Asker::new(Origin::Shortcut, Audience::Live);
-        asker.route = Some(Route::Direct);
-        self.open(context, tree, Role::Asker(Box::new(asker)));
+        let mut tree = Tree::new(context, Task::Locate, ANNOUNCE_TIMEOUT);
+        shortcut::live_owners(context).into_iter().for_each(|owner| tree.ask_directly(context, owner));
+        self.open(context, tree, Role::Asker(Box::new(Asker::new(Origin::Shortcut, Audience::Live))));
+    }
+
+    /// Starts a query over, along the overlay. Its results so far go, since relays will bring them again.
+    fn reroute(&mut self, context: &mut Context, id: JobId) {
+        let Some(Fanout { tree: mut failed, role: Role::Asker(mut asker) }) = self.open.remove(&id) else {
+            return;
+        };
+        self.shortcut.close();
+        let mut tree = Tree::new(context, failed.task.clone(), failed.timeout);
+        (tree.deadline, tree.harvest.messages) = (failed.deadline, failed.harvest.messages);
+        failed.abandon(context);
+        asker.start_over(context);
+        tree.cover(context, Scope::Region(Region::ALL), None);
+        self.open(context, tree, Role::Asker(asker));
     }
 
     /// Tells every live owner of an entry. A peer without a seat can borrow the branches of `via`.
@@ -323,8 +345,7 @@ impl Fanouts {
         let Some(Fanout { mut tree, role }) = self.find(is_it).and_then(|id| self.open.remove(&id)) else {
             return;
         };
-        tree.stop(context);
-        tree.take_harvest(context).discard(context);
+        tree.abandon(context);
         if let Role::Asker(mut asker) = role {
             asker.abandon_parcels(context);
         }
@@ -359,9 +380,12 @@ impl Fanouts {
             Role::Relay(relay) => relay.advance(context, &mut fanout.tree),
             Role::Asker(asker) => {
                 let outcome = asker.advance(context, &mut fanout.tree);
-                if let (Some(Ok(outcome)), Origin::Client(_), Some(_)) = (&outcome, asker.origin, asker.route)
-                {
-                    self.shortcut.on_answered(context, outcome, asker.was_quick(context, &fanout.tree));
+                match (asker.route, &outcome) {
+                    (Some(Route::Blocked), _) => return self.reroute(context, id),
+                    (Some(_), Some(Ok(outcome))) => {
+                        self.shortcut.on_answered(context, outcome, asker.was_quick(context, &fanout.tree))
+                    }
+                    _ => {}
                 }
                 outcome.map(|outcome| self.finished.push_back((asker.origin, outcome))).is_some()
             }

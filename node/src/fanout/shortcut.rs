@@ -3,10 +3,11 @@
 //! Relaying spares the asker a connection to each owner, and shrinks large results on the way. A peer that keeps asking
 //! a small network for small results gains little by either, and waits for a round trip at each level. So it dials all
 //! owners in the background, and once every live one has answered it asks them directly, for as long as that goes well.
+//! A query that loses an owner that way starts over along the overlay.
 
 use std::time::Duration;
 
-use trawl_model::Time;
+use trawl_model::{PeerId, Time};
 
 use super::{Outcome, Reason};
 use crate::context::Context;
@@ -38,9 +39,12 @@ enum State {
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Route {
     Overlay,
-    /// And it is time to dial them.
-    OverlayForNow,
+    /// Straight to each, for now.
     Direct,
+    /// That has lost an owner that other peers may still reach, so the query must start over.
+    Blocked,
+    /// It has gone straight to each, and is too far on to start over.
+    Committed,
 }
 
 impl Default for State {
@@ -50,19 +54,29 @@ impl Default for State {
 }
 
 impl Shortcut {
-    pub(super) fn route(&mut self, context: &mut Context) -> Route {
+    pub(super) fn route(&mut self, context: &Context) -> Route {
         let pause = context.now.since(std::mem::replace(&mut self.last_query, context.now));
-        if pause > MAX_PAUSE || context.catalog.len() > MAX_OWNERS {
-            self.state = State::default();
+        if pause > MAX_PAUSE
+            || context.catalog.len() > MAX_OWNERS
+            || !context.liveness.is_current(context.now)
+        {
+            self.close();
         }
-        match self.state {
-            State::Closed(STREAK..) if context.strain.allows_more(&mut context.random) => {
-                self.state = State::Dialling;
-                Route::OverlayForNow
-            }
-            State::Closed(_) | State::Dialling => Route::Overlay,
-            State::Open => Route::Direct,
+        if self.state == State::Open { Route::Direct } else { Route::Overlay }
+    }
+
+    /// If true, the caller dials all live owners and reports to [`on_dialled`](Self::on_dialled).
+    pub(super) fn begins_to_dial(&mut self, context: &mut Context) -> bool {
+        let is_due =
+            matches!(self.state, State::Closed(STREAK..)) && context.strain.allows_more(&mut context.random);
+        if is_due {
+            self.state = State::Dialling;
         }
+        is_due
+    }
+
+    pub(super) fn close(&mut self) {
+        self.state = State::default();
     }
 
     /// `was_quick` says that the query was over within one peer's patience, and that all its rows came in messages.
@@ -83,6 +97,14 @@ impl Shortcut {
             self.state = if is_open { State::Open } else { State::default() };
         }
     }
+}
+
+pub(super) fn live_owners(context: &Context) -> Vec<PeerId> {
+    context
+        .catalog
+        .ids()
+        .filter(|owner| *owner != context.me && !context.liveness.is_offline(*owner))
+        .collect()
 }
 
 /// An owner that is silent but not known to be offline may be in others' reach, though not in this peer's.

@@ -344,6 +344,16 @@ impl Tree {
         }
     }
 
+    /// The same, and nobody wants what has come in.
+    pub(super) fn abandon(&mut self, context: &mut Context) {
+        self.stop(context);
+        self.take_harvest(context).discard(context);
+    }
+
+    pub(super) fn age(&self, now: Time) -> Duration {
+        self.timeout.saturating_sub(self.deadline.since(now))
+    }
+
     /// Whether to go on waiting: not once time is up, or the statement has failed anyway.
     pub(super) fn is_doomed(&self, now: Time) -> bool {
         now >= self.deadline || self.harvest.error.is_some()

@@ -15,9 +15,10 @@ const SECOND: Duration = Duration::from_secs(1);
 /// More queries than it takes to open the shortcut.
 const MANY: usize = 40;
 
-/// So many queries would earn an index, which would answer in the owners' place.
-fn without_indexes(mut network: Network) -> Network {
+/// After a roll call, and without the index that so many queries would earn, which would answer in the owners' place.
+fn settled(mut network: Network) -> Network {
     network.request(ASKER, Request::Define(Subject::AutoIndex, Meaning::Off));
+    network.run_for(10 * SECOND);
     network
 }
 
@@ -50,7 +51,7 @@ fn ask_often(case: Case, network: &mut Network, times: usize) -> bool {
 #[test]
 fn it_opens_with_use_and_closes_after_a_pause() {
     for case in cases() {
-        let mut network = without_indexes(case.grown(48).0);
+        let mut network = settled(case.grown(48).0);
         assert!(!ask_often(case, &mut network, 8), "{case}");
         assert!(ask_often(case, &mut network, MANY), "{case}");
         let outcome = ask(case, &mut network, Audience::Everyone);
@@ -63,7 +64,7 @@ fn it_opens_with_use_and_closes_after_a_pause() {
 #[test]
 fn a_large_network_keeps_to_the_overlay() {
     for overlay in OVERLAYS {
-        let mut network = without_indexes(Network::prebuilt(overlay, 1, 129, 1));
+        let mut network = settled(Network::prebuilt(overlay, 1, 129, 1));
         assert!(!ask_often(Case { overlay, seed: 1 }, &mut network, MANY), "{overlay:?}");
     }
 }
@@ -71,8 +72,7 @@ fn a_large_network_keeps_to_the_overlay() {
 #[test]
 fn an_offline_owner_is_no_obstacle_and_is_still_named_with_its_estimate() {
     for case in cases() {
-        let mut network = without_indexes(case.grown(24).0);
-        network.run_for(10 * SECOND);
+        let mut network = settled(case.grown(24).0);
         network.switch_off(7);
         network.run_for(20 * SECOND);
         assert!(ask_often(case, &mut network, MANY), "{case}");
@@ -83,16 +83,45 @@ fn an_offline_owner_is_no_obstacle_and_is_still_named_with_its_estimate() {
 }
 
 #[test]
-fn an_owner_that_only_others_can_reach_is_missed_once_at_most() {
+fn an_owner_that_only_others_can_reach_is_not_missed() {
     for case in cases() {
-        let mut network = without_indexes(case.grown(48).0);
+        let mut network = settled(case.grown(48).0);
         assert!(ask_often(case, &mut network, MANY), "{case}");
         let neighbours: Vec<_> = network.node(ASKER).unwrap().overlay().neighbours().collect();
         let far = (2..48).rfind(|peer| !neighbours.contains(&network.id(*peer))).unwrap();
         network.links.one_way.extend([(ASKER, far), (far, ASKER)]);
-        let missing: Vec<usize> =
-            (0..3 * MANY).map(|_| ask(case, &mut network, Audience::Everyone).missing.len()).collect();
-        assert_eq!((missing[0], missing.iter().sum()), (1, 1), "{case}");
+        let question = Question::new(&mut network, 100..600).unwrap();
+        let at_once = [Audience::Live, Audience::Everyone].map(|to| question.ask(&mut network, ASKER, to));
+        network.run_for(3 * SECOND);
+        for request in at_once {
+            let verdict = network.judge(&question, request).expect("an answer before the timeout");
+            assert_eq!(verdict.map(|verdict| verdict.missing), Ok(0), "{case}");
+        }
+        assert!((0..3 * MANY).all(|_| ask(case, &mut network, Audience::Live).missing.is_empty()), "{case}");
+    }
+}
+
+#[test]
+fn a_query_that_starts_over_counts_no_parcel_twice() {
+    for case in cases() {
+        let mut network = settled(case.grown(16).0);
+        assert!(ask_often(case, &mut network, MANY), "{case}");
+        network.parcel_share = 0.5;
+        network.freeze(7);
+        let outcome = ask(case, &mut network, Audience::Live);
+        assert_eq!(outcome.answered.len(), 15, "{case}");
+    }
+}
+
+#[test]
+fn asking_who_is_online_keeps_to_the_overlay() {
+    for case in cases() {
+        let mut network = settled(case.grown(48).0);
+        assert!(ask_often(case, &mut network, MANY), "{case}");
+        let survey = Request::Scan { scan: Default::default(), timeout: SECOND, audience: Audience::Live };
+        let request = network.request(ASKER, survey);
+        network.run_for(SECOND);
+        assert!(network.tally(request).outcome.as_ref().unwrap().hops > 1, "{case}");
     }
 }
 
@@ -100,7 +129,7 @@ fn an_owner_that_only_others_can_reach_is_missed_once_at_most() {
 fn no_fault_makes_a_direct_answer_wrong() {
     for case in cases() {
         let (network, mut random) = case.grown(16);
-        let mut network = without_indexes(network);
+        let mut network = settled(network);
         for fault in 0..6 {
             let is_open = (0..10).any(|_| ask_often(case, &mut network, MANY));
             assert!(is_open, "{case}: before fault {fault}");
