@@ -34,7 +34,7 @@ fn number(Path(id): Path<String>) -> Result<u64, Error> {
 }
 
 async fn start(peer: Peer, body: Body) -> Result<Json<Follow>, Error> {
-    let _admission = peer.admit()?;
+    let _admission = peer.admit().await?;
     let FollowRequest { sql, params, timeout_ms, expires_ms } = read_json(body).await?;
     let expiry = Duration::from_millis(expires_ms.unwrap_or(DEFAULT_EXPIRY_MS));
     Ok(Json(peer.follow(statement(sql, params.as_deref(), timeout_ms)?, expiry).await?))
@@ -49,7 +49,7 @@ async fn look(
 }
 
 async fn answer(peer: Peer, id: Path<String>) -> Result<Response, Error> {
-    let admission = peer.admit()?;
+    let admission = peer.admit().await?;
     reply::respond(peer.follow_answer(number(id)?).await?, admission)
 }
 

@@ -19,23 +19,23 @@ pub(super) fn routes() -> Router<Arc<Service>> {
 }
 
 async fn list(peer: Peer) -> Result<Json<Indexes>, Error> {
-    let _admission = peer.admit()?;
+    let _admission = peer.admit().await?;
     Ok(Json(peer.indexes().await?))
 }
 
 async fn add(peer: Peer, body: Body) -> Result<Json<Indexes>, Error> {
-    let _admission = peer.admit()?;
+    let _admission = peer.admit().await?;
     Ok(Json(peer.add_index(read_json(body).await?).await?))
 }
 
 async fn remove(peer: Peer, body: Body) -> Result<Json<Indexes>, Error> {
-    let _admission = peer.admit()?;
+    let _admission = peer.admit().await?;
     let DropIndexRequest { table, column } = read_json(body).await?;
     Ok(Json(peer.drop_index(&table, &column).await?))
 }
 
 async fn set_auto(peer: Peer, body: Body) -> Result<Json<Indexes>, Error> {
-    let _admission = peer.admit()?;
+    let _admission = peer.admit().await?;
     let AutoIndexRequest { automatic } = read_json(body).await?;
     Ok(Json(peer.set_auto_index(automatic).await?))
 }

@@ -121,7 +121,7 @@ fn read_query<T>(query: Result<Query<T>, QueryRejection>) -> Result<T, Error> {
 }
 
 async fn query(peer: Peer, body: Body) -> Result<Response, Error> {
-    let admission = peer.admit()?;
+    let admission = peer.admit().await?;
     let QueryRequest { sql, params, fresh, timeout_ms, id } = read_json(body).await?;
     let statement =
         Statement { fresh: fresh.unwrap_or(false), ..statement(sql, params.as_deref(), timeout_ms)? };
@@ -190,7 +190,7 @@ async fn import(
     query: Result<Query<Vec<(String, String)>>, QueryRejection>,
     body: Body,
 ) -> Result<Json<Imported>, Error> {
-    let _admission = peer.admit()?;
+    let _admission = peer.admit().await?;
     let (table, id, options) = import_parameters(read_query(query)?)?;
     let named = peer.running.enter(id)?;
     // After a failure the upload is still read to its end. A client that is cut off while sending never hears why.
@@ -216,12 +216,12 @@ async fn set_shared(peer: Peer, body: Body, is_shared: bool) -> Result<Json<Shar
 }
 
 async fn suggest(peer: Peer, body: Body) -> Result<Json<Suggestion>, Error> {
-    let _admission = peer.admit()?;
+    let _admission = peer.admit().await?;
     Ok(Json(peer.suggest(read_json(body).await?).await?))
 }
 
 async fn peers(peer: Peer) -> Result<Json<Peers>, Error> {
-    let _admission = peer.admit()?;
+    let _admission = peer.admit().await?;
     Ok(Json(peer.peers().await?))
 }
 
@@ -230,17 +230,17 @@ async fn running(peer: Peer, Path(id): Path<String>, cancels: bool) -> Result<Js
 }
 
 async fn overlay(peer: Peer) -> Result<Json<OverlayMap>, Error> {
-    let _admission = peer.admit()?;
+    let _admission = peer.admit().await?;
     Ok(Json(peer.overlay_map().await?))
 }
 
 async fn balance(peer: Peer, body: Body) -> Result<Json<Balance>, Error> {
-    let _admission = peer.admit()?;
+    let _admission = peer.admit().await?;
     Ok(Json(peer.balance(read_json(body).await?).await?))
 }
 
 async fn route(peer: Peer, keys: Result<Query<KeyRange>, QueryRejection>) -> Result<Json<Route>, Error> {
-    let _admission = peer.admit()?;
+    let _admission = peer.admit().await?;
     let usage = |_| Error::BadRequest("give two keys from 0 to 1, as in ?from=0.25&to=0.5".to_owned());
     Ok(Json(peer.route(keys.map_err(usage)?.0).await?))
 }

@@ -20,27 +20,27 @@ pub(super) fn routes() -> Router<Arc<Service>> {
 }
 
 async fn list(peer: Peer) -> Result<Json<Views>, Error> {
-    let _admission = peer.admit()?;
+    let _admission = peer.admit().await?;
     Ok(Json(peer.views().await?))
 }
 
 async fn add(peer: Peer, body: Body) -> Result<Json<Views>, Error> {
-    let _admission = peer.admit()?;
+    let _admission = peer.admit().await?;
     Ok(Json(peer.add_view(read_json(body).await?).await?))
 }
 
 async fn remove(peer: Peer, body: Body) -> Result<Json<Views>, Error> {
-    let _admission = peer.admit()?;
+    let _admission = peer.admit().await?;
     let DropViewRequest { name } = read_json(body).await?;
     Ok(Json(peer.drop_view(&name).await?))
 }
 
 async fn estimate(peer: Peer, body: Body) -> Result<Json<ViewEstimate>, Error> {
-    let _admission = peer.admit()?;
+    let _admission = peer.admit().await?;
     Ok(Json(peer.estimate_views(read_json(body).await?).await?))
 }
 
 async fn advise(peer: Peer, body: Body) -> Result<Json<ViewAdvice>, Error> {
-    let _admission = peer.admit()?;
+    let _admission = peer.admit().await?;
     Ok(Json(peer.advise_views(read_json(body).await?).await?))
 }

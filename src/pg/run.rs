@@ -193,9 +193,12 @@ impl Connection {
 
     /// Dropping the query stops it on every owner.
     async fn read(&self, statement: Statement) -> Result<Reply, Failure> {
-        let _admission = self.service.admit()?;
+        let run = async {
+            let _admission = self.service.admit().await?;
+            self.service.execute(statement).await
+        };
         tokio::select! {
-            reply = self.service.execute(statement) => Ok(reply?),
+            reply = run => Ok(reply?),
             () = self.cancelled.notified() => Err(Failure::cancelled()),
             () = tokio::time::sleep(self.session.timeouts().1) => Err(Failure::new("57014", "canceling statement due to statement timeout")),
         }
@@ -206,7 +209,7 @@ impl Connection {
         if self.session.is_read_only() {
             return Err(Failure::new("25006", "cannot write in a read-only transaction"));
         }
-        let _admission = self.service.admit()?;
+        let _admission = self.service.admit().await?;
         let mut reply = self.service.execute(statement).await?;
         self.session.writes += 1;
         let is_first = self.session.is_in_transaction && self.session.writes == 1;

@@ -10,7 +10,7 @@ use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
 use prometheus_client::registry::Registry;
 use tracing::debug;
 
-use super::{MAX_REQUESTS, Reply, Service};
+use super::{Reply, Service};
 use crate::api::Status;
 use crate::error::Error;
 
@@ -70,11 +70,7 @@ impl Service {
                 ),
                 ("cut_off", "1 if this peer is in touch with no other", f64::from(node.is_cut_off())),
                 ("connections", "Open connections to other peers", self.driver.net.connections() as f64),
-                (
-                    "requests",
-                    "Clients' requests in progress",
-                    (MAX_REQUESTS - self.admission.available_permits()) as f64,
-                ),
+                ("requests", "Clients' requests in progress", self.admission.in_progress() as f64),
                 ("indexes", "The network's indexes", node.catalog().indexes().count() as f64),
                 ("views", "The network's views", node.catalog().views().count() as f64),
                 ("load_level", "Reads of hot cells here, as a share of the capacity", load.level.into()),

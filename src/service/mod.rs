@@ -1,5 +1,6 @@
 //! What clients can ask of a peer, whichever protocol they speak.
 
+mod admission;
 mod balance;
 mod completeness;
 mod cube;
@@ -20,7 +21,7 @@ use std::path::PathBuf;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::sync::OwnedSemaphorePermit;
 use trawl_model::{PeerId, Table};
 use trawl_node::Digest;
 use trawl_overlay::Kind;
@@ -37,8 +38,6 @@ use crate::settings::Settings;
 use crate::workers::Workers;
 use crate::{Folder, lock};
 
-/// Statements and imports in progress, or still being read by their client.
-const MAX_REQUESTS: usize = 256;
 /// Queries that are being planned or finished at once.
 const QUERY_WORKERS: usize = 8;
 
@@ -48,7 +47,7 @@ pub(crate) struct Service {
     network_key: Secret,
     overlay: Kind,
     database_path: PathBuf,
-    admission: Arc<Semaphore>,
+    admission: admission::Admission,
     queries: Workers,
     /// One at a time, which also keeps changes to the shared tables in order.
     writes: Workers,
@@ -88,7 +87,7 @@ impl Service {
             network_key: settings.network_key,
             overlay: settings.overlay,
             database_path,
-            admission: Arc::new(Semaphore::new(MAX_REQUESTS)),
+            admission: admission::Admission::default(),
             queries: Workers::new(QUERY_WORKERS),
             writes: Workers::new(1),
             plans: Mutex::default(),
@@ -105,8 +104,8 @@ impl Service {
     }
 
     /// A place among the requests in progress, to be held until the reply has been sent.
-    pub(crate) fn admit(&self) -> Result<OwnedSemaphorePermit, Error> {
-        Arc::clone(&self.admission).try_acquire_owned().map_err(|_| Error::Overloaded)
+    pub(crate) async fn admit(&self) -> Result<OwnedSemaphorePermit, Error> {
+        self.admission.admit().await
     }
 
     pub(crate) async fn execute(&self, statement: Statement) -> Result<Reply, Error> {
