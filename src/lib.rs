@@ -20,6 +20,8 @@ mod printable;
 mod service;
 mod settings;
 mod state;
+#[cfg(test)]
+mod stored;
 mod ticket;
 mod workers;
 

@@ -54,6 +54,22 @@ impl FromStr for Ticket {
 mod tests {
     use super::*;
 
+    /// bincode goes by position, so this fails if a field or an overlay moves, or the wire's codec changes.
+    #[test]
+    fn a_ticket_has_the_released_bytes() {
+        let key = "ab".repeat(32);
+        for (overlay, number) in [(Kind::Baton, 0), (Kind::Can, 1)] {
+            let members = vec![(PeerId(1 << 56), "a:1".to_owned()), (PeerId(7), "b:2".to_owned())];
+            let ticket = Ticket { key: key.clone().try_into().unwrap(), overlay, members };
+            let members = b"\x02\xfd\0\0\0\0\0\0\0\x01\x03a:1\x07\x03b:2";
+            let body = [&[64][..], key.as_bytes(), &[number], members].concat();
+            let checked = [&blake3::hash(&body).as_bytes()[..4], &body].concat();
+            let text = format!("trawl1{}", URL_SAFE_NO_PAD.encode(checked));
+            assert_eq!(ticket.to_string(), text);
+            assert_eq!(text.parse(), Ok(ticket));
+        }
+    }
+
     #[test]
     fn a_ticket_survives_copying_but_not_damage() {
         let members = vec![(PeerId(7), "shop.example:7400".to_owned())];

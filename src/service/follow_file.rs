@@ -17,7 +17,7 @@ const CHUNK_BYTES: u64 = 1 << 20;
 const LOCK_PATIENCE: Duration = Duration::from_secs(600);
 
 #[derive(Clone, Serialize, Deserialize)]
-pub(super) struct Record {
+pub(crate) struct Record {
     pub(super) follow: Follow,
     pub(super) asker: PeerId,
     pub(super) plan: Plan,

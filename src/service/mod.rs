@@ -17,6 +17,9 @@ mod running;
 mod views;
 mod write;
 
+#[cfg(test)]
+pub(crate) use follow_file::Record as FollowRecord;
+
 use std::path::PathBuf;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
