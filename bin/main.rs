@@ -117,7 +117,7 @@ fn run(Cli { dir, command }: Cli) -> Result<ExitCode> {
         Command::Follow(command) => return follow::run(&client()?, &command),
         Command::Leave(args) => remove::leave(&client()?, &args)?,
         Command::Forget(args) => remove::forget(&client()?, &args)?,
-        Command::Serve(args) => serve::run(&folder()?, args)?,
+        Command::Serve(args) => return serve::run(&folder()?, args),
         Command::Invite(args) => invite::run(&client()?, &args)?,
         Command::Import(args) => import::run(&client()?, &args)?,
         Command::Share(args) => share::share(&client()?, &args)?,

@@ -1,12 +1,13 @@
 use std::io::{self, IsTerminal};
 use std::num::NonZeroU32;
 use std::path::{Path, PathBuf};
+use std::process::ExitCode;
 
 use anyhow::{Context, Result, anyhow, ensure};
 use clap::ValueEnum;
 use serde::Deserialize;
 use tracing::Level;
-use trawl::{Folder, ServeOptions};
+use trawl::{Folder, PermanentError, ServeOptions};
 use trawl_overlay::Kind;
 
 const MAX_REPLICAS: u8 = 32;
@@ -19,6 +20,10 @@ pub(crate) struct Args {
     /// A TOML file with any of the settings below [default: DIR/trawl.toml, if it exists]
     #[arg(long, value_name = "FILE", env = "TRAWL_CONFIG")]
     config: Option<PathBuf>,
+    /// Exit with this status, which a supervisor should not restart on, if starting again cannot help: the
+    /// folder is a copy of a running peer's, the peer has been removed, or its settings are wrong
+    #[arg(long, value_name = "STATUS", env = "TRAWL_PERMANENT_EXIT_STATUS", default_value_t = 1, value_parser = clap::value_parser!(u8).range(1..))]
+    permanent_exit_status: u8,
     #[command(flatten)]
     settings: Settings,
 }
@@ -90,14 +95,28 @@ fn level<'de, D: serde::Deserializer<'de>>(deserializer: D) -> Result<Option<Lev
     level.map(Some).map_err(|_| serde::de::Error::custom("the levels are error, warn, info, debug and trace"))
 }
 
-pub(crate) fn run(folder: &Folder, Args { config, settings: given }: Args) -> Result<()> {
+pub(crate) fn run(
+    folder: &Folder,
+    Args { config, permanent_exit_status, settings }: Args,
+) -> Result<ExitCode> {
+    let permanent = match configure(folder, config, settings).map(|options| trawl::serve(folder, &options)) {
+        Ok(Err(error)) if error.is::<PermanentError>() => error,
+        Ok(served) => return served.map(|()| ExitCode::SUCCESS),
+        Err(wrong_settings) => wrong_settings,
+    };
+    crate::output::note(format_args!("error: {permanent:#}"));
+    Ok(permanent_exit_status.into())
+}
+
+/// Merges the file with the flags, and starts logging.
+fn configure(folder: &Folder, config: Option<PathBuf>, given: Settings) -> Result<ServeOptions> {
     let path = config.or_else(|| Some(folder.path().join("trawl.toml")).filter(|path| path.exists()));
     let file = path.as_deref().map(read_config).transpose()?.unwrap_or_default();
     start_logging(given.log.or(file.log).unwrap_or(Level::INFO), given.log_format.or(file.log_format));
     let bytes = |kibibytes: NonZeroU32| u64::from(kibibytes.get()) * 1024;
     // Parsed here because clap would repeat a bad ticket, and with it most of the key, in its message.
     let join = given.join.or(file.join).map(|ticket| ticket.parse()).transpose();
-    let options = ServeOptions {
+    Ok(ServeOptions {
         name: given.name.or(file.name),
         database: given.db.or(file.db),
         share: [file.share, given.share].concat(),
@@ -112,8 +131,7 @@ pub(crate) fn run(folder: &Folder, Args { config, settings: given }: Args) -> Re
         inbound_cap: given.inbound_cap.or(file.inbound_cap).map(bytes),
         index_budget: given.index_budget.or(file.index_budget).map(|mebibytes| usize::from(mebibytes) << 20),
         capacity: given.capacity.or(file.capacity).map(NonZeroU32::get),
-    };
-    trawl::serve(folder, &options)
+    })
 }
 
 fn read_config(path: &Path) -> Result<Settings> {

@@ -5,9 +5,10 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use rand::SeedableRng;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use sd_notify::NotifyState;
 use tokio::net::TcpListener;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::{mpsc, oneshot};
@@ -21,12 +22,13 @@ use trawl_replica::views::Views;
 use trawl_sql::{Budget, CopyId, Database, Progress, Store};
 
 use crate::driver::{Driver, Milestone, Parts};
+use crate::error::permanent;
 use crate::folder::{Claim, Endpoint};
 use crate::net::{Identity, Port, Secret};
 use crate::service::Service;
 use crate::settings::{DEFAULT_HTTP_PORT, DEFAULT_PEER_PORT, DEFAULT_PG_PORT, Settings};
 use crate::state::State;
-use crate::{Folder, ServeOptions, http};
+use crate::{Folder, ServeOptions, http, systemd};
 
 /// How long a start waits for a database that another program has locked.
 const LOCKED_DATABASE_PATIENCE: Duration = Duration::from_secs(3);
@@ -87,7 +89,7 @@ async fn run(peer: Peer, claim: &Claim, signalled: impl Future<Output = ()>) -> 
     tokio::select! {
         () = &mut signalled => return Ok(()),
         milestone = async { driver.begin().await; milestones.recv().await } => {
-            if let Some(Milestone::Failed(why)) = milestone { bail!(why) }
+            if let Some(Milestone::Failed(why)) = milestone { return Err(why) }
         }
     }
     service.resume_follows();
@@ -111,12 +113,14 @@ async fn run(peer: Peer, claim: &Claim, signalled: impl Future<Output = ()>) -> 
     let pg_server =
         tokio::spawn(crate::pg::serve(pg, Arc::clone(&service), settings.token, Secret::generate()?));
     let server = tokio::spawn(http::serve(http, service, settings.token, http_stopping));
+    systemd::notify(NotifyState::Ready);
 
     let milestone = tokio::select! { () = signalled => None, milestone = milestones.recv() => milestone };
     if let Some(Milestone::Failed(why)) = milestone {
-        bail!(why);
+        return Err(why);
     }
     info!("shutting down");
+    systemd::notify(NotifyState::Stopping);
     claim.withdraw();
     pg_server.abort();
     let _ = stop_http.send(());
@@ -136,7 +140,7 @@ fn assemble(folder: &Folder, options: &ServeOptions) -> Result<Peer> {
     let state = State::open(&folder.state())?;
     let stored = state.settings()?;
     let known_database = stored.as_ref().map(|stored| stored.database_path(folder));
-    let mut settings = Settings::resolve(stored, options)?;
+    let mut settings = Settings::resolve(stored, options).map_err(permanent)?;
     let identity = Identity::new(settings.identity)?;
     let me = identity.id();
     if !settings.enrolled {
@@ -144,12 +148,15 @@ fn assemble(folder: &Folder, options: &ServeOptions) -> Result<Peer> {
     }
     let catalog = state.catalog()?;
     let is_taken = options.name.is_some() && catalog.entries().any(|e| e.name == settings.name && e.id != me);
-    ensure!(!is_taken, "another owner is already named {}; choose a different --name", settings.name);
+    ensure!(
+        !is_taken,
+        permanent(anyhow!("another owner is already named {}; choose a different --name", settings.name))
+    );
 
     let listener = TcpListener::from_std(settings.listen.bind("--listen", DEFAULT_PEER_PORT)?)?;
     let http = TcpListener::from_std(settings.http.bind("--http", DEFAULT_HTTP_PORT)?)?;
     let pg = TcpListener::from_std(settings.pg.bind("--pg", DEFAULT_PG_PORT)?)?;
-    let address = settings.public_address(listener.local_addr()?)?;
+    let address = settings.public_address(&listener)?;
     let members = options.join.as_ref().map(|ticket| ticket.members.clone()).unwrap_or_default();
     ensure!(
         !is_loopback(&address) || members.first().is_none_or(|(_, inviter)| !is_remote(inviter)),
@@ -216,6 +223,9 @@ fn open_database(
     last_tables: Option<Arc<[Table]>>,
 ) -> Result<(Database, Arc<[Table]>)> {
     if !path.exists() {
+        if let Some(cause) = systemd::explain_hidden(path) {
+            bail!(permanent(anyhow!("cannot open the database {}: {cause}", path.display())));
+        }
         // An empty file in its place would make every answer look complete without its rows.
         let is_expected = !share.is_empty() || !settings.shared.is_empty() || !settings.mappings.is_empty();
         ensure!(

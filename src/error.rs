@@ -30,3 +30,12 @@ impl From<crate::import::Error> for Error {
         }
     }
 }
+
+/// A failure of [`serve`](crate::serve) that starting again cannot mend, or would make worse.
+#[derive(Debug, thiserror::Error)]
+#[error(transparent)]
+pub struct PermanentError(anyhow::Error);
+
+pub(crate) fn permanent(error: anyhow::Error) -> anyhow::Error {
+    PermanentError(error).into()
+}

@@ -22,11 +22,13 @@ mod settings;
 mod state;
 #[cfg(test)]
 mod stored;
+mod systemd;
 mod ticket;
 mod workers;
 
 pub use client::{Answer, Client};
 pub use daemon::{raise_file_limit, serve};
+pub use error::PermanentError;
 pub use folder::Folder;
 pub use printable::{can_drive_a_terminal, printable};
 pub use settings::{ServeOptions, check_name};

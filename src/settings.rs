@@ -4,14 +4,15 @@ use std::io::ErrorKind;
 use std::net::{SocketAddr, TcpListener, ToSocketAddrs};
 use std::path::{self, PathBuf};
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use serde::{Deserialize, Serialize};
 use trawl_overlay::Kind;
 use trawl_replica::Policy;
 use trawl_replica::views::Pace;
 
+use crate::error::permanent;
 use crate::export::Target;
-use crate::net::Secret;
+use crate::net::{Secret, default_address};
 use crate::{Folder, Ticket};
 
 const MAX_NAME_CHARACTERS: usize = 64;
@@ -188,25 +189,18 @@ impl Settings {
         self.database.clone().unwrap_or_else(|| folder.default_database())
     }
 
-    /// Where other peers can reach a peer that listens on `bound`.
-    pub(crate) fn public_address(&self, bound: SocketAddr) -> Result<String> {
-        if let Some(address) = &self.advertise {
-            let has_port =
-                address.rsplit_once(':').is_some_and(|(_, port)| port.parse::<u16>().is_ok_and(|p| p > 0));
-            ensure!(has_port, "--advertise takes HOST:PORT, not {address}");
-            return Ok(address.clone());
+    /// Where other peers can reach this one.
+    pub(crate) fn public_address(&self, listener: &tokio::net::TcpListener) -> Result<String> {
+        let Some(address) = &self.advertise else { return Ok(default_address(listener)?.to_string()) };
+        let has_port =
+            address.rsplit_once(':').is_some_and(|(_, port)| port.parse::<u16>().is_ok_and(|p| p > 0));
+        ensure!(has_port, permanent(anyhow!("--advertise takes HOST:PORT, not {address}")));
+        if address.parse::<SocketAddr>().is_ok_and(|address| address.ip().is_unspecified()) {
+            tracing::warn!(
+                "no other machine can reach this peer at {address}; give --advertise this machine's address"
+            );
         }
-        if !bound.ip().is_unspecified() {
-            return Ok(bound.to_string());
-        }
-        let interfaces =
-            if_addrs::get_if_addrs().context("cannot list this machine's addresses; pass --advertise")?;
-        let usable = interfaces
-            .iter()
-            .filter(|interface| !interface.is_link_local() && interface.ip().is_ipv4() == bound.is_ipv4());
-        let best = usable.min_by_key(|interface| interface.is_loopback());
-        Ok(SocketAddr::new(best.context("this machine has no address; pass --advertise")?.ip(), bound.port())
-            .to_string())
+        Ok(address.clone())
     }
 }
 

@@ -3,12 +3,13 @@
 use std::path::{Path, PathBuf};
 use std::sync::Mutex;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use rusqlite::Connection;
 use trawl_model::{PeerId, WallTime};
 use trawl_node::{Catalog, Definition, Entry};
 use trawl_replica::{Change, Metadata, Record};
 
+use crate::error::permanent;
 use crate::lock;
 use crate::settings::Settings;
 
@@ -40,10 +41,10 @@ impl State {
             FORMAT_VERSION => state.read(check_integrity)?,
             // Starting afresh would found a new network, whose answers would look complete.
             ..=0 => state.read(|_| bail!("it is empty, or not trawl's"))?,
-            newer => bail!(
+            newer => bail!(permanent(anyhow!(
                 "{} has format {newer}, and this release reads formats up to {FORMAT_VERSION}; upgrade trawl",
                 path.display()
-            ),
+            ))),
         }
         Ok(state)
     }

@@ -12,6 +12,7 @@ use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex, Weak};
 use std::time::{Duration, Instant, SystemTime};
 
+use anyhow::anyhow;
 use rustix::time::{ClockId, clock_gettime};
 use tokio::sync::{Notify, mpsc, oneshot};
 use tokio::task::AbortHandle;
@@ -21,6 +22,7 @@ use trawl_model::{PeerId, Table, Time, WallTime};
 use trawl_node::{Effect, Input, JobId, Node, Outcome, Refusal, Request, RequestId};
 use trawl_sql::{Database, Error, Spool, Store};
 
+use crate::error::permanent;
 use crate::lock;
 use crate::net::{Event, Net, Port, QUEUED_EVENTS};
 use crate::state::State;
@@ -84,7 +86,7 @@ pub(crate) struct Collected {
 /// What the daemon waits for while starting and stopping.
 pub(crate) enum Milestone {
     Ready,
-    Failed(String),
+    Failed(anyhow::Error),
     /// This peer has left the network, and should exit.
     Left,
     Stopped,
@@ -288,7 +290,7 @@ impl Driver {
             }
             Effect::Enrolled => {
                 if let Err(cause) = self.state.update_settings(|settings| settings.enrolled = true) {
-                    self.reach(Milestone::Failed(format!("{cause:#}")));
+                    self.reach(Milestone::Failed(cause));
                 }
             }
             Effect::Ready => self.reach(Milestone::Ready),
@@ -333,10 +335,10 @@ pub(crate) fn wall_time() -> WallTime {
 }
 
 fn twin_failure(address: &str) -> Milestone {
-    Milestone::Failed(format!(
+    Milestone::Failed(permanent(anyhow!(
         "a peer with this identity is already running at {address}, so this folder is a copy of its folder; \
          to add a peer, join with a new --dir"
-    ))
+    )))
 }
 
 impl Core {
@@ -370,15 +372,16 @@ impl Core {
         }
     }
 
-    fn explain(&self, refusal: &Refusal) -> String {
+    fn explain(&self, refusal: &Refusal) -> anyhow::Error {
         match refusal {
             Refusal::NoIntroducer if !self.dial_failures.is_empty() => {
-                format!("cannot join through any peer in the ticket:\n  {}", self.dial_failures.join("\n  "))
+                anyhow!("cannot join through any peer in the ticket:\n  {}", self.dial_failures.join("\n  "))
             }
+            Refusal::NoIntroducer => anyhow!("cannot join: {refusal}"),
+            Refusal::NameTaken(_) => permanent(anyhow!("cannot join: {refusal}")),
             Refusal::Removed => {
-                format!("{refusal}; to take part again, join with a new --dir and the same --db")
+                permanent(anyhow!("{refusal}; to take part again, join with a new --dir and the same --db"))
             }
-            _ => format!("cannot join: {refusal}"),
         }
     }
 }

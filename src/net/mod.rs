@@ -3,13 +3,19 @@
 //! The sockets are tokio's own, upgraded with libp2p. libp2p's listener sets `SO_REUSEPORT`, which
 //! would let two peers share a port without either noticing.
 
+mod advertise;
+mod dial;
 mod identity;
 mod link;
 mod probe;
 mod session;
 mod streams;
+#[cfg(test)]
+mod tests;
 
 use std::collections::HashMap;
+use std::io;
+use std::net::SocketAddr;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
@@ -20,14 +26,16 @@ use tracing::{debug, warn};
 use trawl_model::PeerId;
 use trawl_node::{Message, codec};
 
+pub(crate) use advertise::default_address;
 pub(crate) use identity::{Identity, Secret};
 use link::Link;
-use session::{Credentials, Error, Intent, Session};
+use session::{Channel, Credentials, Error, Intent, Session};
 use streams::Opener;
 pub(crate) use streams::SideStream;
 
 use crate::lock;
 
+/// For each address, once it has been looked up.
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_HANDSHAKES: usize = 512;
@@ -153,6 +161,8 @@ impl Net {
     }
 
     fn register(&self, peer: PeerId) -> Arc<Link> {
+        // The peer may have restarted, which an idle bulk connection would not have noticed.
+        lock(&self.openers).remove(&peer);
         let link = Arc::default();
         lock(&self.links).insert(peer, Arc::clone(&link));
         link
@@ -165,22 +175,36 @@ impl Net {
     }
 
     async fn dial(&self, peer: PeerId, addresses: &[String], intent: Intent) -> Result<Session, String> {
-        let mut why = format!("the address of {peer} is not known");
+        let mut lookups = Vec::new();
         for address in addresses {
-            let attempt = async {
-                let socket = timeout(CONNECT_TIMEOUT, TcpStream::connect(address))
-                    .await
-                    .map_err(|_| Error::Silent)??;
-                timeout(HANDSHAKE_TIMEOUT, self.credentials.dial(socket, peer, intent))
-                    .await
-                    .map_err(|_| Error::Silent)?
-            };
-            match attempt.await {
-                Ok(session) => return Ok(session),
-                Err(error) => why = format!("{address}: {error}"),
-            }
+            lookups.push((address.as_str(), dial::resolve(address)));
         }
-        Err(why)
+        self.dial_found(peer, lookups, intent).await
+    }
+
+    async fn dial_found(
+        &self,
+        peer: PeerId,
+        lookups: Vec<(&str, impl Future<Output = io::Result<Vec<SocketAddr>>>)>,
+        intent: Intent,
+    ) -> Result<Session, String> {
+        match dial::race(lookups, |address| self.handshake(peer, address)).await {
+            Ok(channel) => {
+                Session::open(channel, peer, intent).await.map_err(|error| format!("{peer}: {error}"))
+            }
+            Err(failures) if failures.is_empty() => Err(format!("the address of {peer} is not known")),
+            Err(failures) => Err(failures
+                .iter()
+                .map(|(at, error)| format!("{at}: {error}"))
+                .collect::<Vec<_>>()
+                .join("; ")),
+        }
+    }
+
+    async fn handshake(&self, peer: PeerId, address: SocketAddr) -> Result<Channel, Error> {
+        let socket =
+            timeout(CONNECT_TIMEOUT, TcpStream::connect(address)).await.map_err(|_| Error::Silent)??;
+        timeout(HANDSHAKE_TIMEOUT, self.credentials.dial(socket, peer)).await.map_err(|_| Error::Silent)?
     }
 
     async fn listen(self: Arc<Self>, listener: TcpListener) {

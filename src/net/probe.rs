@@ -2,7 +2,9 @@
 //!
 //! An ordinary connection would take that process's place with whoever accepted it. A probe does not.
 
+use std::future::ready;
 use std::io::ErrorKind;
+use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
 use futures::stream::{FuturesUnordered, StreamExt};
@@ -14,7 +16,8 @@ use tokio::time::{sleep, timeout};
 use trawl_model::{PeerId, scramble};
 use trawl_node::codec;
 
-use super::session::{Intent, Session};
+use super::dial::{ATTEMPT_DELAY, race, resolve};
+use super::session::{Error, Intent, Session};
 use super::{Event, Net, Secret};
 
 const PATIENCE: Duration = Duration::from_secs(1);
@@ -42,11 +45,9 @@ impl Net {
         let at_last_address = async { self.is_older_twin(last).await.then(|| last.clone()) };
         let elsewhere = async {
             let probes: FuturesUnordered<_> =
-                members.iter().take(MEMBERS_ASKED).map(|(peer, at)| self.probe(*peer, at)).collect();
-            let address = probes
-                .filter_map(|answer| std::future::ready(answer.and_then(|answer| answer.address)))
-                .next()
-                .await?;
+                members.iter().take(MEMBERS_ASKED).map(|(peer, at)| self.probe_name(*peer, at)).collect();
+            let address =
+                probes.filter_map(|answer| ready(answer.and_then(|answer| answer.address))).next().await?;
             (address != *last && self.is_older_twin(&address).await).then_some(address)
         };
         let (here, there) = tokio::join!(at_last_address, elsewhere);
@@ -57,10 +58,12 @@ impl Net {
     /// original, suspended or cut off. Returns true if it turns out to be.
     pub(crate) async fn await_twin(&self, address: &str) -> bool {
         for _ in 0..WATCHES {
+            let found = resolve(address).await.unwrap_or_default();
+            let connect = race(vec![(address, ready(Ok(found.clone())))], connect);
             let began = Instant::now();
-            match timeout(PATIENCE, TcpStream::connect(address)).await {
-                Ok(Err(error)) if error.kind() == ErrorKind::ConnectionRefused => return false,
-                Ok(Ok(_)) if self.is_older_twin(address).await => return true,
+            match timeout(probe_timeout(&found), connect).await {
+                Ok(Err(failures)) if !failures.is_empty() && failures.iter().all(is_refusal) => return false,
+                Ok(Ok(_)) if self.is_older_twin_at(&found).await => return true,
                 // Something else has answered.
                 Ok(Ok(_)) if began.elapsed() < PATIENCE => return false,
                 _ => sleep(WATCH_INTERVAL).await,
@@ -69,23 +72,33 @@ impl Net {
         false
     }
 
+    async fn is_older_twin(&self, address: &str) -> bool {
+        self.is_older_twin_at(&resolve(address).await.unwrap_or_default()).await
+    }
+
     /// Of two processes with one identity, the one that started later has to go.
-    pub(crate) async fn is_older_twin(&self, address: &str) -> bool {
+    async fn is_older_twin_at(&self, found: &[SocketAddr]) -> bool {
         let (instance, started) = self.instance;
         let uptime = started.elapsed();
-        self.probe(self.me, address)
+        self.probe(self.me, found)
             .await
             .is_some_and(|answer| answer.instance != instance && answer.uptime > uptime)
     }
 
-    async fn probe(&self, peer: PeerId, address: &str) -> Option<Answer> {
+    async fn probe_name(&self, peer: PeerId, address: &str) -> Option<Answer> {
+        self.probe(peer, &resolve(address).await.ok()?).await
+    }
+
+    /// Names are looked up beforehand, so that a slow lookup cannot hide a peer.
+    async fn probe(&self, peer: PeerId, found: &[SocketAddr]) -> Option<Answer> {
         let ask = async {
-            let mut session = self.dial(peer, &[address.to_owned()], Intent::Probe).await.ok()?;
+            let mut session =
+                self.dial_found(peer, vec![("", ready(Ok(found.to_vec())))], Intent::Probe).await.ok()?;
             let mut bytes = Vec::new();
             (&mut session.channel).take(MAX_ANSWER_BYTES).read_to_end(&mut bytes).await.ok()?;
             codec::decode(&bytes).ok()
         };
-        timeout(PATIENCE, ask).await.ok()?
+        timeout(probe_timeout(found), ask).await.ok()?
     }
 
     pub(super) async fn answer_probe(&self, mut session: Session) {
@@ -104,4 +117,17 @@ impl Net {
         };
         let _ = timeout(PATIENCE, answer).await;
     }
+}
+
+/// The last address gets as long as the first.
+fn probe_timeout(found: &[SocketAddr]) -> Duration {
+    PATIENCE + ATTEMPT_DELAY * found.len().saturating_sub(1) as u32
+}
+
+async fn connect(address: SocketAddr) -> Result<TcpStream, Error> {
+    Ok(TcpStream::connect(address).await?)
+}
+
+fn is_refusal((_, error): &(String, Error)) -> bool {
+    matches!(error, Error::Io(error) if error.kind() == ErrorKind::ConnectionRefused)
 }

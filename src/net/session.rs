@@ -56,6 +56,14 @@ pub(super) struct Session {
     pub(super) channel: Channel,
 }
 
+impl Session {
+    pub(super) async fn open(mut channel: Channel, peer: PeerId, intent: Intent) -> io::Result<Self> {
+        channel.write_all(&[intent as u8]).await?;
+        channel.flush().await?;
+        Ok(Self { peer, intent, channel })
+    }
+}
+
 impl Credentials {
     pub(super) fn new(identity: &Identity, network_key: Secret) -> anyhow::Result<Self> {
         Ok(Self {
@@ -65,12 +73,12 @@ impl Credentials {
         })
     }
 
+    /// The listener makes no use of the channel before [`Session::open`], so a spare one can just be dropped.
     pub(super) async fn dial(
         &self,
         socket: tokio::net::TcpStream,
         expected: PeerId,
-        intent: Intent,
-    ) -> Result<Session, Error> {
+    ) -> Result<Channel, Error> {
         socket.set_nodelay(true)?;
         let secured = self.noise.clone().upgrade_outbound(tcp::tokio::TcpStream(socket), "/noise").await;
         let (remote, mut channel) = secured.map_err(|error| Error::NotTrawl(error.to_string()))?;
@@ -79,9 +87,7 @@ impl Credentials {
         }
         greet(&mut channel, Some(self.proof(&self.me, &remote))).await?;
         check_greeting(&mut channel, self.proof(&remote, &self.me)).await?;
-        channel.write_all(&[intent as u8]).await?;
-        channel.flush().await?;
-        Ok(Session { peer: expected, intent, channel })
+        Ok(channel)
     }
 
     pub(super) async fn accept(&self, socket: tokio::net::TcpStream) -> Result<Session, Error> {

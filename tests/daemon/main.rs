@@ -13,6 +13,7 @@ mod library;
 mod lifecycle;
 mod mappings;
 mod operations;
+mod packaging;
 mod partition;
 mod postgres;
 mod queries;
