@@ -8,7 +8,7 @@ use trawl_placement::Policy;
 
 use crate::common::{FormatFlag, counted, share};
 use crate::index::describe_ranges;
-use crate::output::{percent, text_table, warn};
+use crate::output::{text_table, warn};
 
 /// A table for people has so many rows at most.
 const LISTED: usize = 16;
@@ -45,8 +45,13 @@ pub(crate) fn describe_fairness(fairness: Option<f32>) -> String {
         .map_or_else(|| "no hot cell is being read".to_owned(), |fairness| format!("fairness {fairness:.2}"))
 }
 
+/// Unlike a share of a whole, a level passes 100% when a peer is overloaded.
+pub(crate) fn describe_level(level: f32) -> String {
+    format!("{:.0}%", level * 100.0)
+}
+
 fn describe(out: &mut dyn Write, balance: &Balance) -> io::Result<()> {
-    let (policy, average) = (balance.tuning.policy.name(), percent(balance.average_level.into()));
+    let (policy, average) = (balance.tuning.policy.name(), describe_level(balance.average_level));
     writeln!(
         out,
         "policy {policy}; the average load is {average} of capacity; {}\n",
@@ -54,7 +59,7 @@ fn describe(out: &mut dyn Write, balance: &Balance) -> io::Result<()> {
     )?;
     let hosts = balance.hosts.iter().take(LISTED).map(|host| {
         let load = format!("{:.1} of {}", host.load, host.capacity);
-        [host.name.clone(), load, percent(host.level.into()), word(host.class), host.cells.to_string()]
+        [host.name.clone(), load, describe_level(host.level), word(host.class), host.cells.to_string()]
     });
     text_table(out, ["peer", "reads a second", "level", "class", "cells"], hosts)?;
     more(out, balance.hosts.len())?;

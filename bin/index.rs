@@ -81,7 +81,11 @@ fn describe(out: &mut dyn Write, list: &Indexes) -> io::Result<()> {
         return writeln!(out, "no index yet; {}", describe_auto(list));
     }
     let header = ["index", "includes", "policy", "hot cells", "entries", "size", "hit share", "hot values"];
-    text_table(out, header, list.indexes.iter().map(row))
+    text_table(out, header, list.indexes.iter().map(row))?;
+    if list.indexes.iter().any(|index| index.hot_ranges.len() > LISTED_RANGES) {
+        writeln!(out, "--format json lists all hot values")?;
+    }
+    Ok(())
 }
 
 fn row(index: &IndexStatus) -> [String; 8] {
@@ -104,7 +108,7 @@ pub(crate) fn describe_ranges(ranges: &[HotRange]) -> String {
         (None, None) => "all".to_owned(),
         (None, Some(below)) => format!("below {below}"),
         (Some(from), None) => format!("from {from}"),
-        (Some(from), Some(below)) => format!("{from} to {below}"),
+        (Some(from), Some(below)) => format!("{from} to below {below}"),
     });
     let more = (ranges.len() > LISTED_RANGES).then(|| format!("{} more", ranges.len() - LISTED_RANGES));
     listed.chain(more).collect::<Vec<_>>().join(", ")

@@ -6,10 +6,10 @@ use trawl::Client;
 use trawl::api::{Distribution, LoadStatus, PeerStatus, ReplicaStatus};
 use trawl_sampling::Estimates;
 
-use crate::balance::describe_fairness;
+use crate::balance::{describe_fairness, describe_level};
 use crate::common::{FormatFlag, counted};
 use crate::index::describe_ranges;
-use crate::output::{fields, percent, warn};
+use crate::output::{fields, warn};
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -32,8 +32,7 @@ fn describe_estimates(Estimates { size, query_rate, join_rate, departure_rate }:
 }
 
 fn describe_load(load: &LoadStatus) -> String {
-    let [own, average, highest] =
-        [load.level, load.average_level, load.highest_level].map(|level| percent(level.into()));
+    let [own, average, highest] = [load.level, load.average_level, load.highest_level].map(describe_level);
     format!(
         "{own} of {} reads a second here, {average} on average, {highest} at most; {}",
         load.capacity,

@@ -83,3 +83,20 @@ fn cells_that_a_heavy_query_reads_together_are_spread_on_request() {
     eventually("cells had moved", || (check(), moves(&balance(&peers[0]), "recent", is_declustering) > 0).1);
     check();
 }
+
+#[test]
+fn every_command_shows_a_level_above_the_capacity() {
+    let mut peers = dealt(1, 500);
+    peers[0].kill();
+    peers[0].start(&["--capacity", "1"]);
+    peers[0].await_ready();
+    peers[0].json(&["index", "add", "t", "k", "--include", "v", "--policy", "full"]);
+    for command in ["balance", "peers", "status"] {
+        eventually(&format!("{command} showed a level above 100%"), || {
+            peers[0].rows("SELECT sum(v) FROM t WHERE k >= 100 AND k < 200");
+            let text = stdout(&peers[0].run(&[command]));
+            let mut levels = text.split_whitespace().filter_map(|word| word.strip_suffix('%')?.parse().ok());
+            levels.any(|level: u64| level > 100)
+        });
+    }
+}
