@@ -85,6 +85,11 @@ impl Client {
         self.get("/v1/views")
     }
 
+    /// The same, with each view's problems.
+    pub fn view_list(&self) -> Result<crate::api::ViewList> {
+        self.get("/v1/views")
+    }
+
     pub fn add_view(&self, request: &ViewRequest) -> Result<Views> {
         self.json(self.post("/v1/views").send(serde_json::to_vec(request)?))
     }

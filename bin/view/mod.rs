@@ -5,7 +5,7 @@ use std::io::{self, Write};
 
 use anyhow::Result;
 use trawl::Client;
-use trawl::api::{ExportStatus, Materialization, ViewMode, ViewRequest, ViewStatus, Views};
+use trawl::api::{ExportStatus, ListedView, Materialization, ViewList, ViewMode, ViewRequest};
 
 use crate::common::{FormatFlag, counted};
 use crate::output::{percent, printable, size, text_table, warn};
@@ -57,7 +57,7 @@ pub(crate) fn run(client: &Client, command: Command) -> Result<()> {
                 )
             });
         }
-        Command::List(format) => (client.views()?, format),
+        Command::List(format) => (client.view_list()?, format),
         Command::Drop { name, format } => {
             let list = client.drop_view(&name)?;
             warn(&list.warnings);
@@ -66,15 +66,14 @@ pub(crate) fn run(client: &Client, command: Command) -> Result<()> {
         Command::Estimate(args) => return what_if::estimate(client, args),
         Command::Advise(args) => return what_if::advise(client, args),
     };
-    let errors = list
-        .views
-        .iter()
-        .filter_map(|view| Some(format!("{}: {}", view.name, view.postgres.as_ref()?.error.as_ref()?)));
+    let errors = list.views.iter().filter_map(|ListedView { status: view, .. }| {
+        Some(format!("{}: {}", view.name, view.postgres.as_ref()?.error.as_ref()?))
+    });
     warn(&list.warnings.iter().cloned().chain(errors).collect::<Vec<_>>());
     format.print(&list, |out| describe(out, &list))
 }
 
-fn describe(out: &mut dyn Write, list: &Views) -> io::Result<()> {
+fn describe(out: &mut dyn Write, list: &ViewList) -> io::Result<()> {
     if list.views.is_empty() {
         return writeln!(out, "no view yet; `trawl view advise` suggests some");
     }
@@ -85,11 +84,17 @@ fn describe(out: &mut dyn Write, list: &Views) -> io::Result<()> {
     )
 }
 
-fn row(view: &ViewStatus) -> [String; 8] {
+fn row(ListedView { status: view, problems, .. }: &ListedView) -> [String; 8] {
     let postgres = match view.postgres {
         Some(ExportStatus { current: true, .. }) => " and PostgreSQL",
         Some(_) => " and PostgreSQL (behind)",
         None => "",
+    };
+    let materialized = match view.materialization {
+        Materialization::Full => "full".to_owned(),
+        Materialization::Partial => {
+            format!("partial, {} of {}", view.owners_copied, counted(view.owners, "owner"))
+        }
     };
     [
         view.name.clone(),
@@ -97,11 +102,9 @@ fn row(view: &ViewStatus) -> [String; 8] {
             || format!("replicated {}", counted(view.copies, "time")),
             |store| format!("on {store}{postgres}"),
         ),
-        match view.materialization {
-            Materialization::Full => "full".to_owned(),
-            Materialization::Partial => {
-                format!("partial, {} of {}", view.owners_copied, counted(view.owners, "owner"))
-            }
+        match problems.len() {
+            0 => materialized,
+            count => format!("{materialized}, {}", counted(count, "problem")),
         },
         view.rows.to_string(),
         view.backlog.to_string(),

@@ -68,13 +68,16 @@ pub(super) fn describe_estimate(out: &mut dyn Write, estimate: &ViewEstimate) ->
         let rows = series.iter().map(|(name, week, show)| {
             [name.clone(), show(week.mean), show(week.p5), show(week.p95), show(week.peak)]
         });
-        text_table(out, ["new rows", "mean", "5th percentile", "95th", "peak"], rows)?;
+        text_table(out, ["new rows and upkeep", "mean", "5th percentile", "95th", "peak"], rows)?;
         writeln!(out, "\n{:LABEL_WIDTH$}{}", "", weekdays(estimate))?;
         series.iter().try_for_each(|(name, week, _)| writeln!(out, "{name:LABEL_WIDTH$}{}", plot(week)))?;
         writeln!(out)?;
     }
     for (name, mode) in modes {
-        write!(out, "{name}: {} sent once, for the rows that are there", size(mode.history_bytes as f64))?;
+        let week = size(mode.bandwidth.week.iter().sum::<f64>() * estimate.step_s as f64);
+        let what = if estimate.feasible.is_some() { "new rows and upkeep" } else { "upkeep alone" };
+        let once = size(mode.history_bytes as f64);
+        write!(out, "{name}: {week} a week for {what}, and {once} sent once, for the rows that are there")?;
         if let Some((without, with)) =
             mode.answerable_without.zip(mode.answerable).filter(|_| estimate.feasible.is_some())
         {

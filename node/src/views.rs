@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use trawl_model::PeerId;
-use trawl_replica::views::{Accounts, Offer, Prices, Profiles, Question};
+use trawl_replica::views::{Accounts, Offer, Prices, Profiles, Question, Upkeep};
 use trawl_sql::{Batch, CopyId, Projection, Role, Scan, Size, Workload};
 
 use crate::context::Context;
@@ -92,12 +92,24 @@ impl ViewTask {
     }
 }
 
-/// `batches` are the result of the question's sizing.
-pub(crate) fn price(context: &Context, question: &Question, batches: &[Batch]) -> ViewReport {
+/// `batches` are the result of the question's sizing. The coordinator stands for the store of every central view.
+pub(crate) fn price(
+    context: &Context,
+    question: &Question,
+    batches: &[Batch],
+    is_coordinator: bool,
+) -> ViewReport {
     let sizes: Vec<Size> =
         (0..question.views.len().min(Question::MAX_VIEWS)).map(|at| Size::of(at, batches)).collect();
-    let prices =
-        question.answer(context.me, &context.replicas, &context.liveness, context.wall_time(), &sizes);
+    let upkeep = Upkeep::new(context.views.pace(), is_coordinator.then_some(context.me));
+    let prices = question.answer(
+        context.me,
+        &context.replicas,
+        &context.liveness,
+        context.wall_time(),
+        &sizes,
+        upkeep,
+    );
     ViewReport { prices, ..ViewReport::default() }
 }
 

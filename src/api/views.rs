@@ -36,6 +36,31 @@ pub struct Views {
     pub warnings: Vec<String>,
 }
 
+/// The reply to `GET /v1/views`: [`Views`], with each view's own problems.
+#[derive(Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct ViewList {
+    pub views: Vec<ListedView>,
+    /// All the views' problems.
+    pub warnings: Vec<String>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct ListedView {
+    #[serde(flatten)]
+    pub status: ViewStatus,
+    /// Why it lacks rows, falls behind or cannot be used, whatever its figures say.
+    #[serde(default)]
+    pub problems: Vec<String>,
+}
+
+impl From<ViewList> for Views {
+    fn from(ViewList { views, warnings }: ViewList) -> Self {
+        Self { views: views.into_iter().map(|view| view.status).collect(), warnings }
+    }
+}
+
 #[derive(Debug, Serialize, Deserialize)]
 pub struct ViewStatus {
     pub name: String,
@@ -118,7 +143,7 @@ pub struct ViewEstimate {
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct ModeEstimate {
-    /// Bytes a second from all owners together.
+    /// Bytes a second from all peers together, for new rows and upkeep.
     pub bandwidth: Series,
     /// Of the rows written in the week. `None` if there would be none.
     pub availability: Option<Series>,

@@ -7,7 +7,7 @@ use axum::routing::{get, post};
 use axum::{Json, Router};
 
 use super::{Peer, read_json};
-use crate::api::{DropViewRequest, ViewAdvice, ViewEstimate, Views};
+use crate::api::{DropViewRequest, ViewAdvice, ViewEstimate, ViewList, Views};
 use crate::error::Error;
 use crate::service::Service;
 
@@ -19,7 +19,7 @@ pub(super) fn routes() -> Router<Arc<Service>> {
         .route("/v1/views/advise", post(advise))
 }
 
-async fn list(peer: Peer) -> Result<Json<Views>, Error> {
+async fn list(peer: Peer) -> Result<Json<ViewList>, Error> {
     let _admission = peer.admit().await?;
     Ok(Json(peer.views().await?))
 }

@@ -19,4 +19,5 @@ mod postgres;
 mod queries;
 mod testnet;
 mod upgrade;
+mod view_reports;
 mod views;

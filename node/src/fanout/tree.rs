@@ -218,8 +218,8 @@ impl Tree {
                 if let Task::Views(task) = &self.task
                     && let ViewTask::Price(question) = &**task =>
             {
-                own =
-                    Harvest { answered: vec![me], ..Harvest::from(views::price(context, question, &batches)) }
+                let report = views::price(context, question, &batches, self.hops == 0);
+                own = Harvest { answered: vec![me], ..Harvest::from(report) }
             }
             Ok(Scanned::Inline(batches)) => (own.answered, own.batches) = (vec![me], batches),
             Ok(Scanned::Parked { size }) => {

@@ -8,6 +8,7 @@ use trawl_sql::{CopyId, ViewId};
 
 use super::{Views, World};
 
+/// For each view, so that one view's troubles cannot hide another's.
 const MAX_TROUBLES: usize = 8;
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -49,8 +50,14 @@ impl Accounts {
             let sent = self.sent.entry(view).or_default();
             *sent = sent.saturating_add(bytes);
         }
-        self.troubles.extend(other.troubles);
-        self.troubles.truncate(MAX_TROUBLES);
+        other.troubles.into_iter().for_each(|trouble| self.add_trouble(trouble));
+    }
+
+    fn add_trouble(&mut self, trouble: (ViewId, PeerId, String)) {
+        let known = self.troubles.iter().filter(|(view, ..)| *view == trouble.0).count();
+        if known < MAX_TROUBLES && !self.troubles.contains(&trouble) {
+            self.troubles.push(trouble);
+        }
     }
 }
 
@@ -60,8 +67,9 @@ impl Views {
         let mut accounts = Accounts { sent: self.shelf.sent.clone(), ..Accounts::default() };
         for (&id, copy) in &self.shelf.copies {
             let Some(shape) = self.shelf.shape(world, id) else { continue };
-            let trouble = copy.trouble.iter().take(MAX_TROUBLES - accounts.troubles.len());
-            accounts.troubles.extend(trouble.map(|(cause, _)| (id.view, world.me, cause.clone())));
+            if let Some((cause, _)) = &copy.trouble {
+                accounts.add_trouble((id.view, world.me, cause.clone()));
+            }
             let Some(progress) = copy.progress else { continue };
             let counts = progress.is_whole() && (id.owner != world.me || shape.is_published);
             let account = Account {
@@ -74,5 +82,21 @@ impl Views {
             accounts.copies.insert(id, account);
         }
         accounts
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn one_views_troubles_do_not_hide_anothers() {
+        let mut all = Accounts::default();
+        for (view, peer) in (0..20).map(|peer| (1, peer)).chain([(2, 0), (2, 0)]) {
+            let troubles = vec![(ViewId(view), PeerId(peer), "the disk is full".to_owned())];
+            all.merge(Accounts { troubles, ..Accounts::default() });
+        }
+        let count = |wanted| all.troubles.iter().filter(|(view, ..)| *view == ViewId(wanted)).count();
+        assert_eq!([1, 2].map(count), [MAX_TROUBLES, 1]);
     }
 }

@@ -17,6 +17,7 @@ mod receiving;
 mod replay;
 mod sending;
 mod shelf;
+mod upkeep;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -35,6 +36,7 @@ use reading::Readings;
 use receiving::Replies;
 use sending::Courier;
 use shelf::{Holding, Shelf};
+pub use upkeep::Upkeep;
 
 use crate::Liveness;
 

@@ -10,6 +10,7 @@ use serde::{Deserialize, Serialize};
 use trawl_model::{PeerId, WallTime};
 use trawl_sql::{Projection, Size};
 
+use super::Upkeep;
 use super::replay::{MAX_MEMBERS, Past, flows};
 use crate::updates::{BIN_SECONDS, BINS_PER_WEEK, REMEMBERED_BINS};
 use crate::{Liveness, Metadata, Replicas};
@@ -60,9 +61,9 @@ pub struct Price {
 /// The views of one mode. A series begins with the next five minutes, and is empty if it would be all zeros.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Side {
-    /// Sent in each step, for rows written since the views were made.
+    /// Sent in each step: upkeep, and the rows written since the views were made.
     pub(super) bytes: Vec<f32>,
-    /// How many of those rows there are, and how many are available: in the store if central, else to a query.
+    /// How many such rows there are, and how many are available: in the store if central, else to a query.
     pub(super) written: Vec<f32>,
     pub(super) available: Vec<f32>,
     pub week_bytes: f64,
@@ -109,6 +110,7 @@ impl Question {
         liveness: &Liveness,
         today: WallTime,
         sizes: &[Size],
+        upkeep: Upkeep,
     ) -> Prices {
         let mut prices = Prices::default();
         let (Some(own), everyone) = (replicas.metadata(me), || replicas.held().chain([me])) else {
@@ -135,12 +137,16 @@ impl Question {
             };
             let cap =
                 self.outbound_cap.unwrap_or(metadata.policy().bandwidth_cap) as f64 * BIN_SECONDS as f64;
+            let upkeep = |placement| {
+                let is_local = placement == Placement::Central && upkeep.store == Some(owner);
+                if is_local { Upkeep::NONE } else { upkeep }
+            };
             let price = |configuration: &Vec<(usize, Placement)>| {
                 let views = configuration
                     .iter()
                     .take(Self::MAX_VIEWS)
                     .filter_map(|(at, placement)| Some((size(*at)?, *placement)));
-                past.price(flows(views, metadata, today, past.period > 0), cap, self.is_brief)
+                past.price(flows(views, metadata, today, past.period > 0, upkeep), cap, self.is_brief)
             };
             prices.merge(Prices {
                 each: self.configurations.iter().take(Self::MAX_CONFIGURATIONS).map(price).collect(),

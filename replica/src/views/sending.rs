@@ -15,7 +15,7 @@ use super::{Message, Pace, World};
 /// How long a reply may take at first. It doubles, up to the second.
 const PATIENCE: (Duration, Duration) = (Duration::from_secs(1), Duration::from_secs(60));
 /// An offline owner's rows do not change, so its holders check on each other this many times more rarely.
-const RELAY_SLOWNESS: u32 = 6;
+pub(super) const RELAY_SLOWNESS: u32 = 6;
 /// Pages leave this share of the credit to the small messages.
 const RESERVE: f64 = 0.125;
 

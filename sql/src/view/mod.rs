@@ -107,7 +107,8 @@ impl Projection {
         Ok(Fragment { table, sql, by_name: Some((self.id, fragment.sql.clone())), ..fragment })
     }
 
-    fn read(&self) -> Table {
+    /// The table with the columns that the view has, and those that its filter reads.
+    pub fn read(&self) -> Table {
         Table { name: self.table.name.clone(), columns: [&self.table.columns[..], &self.filtered].concat() }
     }
 

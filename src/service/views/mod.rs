@@ -1,5 +1,6 @@
 //! Adding, listing and dropping views, and having them speak in queries.
 
+mod problems;
 mod what_if;
 
 use std::sync::Arc;
@@ -12,7 +13,9 @@ use trawl_sql::{Budget, CopyId, Projection, Scan, Spool, ViewId};
 
 use super::Service;
 use super::write::unaware_warning;
-use crate::api::{DEFAULT_COPIES, Materialization, ViewMode, ViewRequest, ViewStatus, Views};
+use crate::api::{
+    DEFAULT_COPIES, ListedView, Materialization, ViewList, ViewMode, ViewRequest, ViewStatus, Views,
+};
 use crate::error::Error;
 use crate::export::Target;
 
@@ -49,7 +52,7 @@ impl Service {
             self.driver.request(Request::Define(Subject::view(&name), Meaning::View(Arc::new(view))));
         target.into_iter().for_each(|target| self.exports.start(&self.driver, target));
         let unaware = defined.reply().await?.outcome.missing;
-        let mut list = self.views().await?;
+        let mut list = Views::from(self.views().await?);
         list.views.retain(|view| view.name == name);
         list.warnings.extend(unaware_warning(&unaware));
         Ok(list)
@@ -117,38 +120,24 @@ impl Service {
             .await?
             .outcome
             .missing;
-        let mut list = self.views().await?;
+        let mut list = Views::from(self.views().await?);
         let remains = (!self.exports.await_end(id).await)
             .then(|| "its table in PostgreSQL will go once the database can be reached".to_owned());
         list.warnings.extend(unaware_warning(&unaware).into_iter().chain(remains));
         Ok(list)
     }
 
-    pub(crate) async fn views(&self) -> Result<Views, Error> {
+    pub(crate) async fn views(&self) -> Result<ViewList, Error> {
         let accounts = self.ask_about_views(ViewTask::Accounts, PATIENCE).await?.accounts;
         let schema = self.schema();
-        Ok(self.driver.inspect(|node| {
-            let (catalog, mut warnings) = (node.catalog(), Vec::new());
-            for View { projection, mode, .. } in catalog.views().map(|view| &**view) {
-                let name = &projection.name;
-                let troubles = accounts.troubles.iter().filter(|(view, ..)| *view == projection.id);
-                warnings.extend(troubles.map(|(_, peer, cause)| {
-                    format!("{} cannot keep {name} current: {cause}", catalog.name_of(*peer))
-                }));
-                warnings.extend(schema.table(name).map(|_| {
-                    format!("a shared table is named {name} too, and queries that name it read that")
-                }));
-                if matches!(mode, Mode::Central { store } if catalog.is_removed(*store)) {
-                    warnings.push(format!(
-                        "the store of {name} has left the network; drop the view, and add it on another peer"
-                    ));
-                }
-            }
-            Views {
-                views: catalog.views().map(|view| self.describe_view(node, view, &accounts)).collect(),
-                warnings,
-            }
-        }))
+        let views: Vec<ListedView> = self.driver.inspect(|node| {
+            let describe = |view: &Arc<View>| ListedView {
+                status: self.describe_view(node, view, &accounts),
+                problems: problems::problems(node, &schema, view, &accounts),
+            };
+            node.catalog().views().map(describe).collect()
+        });
+        Ok(ViewList { warnings: views.iter().flat_map(|view| view.problems.clone()).collect(), views })
     }
 
     fn describe_view(

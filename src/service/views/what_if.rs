@@ -200,7 +200,10 @@ impl Service {
                 )
             }),
             (overloaded > 0).then(|| {
-                format!("{overloaded} of {} owners write more than their cap can send", prices.owners)
+                format!(
+                    "{overloaded} of {} owners need more for new rows and upkeep than their cap can send",
+                    prices.owners
+                )
             }),
         ];
         let obstacles: Vec<String> = obstacles.into_iter().flatten().collect();
@@ -209,7 +212,7 @@ impl Service {
             (prices, enrolled.saturating_sub(prices.owners));
         let warnings = [
             (new > 0).then(|| {
-                format!("history is too short: {new} of {owners} owners have less than a day, so only the rows that they have now are counted")
+                format!("history is too short: {new} of {owners} owners have less than a day, so only upkeep and the rows that they have now are counted")
             }),
             (short > new).then(|| {
                 format!("history is short: {} of {owners} owners have less than a week, so their last days stand for all of it", short - new)

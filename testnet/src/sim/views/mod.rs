@@ -14,7 +14,7 @@ use anyhow::Result;
 use rand::{Rng, SeedableRng};
 use serde::Serialize;
 use trawl_model::{Affinity, Column, PeerId, Random, Table, Time, WallTime};
-use trawl_replica::views::{Placement, Prices, Question};
+use trawl_replica::views::{Placement, Prices, Question, Upkeep};
 use trawl_replica::{BIN_SECONDS, BINS_PER_WEEK, Liveness, Policy, Replicas, Roster};
 use trawl_sql::{Budget, Projection, Schema, Size, Survey, ViewId};
 
@@ -240,6 +240,7 @@ impl Fleet {
                 &self.liveness,
                 calendar(last),
                 &[size],
+                Upkeep::NONE,
             ));
         }
         let price = prices.each.pop().unwrap_or_default();
