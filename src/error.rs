@@ -11,11 +11,13 @@ pub(crate) enum Error {
     #[error("{0}")]
     NotFound(String),
     #[error(
-        "the token is missing or wrong; send `Authorization: Bearer TOKEN` with the one in endpoint.json"
+        "the token is missing or wrong, or its session has ended; send `Authorization: Bearer TOKEN` with the one in endpoint.json"
     )]
     Unauthorized,
     #[error("that sign-in code is wrong, used or too old; `trawl console` gives a new one")]
     SpentCode,
+    #[error("a console session cannot hand out credentials; use the token in endpoint.json")]
+    NeedsToken,
     #[error("this peer is handling too many requests; try again shortly")]
     Overloaded,
     #[error("the query was cancelled")]

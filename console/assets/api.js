@@ -1,13 +1,13 @@
-// Requests to the peer. The token travels in a header and never in a cookie, so another site has nothing to
-// ride on.
+// Requests to the peer. The session travels in a header and never in a cookie, so another site has nothing
+// to ride on.
 
-/** In session storage, which belongs to this tab and this origin, port included. */
-const TOKEN_KEY = "token";
+import { expireSession, forgetSession, keepSession, sessionToken } from "./session.js";
+
 /** A suspended peer accepts connections and never replies. */
-const PATIENCE_MS = 20_000;
-
-/** Says `refused` when the peer does not take the token. */
-export const tokenEvents = new EventTarget();
+const TIMEOUT_MS = 20_000;
+/** For requests that the peer answers without asking others. */
+const LOCAL_TIMEOUT_MS = 4000;
+const WRONG_TOKEN = "The peer does not accept that token.";
 
 /** The peer's own account of a failure. */
 export class Refusal extends Error {
@@ -15,20 +15,52 @@ export class Refusal extends Error {
   position;
 }
 
-export const hasToken = () => sessionStorage.getItem(TOKEN_KEY) !== null;
-
-/** @param {string} token */
-export const keepToken = (token) => sessionStorage.setItem(TOKEN_KEY, token);
-
 /**
- * Trades the one-time code of `trawl console` for the token.
+ * Trades the one-time code of `trawl console` for a session, which replaces the browser's last one.
  * @param {string} code
  */
 export async function redeem(code) {
-  const response = await reach("/console/session", { method: "POST", body: JSON.stringify({ code }) });
+  const request = { method: "POST", body: JSON.stringify({ code }), signal: AbortSignal.timeout(TIMEOUT_MS) };
+  const response = await reach("/console/session", request);
   if (response.status === 401) throw new Refusal("That link has been used, or is over two minutes old.");
   if (!response.ok) throw await refusal(response);
-  keepToken((await response.json()).token);
+  const { token } = await response.json();
+  const replaced = sessionToken();
+  keepSession(token);
+  if (replaced) await revoke(replaced);
+}
+
+/**
+ * Uses the peer's token for one request, to get a code.
+ * @param {string} token
+ */
+export async function signIn(token) {
+  // Anything else could not be sent in a header.
+  if (!/^[!-~]+$/.test(token)) throw new Refusal(WRONG_TOKEN);
+  const request = { method: "POST", headers: bearer(token), signal: AbortSignal.timeout(TIMEOUT_MS) };
+  const response = await reach("/v1/console", request);
+  if (response.status === 401) throw new Refusal(WRONG_TOKEN);
+  if (!response.ok) throw await refusal(response);
+  await redeem((await response.json()).code);
+}
+
+/** Says whether the peer confirmed it. The browser forgets the session at once, either way. */
+export async function signOut() {
+  const token = sessionToken();
+  forgetSession();
+  return token === null || revoke(token);
+}
+
+/** @param {string} token */
+function revoke(token) {
+  const signal = AbortSignal.timeout(LOCAL_TIMEOUT_MS);
+  const request = { method: "DELETE", headers: bearer(token), keepalive: true, signal };
+  return reach("/console/session", request).then(({ ok }) => ok, () => false);
+}
+
+/** Whether the peer's process runs. */
+export function ping() {
+  return reach("/healthz", { signal: AbortSignal.timeout(LOCAL_TIMEOUT_MS) }).then(({ ok }) => ok, () => false);
 }
 
 /**
@@ -38,14 +70,10 @@ export async function redeem(code) {
  * @param {object} [body]
  */
 export async function send(path, signal, body) {
-  const headers = { Authorization: `Bearer ${sessionStorage.getItem(TOKEN_KEY)}` };
-  const method = body ? "POST" : "GET";
-  const response = await reach(path, { method, headers, signal, body: JSON.stringify(body) });
+  const [token, method] = [sessionToken(), body ? "POST" : "GET"];
+  const response = await reach(path, { method, headers: bearer(token), signal, body: JSON.stringify(body) });
   if (response.ok) return response;
-  if (response.status === 401) {
-    sessionStorage.removeItem(TOKEN_KEY);
-    tokenEvents.dispatchEvent(new Event("refused"));
-  }
+  if (response.status === 401) expireSession(token);
   throw await refusal(response);
 }
 
@@ -57,10 +85,13 @@ export async function send(path, signal, body) {
  * @param {object} [body]
  * @returns {Promise<T>}
  */
-export async function ask(path, signal, body) {
-  const response = await send(path, AbortSignal.any([signal, AbortSignal.timeout(PATIENCE_MS)]), body);
+export async function ask(path, signal, body, timeoutMs = TIMEOUT_MS) {
+  const response = await send(path, AbortSignal.any([signal, AbortSignal.timeout(timeoutMs)]), body);
   return response.json();
 }
+
+/** @param {string | null} token */
+const bearer = (token) => ({ Authorization: `Bearer ${token}` });
 
 /**
  * @param {string} path

@@ -3,7 +3,7 @@
 import { ask } from "./api.js";
 import { around, byId, h, patch } from "./dom.js";
 import { bytes, percent, range, rough, whole } from "./format.js";
-import { facts, note, nothingYet, warnings } from "./parts.js";
+import { facts, nothingYet, warnings } from "./parts.js";
 
 /** @import { Index, Indexes, Range, Status } from "./types.js" */
 
@@ -56,14 +56,26 @@ function card(index, status) {
       Size: bytes(index.bytes),
     }),
     ...heatMap(index, rates),
-    note(`Hot values: ${ranges(index.hot_ranges)}. Most queried: ${ranges(distribution?.busiest ?? [])}.`),
+    ranges("Hot values", index.hot_ranges),
+    ranges("Most queried", distribution?.busiest ?? []),
   );
 }
 
-/** @param {Range[]} all */
-function ranges(all) {
-  const more = all.length > NAMED_RANGES ? ` and ${all.length - NAMED_RANGES} more` : "";
-  return (all.slice(0, NAMED_RANGES).map(range).join(", ") || "none") + more;
+/**
+ * @param {string} title
+ * @param {Range[]} all
+ */
+function ranges(title, all) {
+  /** @param {Range[]} some */
+  const list = (some) => h("ul", {}, ...some.map((values) => h("li", {}, range(values))));
+  const rest = all.slice(NAMED_RANGES);
+  return h(
+    "div",
+    { class: "ranges", role: "group", "aria-label": title },
+    h("h3", {}, title),
+    all.length > 0 ? list(all.slice(0, NAMED_RANGES)) : h("span", { class: "quiet" }, "none"),
+    rest.length > 0 && h("details", {}, h("summary", {}, `${rest.length} more`), list(rest)),
+  );
 }
 
 /**

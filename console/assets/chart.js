@@ -2,9 +2,11 @@
 
 import { h, replace } from "./dom.js";
 import { count, whole } from "./format.js";
+import { isMeasure } from "./measures.js";
 import { bar, note, scroller } from "./parts.js";
 import { dateTicks, linePlot, numberTicks } from "./plot.js";
 import { parseRow } from "./reply.js";
+import { shortened } from "./text.js";
 
 /** @import { Reply, Value } from "./reply.js" */
 /** @import { Point } from "./types.js" */
@@ -15,6 +17,7 @@ const MAX_POINTS = 5000;
 /** How many rows decide which columns are numbers. */
 const SAMPLE_ROWS = 100;
 const LABEL_CHARACTERS = 100;
+const NO_MEASURE = "These numbers look like ids or dates. Choose one to draw it.";
 const DATE = /^(\d{4}-\d\d(?:-\d\d)?)(?:[ T](\d\d:\d\d(?::\d\d(?:\.\d+)?)?)Z?)?$/;
 
 /**
@@ -30,15 +33,24 @@ export function chart(columns, { kept, total }) {
 
   const kind = h("select", { "aria-label": "Kind of chart" }, new Option("Bars"), new Option("Line"));
   /** @param {number} at */
-  const option = (at) => new Option(columns[at].slice(0, LABEL_CHARACTERS), String(at));
+  const option = (at) => new Option(shortened(columns[at], LABEL_CHARACTERS), String(at));
   const y = h("select", { "aria-label": "Values" }, ...numeric.map(option));
   const x = h("select", { "aria-label": "Labels" }, ...all.map(option));
-  y.value = String(numeric.find((at) => at > 0) ?? 0);
-  const hasScale = sample.some(([first]) => Number.isFinite(number(first)) || Number.isFinite(time(first)));
-  if (hasScale && total > MAX_BARS) kind.value = "Line";
+  const measures = numeric.filter((at) => isMeasure(columns[at], sample.map((row) => row[at])));
+  // The first column labels the others, unless it is the only amount.
+  const measure = measures.find((at) => at > 0) ?? measures.at(0);
+  const label = measure === 0 && columns.length > 1 ? 1 : 0;
+  if (measure === undefined) y.prepend(new Option("Choose…", ""));
+  [x.value, y.value] = [String(label), String(measure ?? "")];
+  const labels = sample.map((row) => row[label]);
+  const hasScale = labels.some((value) => Number.isFinite(number(value)) || Number.isFinite(time(value)));
+  // A line through rows that share their labels would zigzag.
+  const isSeries = new Set(labels.map(({ text }) => text)).size === sample.length;
+  if (hasScale && isSeries && total > MAX_BARS) kind.value = "Line";
   const picture = h("div", { class: "stack" });
 
   function draw() {
+    if (y.value === "") return replace(picture, note(NO_MEASURE));
     const [limit, drawPairs] = kind.value === "Bars" ? [MAX_BARS, bars] : [MAX_POINTS, line];
     const pairs = kept.slice(0, limit).map((text) => {
       const row = parseRow(text);
@@ -76,9 +88,9 @@ function bars(pairs) {
   /** @param {number} value Halved, since the span of two doubles can overflow. */
   const share = (value) => (value / 2 - low / 2) / (high / 2 - low / 2 || 1);
   const rows = pairs.map(([label, value], at) => {
-    const [name, amount] = [label, value].map(({ text }) => text.slice(0, LABEL_CHARACTERS));
+    const [name, amount] = [label, value].map(({ text }) => shortened(text, LABEL_CHARACTERS));
     const drawn = bar(share(Math.min(values[at], 0)), share(Math.max(values[at], 0)));
-    return h("li", {}, h("bdi", { title: name }, name), drawn, h("span", { class: "number" }, amount));
+    return h("li", {}, h("bdi", {}, name), drawn, h("span", { class: "number" }, amount));
   });
   return [scroller("Bars", h("ul", { class: "bars" }, ...rows))];
 }

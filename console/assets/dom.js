@@ -72,6 +72,12 @@ export function around(event, selector) {
 }
 
 /**
+ * Whether it is the second click of a double click, or a later one.
+ * @param {MouseEvent} event
+ */
+export const isRepeatedClick = (event) => event.detail > 1;
+
+/**
  * @param {Element} parent
  * @param {...Child} children
  */

@@ -5,6 +5,7 @@
 const WHOLE = new Intl.NumberFormat("en");
 const ROUGH = new Intl.NumberFormat("en", { maximumSignificantDigits: 3 });
 const CLOCK = new Intl.DateTimeFormat("en-GB", { timeStyle: "short" });
+const SECONDS = new Intl.DateTimeFormat("en-GB", { timeStyle: "medium" });
 const CALENDAR = new Intl.DateTimeFormat("en-GB", { dateStyle: "medium", timeStyle: "short" });
 const BYTE_UNITS = ["B", "KiB", "MiB", "GiB", "TiB"];
 const DAY_MS = 86_400_000;
@@ -46,6 +47,14 @@ export function duration(ms) {
 }
 
 /**
+ * A time in the past, with its date unless that is today's.
+ * @param {number} time
+ */
+export function clock(time) {
+  return (new Date(time).toDateString() === new Date().toDateString() ? SECONDS : CALENDAR).format(time);
+}
+
+/**
  * What follows the word "offline": ` 3 h, usually back by 08:00`.
  * @param {Absence} owner
  */
@@ -55,10 +64,10 @@ export function absence({ last_seen_ms: away, expected_back_ms: wait }) {
   return `${since}, usually back by ${(wait < DAY_MS ? CLOCK : CALENDAR).format(Date.now() + wait)}`;
 }
 
-/** @param {Range} values */
+/** @param {Range} values Its upper bound is not in it. */
 export function range({ from, below }) {
   if (from === null) return below === null ? "all" : `below ${below}`;
-  return below === null ? `from ${from}` : `${from} to ${below}`;
+  return below === null ? `from ${from}` : `${from} to below ${below}`;
 }
 
 /** @param {unknown} error */

@@ -3,7 +3,7 @@
 import { ask } from "./api.js";
 import { byId, h, patch } from "./dom.js";
 import { count, duration, range, rough, whole } from "./format.js";
-import { bar, facts, note, scroller, warnings } from "./parts.js";
+import { bar, facts, note, scroller, warnings, wrapping } from "./parts.js";
 
 /** @import { Balance, Host, Move } from "./types.js" */
 
@@ -79,5 +79,5 @@ function movesCard(moves) {
 function moveRow({ age_ms, table, column, cell, values, from, to, load, cause }) {
   const when = age_ms === null ? "planned" : `${duration(age_ms)} ago`;
   const texts = [when, `${table}.${column}`, String(cell), range(values), from, to, rough(load), cause];
-  return h("tr", {}, ...texts.map((text) => h("td", {}, text)));
+  return h("tr", {}, ...texts.map((text) => h("td", {}, wrapping(text))));
 }

@@ -4,6 +4,9 @@ import { h } from "./dom.js";
 
 /** @import { Child } from "./dom.js" */
 
+/** A table's cell with more than this wraps. */
+const UNWRAPPED_LENGTH = 28;
+
 /** @param {Record<string, string>} values By their labels. */
 export function facts(values) {
   const pairs = Object.entries(values).map(([label, value]) =>
@@ -30,6 +33,15 @@ export function note(...children) {
  */
 export function peerName(name) {
   return h("bdi", { class: "name" }, name);
+}
+
+/**
+ * The contents of a table's cell. Only long text wraps, or a wide table would squeeze every number.
+ * @param {string} text
+ * @param {Child} [suffix]
+ */
+export function wrapping(text, suffix) {
+  return text.length > UNWRAPPED_LENGTH ? h("div", { class: "long" }, text, suffix) : text;
 }
 
 /**

@@ -1,9 +1,10 @@
-// The editor: runs one statement at a time, and shows what came of it.
+// Runs one statement at a time, and shows what came of it.
 
 import { Refusal, send } from "./api.js";
 import { chart } from "./chart.js";
 import { completenessBar } from "./completeness.js";
-import { byId, h, replace } from "./dom.js";
+import { around, byId, h, isRepeatedClick, replace } from "./dom.js";
+import { focusEditor, selectWordAt, statementText } from "./editor.js";
 import { count, messageOf } from "./format.js";
 import { warnings } from "./parts.js";
 import { readReply } from "./reply.js";
@@ -11,13 +12,13 @@ import { resultTable } from "./result.js";
 
 /** @import { Reply } from "./reply.js" */
 
-const DRAFT_KEY = "sql";
+const DOUBLE_PRESS_MS = 500;
 const MAY_HAVE_WRITTEN = "If the statement was a write, it may have been committed.";
 /** A table with more columns needs the whole width. */
 const MAX_COLUMNS_BESIDE_CHART = 4;
 
 const editor = byId("editor", HTMLFormElement);
-const sql = byId("sql", HTMLTextAreaElement);
+const runButton = byId("run", HTMLButtonElement);
 const cancel = byId("cancel", HTMLButtonElement);
 const progress = byId("progress", HTMLElement);
 const verdict = byId("verdict", HTMLElement);
@@ -25,28 +26,16 @@ const answer = byId("answer", HTMLElement);
 
 /** @type {AbortController | null} */
 let running = null;
+/** @type {{statement: string, at: number} | null} The last run, if it was a write. */
+let lastWrite = null;
 
-export function focusEditor() {
-  sql.focus();
-}
-
-/**
- * Types at the cursor.
- * @param {string} text
- */
-export function insert(text) {
-  sql.setRangeText(text, sql.selectionStart, sql.selectionEnd, "end");
-  keepDraft();
-  sql.focus();
-}
-
-function keepDraft() {
-  sessionStorage.setItem(DRAFT_KEY, sql.value);
+export function cancelRun() {
+  running?.abort();
 }
 
 async function run() {
   const { signal } = setRunning(new AbortController());
-  const statement = sql.value;
+  const [statement, at] = [statementText(), Date.now()];
   // The last answer must not pass for this statement's.
   replace(verdict);
   replace(answer);
@@ -56,10 +45,14 @@ async function run() {
       fresh: byId("fresh", HTMLInputElement).checked,
       timeout_ms: Math.round(byId("timeout", HTMLInputElement).valueAsNumber * 1000),
     });
-    show(await readReply(response, (rows) => replace(progress, `Reading: ${count(rows, "row")}`)));
+    const reply = await readReply(response, (rows) => replace(progress, `Reading: ${count(rows, "row")}`));
+    lastWrite = reply.summary.changes === undefined ? null : { statement, at };
+    show(reply);
   } catch (error) {
     replace(verdict, signal.aborted ? cancelled() : failure(error));
-    if (error instanceof Refusal && error.position && sql.value === statement) selectWordAt(error.position);
+    if (error instanceof Refusal && error.position && statementText() === statement) {
+      selectWordAt(error.position);
+    }
   } finally {
     setRunning(null);
   }
@@ -72,19 +65,11 @@ async function run() {
 function setRunning(controller) {
   running = controller;
   // A disabled button would drop the focus.
-  if (document.activeElement === cancel) sql.focus();
+  if (document.activeElement === cancel) focusEditor();
   cancel.disabled = !running;
-  byId("run", HTMLButtonElement).ariaDisabled = String(Boolean(running));
+  runButton.ariaDisabled = String(Boolean(running));
   replace(progress, running && "Running…");
   return controller;
-}
-
-/** @param {number} position In characters from 1, where the editor counts UTF-16 units from 0. */
-function selectWordAt(position) {
-  const start = [...sql.value].slice(0, position - 1).join("").length;
-  const word = sql.value.slice(start).match(/^(?:[\p{L}\p{N}_]+|.)/u)?.[0] ?? "";
-  sql.focus();
-  sql.setSelectionRange(start, start + word.length);
 }
 
 const cancelled = () => h("p", { class: "notice" }, `Cancelled. ${MAY_HAVE_WRITTEN}`);
@@ -110,19 +95,25 @@ function show(reply) {
   replace(answer, resultTable(reply.columns, reply), chart(reply.columns, reply));
 }
 
-sql.value = sessionStorage.getItem(DRAFT_KEY) ?? "";
-sql.addEventListener("input", keepDraft);
-cancel.addEventListener("click", () => running?.abort());
+/** A write can be over before the second half of a double tap or a bouncing key. */
+function isRepeatedWrite() {
+  return lastWrite?.statement === statementText() && Math.abs(Date.now() - lastWrite.at) < DOUBLE_PRESS_MS;
+}
+
+cancel.addEventListener("click", cancelRun);
+runButton.addEventListener("click", (event) => isRepeatedClick(event) && event.preventDefault());
 
 editor.addEventListener("submit", (event) => {
   event.preventDefault();
-  if (!running) run();
+  if (!running && !isRepeatedWrite()) run();
 });
 
-byId("query-panel", HTMLElement).addEventListener("keydown", (event) => {
-  if (event.key === "Escape") running?.abort();
-  if (event.key === "Enter" && (event.ctrlKey || event.metaKey)) {
-    event.preventDefault();
-    editor.requestSubmit();
-  }
+// On the document, since the focus may be anywhere or nowhere.
+document.addEventListener("keydown", (event) => {
+  if (event.key === "Escape") cancelRun();
+  if (event.key !== "Enter" || !editor.checkVisibility()) return;
+  const isShortcut = event.ctrlKey || event.metaKey;
+  // A key that is held down would submit the form again and again.
+  if (isShortcut || (event.repeat && around(event, "#editor :is(button, input)"))) event.preventDefault();
+  if (isShortcut && !event.repeat) editor.requestSubmit();
 });

@@ -1,10 +1,10 @@
 // The network's tables and their columns, beside the editor. Choosing a name types it.
 
 import { ask } from "./api.js";
-import { around, byId, h, patch } from "./dom.js";
+import { around, byId, h, isRepeatedClick, patch } from "./dom.js";
+import { focusEditor, insert } from "./editor.js";
 import { count } from "./format.js";
 import { note, warnings } from "./parts.js";
-import { insert } from "./query.js";
 
 /** @import { Status, Table } from "./types.js" */
 
@@ -34,18 +34,21 @@ function describe({ name, owners, columns }, open) {
     "details",
     { open },
     h("summary", {}, h("bdi", {}, name), " ", h("span", { class: "quiet" }, count(owners, "owner"))),
-    snippet(`SELECT * FROM ${quoted(name)} LIMIT 100`, "SELECT *", ""),
-    ...columns.map((column) => snippet(quoted(column.name), column.name, column.type.toLowerCase())),
+    snippet("statement", `SELECT * FROM ${quoted(name)} LIMIT 100`, "SELECT *", ""),
+    snippet("table", quoted(name), name, "table"),
+    ...columns.map((column) => snippet("column", quoted(column.name), column.name, column.type.toLowerCase())),
   );
 }
 
 /**
+ * @param {string} kind
  * @param {string} sql
  * @param {string} label
  * @param {string} type
  */
-function snippet(sql, label, type) {
-  return h("button", { value: sql }, h("bdi", {}, label), " ", h("span", { class: "quiet" }, type));
+function snippet(kind, sql, label, type) {
+  const attributes = { value: sql, "data-kind": kind };
+  return h("button", attributes, h("bdi", {}, label), " ", h("span", { class: "quiet" }, type));
 }
 
 /**
@@ -55,6 +58,8 @@ function snippet(sql, label, type) {
 const quoted = (name) => `"${name.replaceAll('"', '""')}"`;
 
 tables.addEventListener("click", (event) => {
-  const sql = around(event, "button")?.getAttribute("value");
-  if (sql) insert(sql);
+  const button = around(event, "button");
+  if (!(button instanceof HTMLButtonElement)) return;
+  if (isRepeatedClick(event)) focusEditor();
+  else insert(button.value, button.dataset.kind ?? "");
 });

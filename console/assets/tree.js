@@ -2,6 +2,7 @@
 
 import { svg } from "./dom.js";
 import { count } from "./format.js";
+import { keptInside, textWidth, wrapped } from "./text.js";
 
 /** @import { Peer, Point } from "./types.js" */
 /** @typedef {{peer: Peer, level: number, number: number}} Member */
@@ -16,7 +17,7 @@ import { count } from "./format.js";
 
 const MAX_IN_ROWS = 32;
 const [COLUMN, ROW, RINGS] = [30, 70, 640];
-const NAME_CHARACTERS = 8;
+const [LINE_CHARACTERS, LINE_HEIGHT, FONT_SIZE] = [12, 14, 12];
 
 /**
  * @param {Peer[]} peers
@@ -27,7 +28,8 @@ export function tree(peers, chosen) {
   members.sort((a, b) => middle(a) - middle(b));
   const depth = Math.max(0, ...members.map(({ level }) => level));
   const hasNames = members.length <= MAX_IN_ROWS;
-  const { width, height, radius, place } = (hasNames ? rows : rings)(members.length, depth);
+  const labels = members.map(({ peer }) => (hasNames ? wrapped(peer.name, LINE_CHARACTERS) : [peer.name]));
+  const { width, height, radius, place } = hasNames ? rows(labels, depth) : rings(members.length, depth);
   const points = members.map(place);
   const byPosition = new Map(members.map(({ level, number }, at) => [`${level}/${number}`, points[at]]));
 
@@ -44,7 +46,7 @@ export function tree(peers, chosen) {
   ));
   // The names come last, so that no node covers one.
   const names = members.map(({ peer }, at) => (hasNames || peer === chosen) &&
-    svg("text", { x: points[at][0], y: points[at][1] + radius + 12 }, shortened(peer.name)));
+    label(labels[at], [points[at][0], points[at][1] + radius + FONT_SIZE], width));
   const attributes = {
     class: "tree",
     viewBox: `0 0 ${width} ${height}`,
@@ -62,23 +64,34 @@ export function tree(peers, chosen) {
  */
 const middle = ({ level, number }) => (number + 0.5) / 2 ** level;
 
-/** @param {string} name */
-function shortened(name) {
-  return name.length > NAME_CHARACTERS ? `${name.slice(0, NAME_CHARACTERS - 1)}…` : name;
+/** @param {string[]} lines */
+const widest = (lines) => Math.max(0, ...lines.map((line) => textWidth(line, FONT_SIZE)));
+
+/**
+ * @param {string[]} lines
+ * @param {Point} point
+ * @param {number} pictureWidth
+ */
+function label(lines, [wanted, y], pictureWidth) {
+  const x = keptInside(wanted, widest(lines), pictureWidth);
+  return svg("text", {}, ...lines.map((line, at) => svg("tspan", { x, y: y + at * LINE_HEIGHT }, line)));
 }
 
 /**
- * @param {number} size
+ * @param {string[][]} labels
  * @param {number} depth
  * @returns {Layout}
  */
-function rows(size, depth) {
-  const width = Math.max((size + 1) * COLUMN, 360);
+function rows(labels, depth) {
+  const size = labels.length;
+  // Two nodes of one level are at least two columns apart.
+  const width = Math.max((size + 1) * Math.max(COLUMN, widest(labels.flat()) / 2 + 4), 360);
+  const row = ROW + LINE_HEIGHT * Math.max(0, ...labels.map((lines) => lines.length - 1));
   return {
     width,
-    height: (depth + 1) * ROW,
+    height: (depth + 1) * row,
     radius: 9,
-    place: ({ level }, rank) => [((rank + 1) * width) / (size + 1), level * ROW + 24],
+    place: ({ level }, rank) => [((rank + 1) * width) / (size + 1), level * row + 24],
   };
 }
 

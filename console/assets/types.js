@@ -96,13 +96,14 @@
  * @property {string} sql
  * @property {number} copies
  * @property {string | null} store
- * @property {{error: string | null} | null} postgres
+ * @property {{current: boolean, error: string | null} | null} postgres
  * @property {number} owners
  * @property {number} owners_copied
  * @property {number} rows
  * @property {number} backlog
  * @property {number} bytes_sent
  * @property {number | null} availability
+ * @property {string[]} problems
  */
 
 /**

@@ -1,116 +1,112 @@
 // Each view's state, and what it is expected to cost over the coming week.
 
-import { Refusal, ask } from "./api.js";
+import { ask } from "./api.js";
 import { byId, h, patch } from "./dom.js";
-import { bytes, percent, whole } from "./format.js";
+import { bytes, clock, duration, percent, whole } from "./format.js";
 import { facts, note, nothingYet, warnings } from "./parts.js";
 import { linePlot, numberTicks } from "./plot.js";
+import { priceOf, renewPrices } from "./prices.js";
 
 /** @import { Tick } from "./plot.js" */
 /** @import { Estimate, Point, Series, View, Views } from "./types.js" */
 
-/** Pricing makes every owner scan its table, and the series move by one step in this time. */
-const PRICE_LIFE_MS = 300_000;
-const REFUSAL_LIFE_MS = 15_000;
-
 const panel = byId("views-panel", HTMLElement);
 
-/** @type {Map<string, {price: Estimate | Refusal, expires: number}>} By the request that gave it. */
-const prices = new Map();
+/** @type {Views | undefined} */
+let latest;
 
 /** @param {AbortSignal} signal */
 export async function refreshViews(signal) {
+  // The prices age even if the peer does not answer.
+  draw();
   /** @type {Views} */
   const views = await ask("/v1/views", signal);
-  draw(views);
-  for (const view of views.views) {
-    if (Date.now() < (prices.get(keyOf(view))?.expires ?? 0)) continue;
-    const price = await priceOf(view, signal);
-    const life = price instanceof Refusal ? REFUSAL_LIFE_MS : PRICE_LIFE_MS;
-    prices.set(keyOf(view), { price, expires: Date.now() + life });
-    draw(views);
-  }
+  latest = views;
+  draw();
+  renewPrices(views.views, signal, draw);
 }
 
-/** @param {View} view */
-function pricing({ mode, sql, copies }) {
-  return { [mode]: [sql], alone: true, caps: mode === "replicated" ? { copies } : {} };
-}
-
-/** @param {View} view */
-const keyOf = (view) => JSON.stringify(pricing(view));
-
-/**
- * One view that cannot be priced does not hide the others.
- * @param {View} view
- * @param {AbortSignal} signal
- * @returns {Promise<Estimate | Refusal>}
- */
-async function priceOf(view, signal) {
-  try {
-    return await ask("/v1/views/estimate", signal, pricing(view));
-  } catch (error) {
-    if (error instanceof Refusal) return error;
-    throw error;
-  }
-}
-
-/** @param {Views} views */
-function draw(views) {
+function draw() {
+  if (!latest) return;
+  const { views } = latest;
+  const onCards = new Set(views.flatMap((view) => view.problems));
   patch(
     panel,
-    warnings(views.warnings),
-    ...views.views.map(card),
-    views.views.length === 0 && nothingYet("No views", 'trawl view add NAME --mode replicated "SELECT …"'),
+    warnings(latest.warnings.filter((warning) => !onCards.has(warning))),
+    ...views.map(card),
+    views.length === 0 && nothingYet("No views", 'trawl view add NAME --mode replicated "SELECT …"'),
   );
+}
+
+/** @param {View} view */
+function problems(view) {
+  return [...view.problems, ...(view.postgres?.error ? [`PostgreSQL: ${view.postgres.error}`] : [])];
+}
+
+/** @param {View} view */
+function state(view) {
+  if (problems(view).length > 0) return "broken";
+  if (view.owners_copied < view.owners) return "partial";
+  return view.backlog > 0 || view.postgres?.current === false ? "behind" : "current";
 }
 
 /** @param {View} view */
 function card(view) {
   return h(
     "div",
-    { class: "card" },
-    h("h2", {}, view.name),
+    { class: "card view", "data-state": state(view) },
+    h("div", { class: "row" }, h("h2", {}, view.name), h("strong", { class: "status" }, state(view))),
     h("pre", { class: "statement" }, view.sql),
-    warnings(view.postgres?.error ? [`PostgreSQL: ${view.postgres.error}`] : []),
+    h("ul", { class: "notice bad" }, ...problems(view).map((problem) => h("li", {}, problem))),
     facts({
       Mode: view.mode === "central" ? `central, on ${view.store}` : `replicated × ${view.copies}`,
       "Owners copied": `${whole(view.owners_copied)} of ${whole(view.owners)}`,
       Rows: whole(view.rows),
-      "Available now": percent(view.availability),
+      "Available now": view.owners > 0 ? percent(view.availability) : "nothing",
       Backlog: whole(view.backlog),
       Sent: bytes(view.bytes_sent),
     }),
-    ...week(view),
+    ...price(view),
   );
 }
 
 /** @param {View} view */
-function week(view) {
-  const price = prices.get(keyOf(view))?.price;
-  if (!price) return [note("Pricing the week…")];
-  if (price instanceof Refusal) return [warnings([`It cannot be priced: ${price.message}`])];
-  const cost = price[view.mode];
-  const caveats = warnings([...price.obstacles.map((why) => `Not feasible: ${why}`), ...price.warnings]);
+function price(view) {
+  const { latest: known, failure } = priceOf(view) ?? {};
+  const trouble = warnings(failure ? [`It cannot be priced${known ? " again" : ""}: ${failure}`] : []);
+  if (!known) return [trouble, !failure && note("Pricing the week…")];
+  const age = `Priced ${duration(Math.max(Date.now() - known.at, 0))} ago, at ${clock(known.at)}.`;
+  return [trouble, ...week(view, known.estimate), note(age)];
+}
+
+/**
+ * @param {View} view
+ * @param {Estimate} estimate
+ */
+function week(view, estimate) {
+  const cost = estimate[view.mode];
+  const caveats = warnings([...estimate.obstacles.map((why) => `Not feasible: ${why}`), ...estimate.warnings]);
   if (!cost) return [caveats];
-  const once = `Copying the rows that are there already takes ${bytes(cost.history_bytes)}, once.`;
-  // Without history the series is all zeros, which would read as "free".
-  if (price.feasible === null) return [caveats, note(`The week's cost needs a day of history. ${once}`)];
   const { bandwidth, availability } = cost;
-  const total = bytes(bandwidth.mean * bandwidth.week.length * price.step_s);
+  const total = bytes(bandwidth.mean * bandwidth.week.length * estimate.step_s);
+  const once = `Copying the rows that are there already takes ${bytes(cost.history_bytes)}, once.`;
+  if (estimate.feasible === null) {
+    const upkeep = `Upkeep alone takes ${total} a week. The cost of new rows needs a day of history.`;
+    return [caveats, h("p", {}, upkeep), note(once)];
+  }
   const figures = h(
     "div",
     { class: "figures" },
     figure(
       "Bandwidth in the coming week",
-      `${total} in all; mean ${rate(bandwidth.mean)}, peak ${rate(bandwidth.peak)}`,
-      timed(bandwidth, price),
+      `${total} for new rows and upkeep; mean ${rate(bandwidth.mean)}, peak ${rate(bandwidth.peak)}`,
+      timed(bandwidth, estimate),
       rateTicks(bandwidth.peak),
     ),
     availability && figure(
       "Availability of new rows",
       `mean ${percent(availability.mean)}, 5th percentile ${percent(availability.p5)}`,
-      timed(availability, price),
+      timed(availability, estimate),
       numberTicks(0, 1, percent),
     ),
   );

@@ -2,6 +2,7 @@
 
 import { svg } from "./dom.js";
 import { count } from "./format.js";
+import { keptInside, textWidth } from "./text.js";
 
 /** @import { Peer, Point } from "./types.js" */
 
@@ -9,8 +10,6 @@ const [SIDE, MARGIN] = [600, 20];
 const [LARGEST_NAME, SMALLEST_NAME] = [20, 9];
 /** Names in smaller zones would crowd the picture, even where they fit. */
 const SMALLEST_NAMED_RADIUS = 14;
-/** About how wide a character is, for its font size. */
-const CHARACTER_WIDTH = 0.62;
 
 /**
  * @param {Peer[]} peers
@@ -49,10 +48,12 @@ const onScreen = ([x, y]) => [MARGIN + x * SIDE, MARGIN + (1 - y) * SIDE];
 function name(peer, isChosen) {
   const circles = peer.zones.map((zone) => incircle(zone.map(onScreen)));
   const { x, y, radius } = circles.reduce((a, b) => (b.radius > a.radius ? b : a));
-  const fitting = Math.min((2 * radius) / (peer.name.length * CHARACTER_WIDTH), radius, LARGEST_NAME);
-  const size = isChosen ? Math.max(fitting, 13) : fitting;
+  const aspect = textWidth(peer.name, LARGEST_NAME) / LARGEST_NAME;
+  const fitting = Math.min((1.8 * radius) / aspect, radius, LARGEST_NAME);
+  const size = isChosen ? Math.min(Math.max(fitting, 13), SIDE / aspect) : fitting;
+  const middle = keptInside(x, aspect * size + MARGIN, SIDE + 2 * MARGIN);
   const fits = radius >= SMALLEST_NAMED_RADIUS && fitting >= SMALLEST_NAME;
-  return (fits || isChosen) && svg("text", { x, y, style: `font-size: ${size}px` }, peer.name);
+  return (fits || isChosen) && svg("text", { x: middle, y, style: `font-size: ${size}px` }, peer.name);
 }
 
 /** @param {Point[]} triangle */

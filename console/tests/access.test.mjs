@@ -3,6 +3,10 @@ import { once } from "node:events";
 import { createServer } from "node:http";
 import { describe, test } from "node:test";
 import { net, newPage, openConsole, plainPage, run, screenshot, setUp } from "./harness.mjs";
+import { until } from "./testnet.mjs";
+
+const sessionOf = (page) => page.evaluate(() => localStorage.getItem("session"));
+const stored = (page) => page.evaluate(() => JSON.stringify([sessionStorage, localStorage]));
 
 describe("access", () => {
   setUp();
@@ -33,9 +37,10 @@ describe("access", () => {
     await page.getByLabel("Token").fill(` "${net.token}" `);
     await page.keyboard.press("Enter");
     assert.match(await run(page, "SELECT 1"), /^complete/);
+    assert.ok(!(await stored(page)).includes(net.token));
   });
 
-  test("a reload keeps the token and the draft, and signing out forgets both", async () => {
+  test("a reload keeps the session and the draft, and signing out forgets both", async () => {
     const page = await openConsole();
     await page.getByLabel("SQL").fill("SELECT 'draft'");
     await page.reload();
@@ -46,14 +51,57 @@ describe("access", () => {
     assert.equal(await page.evaluate(() => sessionStorage.length + localStorage.length), 0);
   });
 
+  test("signing out ends the session on the peer and in every tab", async () => {
+    const first = await openConsole();
+    const replaced = await sessionOf(first);
+    const [linked, typed] = [await openConsole({ beside: first }), await newPage({ beside: first })];
+    await typed.goto(net.origin);
+    const [tabs, session] = [[first, linked, typed], await sessionOf(linked)];
+    for (const tab of tabs) assert.match(await run(tab, "SELECT 'private'"), /^complete/);
+    assert.ok(!(await stored(first)).includes(net.token));
+    await until("the second link has ended the first session", async () => !(await net.accepts(replaced)));
+
+    await linked.getByRole("button", { name: "Sign out" }).click();
+    for (const tab of tabs) {
+      await tab.getByLabel("Token").waitFor();
+      assert.doesNotMatch(await tab.content(), /private/);
+      await tab.waitForFunction(() => sessionStorage.getItem("sql") === null);
+    }
+    await until("the peer has ended the session", async () => !(await net.accepts(session)));
+
+    await linked.getByLabel("Token").fill(net.token);
+    await linked.keyboard.press("Enter");
+    for (const tab of tabs) await tab.locator("#tables h2").waitFor();
+  });
+
+  test("a session that the peer has ended says so, and keeps the draft", async () => {
+    const page = await openConsole();
+    await page.getByLabel("SQL").fill("SELECT 'draft'");
+    const headers = { Authorization: `Bearer ${await sessionOf(page)}` };
+    await fetch(`${net.origin}/console/session`, { method: "DELETE", headers });
+    await page.getByText("The session has ended").waitFor();
+    await page.goto(await net.link());
+    await page.locator("#tables h2").waitFor();
+    assert.equal(await page.getByLabel("SQL").inputValue(), "SELECT 'draft'");
+  });
+
+  test("signing out says if the peer has not heard of it", async () => {
+    const page = await openConsole();
+    await net.whileFrozen(async () => {
+      await page.getByRole("button", { name: "Sign out" }).click();
+      await page.getByText("the peer did not confirm it").waitFor();
+    });
+    assert.equal(await sessionOf(page), null);
+  });
+
   test("another origin can neither drive the API nor frame the console", async (t) => {
     const site = createServer((_, response) => response.setHeader("content-type", "text/html").end("<body>"));
     await once(site.listen(0, "127.0.0.1"), "listening");
     t.after(() => site.close().closeAllConnections());
     // The tab has been signed in, and the other site is even given the token and a code.
     const page = await plainPage();
-    await page.goto(net.origin);
-    await page.evaluate((token) => sessionStorage.setItem("token", token), net.token);
+    await page.goto(await net.link());
+    await page.getByLabel("SQL").waitFor();
     await page.goto(`http://127.0.0.1:${site.address().port}`);
     const code = (await net.link()).split("=")[1];
 
@@ -65,7 +113,7 @@ describe("access", () => {
       const frame = Object.assign(document.createElement("iframe"), { src: peer.origin });
       await new Promise((resolve) => document.body.appendChild(frame).addEventListener("load", resolve));
       return [
-        sessionStorage.getItem("token") ?? "",
+        localStorage.getItem("session") ?? "",
         await post("/v1/query", write, { mode: "no-cors", credentials: "include" }),
         await post("/v1/query", write, { headers: { Authorization: `Bearer ${peer.token}` } }),
         await post("/console/session", { code: peer.code }),

@@ -37,9 +37,13 @@ export function setUp(overlay = "baton") {
   });
 }
 
-/** A tab that is neither watched nor intercepted. Interception would answer CORS preflights itself. */
-export async function plainPage(options = {}) {
-  const page = await browser.newPage({ viewport: { width: 1280, height: 800 }, ...options });
+/**
+ * A tab that is neither watched nor intercepted. Interception would answer CORS preflights itself.
+ * It is in a browser of its own, unless it is to be `beside` another tab.
+ */
+export async function plainPage({ beside, ...options } = {}) {
+  const settings = { viewport: { width: 1280, height: 800 }, ...options };
+  const page = await (beside?.context() ?? await browser.newContext(settings)).newPage();
   page.setDefaultTimeout(PATIENCE_MS);
   return page;
 }
@@ -86,6 +90,11 @@ export async function run(page, sql) {
   await page.getByRole("button", { name: "Run" }).click();
   await page.locator("#verdict > *").first().waitFor();
   return page.locator("#verdict").textContent();
+}
+
+/** How far the page, or an element, could be scrolled sideways. */
+export function overflow(page, selector = "html") {
+  return page.locator(selector).evaluate((element) => element.scrollWidth - element.clientWidth);
 }
 
 export function shownRows(page) {

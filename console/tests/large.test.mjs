@@ -1,13 +1,9 @@
 import assert from "node:assert/strict";
 import { describe, test } from "node:test";
-import { BY_PRIORITY, PHONE, openConsole, run, screenshot, setUp, showPanel } from "./harness.mjs";
+import { BY_PRIORITY, PHONE, openConsole, overflow, run, screenshot, setUp, showPanel } from "./harness.mjs";
 import { network, partialReply } from "./mocks.mjs";
 
 const PANELS = ["Query", "Overlay", "Cells", "Load", "Views"];
-
-function overflow(page) {
-  return page.evaluate(() => document.documentElement.scrollWidth - document.documentElement.clientWidth);
-}
 
 async function runPartial(page, replies) {
   const body = partialReply(replies["/v1/peers"].peers, 256);
@@ -67,7 +63,7 @@ describe("256 peers", () => {
     await Promise.all([page.waitForEvent("download"), keyboard.press("Enter")]);
     await tabTo(page, page.getByRole("button", { name: "p-column" }));
     await keyboard.press("Enter");
-    assert.equal(await page.getByLabel("SQL").inputValue(), 'SELECT 1"p-column"');
+    assert.equal(await page.getByLabel("SQL").inputValue(), 'SELECT 1 "p-column"');
 
     await tabTo(page, page.getByRole("link", { name: "Overlay" }));
     await keyboard.press("Enter");

@@ -49,7 +49,7 @@ export function network({ kind = "baton", size = 256, offline = 12, name = (at) 
       views: [{
         name: name("-view"), mode: "replicated", sql: `SELECT ${column} FROM ${table}`, copies: 3,
         store: null, postgres: null, owners: size, owners_copied: size - 2, rows: 1_500_000, backlog: 120,
-        bytes_sent: 9e7, availability: 0.994,
+        bytes_sent: 9e7, availability: 0.994, problems: [],
       }],
       warnings: [],
     },

@@ -1,6 +1,7 @@
 import assert from "node:assert/strict";
 import { describe, test } from "node:test";
-import { net, openConsole, screenshot, setUp, showPanel } from "./harness.mjs";
+import { PHONE, net, openConsole, run, screenshot, setUp, showPanel } from "./harness.mjs";
+import { network } from "./mocks.mjs";
 import { until } from "./testnet.mjs";
 
 /** Sees five peers in the picture, kills one, and sees it move beside the picture. */
@@ -42,9 +43,44 @@ describe("panels on BATON", () => {
     await net.run("view", "add", "keys", "--mode", "central", "SELECT o_orderkey FROM orders");
     const page = await openConsole();
     const panel = await showPanel(page, "Views");
-    await panel.getByText("The week's cost needs a day of history").nth(1).waitFor();
+    // Heartbeats from five owners to three holders each, and from four to the store.
+    for (const size of ["221 MiB", "59.1 MiB"]) await panel.getByText(`Upkeep alone takes ${size} a week`).waitFor();
     assert.equal(await panel.locator(".plot").count(), 0);
     await screenshot(page, "views");
+  });
+
+  test("a broken view says so on its card", async () => {
+    await net.api("/v1/query", { sql: "CREATE TABLE notes (body TEXT)" });
+    await net.run("share", "notes");
+    await net.run("view", "add", "bodies", "--mode", "replicated", "SELECT body FROM notes");
+    const page = await openConsole();
+    const card = (await showPanel(page, "Views")).locator(".card", { hasText: "bodies" });
+    await card.getByText("current", { exact: true }).waitFor();
+    await net.run("unshare", "notes");
+    await card.getByText("broken").waitFor();
+    await card.getByText("no owner shares notes").waitFor();
+    assert.doesNotMatch(await card.textContent(), /100%/);
+  });
+
+  test("a price shows its age, and is kept when it cannot be renewed", async () => {
+    const page = await openConsole({ replies: network() });
+    await page.clock.install();
+    const panel = await showPanel(page, "Views");
+    await panel.getByText(/Priced \d+ s ago/).waitFor();
+    const error = { message: "this peer is handling too many requests" };
+    await page.route("**/v1/views/estimate", (route) => route.fulfill({ status: 503, json: { error } }));
+    await page.clock.setSystemTime(Date.now() + 3.5 * 3_600_000);
+    await panel.getByText(`It cannot be priced again: ${error.message}`).waitFor();
+    await panel.getByText("Priced 3 h ago").waitFor();
+  });
+
+  test("every hot range can be read, and ends below its bound", async () => {
+    const replies = network();
+    const ranges = Array.from({ length: 20 }, (_, at) => ({ from: `${at}0`, below: `${at}5` }));
+    replies["/v1/indexes"].indexes[0].hot_ranges = ranges;
+    const panel = await showPanel(await openConsole({ replies }), "Cells");
+    await panel.getByText("14 more").click();
+    await panel.getByRole("group", { name: "Hot values" }).getByText("190 to below 195").waitFor();
   });
 
   test("only the visible panel is polled, and none in a hidden tab", async () => {
@@ -54,7 +90,10 @@ describe("panels on BATON", () => {
     await page.evaluate(() => {
       const original = fetch;
       window.asked = [];
-      window.fetch = (path, request) => (window.asked.push(path), original(path, request));
+      window.fetch = (path, request) => {
+        if (path !== "/healthz") window.asked.push(path);
+        return original(path, request);
+      };
     });
     await page.clock.runFor(5000);
     await until("it asks again", () => page.evaluate(() => window.asked.length > 0));
@@ -79,6 +118,42 @@ describe("panels on BATON", () => {
     await page.unroute("**/v1/balance");
     await page.clock.runFor(3000);
     await alert.waitFor({ state: "hidden" });
+  });
+
+  test("a frozen peer is noticed however often the panel changes", async () => {
+    const page = await openConsole();
+    await showPanel(page, "Load");
+    const alert = page.getByText("Not live: the peer does not answer");
+    const names = ["Query", "Load"];
+    await net.whileFrozen(() => until("the page says so", async () => {
+      await page.getByRole("link", { name: names.reverse()[0] }).click();
+      return alert.isVisible();
+    }));
+    await alert.waitFor({ state: "hidden" });
+  });
+
+  test("a panel that was last seen long ago is faded until it is refreshed", async () => {
+    const page = await openConsole();
+    const panel = await showPanel(page, "Load");
+    await showPanel(page, "Cells");
+    await page.clock.setFixedTime(Date.now() + 60_000);
+    const opacity = () => panel.evaluate((element) => getComputedStyle(element).opacity);
+    await net.whileFrozen(async () => {
+      await showPanel(page, "Load");
+      assert.notEqual(await opacity(), "1");
+    });
+    await until("it is refreshed", async () => (await opacity()) === "1");
+  });
+
+  test("the banner for a dead peer stays in sight", async () => {
+    const page = await openConsole(PHONE);
+    await run(page, "SELECT o_orderdate, o_totalprice FROM orders LIMIT 40");
+    await page.route(/healthz|v1/, (route) => route.abort());
+    const alert = page.getByText(/Not live: the peer does not answer. What is shown is as of \d/);
+    await alert.waitFor();
+    assert.ok(await page.evaluate(() => (scrollTo(0, 1e6), scrollY)) > 300);
+    const { y } = await alert.boundingBox();
+    assert.ok(y >= 0 && y < 50, `${y}`);
   });
 
   test("the tree closes up without a dead peer", () => watchAPeerDie("A tree"));

@@ -42,6 +42,24 @@ describe("queries", () => {
     assert.doesNotMatch(await page.locator(".chart").innerHTML(), /NaN|Infinity/);
   });
 
+  test("a chart draws no ids or years unasked", async () => {
+    const page = await openConsole();
+    const chosen = (label) => page.getByLabel(label).evaluate((list) => list.selectedOptions[0].text);
+    for (const [columns, values, labels] of [
+      ["o_orderkey, o_custkey, o_totalprice", "o_totalprice", "o_orderkey"],
+      ["'a' AS shop, 2024 AS y, 7 AS customerId, 3 AS paid", "paid", "shop"],
+      ["5 AS sold, 24 AS year", "sold", "year"],
+      ["'a' AS shop, 2024 AS orders_per_year", "orders_per_year", "shop"],
+      ["o_clerk, o_custkey, 1999 AS founded", "Choose…", "o_clerk"],
+    ]) {
+      await run(page, `SELECT ${columns} FROM orders LIMIT 3`);
+      assert.deepEqual([await chosen("Values"), await chosen("Labels")], [values, labels]);
+    }
+    assert.equal(await page.locator(".bars").count(), 0);
+    await page.getByLabel("Values").selectOption("founded");
+    assert.equal(await page.locator(".bars li").count(), 3);
+  });
+
   test("no text in the file runs as a formula", async () => {
     const page = await openConsole();
     await run(page, `SELECT column1 AS "=name" FROM (VALUES ('=1+1'), ('+1'), ('-1'), ('@a'),
@@ -92,6 +110,15 @@ describe("queries", () => {
     await page.getByRole("button", { name: "Next" }).click();
     await page.getByRole("heading", { name: "Rows 101–200 of 15,000" }).waitFor();
     await screenshot(page, "wide");
+    for (const [typed, rows] of [["77", "7,601–7,700"], ["0", "1–100"], ["999", "14,901–15,000"]]) {
+      await page.getByLabel("Page").fill(typed);
+      await page.keyboard.press("Enter");
+      await page.getByRole("heading", { name: `Rows ${rows} of` }).waitFor();
+    }
+    for (const [name, rows] of [["First", "1–100"], ["Last", "14,901–15,000"]]) {
+      await page.getByRole("button", { name }).click();
+      await page.getByRole("heading", { name: `Rows ${rows} of` }).waitFor();
+    }
     assert.equal((await download(page)).text.trim().split("\r\n").length, 15_001);
   });
 
@@ -117,7 +144,12 @@ describe("queries", () => {
     await page.getByLabel("Timeout").fill("3600");
     await page.getByLabel("SQL").fill(`${counting(-1)} SELECT count(*) FROM n`);
     const atRest = await net.metric("requests");
-    for (const cancel of [() => page.keyboard.press("Escape"), () => page.locator("#cancel").click()]) {
+    const escapeAfter = (selector) => async () => {
+      await page.locator(selector).click();
+      await page.keyboard.press("Escape");
+    };
+    const button = () => page.locator("#cancel").click();
+    for (const cancel of [escapeAfter("#sql"), escapeAfter("header h1"), button]) {
       await page.keyboard.press("Control+Enter");
       await until("the peer runs it", async () => (await net.metric("requests")) > atRest);
       await Promise.all([page.waitForEvent("requestfailed"), cancel()]);

@@ -20,8 +20,8 @@ export class Testnet {
     process.on("exit", this.down);
     await this.testnet("up", "--peers", "5", "--scale", "0.01", "--overlay", overlay);
     this.peer = join(this.folder, "testnet", "p0");
-    const { http, token } = JSON.parse(await readFile(join(this.peer, "endpoint.json"), "utf8"));
-    Object.assign(this, { origin: `http://${http}`, token });
+    const { http, token, pid } = JSON.parse(await readFile(join(this.peer, "endpoint.json"), "utf8"));
+    Object.assign(this, { origin: `http://${http}`, token, pid });
   }
 
   /** It is synchronous so that it can run on exit too. */
@@ -40,6 +40,20 @@ export class Testnet {
 
   run(...args) {
     return trawl(this.peer, ...args);
+  }
+
+  /** Suspends p0 for the length of an action. */
+  async whileFrozen(action) {
+    process.kill(this.pid, "SIGSTOP");
+    try {
+      await action();
+    } finally {
+      process.kill(this.pid, "SIGCONT");
+    }
+  }
+
+  async accepts(token) {
+    return (await fetch(`${this.origin}/v1/schema`, { headers: { Authorization: `Bearer ${token}` } })).ok;
   }
 
   /** An address that signs in once. */

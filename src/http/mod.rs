@@ -1,5 +1,6 @@
 //! The HTTP interface. `docs/http.md` describes it for users.
 
+mod access;
 mod console;
 mod failure;
 mod follows;
@@ -14,9 +15,9 @@ use std::time::Duration;
 
 use axum::body::Body;
 use axum::extract::rejection::QueryRejection;
-use axum::extract::{Path, Query, Request, State};
+use axum::extract::{Path, Query, State};
 use axum::http::{StatusCode, header};
-use axum::middleware::{self, Next};
+use axum::middleware;
 use axum::response::Response;
 use axum::routing::{get, post};
 use axum::serve::ListenerExt;
@@ -53,8 +54,12 @@ pub(crate) async fn serve(
     token: Secret,
     stopping: oneshot::Receiver<()>,
 ) {
-    let door = console::Door::new(token);
-    let issuer = Arc::clone(&door);
+    let access = access::Access::new(token);
+    let issuer = Arc::clone(&access);
+    let credentials = Router::new()
+        .route("/v1/console", post(async move || issuer.issue_code()))
+        .route("/v1/invite", get(async |peer: Peer| Json(Invite { ticket: peer.invite().to_string() })))
+        .route_layer(middleware::from_fn_with_state(Arc::clone(&access), access::require_token));
     let routes = Router::new()
         .route("/v1/query", post(query))
         .route("/v1/import", post(import))
@@ -76,9 +81,8 @@ pub(crate) async fn serve(
             get(|peer, id| running(peer, id, false)).delete(|peer, id| running(peer, id, true)),
         )
         .route("/v1/overlay", get(overlay))
-        .route("/v1/console", post(async move || issuer.issue()))
         .route("/metrics", get(async |peer: Peer| ([(header::CONTENT_TYPE, OPEN_METRICS)], peer.metrics())))
-        .route("/v1/invite", get(async |peer: Peer| Json(Invite { ticket: peer.invite().to_string() })))
+        .merge(credentials)
         .fallback(async || {
             failure::respond(StatusCode::NOT_FOUND, "not_found", "there is no such route".into())
         })
@@ -89,23 +93,13 @@ pub(crate) async fn serve(
                 "this route takes another method".into(),
             )
         })
-        .layer(middleware::from_fn_with_state(token, authorize))
+        .layer(middleware::from_fn_with_state(Arc::clone(&access), access::authorize))
         .route("/healthz", get(async || Json(serde_json::json!({"status": "ok"}))))
-        .merge(console::routes(door))
+        .merge(console::routes(access))
         .with_state(service);
     let listener = listener.tap_io(|socket| drop(socket.set_nodelay(true)));
     let _ =
         axum::serve(listener, routes).with_graceful_shutdown(async { stopping.await.unwrap_or(()) }).await;
-}
-
-async fn authorize(State(token): State<Secret>, request: Request, next: Next) -> Result<Response, Error> {
-    let credentials =
-        request.headers().get(header::AUTHORIZATION).and_then(|value| value.to_str().ok()?.split_once(' '));
-    let offered = credentials.filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer"));
-    if offered.and_then(|(_, offered)| Secret::try_from(offered.trim().to_owned()).ok()) != Some(token) {
-        return Err(Error::Unauthorized);
-    }
-    Ok(next.run(request).await)
 }
 
 /// Reads a body as JSON, whatever type it claims to be. An empty one has no fields.
