@@ -113,3 +113,14 @@ pub(crate) fn describe_ranges(ranges: &[HotRange]) -> String {
     let more = (ranges.len() > LISTED_RANGES).then(|| format!("{} more", ranges.len() - LISTED_RANGES));
     listed.chain(more).collect::<Vec<_>>().join(", ")
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_range_ends_below_its_bound() {
+        let range = HotRange { from: Some("10".to_owned()), below: Some("20".to_owned()) };
+        assert_eq!(describe_ranges(&[range]), "10 to below 20");
+    }
+}
