@@ -151,8 +151,9 @@ fn a_stored_index_is_used_and_an_old_ticket_admits_a_peer() {
         let _kiosk = network.start_kiosk();
         eventually("the index answered alone", || {
             let answer = network.depot.ask("SELECT id FROM orders WHERE price = 64");
-            assert!(!missing(&answer).is_empty() || answer["rows"] == json!([[21]]), "{answer}");
-            missing(&answer).is_empty() && answer["stats"]["owners_asked"] == 0
+            let is_complete = answer["completeness"]["status"] == "complete";
+            assert!(!is_complete || answer["rows"] == json!([[21]]), "{answer}");
+            is_complete && answer["stats"]["owners_asked"] == 0
         });
 
         let ticket = fs::read_to_string(network.release.join("ticket.txt")).unwrap();

@@ -81,6 +81,8 @@ REQUESTS: list[tuple[str, object]] = [
     ("POST /v1/forget", {"name": "kiosk", "force": True}),
     ("POST /v1/leave", {"force": True}),
 ]
+SIMULATIONS = ["balance --duration=10s", "churn --duration=10s", "cube --rows=100", "routing", "sampling", "views"]
+SIMULATIONS += ["index --duration=10s --warm-up=10s --rows=10"]
 # What these hold depends on time and chance. tests/daemon/library.rs pins their fields.
 VARYING = {"estimates", "distributions", "summaries", "links", "set", "holders", "keys", "node", "hosts"}
 VARYING |= {"hot_ranges", "forecast", "central", "replicated", "estimate", "plan", "recent"}
@@ -214,8 +216,13 @@ def routes(hub: Peer) -> Iterator[str]:
 def reports(binary: Path, root: Path) -> Iterator[str]:
     """The JSON of commands that need no peer, and so have no route."""
     (root / "queries.hgr").write_text("2 4\n1 2\n3 4\n")
-    output = run(binary, "decluster", root / "queries.hgr", "--parts=2", "--format=json").stdout
-    return (f"trawl decluster prints {field}" for field in fields(json.loads(output)))
+    runs = {f"sim {line.split()[0]}": [*line.split()[1:], "--peers=4"] for line in SIMULATIONS}
+    runs["decluster"] = [str(root / "queries.hgr"), "--parts=2"]
+    for command, arguments in runs.items():
+        done = run(binary, *command.split(), *arguments, "--format=json")
+        if not done.stdout:
+            sys.exit(f"trawl {command} failed: {done.stderr}")
+        yield from (f"trawl {command} prints {field}" for field in fields(json.loads(done.stdout)))
 
 
 def interface(binary: Path) -> set[str]:
