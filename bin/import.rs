@@ -37,7 +37,7 @@ pub(crate) struct Dialect {
     /// The file's encoding, such as windows-1252 [default: UTF-8 or UTF-16]
     #[arg(long)]
     encoding: Option<String>,
-    /// What comes before a number's fraction [default: what the file shows]
+    /// What comes before a number's fraction; also reads numbers in JSON and xlsx strings [default: what the file shows]
     #[arg(long)]
     decimal: Option<Decimal>,
     /// How to read a date such as 01/02/2024 [default: what the file shows]

@@ -1,6 +1,8 @@
 //! Dates as people write them.
 
-use jiff::civil::{Date, Time};
+use jiff::civil::Date;
+
+use super::times::{self, ParsedTime};
 
 const MONTHS: [&str; 12] = [
     "january",
@@ -20,39 +22,50 @@ const WEEKDAYS: [&str; 7] = ["monday", "tuesday", "wednesday", "thursday", "frid
 /// As in POSIX, a year of two digits lies from 1969 to 2068.
 const FIRST_SHORT_YEAR: i16 = 1969;
 
-pub(super) struct Spelled {
-    /// In ISO 8601, if the day comes first and if the month does. It is at least one of them.
-    pub(super) readings: [Option<String>; 2],
+pub(super) struct ParsedDate<'a> {
+    /// If the day comes first, and if the month does. It is at least one of them.
+    pub(super) readings: [Option<Date>; 2],
+    pub(super) time: Option<ParsedTime<'a>>,
+    /// Apart from its zone.
+    pub(super) is_iso: bool,
+    /// Between the date and the time.
+    pub(super) has_t: bool,
     pub(super) has_short_year: bool,
     /// Such a date has the day first unless something says otherwise.
     pub(super) is_dotted: bool,
 }
 
-pub(super) enum Found {
-    /// It is ISO 8601 already, and is kept as it is.
-    Standard,
-    Other(Spelled),
-}
-
-pub(super) fn read(text: &str) -> Option<Found> {
+pub(super) fn read(text: &str) -> Option<ParsedDate<'_>> {
     let text = text.trim();
-    if !(6..=48).contains(&text.len()) || !text.contains(|c: char| c.is_ascii_digit()) {
+    if !(6..=80).contains(&text.len()) || !text.contains(|c: char| c.is_ascii_digit()) {
         return None;
     }
-    if let [b'0'..=b'9', _, _, _, b'-', _, _, b'-', _, _, rest @ ..] = text.as_bytes()
-        && text.get(..10).is_some_and(|date| date.parse::<Date>().is_ok())
-        && matches!(rest, [] | [b' ' | b'T', _, _, b':', ..])
-        && !text.ends_with(['m', 'M'])
-    {
-        return Some(Found::Standard);
-    }
-    let (date, time) = match text.find(':') {
-        Some(colon) => {
-            let (date, time) = text.split_at(text[..colon].rfind([' ', 'T'])?);
-            (date, format!(" {}", read_time(&time[1..])?))
+    let Some(colon) = text.find(':') else { return read_day(text) };
+    let (day, rest) = text.split_at(text[..colon].rfind([' ', 'T', 't'])?);
+    let (date, time) = match (times::read(&rest[1..]), rest[1..].rsplit_once(' ')) {
+        (Some(time), _) => (read_day(day.strip_suffix(" at").unwrap_or(day))?, time),
+        // Unix puts the year last: Wed Jan 31 15:05:00 UTC 2024.
+        (None, Some((time, year))) if year.len() == 4 => {
+            (read_day(&format!("{day} {year}"))?, times::read(time)?)
         }
-        None => (text, String::new()),
+        (None, _) => return None,
     };
+    let is_iso = date.is_iso && time.is_iso && !rest.starts_with('t');
+    Some(ParsedDate { time: Some(time), is_iso, has_t: rest.starts_with('T'), ..date })
+}
+
+fn read_day(date: &str) -> Option<ParsedDate<'static>> {
+    let plain = ParsedDate {
+        readings: [None; 2],
+        time: None,
+        is_iso: false,
+        has_t: false,
+        has_short_year: false,
+        is_dotted: false,
+    };
+    if let [b'0'..=b'9', _, _, _, b'-', _, _, b'-', _, _] = date.as_bytes() {
+        return Some(ParsedDate { readings: [Some(date.parse().ok()?); 2], is_iso: true, ..plain });
+    }
     let is_weekday = |part: &&str| find_name(&WEEKDAYS, part).is_some();
     let parts: Vec<&str> = date
         .split([' ', '/', '-', '.', ',', '\u{a0}'])
@@ -80,13 +93,13 @@ pub(super) fn read(text: &str) -> Option<Found> {
         (2, year) => FIRST_SHORT_YEAR + (year - FIRST_SHORT_YEAR).rem_euclid(100),
         _ => return None,
     };
-    let readings =
-        orders.map(|(day, month)| Some(format!("{}{time}", Date::new(full_year, month?, day?).ok()?)));
-    readings.iter().any(Option::is_some).then_some(Found::Other(Spelled {
+    let readings = orders.map(|(day, month)| Date::new(full_year, month?, day?).ok());
+    readings.iter().any(Option::is_some).then_some(ParsedDate {
         readings,
         has_short_year: year.len() == 2,
         is_dotted: marks.first() == Some(&'.'),
-    }))
+        ..plain
+    })
 }
 
 /// A day or a month, which may be written as in "1st".
@@ -102,11 +115,4 @@ fn find_name(names: &[&str], part: &str) -> Option<i8> {
         part.len() >= 3 && name.get(..part.len()).is_some_and(|start| start.eq_ignore_ascii_case(part))
     };
     names.iter().position(is_it).map(|at| at as i8 + 1)
-}
-
-fn read_time(text: &str) -> Option<Time> {
-    let text = text.replace([' ', '\u{202f}'], "");
-    ["%H:%M:%S%.f", "%H:%M", "%I:%M:%S%.f%p", "%I:%M%p"]
-        .into_iter()
-        .find_map(|format| Time::strptime(format, &text).ok())
 }

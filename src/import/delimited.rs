@@ -9,7 +9,8 @@ use trawl_sql::limits::{MIB, VALUE_BYTES};
 
 use super::opening::not_utf8;
 use super::quoting::Quoting;
-use super::sheet::{Layout, Record, Sheet, Sink};
+use super::record::{InputRecord, Layout, Sink};
+use super::sheet::Sheet;
 use super::{Error, Options, Quotes};
 
 /// Of two that fit equally well, the later is taken: a comma may also be a decimal mark.
@@ -58,7 +59,7 @@ pub(super) fn read(
     let line_end = if sample.contains(&b'\n') || !sample.contains(&b'\r') { '\n' } else { '\r' };
     let whole = text.chain(Cursor::new(format!("{line_end}{END_MARK}{line_end}")));
     let mut reader = dialect(delimiter, options.quotes).from_reader(Metered(whole, line_end as u8, &meter));
-    let (mut sheet, mut record) = (Sheet::new(options, false, sink), Record::default());
+    let (mut sheet, mut record) = (Sheet::new(options, false, sink), InputRecord::default());
     loop {
         let read = reader.read_record(&mut record.texts);
         let (last_line, all) =
@@ -74,8 +75,10 @@ pub(super) fn read(
             Ok(_) if all == END_MARK => {
                 return Ok(Layout { favours_commas: delimiter == b';', ..sheet.finish()? });
             }
+            // Files that were joined may each have that first line.
+            Ok(true) if (declared.is_some() && line == 1) || (all == "sep=" && record.len() == 2) => {}
             // DOS ended its files with that character.
-            Ok(true) if (declared.is_some() && line == 1) || all == "\x1a" => {}
+            Ok(true) if all == "\x1a" => {}
             Ok(true) if !is_unclosed => (record.line = line, sheet.push(&mut record)?).1,
             Ok(_) => {
                 return Err(Error::Input(format!(

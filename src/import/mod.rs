@@ -2,14 +2,21 @@
 //!
 //! Neither pass holds more than a few records. `docs/import.md` gives the rules.
 
-mod census;
+mod concatenation;
+mod conversion;
+mod date_format;
 mod dates;
 mod delimited;
+mod header;
+mod inference;
 mod json;
+mod merges;
 mod numbers;
 mod opening;
 mod quoting;
+mod record;
 mod sheet;
+mod times;
 mod workbook;
 
 use std::fs::File;
@@ -17,8 +24,9 @@ use std::fs::File;
 use serde::{Deserialize, Serialize};
 use trawl_model::{Column, Table, Value, ValueRef};
 
-use census::{Census, Habits, Reading};
-use sheet::{Field, Layout, Record};
+use conversion::Conversion;
+use inference::{Decision, FileContext, TypeInference};
+use record::{InputRecord, Layout};
 
 /// SQLite's limit.
 const MAX_COLUMNS: usize = 2000;
@@ -79,8 +87,8 @@ pub struct Source {
     file: File,
     options: Options,
     /// Each with its field in the file.
-    columns: Vec<(usize, String, Census)>,
-    habits: Habits,
+    columns: Vec<(usize, String, TypeInference)>,
+    context: FileContext,
     warnings: Vec<String>,
 }
 
@@ -89,7 +97,7 @@ pub struct Plan {
     /// The columns that the file fills, as they are or will be declared.
     pub table: Table,
     /// For each of those, its field in the file and how that is read.
-    fields: Vec<(usize, Reading)>,
+    fields: Vec<(usize, Conversion)>,
     warnings: Vec<String>,
 }
 
@@ -105,36 +113,48 @@ impl Source {
         options: &Options,
         mut on_row: impl FnMut() -> Result<(), trawl_sql::Error>,
     ) -> Result<Self, Error> {
-        let mut censuses: Vec<Census> = Vec::new();
-        let Layout { header, warnings, favours_commas } = opening::read(&file, options, &mut |record| {
-            check_width(record.len())?;
-            censuses.resize_with(record.len().max(censuses.len()), Census::default);
-            censuses
-                .iter_mut()
-                .zip(record.iter())
-                .for_each(|(census, field)| census.count(field, record.line));
-            Ok(on_row()?)
-        })?;
+        let mut inferences: Vec<TypeInference> = Vec::new();
+        let Layout { header, mut warnings, column_warnings, favours_commas } =
+            opening::read(&file, options, &mut |record| {
+                check_width(record.len())?;
+                inferences.resize_with(record.len().max(inferences.len()), TypeInference::default);
+                inferences
+                    .iter_mut()
+                    .zip(record.iter())
+                    .for_each(|(inference, field)| inference.add(field, record.line));
+                Ok(on_row()?)
+            })?;
         check_width(header.len())?;
-        censuses.resize_with(header.len(), Census::default);
-        let habits = Habits::of(&censuses, options, favours_commas);
-        Ok(Self {
-            file,
-            options: options.clone(),
-            columns: name_columns(header, censuses)?,
-            habits,
-            warnings,
-        })
+        inferences.resize_with(header.len(), TypeInference::default);
+        let columns = name_columns(header, inferences)?;
+        for (field, name, _) in &columns {
+            let about_it = column_warnings.iter().filter(|(at, _)| at == field);
+            warnings.extend(about_it.map(|(_, warning)| format!("{name} {warning}")));
+        }
+        let named = columns.iter().map(|(_, name, inference)| (name.as_str(), inference));
+        let context = FileContext::new(named, options, favours_commas);
+        Ok(Self { file, options: options.clone(), columns, context, warnings })
     }
 
     /// Takes each column's type from this peer's table if it has one, else from the network's, else
     /// from the values.
     pub fn plan(&self, name: &str, local: Option<&Table>, network: Option<&Table>) -> Result<Plan, Error> {
+        self.plan_append(name, local, network, |_| None)
+    }
+
+    /// `stored` gives a text that a column of `local` already has, so that new dates are spelled like the old.
+    pub(crate) fn plan_append(
+        &self,
+        name: &str,
+        local: Option<&Table>,
+        network: Option<&Table>,
+        mut stored: impl FnMut(&Column) -> Option<String>,
+    ) -> Result<Plan, Error> {
         if name.trim().is_empty() {
             return Err(Error::Input("the table needs a name".to_owned()));
         }
         let (known, mut columns, mut warnings) = (local.or(network), Vec::new(), self.warnings.clone());
-        for (field, header, census) in &self.columns {
+        for (field, header, inference) in &self.columns {
             let position = known.and_then(|table| find_column(table, header));
             if let (None, Some(local)) = (position, local) {
                 let names: Vec<&str> = local.columns.iter().map(|column| column.name.as_str()).collect();
@@ -145,10 +165,13 @@ impl Source {
                 )));
             }
             let declared = known.zip(position).map(|(table, at)| table.columns[at].clone());
-            let (affinity, reading, warning) = census.settle(
+            let has_stored_dates = local.is_some() && inference.is_dates();
+            let stored = declared.as_ref().filter(|_| has_stored_dates).and_then(&mut stored);
+            let Decision { affinity, conversion, warnings: about_it } = inference.decide(
                 declared.as_ref().map_or(header, |column| &column.name),
                 declared.as_ref().map(|column| column.affinity),
-                &self.habits,
+                stored.as_deref(),
+                &self.context,
             )?;
             let column = declared.unwrap_or_else(|| Column::new(header, affinity));
             if columns
@@ -160,8 +183,8 @@ impl Source {
                     column.name
                 )));
             }
-            warnings.extend(warning);
-            columns.push((position.unwrap_or(usize::MAX), (*field, reading), column));
+            warnings.extend(about_it);
+            columns.push((position.unwrap_or(usize::MAX), (*field, conversion), column));
         }
         columns.sort_by_key(|(position, (field, _), _)| (*position, *field));
         let (fields, columns) = columns.into_iter().map(|(_, field, column)| (field, column)).unzip();
@@ -179,13 +202,13 @@ impl Source {
         mut store: impl FnMut(&[ValueRef<'_>]) -> Result<(), trawl_sql::Error>,
     ) -> Result<Loaded, Error> {
         let mut rows = 0;
-        opening::read(&self.file, &self.options, &mut |record: &Record| {
-            let fields = || plan.fields.iter().map(|(field, reading)| (record.get(*field), reading));
+        opening::read(&self.file, &self.options, &mut |record: &InputRecord| {
+            let fields = || plan.fields.iter().map(|(field, conversion)| (record.get(*field), conversion));
             let converted: Vec<Option<Value>> =
-                fields().map(|(field, reading)| reading.convert(field)).collect();
+                fields().map(|(field, conversion)| conversion.apply(field)).collect();
             let row: Vec<ValueRef<'_>> = (converted.iter().zip(fields()))
                 .map(|(value, (field, _))| {
-                    value.as_ref().map_or(ValueRef::Text(Field::text(field).as_bytes()), Value::as_ref)
+                    value.as_ref().map_or(ValueRef::Text(field.text.as_bytes()), Value::as_ref)
                 })
                 .collect();
             rows += 1;
@@ -224,17 +247,20 @@ fn find_column(table: &Table, header: &str) -> Option<usize> {
     })
 }
 
-fn name_columns(header: Vec<String>, censuses: Vec<Census>) -> Result<Vec<(usize, String, Census)>, Error> {
+fn name_columns(
+    header: Vec<String>,
+    inferences: Vec<TypeInference>,
+) -> Result<Vec<(usize, String, TypeInference)>, Error> {
     let tidy = |name: String| name.split_whitespace().collect::<Vec<_>>().join(" ");
     let named = header
         .into_iter()
         .map(tidy)
-        .zip(censuses)
+        .zip(inferences)
         .enumerate()
-        .map(|(field, (name, census))| (field, name, census));
+        .map(|(field, (name, inference))| (field, name, inference));
     // Spreadsheets leave empty columns around a table.
     let mut columns: Vec<_> =
-        named.filter(|(_, name, census)| !name.is_empty() || !census.is_empty()).collect();
+        named.filter(|(_, name, inference)| !name.is_empty() || !inference.is_empty()).collect();
     // One unnamed column is usually a row number. More mean that this line is no header.
     if columns.is_empty() || columns.iter().filter(|(_, name, _)| name.is_empty()).count() > 1 {
         return Err(Error::Input(

@@ -1,10 +1,52 @@
 //! Numbers as people write them.
 
+use std::net::Ipv4Addr;
+
 use trawl_model::Value;
 
 use super::Decimal;
+use super::record::{Field, FieldKind};
 
 const NULL_MARKS: [&str; 6] = ["", "NA", "N/A", "#N/A", "NULL", "\\N"];
+/// What programs and people put where they have no number. Each could also mean something, so a warning tells of it.
+const PLACEHOLDERS: &[&str] = &[
+    "-",
+    "--",
+    "---",
+    "–",
+    "—",
+    "−",
+    ".",
+    "..",
+    "...",
+    "?",
+    "NaN",
+    "-NaN",
+    "NaT",
+    "None",
+    "nil",
+    "(null)",
+    "<NA>",
+    "#NA",
+    "n.a.",
+    "n.a",
+    "undefined",
+    "missing",
+    "inf",
+    "+inf",
+    "-inf",
+    "Infinity",
+    "+Infinity",
+    "-Infinity",
+    "∞",
+    "-∞",
+    "#DIV/0!",
+    "#VALUE!",
+    "#REF!",
+    "#NUM!",
+    "#NAME?",
+    "#NULL!",
+];
 /// These only ever group digits.
 const SPACERS: [char; 6] = [' ', '\u{a0}', '\u{202f}', '\u{2009}', '\'', '’'];
 const CURRENCIES: [char; 6] = ['$', '€', '£', '¥', '₹', '￥'];
@@ -20,9 +62,11 @@ pub(super) enum Number {
 pub(super) enum Spelling {
     /// NULL in a numeric column.
     Null,
+    /// Such as `NaN` or `-`.
+    Placeholder,
     /// What it is with a decimal point, and with a decimal comma. It is at least one of them.
     Number([Option<Number>; 2], Option<char>),
-    /// Digits that a number would not keep: `00501`, `+4930123`, or more than 64 bits of them.
+    /// Digits that a number would not keep: `00501`, `+4930123`, `10.0.0.1`, or more than 64 bits of them.
     Code,
     /// Nearly a number, such as `12%` or `1,2,3`.
     Odd,
@@ -32,6 +76,20 @@ pub(super) enum Spelling {
 impl Spelling {
     pub(super) fn is_number(self) -> bool {
         matches!(self, Self::Number(..))
+    }
+
+    pub(super) fn is_missing(self) -> bool {
+        matches!(self, Self::Null | Self::Placeholder)
+    }
+}
+
+impl Number {
+    /// Whether a program would write it as `text`.
+    pub(super) fn is_spelled(self, text: &str) -> bool {
+        match self {
+            Self::Integer(integer) => integer.to_string() == text,
+            Self::Real(real) => real.to_string() == text,
+        }
     }
 }
 
@@ -44,11 +102,37 @@ impl From<Number> for Value {
     }
 }
 
+pub(super) fn is_address(text: &str) -> bool {
+    text.parse::<Ipv4Addr>().is_ok()
+}
+
+/// `text` is trimmed.
+pub(super) fn read_missing(text: &str) -> Option<Spelling> {
+    if text.starts_with(|c: char| c.is_ascii_digit()) {
+        return None;
+    }
+    let is_among = |marks: &[&str], text: &str| marks.iter().any(|mark| mark.eq_ignore_ascii_case(text));
+    // Accounting formats put the currency's sign beside a dash too.
+    let is_placeholder = || is_among(PLACEHOLDERS, text.trim_matches(CURRENCIES).trim());
+    if is_among(&NULL_MARKS, text) {
+        Some(Spelling::Null)
+    } else {
+        is_placeholder().then_some(Spelling::Placeholder)
+    }
+}
+
+pub(super) fn read_field(field: Field<'_>) -> Spelling {
+    match (field.kind, read(field.text)) {
+        (FieldKind::Number, Spelling::Number([number, _], _)) => Spelling::Number([number; 2], None),
+        (_, spelling) => spelling,
+    }
+}
+
 /// A number also comes with its currency's sign, if it has one.
 pub(super) fn read(text: &str) -> Spelling {
     let text = text.trim();
-    if NULL_MARKS.iter().any(|mark| mark.eq_ignore_ascii_case(text)) {
-        return Spelling::Null;
+    if let Some(missing) = read_missing(text) {
+        return missing;
     }
     // Accountants put a loss in parentheses, and some programs put its sign last.
     let enclosed = text.strip_prefix('(').and_then(|rest| rest.strip_suffix(')'));
@@ -75,6 +159,7 @@ pub(super) fn read(text: &str) -> Spelling {
         }),
     };
     match readings {
+        [None, None] if is_address(text) => Spelling::Code,
         [None, None]
             if digits.chars().all(|c| c.is_ascii_digit() || ",.%".contains(c) || SPACERS.contains(&c))
                 && digits.contains(char::is_numeric) =>

@@ -7,7 +7,8 @@ use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
 use encoding_rs_io::DecodeReaderBytesBuilder;
 use flate2::bufread::MultiGzDecoder;
 
-use super::sheet::{Layout, Sink};
+use super::concatenation::WithoutBoms;
+use super::record::{Layout, Sink};
 use super::{Error, Options, delimited, json, workbook};
 
 const SAMPLE_BYTES: u64 = 64 * 1024;
@@ -40,7 +41,7 @@ pub(super) fn read(mut file: &File, options: &Options, sink: Sink<'_>) -> Result
     let mut decoder = DecodeReaderBytesBuilder::new();
     // UTF-8 passes through unchecked, so that the line of a bad byte can be named.
     decoder.encoding(encoding(&start, options)?).bom_override(true).utf8_passthru(true).strip_bom(true);
-    let (sample, text) = sampled(decoder.build(bytes))?;
+    let (sample, text) = sampled(WithoutBoms::new(BufReader::new(decoder.build(bytes))))?;
     let lines = sample.split(|byte| *byte == b'\n').filter(|line| !json::is_remark(line));
     let mut marks = lines.flatten().filter(|byte| !byte.is_ascii_whitespace());
     match (marks.next(), marks.next()) {

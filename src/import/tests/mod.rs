@@ -1,3 +1,8 @@
+mod concatenation;
+mod dates;
+mod numbers;
+mod workbooks;
+
 use std::io::Write;
 
 use trawl_model::Affinity;
@@ -10,13 +15,50 @@ struct Read {
     warnings: Vec<String>,
 }
 
-fn read_into(bytes: &[u8], options: &Options, network: Option<&Table>) -> Result<Read, Error> {
+impl Read {
+    /// Its values in a row, with texts in single quotes.
+    fn column(&self, at: usize) -> String {
+        let spell = |row: &Vec<Value>| match row[at].as_ref() {
+            ValueRef::Null => "NULL".to_owned(),
+            ValueRef::Integer(integer) => integer.to_string(),
+            ValueRef::Real(real) => format!("{real:?}"),
+            ValueRef::Text(bytes) | ValueRef::Blob(bytes) => format!("'{}'", String::from_utf8_lossy(bytes)),
+        };
+        self.rows.iter().map(spell).collect::<Vec<_>>().join(" ")
+    }
+
+    #[track_caller]
+    fn assert_warns(&self, start: &str) {
+        assert!(
+            self.warnings.iter().any(|warning| warning.starts_with(start)),
+            "{start}: {:?}",
+            self.warnings
+        );
+    }
+}
+
+fn survey(bytes: &[u8], options: &Options) -> Result<Source, Error> {
     let mut file = tempfile::tempfile().unwrap();
     file.write_all(bytes).unwrap();
-    let source = Source::survey(file, options, || Ok(()))?;
-    let plan = source.plan("t", None, network)?;
+    Source::survey(file, options, || Ok(()))
+}
+
+fn read_into(bytes: &[u8], options: &Options, network: Option<&Table>) -> Result<Read, Error> {
+    let source = survey(bytes, options)?;
+    convert(&source, &source.plan("t", None, network)?)
+}
+
+/// Into a table whose only column is `v`, and has the value `stored`.
+fn append(bytes: impl AsRef<[u8]>, affinity: Affinity, stored: Option<&str>) -> Read {
+    let local = Table { name: "t".to_owned(), columns: vec![Column::new("v", affinity)] };
+    let source = survey(bytes.as_ref(), &Options::default()).unwrap();
+    convert(&source, &source.plan_append("t", Some(&local), None, |_| stored.map(str::to_owned)).unwrap())
+        .unwrap()
+}
+
+fn convert(source: &Source, plan: &Plan) -> Result<Read, Error> {
     let mut rows = Vec::new();
-    let loaded = source.convert(&plan, |row| {
+    let loaded = source.convert(plan, |row| {
         rows.push(row.iter().copied().map(Value::from).collect());
         Ok(())
     })?;
