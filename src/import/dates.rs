@@ -21,6 +21,7 @@ const MONTHS: [&str; 12] = [
 const WEEKDAYS: [&str; 7] = ["monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday"];
 /// As in POSIX, a year of two digits lies from 1969 to 2068.
 const FIRST_SHORT_YEAR: i16 = 1969;
+const LONGEST: usize = 80;
 
 pub(super) struct ParsedDate<'a> {
     /// If the day comes first, and if the month does. It is at least one of them.
@@ -37,7 +38,7 @@ pub(super) struct ParsedDate<'a> {
 
 pub(super) fn read(text: &str) -> Option<ParsedDate<'_>> {
     let text = text.trim();
-    if !(6..=80).contains(&text.len()) || !text.contains(|c: char| c.is_ascii_digit()) {
+    if !(6..=LONGEST).contains(&text.len()) || !text.contains(|c: char| c.is_ascii_digit()) {
         return None;
     }
     let Some(colon) = text.find(':') else { return read_day(text) };
@@ -52,6 +53,16 @@ pub(super) fn read(text: &str) -> Option<ParsedDate<'_>> {
     };
     let is_iso = date.is_iso && time.is_iso && !rest.starts_with('t');
     Some(ParsedDate { time: Some(time), is_iso, has_t: rest.starts_with('T'), ..date })
+}
+
+/// Whether a date is followed by something like a time, as in `1/31/2024 3 PM`.
+pub(super) fn begins_with_date(text: &str) -> bool {
+    let mut gaps = text.match_indices([' ', 'T', ':']).take(4).map(|(at, _)| at);
+    gaps.any(|at| {
+        at <= LONGEST
+            && text[at + 1..].starts_with(|c: char| c.is_ascii_digit())
+            && read_day(&text[..at]).is_some()
+    })
 }
 
 fn read_day(date: &str) -> Option<ParsedDate<'static>> {

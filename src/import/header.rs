@@ -1,5 +1,7 @@
 //! Finding the header among the first rows of a CSV file or a worksheet.
 
+use std::collections::HashSet;
+
 use super::numbers::{self, Spelling};
 use super::record::{FieldKind, InputRecord};
 use super::{Error, concatenation, dates};
@@ -95,7 +97,16 @@ fn stack(rows: &[InputRecord], is_named: bool) -> Option<(InputRecord, usize)> {
         }
         (names, height) = (joined, height + 1);
     }
-    (height > 1).then_some((names, height))
+    (height > 1).then(|| (shortened(names, &rows[height - 1]), height))
+}
+
+/// Leaves out the groups' names if those of the lowest row tell the columns apart.
+fn shortened(names: InputRecord, lowest: &InputRecord) -> InputRecord {
+    let name = |at: usize| if lowest.is_filled(at) { lowest.get(at).text } else { names.get(at).text };
+    let short = InputRecord { texts: (0..names.len()).map(name).collect(), ..names.clone() };
+    let mut seen = HashSet::new();
+    let is_enough = short.filled().all(|name| is_word(name) && seen.insert(name.to_lowercase()));
+    if is_enough { short } else { names }
 }
 
 fn began_above(row: &InputRecord, at: usize) -> bool {

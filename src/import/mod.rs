@@ -22,7 +22,7 @@ mod workbook;
 use std::fs::File;
 
 use serde::{Deserialize, Serialize};
-use trawl_model::{Column, Table, Value, ValueRef};
+use trawl_model::{Affinity, Column, Table, Value, ValueRef};
 
 use conversion::Conversion;
 use inference::{Decision, FileContext, TypeInference};
@@ -165,8 +165,10 @@ impl Source {
                 )));
             }
             let declared = known.zip(position).map(|(table, at)| table.columns[at].clone());
-            let has_stored_dates = local.is_some() && inference.is_dates();
-            let stored = declared.as_ref().filter(|_| has_stored_dates).and_then(&mut stored);
+            let may_have_dates = |column: &&Column| {
+                local.is_some() && !matches!(column.affinity, Affinity::Integer | Affinity::Real)
+            };
+            let stored = declared.as_ref().filter(may_have_dates).and_then(&mut stored);
             let Decision { affinity, conversion, warnings: about_it } = inference.decide(
                 declared.as_ref().map_or(header, |column| &column.name),
                 declared.as_ref().map(|column| column.affinity),

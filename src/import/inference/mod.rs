@@ -27,6 +27,8 @@ pub(super) struct TypeInference {
     numbers: NumberStats,
     dates: DateStats,
     failed_dates: u64,
+    /// Those of them that begin with a date.
+    partial_dates: Occurrences,
     /// These count among the texts too.
     times: TimeStats,
     texts: Occurrences,
@@ -95,7 +97,7 @@ impl FileContext {
         favours_commas: bool,
     ) -> Self {
         let decimal_flag = options.decimal.map(|decimal| usize::from(decimal == Decimal::Comma));
-        let numeric = columns.clone().filter(|(_, column)| column.is_numeric(decimal_flag));
+        let numeric = columns.clone().filter(|(_, column)| column.has_only_numbers());
         let mut decimals: Vec<_> =
             numeric.filter_map(|(name, column)| column.numbers.precedent(name)).collect();
         decimals.sort_by_key(|(_, is_clear)| !is_clear);
@@ -140,8 +142,10 @@ impl TypeInference {
         {
             match dates::read(text) {
                 Some(date) => return self.dates.add(&date, line, text),
-                None => self.failed_dates += 1,
+                None if dates::begins_with_date(text) => self.partial_dates.add(line, text),
+                None => {}
             }
+            self.failed_dates += 1;
         }
         if is_odd {
             return note(&mut self.odd, line, text);
@@ -169,7 +173,7 @@ impl TypeInference {
     }
 
     /// A few notes such as "unknown" do not spoil it.
-    pub(super) fn is_dates(&self) -> bool {
+    fn is_dates(&self) -> bool {
         self.dates.count > self.texts.count && self.numbers.count == 0 && self.code.is_none()
     }
 
@@ -221,6 +225,11 @@ impl TypeInference {
             self.explain_text(declared.is_none(), file, &mut warnings);
             Conversion::Text
         };
+        if let Some(date) = stored.filter(|stored| self.dates.count == 0 && dates::read(stored).is_some()) {
+            let effect =
+                format!("is no date, but the table has {date:?}; give the file's column a date format");
+            warnings.add(self.numbers.first.as_ref(), effect);
+        }
         if !matches!(conversion, Conversion::Text | Conversion::BlankToNull) {
             warnings.add_all(&self.placeholders, "was taken for a missing value, and is stored as NULL");
         }
@@ -240,6 +249,12 @@ impl TypeInference {
             self.dates.not_iso.as_ref().or(self.dates.first.as_ref().filter(|_| self.numbers.count > 0));
         if date.is_some() && !file.keeps_dates && 10 * self.dates.count > self.texts.count {
             warnings.add(date, "stands among values that are no dates, and will not sort as one");
+        } else if 2 * self.partial_dates.count > self.texts.count.min(MOST_FAILED_DATES) && !file.keeps_dates
+        {
+            warnings.add(
+                self.partial_dates.first.as_ref(),
+                "has a time or zone that is not understood, so the column is kept as it is written and may not sort by time",
+            );
         } else if self.code.is_some() || self.numbers.is_addresses() {
             // Nobody adds up codes.
         } else if !self.has_only_numbers() {

@@ -18,6 +18,7 @@ const EXACT_AS_REAL: u64 = 1 << 53;
 #[derive(Default)]
 pub(super) struct NumberStats {
     pub(super) count: u64,
+    pub(super) first: Option<Example>,
     pub(super) currency: Option<char>,
     marks: Ambiguity,
     /// How many values can be read only with this mark.
@@ -30,6 +31,8 @@ pub(super) struct NumberStats {
     wide_integer: Option<Example>,
     /// Such as `12e3`.
     bare_exponent: Option<Example>,
+    /// Such as `4.00638E+12`, which is what a spreadsheet saves of a barcode.
+    rounded_code: Option<Example>,
     has_other_reals: bool,
     address: Option<Example>,
     addresses: u64,
@@ -45,6 +48,7 @@ impl NumberStats {
     pub(super) fn add(&mut self, field: Field<'_>, readings: [Option<Number>; 2], has_sign: bool, line: u64) {
         let (text, is_typed) = (field.text.trim(), field.kind == FieldKind::Number);
         self.count += 1;
+        note(&mut self.first, line, text);
         self.has_typed |= is_typed;
         self.marks.count(&readings, line, text);
         self.ambiguous_has_comma |= readings[POINT] != readings[COMMA] && text.contains(',');
@@ -69,6 +73,8 @@ impl NumberStats {
         if readings.iter().any(|reading| matches!(reading, Some(Number::Real(_)))) {
             if !is_typed && text.bytes().all(|byte| byte.is_ascii_alphanumeric()) {
                 note(&mut self.bare_exponent, line, text);
+            } else if !is_typed && text.contains("E+1") {
+                note(&mut self.rounded_code, line, text);
             } else {
                 self.has_other_reals = true;
             }
@@ -88,6 +94,10 @@ impl NumberStats {
         self.has_amount[mark] || (self.needing[mark] > 1 && 2 * self.needing[mark] > self.count)
     }
 
+    fn has_amounts(&self) -> bool {
+        self.currency.is_some() || self.has_amount.contains(&true)
+    }
+
     /// A value such as `12e3` or `192.168.100.200`, unless the rest of the column has numbers of its kind.
     fn code(&self) -> Option<&Example> {
         let address = self.address.as_ref().filter(|_| self.addresses == self.needing[COMMA]);
@@ -104,7 +114,7 @@ impl NumberStats {
             return Some((code, "may be a code, so the column is kept as it is written".to_owned()));
         }
         match flag {
-            None => self.string.as_ref().filter(|_| !self.has_typed).map(|string| {
+            None => self.string.as_ref().filter(|_| !self.has_typed && !self.has_amounts()).map(|string| {
                 (string, "is a string in the file, so the column will sort and compare as text; --decimal point or --decimal comma reads such strings as numbers".to_owned())
             }),
             Some(flag) => self.marks.only[1 - flag].as_ref().filter(|_| !self.is_clearly(1 - flag)).map(|other| {
@@ -115,7 +125,7 @@ impl NumberStats {
 
     /// Also says whether it is clear.
     pub(super) fn precedent(&self, column: &str) -> Option<(Precedent, bool)> {
-        let precedent = self.marks.precedent(column)?;
+        let precedent = self.marks.precedent(column).filter(|_| self.code().is_none())?;
         let is_clear = self.is_clearly(precedent.reading);
         Some((precedent, is_clear))
     }
@@ -137,8 +147,12 @@ impl NumberStats {
             (true, Some(_)) => Affinity::Numeric,
         });
         warnings.add(
-            self.code().or(self.respelled_string.as_ref()),
+            self.code().or(self.respelled_string.as_ref().filter(|_| !self.has_amounts())),
             "is stored as a number and loses its spelling",
+        );
+        warnings.add(
+            self.rounded_code.as_ref().filter(|_| !self.has_other_reals),
+            "may be a long code that a spreadsheet has rounded; if so, export the column as text",
         );
         if affinity == Affinity::Real {
             warnings.add(self.wide_integer.as_ref(), "has more digits than a real keeps, and is rounded");

@@ -69,6 +69,14 @@ fn what_cannot_be_put_in_order_is_named() {
         .assert_warns(r#"v is TEXT: "3/13/2024 10:00 CST" on line 2 names a zone whose offset is not known"#);
     column_of(&["2024-03-01T10:00:00Z", "2024-03-01T11:00:00"])
         .assert_warns(r#"v is TEXT: "2024-03-01T11:00:00" on line 3 has no zone"#);
+    for value in
+        ["1/31/2024 3 PM", "2024-01-31 23:59:60", "Jan 31, 2024 10:00 Eastern Time", "31/Jan/2024:10:00:00"]
+    {
+        column_of(&[value])
+            .assert_warns(&format!("v is TEXT: {value:?} on line 2 has a time or zone that is not"));
+    }
+    append("v\n45352\n", Affinity::Text, Some("2024-01-31"))
+        .assert_warns(r#"v is TEXT: "45352" on line 2 is no date"#);
     let scores = column_of(&["9:05", "10:15"]);
     assert_eq!(scores.column(0), "'9:05' '10:15'");
     scores.assert_warns(r#"v is TEXT: "9:05" on line 2 is kept as it is written"#);

@@ -5,8 +5,6 @@ mod workbooks;
 
 use std::io::Write;
 
-use trawl_model::Affinity;
-
 use super::*;
 
 struct Read {

@@ -82,6 +82,20 @@ fn json_strings_stay_strings_unless_numbers_or_the_flag_say_otherwise() {
 }
 
 #[test]
+fn strings_that_are_clearly_amounts_are_numbers() {
+    let file =
+        read(r#"{"a": "12,50 €", "b": "1.250,75", "n": "1.200"} {"a": "3 €", "b": "0,5", "n": 7}"#).unwrap();
+    assert_eq!([0, 1, 2].map(|at| file.column(at)), ["12.5 3", "1250.75 0.5", "1200 7"]);
+}
+
+#[test]
+fn a_barcode_that_a_spreadsheet_has_rounded_is_named() {
+    read("ean\n5012345678900\n4.00638E+12\n")
+        .unwrap()
+        .assert_warns(r#"ean is REAL: "4.00638E+12" on line 3 may be"#);
+}
+
+#[test]
 fn bare_nan_and_infinity_in_json_are_null() {
     let rows = r#"{"v": NaN, "s": "NaN, \"", "x": [NaN]}, {"v": -Infinity, "s": NaN}, {"v": 2.5, "s": "é"}"#;
     for text in

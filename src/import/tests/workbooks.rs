@@ -88,6 +88,11 @@ fn a_header_with_merged_cells_names_every_column() {
     .unwrap();
     assert_eq!((file.columns.as_str(), file.rows.len()), ("Shop TEXT, Owner TEXT, Owner 2 TEXT", 1));
     file.assert_warns("Owner 2 got its name from a merged cell");
+    let distinct = read(workbook(|sheet| {
+        sheet.merge_range(0, 0, 1, 0, "Shop", &plain)?.merge_range(0, 1, 0, 2, "Sales", &plain)?;
+        sheet.write_row(1, 1, ["net", "tax"])?.write(2, 0, "Oslo")?.write_row(2, 1, [1, 2])
+    }));
+    assert_eq!(distinct.unwrap().columns, "Shop TEXT, net INTEGER, tax INTEGER");
 }
 
 #[test]
