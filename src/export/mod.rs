@@ -12,6 +12,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use tokio::time::sleep;
+use tokio_postgres::error::SqlState;
 use tracing::warn;
 use trawl_model::PeerId;
 use trawl_node::{MAX_TIMEOUT, Node};
@@ -31,37 +32,47 @@ const RETRY_INTERVAL: Duration = Duration::from_secs(2);
 const RECOUNT: (Duration, u32) = (Duration::from_secs(5), 100);
 
 #[derive(Clone, Default)]
-pub(crate) struct Exports(Arc<Mutex<BTreeMap<ViewId, ExportStatus>>>);
+pub(crate) struct Exports(Arc<Mutex<BTreeMap<ViewId, Report>>>);
+
+/// What an export's last round found.
+struct Report {
+    /// `None` while there is no connection.
+    held: Option<Held>,
+    error: Option<String>,
+}
 
 impl Exports {
-    pub(crate) fn status(&self, view: ViewId) -> Option<ExportStatus> {
-        lock(&self.0).get(&view).cloned()
+    /// Compares with the copies as they are now, since a round can wait on PostgreSQL while they move on.
+    pub(crate) fn status(&self, node: &Node, view: ViewId) -> Option<ExportStatus> {
+        let reports = lock(&self.0);
+        let Report { held, error } = reports.get(&view)?;
+        Some(ExportStatus { current: held.is_some() && *held == wanted(node, view), error: error.clone() })
     }
 
     /// Waits a little for a dropped view's table to go, and says whether it has.
     pub(crate) async fn await_end(&self, view: ViewId) -> bool {
-        let began = Instant::now();
-        while self.status(view).is_some() && began.elapsed() < 2 * RETRY_INTERVAL {
+        let (began, has_ended) = (Instant::now(), || !lock(&self.0).contains_key(&view));
+        while !has_ended() && began.elapsed() < 2 * RETRY_INTERVAL {
             sleep(POLL_INTERVAL / 10).await;
         }
-        self.status(view).is_none()
+        has_ended()
     }
 
     /// Keeps the table current for as long as its view exists, and then drops it.
     pub(crate) fn start(&self, driver: &Arc<Driver>, target: Target) {
         let (exports, driver) = (self.clone(), Arc::clone(driver));
-        exports.report(&target, false, None);
+        exports.report(&target, None, None);
         tokio::spawn(async move {
             while let Err(error) = exports.feed(&driver, &target).await {
-                exports.report(&target, false, Some(format!("{error:#}")));
+                exports.report(&target, None, Some(explain(&error)));
                 sleep(RETRY_INTERVAL).await;
             }
             lock(&exports.0).remove(&target.view);
         });
     }
 
-    fn report(&self, target: &Target, current: bool, error: Option<String>) {
-        let before = lock(&self.0).insert(target.view, ExportStatus { current, error: error.clone() });
+    fn report(&self, target: &Target, held: Option<Held>, error: Option<String>) {
+        let before = lock(&self.0).insert(target.view, Report { held, error: error.clone() });
         if let Some(error) =
             error.filter(|error| before.and_then(|before| before.error).as_ref() != Some(error))
         {
@@ -71,10 +82,18 @@ impl Exports {
 
     async fn feed(&self, driver: &Arc<Driver>, target: &Target) -> Result<()> {
         let (mut session, mut held, mut recount) = (target.connect().await?, Held::new(), Instant::now());
+        let mut identity_error = None;
         while let Some(wanted) = driver.inspect(|node| wanted(node, target.view)) {
             let now = Instant::now();
             if now >= recount {
-                held = session.resume().await?;
+                session.restore().await?;
+                // The rows are fed all the same if this must wait.
+                identity_error = session
+                    .add_replica_identity()
+                    .await
+                    .err()
+                    .map(|error| format!("cannot give the table a primary key yet: {}", explain(&error)));
+                held = session.count().await?;
                 recount = Instant::now() + RECOUNT.0.max(now.elapsed() * RECOUNT.1);
             }
             for owner in
@@ -93,17 +112,27 @@ impl Exports {
                         Ok(now) => drop(held.insert(owner, (now, name.clone()))),
                         Err(error) if session.is_closed() => return Err(error),
                         Err(error) => {
-                            refusal = Some(format!("PostgreSQL refuses the rows of {name}: {error:#}"))
+                            refusal =
+                                Some(format!("PostgreSQL refuses the rows of {name}: {}", explain(&error)))
                         }
                     }
                 }
             }
             let pause = if refusal.is_some() { RETRY_INTERVAL } else { POLL_INTERVAL };
-            self.report(target, held == wanted, refusal);
+            self.report(target, Some(held.clone()), refusal.or_else(|| identity_error.clone()));
             sleep(pause).await;
         }
         session.drop_table().await?;
         driver.state.update_settings(|settings| settings.exports.retain(|known| known.view != target.view))
+    }
+}
+
+fn explain(error: &anyhow::Error) -> String {
+    match error.downcast_ref::<tokio_postgres::Error>().and_then(tokio_postgres::Error::code) {
+        Some(&SqlState::LOCK_NOT_AVAILABLE) => {
+            "another session holds a lock on the table; end its transaction, which pg_locks shows".to_owned()
+        }
+        _ => format!("{error:#}"),
     }
 }
 

@@ -18,6 +18,10 @@ use crate::error::Error;
 const CONNECT_PATIENCE: Duration = Duration::from_secs(10);
 /// A server that has vanished is noticed after this long.
 const SILENCE: Duration = Duration::from_secs(60);
+/// A wait for a lock ends in an error, so that it can be reported.
+const LOCK_TIMEOUT: &str = "SET lock_timeout = '3s'";
+/// The table's readers queue behind a change to it that waits.
+const ALTER_LOCK_TIMEOUT: &str = "SET LOCAL lock_timeout = '200ms'";
 /// The last six are PostgreSQL's.
 const OWN_COLUMNS: [&str; 10] =
     ["_owner", "_key", PEER_COLUMN, "_misfits", "tableoid", "ctid", "xmin", "xmax", "cmin", "cmax"];
@@ -94,7 +98,11 @@ impl Target {
             .context("PostgreSQL did not answer in time")?;
         let (client, connection) =
             connected.context("cannot connect to PostgreSQL; check that it runs, and the URL")?;
-        Ok(Session { target: self, client, connection: tokio::spawn(connection).abort_handle() })
+        let session = Session { target: self, client, connection: tokio::spawn(connection).abort_handle() };
+        timeout(CONNECT_PATIENCE, session.client.batch_execute(LOCK_TIMEOUT))
+            .await
+            .context("PostgreSQL did not answer in time")??;
+        Ok(session)
     }
 
     /// Marks the table as this view's.
@@ -115,8 +123,8 @@ impl Session<'_> {
             columns.iter().map(|(name, kind)| format!("{} {}, ", quote_name(name), kind.name())).collect();
         let (table, text) = (quote_name(name), name.replace('\'', "''"));
         let script = format!(
-            "{PROGRESS}; CREATE TABLE {table}({columns}_misfits jsonb, _peer text NOT NULL, _owner bigint NOT NULL, _key bigint NOT NULL);
-             CREATE INDEX ON {table}(_owner, _key); COMMENT ON TABLE {table} IS '{comment}'; DELETE FROM trawl_copies WHERE view = '{text}'"
+            "{PROGRESS}; CREATE TABLE {table}({columns}_misfits jsonb, _peer text NOT NULL, _owner bigint NOT NULL, _key bigint NOT NULL,
+             PRIMARY KEY (_owner, _key)); COMMENT ON TABLE {table} IS '{comment}'; DELETE FROM trawl_copies WHERE view = '{text}'"
         );
         Ok(self.client.batch_execute(&script).await?)
     }
@@ -128,11 +136,38 @@ impl Session<'_> {
         Ok(comment == Some(self.target.comment()))
     }
 
-    /// Makes the table again if it has gone. An owner whose rows do not add up is given as having none.
-    pub(super) async fn resume(&self) -> Result<Held> {
-        if !self.is_there().await? {
-            self.create().await?;
+    /// Makes the table again if it has gone.
+    pub(super) async fn restore(&self) -> Result<()> {
+        if self.is_there().await? { Ok(()) } else { self.create().await }
+    }
+
+    /// PostgreSQL refuses to delete from a published table that has none. Release 0.1.0 made its tables with a plain
+    /// index instead, which the primary key replaces. An identity that the user has chosen stays.
+    pub(super) async fn add_replica_identity(&mut self) -> Result<()> {
+        let table = quote_name(&self.target.name);
+        let lacks_one = "SELECT relreplident = 'd' AND NOT EXISTS (SELECT FROM pg_index WHERE indrelid = oid AND indisprimary)
+                         FROM pg_class WHERE oid = to_regclass($1)";
+        if !self.client.query_one(lacks_one, &[&table]).await?.try_get::<_, bool>(0)? {
+            return Ok(());
         }
+        let transaction = self.client.transaction().await?;
+        // Only others can have repeated a key. Without those rows the owner's do not add up, and are loaded again.
+        let script = format!(
+            "{ALTER_LOCK_TIMEOUT}; ALTER TABLE {table} REPLICA IDENTITY FULL;
+             DELETE FROM {table} WHERE (_owner, _key) IN (SELECT _owner, _key FROM {table} GROUP BY 1, 2 HAVING count(*) > 1);
+             ALTER TABLE {table} ADD PRIMARY KEY (_owner, _key), REPLICA IDENTITY DEFAULT"
+        );
+        transaction.batch_execute(&script).await?;
+        let replaced = "SELECT indexrelid::regclass::text FROM pg_index WHERE indrelid = to_regclass($1) AND NOT indisunique
+                        AND pg_get_indexdef(indexrelid) LIKE '%_idx% USING btree (_owner, _key)'";
+        for index in transaction.query(replaced, &[&table]).await? {
+            transaction.batch_execute(&format!("DROP INDEX {}", index.try_get::<_, &str>(0)?)).await?;
+        }
+        Ok(transaction.commit().await?)
+    }
+
+    /// An owner whose rows do not add up is given as having none.
+    pub(super) async fn count(&self) -> Result<Held> {
         let sql = format!(
             "SELECT coalesce(owner, _owner), lacks, mark, digest, _peer FROM (SELECT * FROM trawl_copies WHERE view = $1) AS said
              FULL JOIN (SELECT _owner, count(*) FROM {} GROUP BY 1) AS found ON owner = _owner AND rows = count

@@ -166,7 +166,7 @@ impl Service {
             sql: sql.clone(),
             copies,
             store,
-            postgres: self.exports.status(projection.id),
+            postgres: self.exports.status(node, projection.id),
             materialization: if owners_copied == each.len() {
                 Materialization::Full
             } else {
