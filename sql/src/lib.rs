@@ -39,7 +39,7 @@ pub use engine::{
 pub use error::Error;
 pub use filter::Selection;
 pub use mapping::{Mapping, Match, Sampled, name_likeness, suggest};
-pub use plan::{Kind, PEER_COLUMN, Plan, Plans, Query, ROW_ID_NAMES, Signature, Step, signature};
+pub use plan::{PEER_COLUMN, Plan, Plans, Query, ROW_ID_NAMES, Step, without_grouping_sets};
 pub use ranges::{Edge, Ranges};
 pub use scan::Scan;
 pub use schema::Schema;

@@ -1,7 +1,7 @@
 //! Answers clients' questions about tables, on a small SQLite database that is made to look like PostgreSQL's catalog.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 
 use regex_lite::Regex;
 use rusqlite::functions::{Context, FunctionFlags};
@@ -9,14 +9,18 @@ use rusqlite::limits::Limit;
 use rusqlite::types::Value as Stored;
 use rusqlite::{Connection, params, params_from_iter};
 use trawl_model::{Rows, Table, Value, ValueRef};
-use trawl_sql::{Batch, Budget, Error, Kind, Schema, Spool, quote_name};
+use trawl_sql::{Batch, Budget, Error, Schema, Spool, quote_name};
 
 use super::SERVER_VERSION;
 use super::columns::{Column, type_of};
+use super::inference::Kind;
+use super::settings::{Layer, switch};
 use super::words::Word;
+use crate::lock;
 
 const FIRST_OID: i64 = 16384;
 const MAX_RESULT_BYTES: usize = 64 << 20;
+const MAX_ASSIGNMENTS: usize = 64;
 /// psql asks about these features in a syntax that SQLite cannot read. No table has any of them.
 const ABSENT_FEATURES: [&str; 6] =
     ["pg_policy", "pg_statistic_ext", "pg_publication", "pg_inherits", "pg_trigger", "pg_rewrite"];
@@ -32,7 +36,12 @@ pub(super) struct Facts {
     /// Each with its name, its columns and its statement.
     pub(super) views: Vec<(Table, String)>,
     pub(super) settings: BTreeMap<String, String>,
+    /// Receives the calls of `set_config`, for the session to carry out.
+    pub(super) assignments: Arc<Mutex<Vec<Assignment>>>,
 }
+
+/// A setting's name and value. `None` stands for the default.
+pub(super) type Assignment = (Layer, String, Option<String>);
 
 /// Whether a statement is about the catalog or the session rather than about the owners' rows.
 pub(super) fn is_meant(words: &[Word<'_>], schema: &Schema) -> bool {
@@ -145,7 +154,7 @@ pub(super) fn ask(
     Ok((columns, Spool::of(&[Batch { part: 0, rows }])?))
 }
 
-fn build(Facts { schema, views, settings }: &Facts) -> rusqlite::Result<Connection> {
+fn build(Facts { schema, views, settings, assignments }: &Facts) -> rusqlite::Result<Connection> {
     let catalog = Connection::open_in_memory()?;
     catalog.execute_batch(include_str!("catalog.sql"))?;
     let database = settings.get("database").map_or("trawl", String::as_str);
@@ -186,6 +195,7 @@ fn build(Facts { schema, views, settings }: &Facts) -> rusqlite::Result<Connecti
         &catalog,
         relations.into_iter().map(|(table, sql)| (table.name.clone(), sql)).collect(),
         settings.clone(),
+        Arc::clone(assignments),
     )?;
     Ok(catalog)
 }
@@ -194,6 +204,7 @@ fn add_functions(
     catalog: &Connection,
     relations: Vec<(String, Option<String>)>,
     settings: BTreeMap<String, String>,
+    assignments: Arc<Mutex<Vec<Assignment>>>,
 ) -> rusqlite::Result<()> {
     let add = |name: &str, function: Function| {
         catalog.create_scalar_function(name, -1, FunctionFlags::SQLITE_UTF8, move |call| function(call))
@@ -276,16 +287,33 @@ fn add_functions(
             Ok(found.and_then(|(_, (_, sql))| sql.clone()).into())
         }),
     )?;
+    let assigned = Arc::clone(&assignments);
     add(
         "set_config",
-        Box::new(|call| match argument(call, 0).to_lowercase().starts_with("trawl.") {
-            true => Err(rusqlite::Error::UserFunctionError("change trawl's settings with SET".into())),
-            false => Ok(argument(call, 1).into()),
+        Box::new(move |call| {
+            let mut assignments = lock(&assignments);
+            if call.len() != 3 || assignments.len() >= MAX_ASSIGNMENTS {
+                let usage =
+                    format!("a statement may call set_config(name, value, is_local) {MAX_ASSIGNMENTS} times");
+                return Err(rusqlite::Error::UserFunctionError(usage.into()));
+            }
+            let layer = if switch(&argument(call, 2)) == Some(true) { Layer::Local } else { Layer::Session };
+            let value =
+                (trawl_sql::from_sqlite(call.get_raw(1)) != ValueRef::Null).then(|| argument(call, 1));
+            assignments.push((layer, argument(call, 0).to_lowercase(), value.clone()));
+            Ok(value.into())
         }),
     )?;
     add(
         "current_setting",
-        Box::new(move |call| Ok(settings.get(&argument(call, 0).to_lowercase()).cloned().into())),
+        Box::new(move |call| {
+            let name = argument(call, 0).to_lowercase();
+            let latest = lock(&assigned)
+                .iter()
+                .rfind(|(_, known, _)| *known == name)
+                .and_then(|(.., value)| value.clone());
+            Ok(latest.or_else(|| settings.get(&name).cloned()).into())
+        }),
     )
 }
 

@@ -8,9 +8,11 @@ use pgwire::api::Type;
 use pgwire::messages::PgWireBackendMessage as Backend;
 use pgwire::messages::data::{DataRow, FieldDescription, RowDescription};
 use trawl_model::{Row, ValueRef};
-use trawl_sql::{Budget, Error, Kind, Spool};
+use trawl_sql::{Budget, Error, Spool};
 
+use super::encoding::Encoding;
 use super::failure::Failure;
+use super::inference::Kind;
 
 /// Integers up to this size survive as a `float8`.
 const EXACT_AS_REAL: u64 = 1 << 53;
@@ -25,23 +27,36 @@ pub(super) struct Column {
 #[derive(Clone, Copy, Default)]
 pub(super) struct Found {
     pub(super) kind: Kind,
-    has_wide_integers: bool,
+    pub(super) has_wide_integers: bool,
+    pub(super) has_nulls: bool,
     /// Some text is not UTF-8, or has a NUL.
     pub(super) is_damaged: bool,
 }
 
 pub(super) fn type_of(kind: Kind) -> Type {
     match kind {
-        Kind::Integer => Type::INT8,
-        Kind::Real => Type::FLOAT8,
+        Kind::Boolean | Kind::Integer => Type::INT8,
+        Kind::Real | Kind::Number => Type::FLOAT8,
         Kind::Blob => Type::BYTEA,
-        Kind::Null | Kind::Text | Kind::Mixed => Type::TEXT,
+        _ => Type::TEXT,
     }
 }
 
 /// No code means text, and a single one holds for all.
 pub(super) fn is_binary(formats: &[i16], at: usize) -> bool {
     formats.get(if formats.len() == 1 { 0 } else { at }) == Some(&1)
+}
+
+pub(super) fn check_formats(formats: &[i16], count: usize, what: &str) -> Result<(), Failure> {
+    if (formats.len() <= 1 || formats.len() == count) && formats.iter().all(|format| matches!(format, 0 | 1))
+    {
+        return Ok(());
+    }
+    let remedy = "give 0 for text or 1 for binary, once or for each";
+    Err(Failure::new(
+        "08P01",
+        format!("the format codes do not fit the statement's {count} {what}; {remedy}"),
+    ))
 }
 
 pub(super) fn survey(width: usize, spools: &[Spool], budget: &Budget) -> Result<Vec<Found>, Error> {
@@ -60,7 +75,7 @@ pub(super) fn survey(width: usize, spools: &[Spool], budget: &Budget) -> Result<
 impl Found {
     fn add(&mut self, value: ValueRef<'_>) {
         self.kind = self.kind.or(match value {
-            ValueRef::Null => Kind::Null,
+            ValueRef::Null => (self.has_nulls = true, Kind::Null).1,
             ValueRef::Integer(integer) => {
                 (self.has_wide_integers |= integer.unsigned_abs() > EXACT_AS_REAL, Kind::Integer).1
             }
@@ -70,28 +85,25 @@ impl Found {
             }
             ValueRef::Blob(_) => Kind::Blob,
         });
-        if self.kind == Kind::Real && self.has_wide_integers {
+        if self.kind == Kind::Number && self.has_wide_integers {
             self.kind = Kind::Mixed;
         }
     }
 
-    /// For a client that was told the column's type before the statement ran.
-    pub(super) fn check(&self, Column { name, kind }: &Column) -> Result<(), Failure> {
-        let promised = type_of(*kind);
-        if promised == Type::TEXT
-            || (kind.or(self.kind) == *kind && !(*kind == Kind::Real && self.has_wide_integers))
-        {
-            return Ok(());
+    /// Whether the column's type holds each of the values exactly.
+    pub(super) fn fits(&self, column: &Column) -> bool {
+        match type_of(column.kind) {
+            _ if self.kind == Kind::Null => true,
+            Type::TEXT => true,
+            Type::FLOAT8 => self.kind.is_number() && !self.has_wide_integers,
+            other => other == type_of(self.kind),
         }
-        let problem =
-            format!("the column {name} was described as {promised}, but has values of another type");
-        Err(Failure::new("42804", format!("{problem}; CAST it AS REAL or AS TEXT")))
     }
 }
 
 pub(super) fn description(columns: &[Column], formats: &[i16]) -> Backend {
     let field = |(at, Column { name, kind }): (usize, &Column)| {
-        let size = if matches!(kind, Kind::Integer | Kind::Real) { 8 } else { -1 };
+        let size = if kind.is_number() { 8 } else { -1 };
         FieldDescription::new(
             name.replace('\0', ""),
             0,
@@ -106,36 +118,42 @@ pub(super) fn description(columns: &[Column], formats: &[i16]) -> Backend {
 }
 
 /// Its values must fit the columns.
-pub(super) fn data_row(row: Row<'_>, columns: &[Column], formats: &[i16]) -> Backend {
+pub(super) fn data_row(
+    row: Row<'_>,
+    columns: &[Column],
+    formats: &[i16],
+    encoding: Encoding,
+) -> Result<Backend, Failure> {
     let mut data = BytesMut::with_capacity(row.packed_size() + 8 * columns.len());
+    let mut put = |bytes: Option<&[u8]>| {
+        data.put_i32(bytes.map_or(-1, |bytes| bytes.len() as i32));
+        data.put_slice(bytes.unwrap_or_default());
+    };
     let values = row.chain(std::iter::repeat(ValueRef::Null));
     for (at, (column, value)) in columns.iter().zip(values).enumerate() {
-        let bytes: Cow<'_, [u8]> = match (value, is_binary(formats, at).then_some(column.kind)) {
-            (ValueRef::Null, _) => {
-                data.put_i32(-1);
-                continue;
-            }
-            (ValueRef::Integer(integer), Some(Kind::Integer)) => integer.to_be_bytes().to_vec().into(),
-            (ValueRef::Integer(integer), Some(Kind::Real)) => (integer as f64).to_be_bytes().to_vec().into(),
-            (ValueRef::Real(real), Some(Kind::Real)) => real.to_be_bytes().to_vec().into(),
-            (ValueRef::Blob(blob), Some(Kind::Blob)) => blob.into(),
-            (ValueRef::Text(text), _) if str::from_utf8(text).is_ok() && !text.contains(&0) => text.into(),
-            (other, _) => as_text(other).into_bytes().into(),
-        };
-        data.put_i32(bytes.len() as i32);
-        data.put_slice(&bytes);
+        match (value, is_binary(formats, at).then(|| type_of(column.kind))) {
+            (ValueRef::Null, _) => put(None),
+            (ValueRef::Integer(integer), Some(Type::INT8)) => put(Some(&integer.to_be_bytes())),
+            (ValueRef::Integer(integer), Some(Type::FLOAT8)) => put(Some(&(integer as f64).to_be_bytes())),
+            (ValueRef::Real(real), Some(Type::FLOAT8)) => put(Some(&real.to_be_bytes())),
+            (ValueRef::Blob(blob), Some(Type::BYTEA)) => put(Some(blob)),
+            (other, _) => put(Some(&encoding.encode(&as_text(other))?)),
+        }
     }
-    Backend::DataRow(DataRow::new(data, columns.len() as i16))
+    Ok(Backend::DataRow(DataRow::new(data, columns.len() as i16)))
 }
 
-fn as_text(value: ValueRef<'_>) -> String {
+fn as_text(value: ValueRef<'_>) -> Cow<'_, str> {
     match value {
-        ValueRef::Null => String::new(),
-        ValueRef::Integer(integer) => integer.to_string(),
-        ValueRef::Real(real) => format!("{real:?}").replace("inf", "Infinity"),
-        ValueRef::Text(text) => String::from_utf8_lossy(text).replace('\0', "\u{fffd}"),
+        ValueRef::Null => "".into(),
+        ValueRef::Integer(integer) => integer.to_string().into(),
+        ValueRef::Real(real) => format!("{real:?}").replace("inf", "Infinity").into(),
+        ValueRef::Text(text) if text.contains(&0) => {
+            String::from_utf8_lossy(text).replace('\0', "\u{fffd}").into()
+        }
+        ValueRef::Text(text) => String::from_utf8_lossy(text),
         ValueRef::Blob(blob) => {
-            blob.iter().fold("\\x".to_owned(), |mut hex, byte| (write!(hex, "{byte:02x}"), hex).1)
+            blob.iter().fold("\\x".to_owned(), |mut hex, byte| (write!(hex, "{byte:02x}"), hex).1).into()
         }
     }
 }

@@ -6,7 +6,6 @@ use std::pin::pin;
 use std::sync::Arc;
 
 use futures::{FutureExt, SinkExt};
-use pgwire::api::ClientInfo;
 use pgwire::error::ErrorInfo;
 use pgwire::messages::data::{NoData, ParameterDescription};
 use pgwire::messages::extendedquery::{
@@ -14,16 +13,24 @@ use pgwire::messages::extendedquery::{
     TARGET_TYPE_BYTE_STATEMENT,
 };
 use pgwire::messages::response::{CommandComplete, EmptyQueryResponse, ReadyForQuery, TransactionStatus};
+use pgwire::messages::startup::ParameterStatus;
 use pgwire::messages::{PgWireBackendMessage as Backend, PgWireFrontendMessage as Frontend};
+use pgwire::tokio::server::MaybeTls;
 use tokio::sync::Notify;
+use tokio_util::codec::Framed;
 use trawl_model::Value;
 use trawl_sql::split_statements;
 
+use super::codec::Codec;
 use super::columns::{self, Column};
-use super::control::Session;
-use super::failure::Failure;
-use super::run::{Prepared, Ran};
-use super::{Socket, parameters, receive};
+use super::encoding::Encoding;
+use super::failure::{Failure, warning};
+use super::prepared::{Description, Prepared};
+use super::run::Ran;
+use super::sample::Samples;
+use super::session::Session;
+use super::settings::{REPORTED, Settings};
+use super::{Socket, receive};
 use crate::service::Service;
 
 const MAX_MESSAGE_BYTES: usize = 16 << 20;
@@ -32,20 +39,21 @@ const MAX_STATEMENT_BYTES: usize = 16 << 20;
 const MAX_PORTALS: usize = 16;
 
 pub(super) struct Connection {
-    pub(super) socket: Socket,
+    socket: Framed<MaybeTls, Codec>,
     pub(super) service: Arc<Service>,
     pub(super) cancelled: Arc<Notify>,
     pub(super) session: Session,
-    /// Each with the columns that the client has been told of, if it has asked.
-    pub(super) statements: HashMap<String, (Arc<Prepared>, Option<Vec<Column>>)>,
+    /// The settings as the client last heard of them.
+    reported: Settings,
+    pub(super) statements: HashMap<String, Arc<Prepared>>,
     portals: HashMap<String, Portal>,
+    pub(super) samples: Samples,
 }
 
 struct Portal {
     prepared: Arc<Prepared>,
     values: Vec<Value>,
     formats: Vec<i16>,
-    promised: Option<Vec<Column>>,
     ran: Option<Ran>,
     /// The next row: the offset of its batch in the first spool, and its place in that.
     next: (u64, usize),
@@ -53,35 +61,40 @@ struct Portal {
 
 impl Portal {
     fn new(prepared: Arc<Prepared>) -> Self {
-        Self { prepared, values: Vec::new(), formats: Vec::new(), promised: None, ran: None, next: (0, 0) }
+        Self { prepared, values: Vec::new(), formats: Vec::new(), ran: None, next: (0, 0) }
     }
 }
 
 impl Connection {
-    pub(super) fn new(socket: Socket, service: Arc<Service>, cancelled: Arc<Notify>) -> Self {
+    pub(super) fn new(
+        socket: Socket,
+        settings: Settings,
+        service: Arc<Service>,
+        cancelled: Arc<Notify>,
+    ) -> Self {
         Self {
-            socket,
+            socket: socket.map_codec(|inner| Codec { inner, encoding: settings.encoding() }),
             service,
             cancelled,
-            session: Session::default(),
+            session: Session::new(settings.clone()),
+            reported: settings,
             statements: HashMap::new(),
             portals: HashMap::new(),
+            samples: Samples::new(),
         }
     }
 
     pub(super) async fn converse(mut self) -> io::Result<()> {
-        let (opened, mut is_skipping) = (self.session.open(self.socket.metadata()), false);
+        let mut has_failed = false;
         while let Some(message) = receive(&mut self.socket, MAX_MESSAGE_BYTES).await {
-            let ends_batch = matches!(message, Ok(Frontend::Query(_) | Frontend::Sync(_)));
+            let ends_batch = matches!(message, Ok((Frontend::Query(_) | Frontend::Sync(_), _)));
             let result = match message {
-                Ok(Frontend::Terminate(_)) => break,
+                Ok((Frontend::Terminate(_), _)) => break,
                 Err(failure) => return self.hang_up(failure).await,
-                Ok(_) if opened.is_err() => {
-                    return self.hang_up(opened.err().unwrap_or_else(Failure::cancelled)).await;
-                }
                 // After an error, the extended protocol skips all up to the next Sync.
-                Ok(_) if is_skipping => Ok(()),
-                Ok(message) => self.handle(message).await,
+                Ok(_) if has_failed => Ok(()),
+                Ok((_, Err(failure))) => Err(failure),
+                Ok((message, Ok(()))) => self.handle(message).await,
             };
             if let Err(mut failure) = result {
                 let writes = self.session.writes;
@@ -89,18 +102,43 @@ impl Connection {
                     .detail
                     .or((writes > 0).then(|| format!("The earlier writes stay committed: {writes}.")));
                 self.socket.send(Backend::ErrorResponse(ErrorInfo::from(failure).into())).await?;
-                is_skipping = true;
+                has_failed = true;
             }
             if ends_batch {
-                is_skipping = false;
-                self.session.settle();
-                let is_open = self.session.is_in_transaction;
-                self.portals.retain(|_, _| is_open);
-                let status = if is_open { TransactionStatus::Transaction } else { TransactionStatus::Idle };
-                self.socket.send(Backend::ReadyForQuery(ReadyForQuery::new(status))).await?;
+                self.session.settle(std::mem::take(&mut has_failed));
+                self.report_ready().await?;
             }
         }
         Ok(())
+    }
+
+    async fn report_ready(&mut self) -> io::Result<()> {
+        self.follow_encoding();
+        for name in REPORTED {
+            let value = self.session.get(name);
+            if value != self.reported.get(name) {
+                let status =
+                    ParameterStatus::new(name.to_owned(), value.unwrap_or_default().replace('\0', ""));
+                self.socket.feed(Backend::ParameterStatus(status)).await?;
+            }
+        }
+        self.reported = self.session.settings.clone();
+        let is_open = self.session.is_in_block;
+        self.portals.retain(|_, _| is_open);
+        let status = if is_open { TransactionStatus::Transaction } else { TransactionStatus::Idle };
+        self.socket.send(Backend::ReadyForQuery(ReadyForQuery::new(status))).await
+    }
+
+    fn follow_encoding(&mut self) {
+        self.socket.codec_mut().encoding = self.session.settings.encoding();
+    }
+
+    pub(super) fn encoding(&self) -> Encoding {
+        self.socket.codec().encoding
+    }
+
+    pub(super) async fn warn(&mut self, message: &str) -> Result<(), Failure> {
+        self.feed(warning(message)).await
     }
 
     async fn hang_up(mut self, failure: Failure) -> io::Result<()> {
@@ -117,7 +155,14 @@ impl Connection {
             Frontend::Describe(describe) => self.on_describe(describe).await,
             Frontend::Execute(execute) => {
                 let (name, mut portal) = self.take_portal(execute.name)?;
-                self.start(&mut portal).await?;
+                // Bytes mean nothing without a type, so the client must be counting on an earlier description.
+                let promised = match portal.prepared.description() {
+                    None if portal.ran.is_none() && portal.formats.contains(&1) => {
+                        Some(self.describe(&portal.prepared).await?)
+                    }
+                    known => known,
+                };
+                self.start(&mut portal, promised).await?;
                 self.deliver(&mut portal, usize::try_from(execute.max_rows).ok().filter(|most| *most > 0))
                     .await?;
                 self.portals.insert(name, portal);
@@ -146,8 +191,8 @@ impl Connection {
         statements.extend(Some(rest).filter(|rest| !rest.is_empty() || statements.is_empty()));
         for sql in statements {
             let run = async {
-                let mut portal = Portal::new(Arc::new(self.prepare(sql, &[]).await?));
-                if let Some(columns) = self.start(&mut portal).await?.columns.clone() {
+                let mut portal = Portal::new(Arc::new(self.prepare(sql, Vec::new(), false).await?));
+                if let Some(columns) = self.start(&mut portal, None).await?.columns.clone() {
                     self.feed(columns::description(&columns, &[])).await?;
                 }
                 self.deliver(&mut portal, None).await
@@ -166,8 +211,7 @@ impl Connection {
     async fn parse(&mut self, Parse { name, query, type_oids, .. }: Parse) -> Result<(), Failure> {
         let name = name.unwrap_or_default();
         self.statements.remove(&name);
-        let stored: usize =
-            self.statements.iter().map(|(name, (prepared, _))| name.len() + prepared.original.len()).sum();
+        let stored: usize = self.statements.iter().map(|(name, prepared)| name.len() + prepared.size()).sum();
         if self.statements.len() >= MAX_STATEMENTS || stored + name.len() > MAX_STATEMENT_BYTES {
             let limit = format!(
                 "{MAX_STATEMENTS} prepared statements, of {} MiB together",
@@ -175,16 +219,9 @@ impl Connection {
             );
             return Err(Failure::new("54000", format!("a session may keep {limit}; close some")));
         }
-        let prepared = Arc::new(self.prepare(&query, &type_oids).await?);
-        self.statements.insert(name, (prepared, None));
+        let prepared = Arc::new(self.prepare(&query, type_oids, !name.is_empty()).await?);
+        self.statements.insert(name, prepared);
         self.feed(Backend::ParseComplete(ParseComplete::new())).await
-    }
-
-    fn find(&mut self, name: Option<&str>) -> Result<&mut (Arc<Prepared>, Option<Vec<Column>>), Failure> {
-        let name = name.unwrap_or_default();
-        self.statements
-            .get_mut(name)
-            .ok_or_else(|| Failure::new("26000", format!("there is no prepared statement \"{name:.64}\"")))
     }
 
     fn take_portal(&mut self, name: Option<String>) -> Result<(String, Portal), Failure> {
@@ -195,15 +232,8 @@ impl Connection {
     }
 
     async fn bind(&mut self, bind: Bind) -> Result<(), Failure> {
-        let ((prepared, promised), name) =
-            (self.find(bind.statement_name.as_deref())?.clone(), bind.portal_name.unwrap_or_default());
-        let (given, wanted) = (bind.parameters.len(), prepared.parameters.len());
-        if given != wanted {
-            return Err(Failure::new(
-                "08P01",
-                format!("the statement takes {wanted} parameters, but {given} were given"),
-            ));
-        }
+        let prepared = self.revalidate(bind.statement_name.as_deref().unwrap_or_default()).await?;
+        let name = bind.portal_name.clone().unwrap_or_default();
         self.portals.remove(&name);
         if self.portals.len() >= MAX_PORTALS {
             return Err(Failure::new(
@@ -211,38 +241,22 @@ impl Connection {
                 format!("a session may keep {MAX_PORTALS} portals open; close some"),
             ));
         }
-        let values =
-            bind.parameters.iter().zip(&prepared.parameters).enumerate().map(|(at, (bytes, declared))| {
-                parameters::decode(
-                    at + 1,
-                    bytes.as_deref(),
-                    declared,
-                    columns::is_binary(&bind.parameter_format_codes, at),
-                )
-            });
-        let (values, formats) = (values.collect::<Result<_, _>>()?, bind.result_column_format_codes);
-        self.portals.insert(name, Portal { values, formats, promised, ..Portal::new(prepared) });
+        let (values, formats) =
+            (self.values(&bind, &prepared.parameters).await?, bind.result_column_format_codes);
+        self.portals.insert(name, Portal { values, formats, ..Portal::new(prepared) });
         self.feed(Backend::BindComplete(BindComplete::new())).await
     }
 
     async fn on_describe(&mut self, Describe { target_type, name, .. }: Describe) -> Result<(), Failure> {
         let (columns, formats) = if target_type == TARGET_TYPE_BYTE_STATEMENT {
-            let prepared = Arc::clone(&self.find(name.as_deref())?.0);
-            let columns = self.describe(&prepared).await?;
-            self.find(name.as_deref())?.1 = Some(columns.clone());
-            let types = prepared.parameters.iter().map(|declared| declared.oid()).collect();
+            let prepared = self.revalidate(&name.unwrap_or_default()).await?;
+            let columns = self.describe(&prepared).await?.columns;
+            let types = prepared.parameters.iter().map(|parameter| parameter.described.oid()).collect();
             self.feed(Backend::ParameterDescription(ParameterDescription::new(types))).await?;
             (Some(columns).filter(|columns| !columns.is_empty()), Vec::new())
         } else {
             let (name, mut portal) = self.take_portal(name)?;
-            // The rows themselves tell the types best.
-            let columns = if portal.prepared.only_reads() || portal.ran.is_some() {
-                self.start(&mut portal).await?.columns.clone()
-            } else {
-                portal.promised =
-                    Some(self.describe(&portal.prepared).await?).filter(|columns| !columns.is_empty());
-                portal.promised.clone()
-            };
+            let columns = self.describe_portal(&mut portal).await?;
             (columns, self.portals.entry(name).or_insert(portal).formats.clone())
         };
         self.feed(
@@ -252,12 +266,40 @@ impl Connection {
         .await
     }
 
-    async fn start<'a>(&mut self, portal: &'a mut Portal) -> Result<&'a Ran, Failure> {
+    /// Drivers take a portal's description for its statement's, and do not ask again.
+    async fn describe_portal(&mut self, portal: &mut Portal) -> Result<Option<Vec<Column>>, Failure> {
+        let prepared = Arc::clone(&portal.prepared);
+        if !prepared.only_reads() && portal.ran.is_none() {
+            return Ok(Some(self.describe(&prepared).await?.columns).filter(|columns| !columns.is_empty()));
+        }
+        // The unnamed statement got types that fit just its last rows, and this client does ask again.
+        let promised = prepared.description().filter(|known| prepared.is_named || !known.is_from_rows);
+        let is_new = promised.is_none();
+        // The rows themselves tell the types best.
+        let columns = self.start(portal, promised).await?.columns.clone();
+        if let Some(columns) = columns.clone().filter(|_| is_new) {
+            prepared.set_description(Description { columns, is_from_rows: true });
+        }
+        Ok(columns)
+    }
+
+    async fn start<'a>(
+        &mut self,
+        portal: &'a mut Portal,
+        promised: Option<Description>,
+    ) -> Result<&'a Ran, Failure> {
         let ran = match portal.ran.take() {
             Some(ran) => ran,
             None => {
-                self.run(&portal.prepared, std::mem::take(&mut portal.values), portal.promised.as_deref())
-                    .await?
+                let check = |columns: &[Column]| match columns.len() {
+                    0 => Ok(()),
+                    count => columns::check_formats(&portal.formats, count, "columns"),
+                };
+                // Before a write, if that can be.
+                promised.iter().try_for_each(|promised| check(&promised.columns))?;
+                let ran = self.run(&portal.prepared, std::mem::take(&mut portal.values), promised).await?;
+                self.follow_encoding();
+                check(ran.columns.as_deref().unwrap_or_default()).map(|()| ran)?
             }
         };
         Ok(portal.ran.insert(ran))
@@ -287,7 +329,9 @@ impl Connection {
                 if Some(sent) == most {
                     return self.feed(Backend::PortalSuspended(PortalSuspended::new())).await;
                 }
-                self.feed(columns::data_row(row, columns.as_deref().unwrap_or_default(), formats)).await?;
+                let row =
+                    columns::data_row(row, columns.as_deref().unwrap_or_default(), formats, self.encoding())?;
+                self.feed(row).await?;
                 (sent, next.1) = (sent + 1, next.1 + 1);
             }
             *next = (offset, 0);

@@ -4,6 +4,7 @@ use pgwire::error::ErrorInfo;
 use pgwire::messages::PgWireBackendMessage as Backend;
 use trawl_sql::Error as Statement;
 
+use super::words;
 use crate::error::Error;
 use crate::printable;
 
@@ -15,15 +16,30 @@ pub(super) struct Failure {
     pub(super) detail: Option<String>,
     /// In characters from 1.
     pub(super) position: Option<usize>,
+    /// The function of PostgreSQL's that would have raised it.
+    routine: Option<&'static str>,
 }
 
 impl Failure {
     pub(super) fn new(code: &'static str, message: impl Into<String>) -> Self {
-        Self { code, message: message.into(), detail: None, position: None }
+        Self { code, message: message.into(), detail: None, position: None, routine: None }
+    }
+
+    pub(super) fn with_detail(self, detail: impl Into<String>) -> Self {
+        Self { detail: Some(detail.into()), ..self }
     }
 
     pub(super) fn unsupported(message: impl Into<String>) -> Self {
         Self::new("0A000", message)
+    }
+
+    /// Drivers know this error by its routine, prepare the statement again and repeat it. So nothing may have been written.
+    pub(super) fn changed_result(cause: &str) -> Self {
+        Self {
+            detail: Some(format!("{cause}. Prepare the statement again.")),
+            routine: Some("RevalidateCachedQuery"),
+            ..Self::unsupported("cached plan must not change result type")
+        }
     }
 
     pub(super) fn cancelled() -> Self {
@@ -45,8 +61,8 @@ const SQLITE_ERRORS: [(&str, &str, &str); 13] = [
     ("near \"", "\": syntax error", "42601"),
     ("unrecognized token: ", "", "42601"),
     ("incomplete input", "", "42601"),
-    ("table ", " already exists", "42P07"),
-    ("index ", " already exists", "42P07"),
+    ("ambiguous column name: ", "", "42702"),
+    ("FOREIGN KEY constraint failed", "", "23503"),
     ("UNIQUE constraint failed", "", "23505"),
     ("NOT NULL constraint failed", "", "23502"),
     ("CHECK constraint failed", "", "23514"),
@@ -54,6 +70,14 @@ const SQLITE_ERRORS: [(&str, &str, &str); 13] = [
 ];
 
 fn code_of(message: &str) -> &'static str {
+    // Here a table's name keeps its quotes, so it is one word whatever it says.
+    let is_taken =
+        |rest: &str| rest.strip_suffix(" already exists").is_some_and(|name| words::split(name).len() == 1);
+    if ["table ", "view "].iter().filter_map(|start| message.strip_prefix(start)).any(is_taken)
+        || (message.starts_with("index ") && message.ends_with(" already exists"))
+    {
+        return "42P07";
+    }
     let is_it = |(start, later, _): &(&str, &str, _)| {
         message.strip_prefix(start).is_some_and(|rest| rest.contains(later))
     };
@@ -66,9 +90,11 @@ fn plain(text: &str) -> String {
 }
 
 impl From<Failure> for ErrorInfo {
-    fn from(Failure { code, message, detail, position }: Failure) -> Self {
+    fn from(Failure { code, message, detail, position, routine }: Failure) -> Self {
         let mut info = Self::new("ERROR".to_owned(), code.to_owned(), plain(&message));
-        (info.detail, info.position) = (detail, position.map(|position| position.to_string()));
+        (info.detail, info.position) =
+            (detail.as_deref().map(plain), position.map(|position| position.to_string()));
+        info.routine = routine.map(str::to_owned);
         info
     }
 }
@@ -79,11 +105,12 @@ impl From<Error> for Failure {
 
         let code = match error {
             Error::Statement(Statement::Limit(_)) => "54000",
-            Error::Statement(Statement::Timeout) => "57014",
+            Error::Statement(Statement::Timeout) | Error::Cancelled => "57014",
             Error::Statement(Statement::Busy) => "55P03",
             Error::Statement(Statement::Storage(_)) => "58030",
             Error::Overloaded => "53000",
-            _ => code_of(&message),
+            Error::Statement(Statement::Sql(_)) | Error::Placed { .. } => code_of(&message),
+            _ => "42000",
         };
         let position = if let Error::Placed { position, .. } = error { Some(position) } else { None };
         Self { position, ..Self::new(code, message) }
@@ -111,6 +138,10 @@ mod tests {
         assert_eq!(code_of("near \"no such table: x\": syntax error"), "42601");
         assert_eq!(code_of("CHECK constraint failed: note <> 'syntax error'"), "23514");
         assert_eq!(code_of("bad JSON path: 'no such column: x'"), "42000");
+        assert_eq!(code_of("table \"a has no column named b\" already exists"), "42P07");
+        assert_eq!(code_of("table a has no column named b already exists"), "42703");
+        assert_eq!(code_of("table a already exists has 2 columns but 1 values were supplied"), "42000");
+        assert_eq!(Failure::from(Error::BadRequest("no such table: x".into())).code, "42000");
         assert_eq!(ErrorInfo::from(Failure::unsupported("a\0\u{202e}")).message, r"a\u{0}\u{202e}");
     }
 }

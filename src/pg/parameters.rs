@@ -1,13 +1,16 @@
-//! Parameters, from PostgreSQL's text and binary forms to SQLite's values.
+//! Parameters of a known type, from PostgreSQL's text and binary forms to SQLite's values.
 
 use jiff::civil::{DateTime, date};
 use jiff::tz::Offset;
 use jiff::{SignedDuration, Timestamp};
 use pgwire::api::Type;
 use trawl_model::Value;
-use trawl_sql::Kind;
 
+use super::datetime::{DateTimeText, Zone};
+use super::encoding::Encoding;
 use super::failure::Failure;
+use super::inference::Kind;
+use super::settings::switch;
 
 /// Dates and times count from here.
 const EPOCH: DateTime = date(2000, 1, 1).at(0, 0, 0, 0);
@@ -16,36 +19,47 @@ const TIME_OF_DAY: &str = "%T%.f";
 
 pub(super) fn kind_of(declared: &Type) -> Kind {
     match *declared {
-        Type::BOOL | Type::INT2 | Type::INT4 | Type::INT8 | Type::OID => Kind::Integer,
-        Type::FLOAT4 | Type::FLOAT8 | Type::NUMERIC => Kind::Real,
+        Type::BOOL => Kind::Boolean,
+        Type::INT2 | Type::INT4 | Type::INT8 | Type::OID => Kind::Integer,
+        Type::FLOAT4 | Type::FLOAT8 => Kind::Real,
+        Type::NUMERIC => Kind::Number,
         Type::BYTEA => Kind::Blob,
+        Type::DATE => Kind::Date,
+        Type::TIME => Kind::Time,
+        Type::TIMESTAMP | Type::TIMESTAMPTZ => Kind::Timestamp,
         _ => Kind::Text,
     }
 }
 
+/// Their binary form is their text.
+pub(super) fn is_string(declared: &Type) -> bool {
+    matches!(*declared, Type::TEXT | Type::VARCHAR | Type::BPCHAR | Type::NAME)
+}
+
+pub(super) fn unreadable(number: usize, declared: &Type) -> Failure {
+    let remedy = "send a number, text, bytes, a boolean, a date or a time";
+    Failure::new("22P02", format!("parameter ${number} cannot be read as {}; {remedy}", declared.name()))
+}
+
+/// `None` if it is not of that type.
 pub(super) fn decode(
-    number: usize,
-    bytes: Option<&[u8]>,
+    bytes: &[u8],
     declared: &Type,
     is_binary: bool,
-) -> Result<Value, Failure> {
-    let Some(bytes) = bytes else { return Ok(Value::Null) };
-    let value = if is_binary {
-        from_binary(bytes, declared)
-    } else {
-        str::from_utf8(bytes).ok().and_then(|text| from_text(text, declared))
-    };
-    value.ok_or_else(|| {
-        let remedy = "send a number, text in UTF-8, bytes, a boolean, a date or a time";
-        Failure::new("22P02", format!("parameter ${number} cannot be read as {}; {remedy}", declared.name()))
+    encoding: Encoding,
+) -> Result<Option<Value>, Failure> {
+    Ok(match (declared, bytes) {
+        _ if !is_binary || *declared == Type::JSON => from_text(&encoding.decode(bytes)?, declared),
+        (&Type::JSONB, [1, text @ ..]) => Some(Value::text(encoding.decode(text)?.into_owned())),
+        _ => from_binary(bytes, declared),
     })
 }
 
-fn from_text(text: &str, declared: &Type) -> Option<Value> {
+pub(super) fn from_text(text: &str, declared: &Type) -> Option<Value> {
     // SQLite has no such value, and would make it NULL.
     let real = || text.trim().parse().ok().filter(|real: &f64| !real.is_nan()).map(Value::Real);
     match *declared {
-        Type::BOOL => super::control::switch(text).map(|is_on| Value::Integer(is_on.into())),
+        Type::BOOL => switch(text).map(|is_on| Value::Integer(is_on.into())),
         Type::FLOAT4 | Type::FLOAT8 => real(),
         Type::INT2 | Type::INT4 | Type::INT8 | Type::OID | Type::NUMERIC => {
             text.trim().parse().ok().map(Value::Integer).or_else(real)
@@ -59,6 +73,12 @@ fn from_text(text: &str, declared: &Type) -> Option<Value> {
                 .map(Value::Blob)
         }
         // As from the binary form. What cannot be read so, such as `infinity`, stays as it is.
+        Type::DATE | Type::TIME | Type::TIMESTAMP | Type::TIMESTAMPTZ
+            if let Some(parsed) = DateTimeText::parse(text) =>
+        {
+            let zone = if *declared == Type::TIMESTAMPTZ { Zone::Convert } else { Zone::Ignore };
+            parsed.in_sqlite_format(kind_of(declared), zone).map(Value::text)
+        }
         Type::TIMESTAMPTZ if let Ok(moment) = text.parse::<Timestamp>() => {
             Some(iso_8601(Offset::UTC.to_datetime(moment), MOMENT))
         }
@@ -100,10 +120,6 @@ fn from_binary(bytes: &[u8], declared: &Type) -> Option<Value> {
         Type::TIME => moment(integer()?, TIME_OF_DAY),
         Type::TIMESTAMP | Type::TIMESTAMPTZ => moment(integer()?, MOMENT),
         Type::UUID => Some(uuid(u128::from_be_bytes(bytes.try_into().ok()?))),
-        Type::JSONB => str::from_utf8(bytes.strip_prefix(&[1])?).ok().map(Value::text),
-        Type::TEXT | Type::VARCHAR | Type::BPCHAR | Type::NAME | Type::JSON | Type::UNKNOWN => {
-            str::from_utf8(bytes).ok().map(Value::text)
-        }
         _ => None,
     }
 }

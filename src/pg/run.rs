@@ -1,53 +1,26 @@
-//! Describing and running one statement.
+//! Running one statement.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
-use std::time::Duration;
 
-use futures::SinkExt;
-use pgwire::api::Type;
 use trawl_model::{Rows, Value, ValueRef};
 use trawl_node::MAX_TIMEOUT;
-use trawl_sql::limits::SQL_BYTES;
-use trawl_sql::{Batch, Budget, Kind, Params, Spool, StatementKind, classify, signature};
+use trawl_sql::{Batch, Budget, Params, Spool};
 
 use super::catalog::{self, Facts};
-use super::columns::{self, Column};
+use super::columns::{self, Column, Found};
 use super::connection::Connection;
-use super::control::{self, Done};
-use super::failure::{Failure, warning};
-use super::{parameters, words};
+use super::control::Done;
+use super::failure::Failure;
+use super::inference::Kind;
+use super::prepared::{Action, Description, PLANNING, Prepared};
+use super::words;
 use crate::api::{Completeness, Status, Summary};
+use crate::lock;
 use crate::service::{Reply, Statement};
 
-const PLANNING: Duration = Duration::from_secs(5);
 /// How many owners a notice names before it only counts.
 const NAMED_OWNERS: usize = 50;
-const UNSUPPORTED: [(&str, &str); 6] = [
-    ("copy", "load files with `trawl import`, and save rows with `psql --csv`"),
-    ("declare", "fetch the rows of a plain SELECT in batches"),
-    ("prepare", "let the driver prepare statements"),
-    ("listen", "`trawl query --follow` waits for owners"),
-    ("grant", "whoever has the token may do everything"),
-    ("truncate", "use DELETE"),
-];
-
-pub(super) struct Prepared {
-    pub(super) original: String,
-    action: Action,
-    pub(super) parameters: Vec<Type>,
-    /// As far as they can be known beforehand. A write without `RETURNING` has none.
-    pub(super) columns: Vec<Column>,
-}
-
-enum Action {
-    Nothing,
-    Control,
-    /// `None` if the answer is known to be empty.
-    Catalog(Option<String>),
-    Read(String),
-    Write(String),
-}
 
 #[derive(Default)]
 pub(super) struct Ran {
@@ -59,81 +32,12 @@ pub(super) struct Ran {
 }
 
 impl Connection {
-    /// `declared` has zero for a parameter whose type is left to the server.
-    pub(super) async fn prepare(&self, original: &str, declared: &[u32]) -> Result<Prepared, Failure> {
-        if original.len() > SQL_BYTES {
-            return Err(Failure::new(
-                "54000",
-                format!("a statement may take {} MiB; use parameters or an import", SQL_BYTES >> 20),
-            ));
-        }
-        let (text, schema, declared) = (original.to_owned(), self.service.schema(), declared.to_vec());
-        self.service
-            .work(PLANNING, move |_| {
-                let words = words::split(&text);
-                let (sql, count) = words::respell(&text, &words);
-                let given = |at: usize| {
-                    declared
-                        .get(at)
-                        .and_then(|oid| Type::from_oid(*oid))
-                        .filter(|known| *known != Type::UNKNOWN)
-                };
-                let known = (0..count.max(declared.len()))
-                    .map(|at| given(at).as_ref().map_or(Kind::Null, parameters::kind_of));
-                let mut found = signature(&sql, known.collect(), &schema);
-                let action = match words.iter().find(|word| !word.is(";")) {
-                    None => Action::Nothing,
-                    Some(first)
-                        if let Some((command, remedy)) =
-                            UNSUPPORTED.iter().find(|(command, _)| first.is(command)) =>
-                    {
-                        return Err(Failure::unsupported(format!(
-                            "trawl has no {}; {remedy}",
-                            command.to_uppercase()
-                        )));
-                    }
-                    Some(first) if control::COMMANDS.iter().any(|command| first.is(command)) => {
-                        found.columns.extend(
-                            first.is("show").then(|| (control::setting_name(&words[1..]), Kind::Text)),
-                        );
-                        Action::Control
-                    }
-                    _ if catalog::is_meant(&words, &schema) => Action::Catalog(catalog::translate(&words)),
-                    _ if classify(&sql) == Ok(StatementKind::Write) => Action::Write(sql),
-                    _ => Action::Read(sql),
-                };
-                let parameters = found
-                    .parameters
-                    .iter()
-                    .enumerate()
-                    .map(|(at, kind)| given(at).unwrap_or(columns::type_of(*kind)))
-                    .collect();
-                let columns = found.columns.into_iter().map(|(name, kind)| Column { name, kind }).collect();
-                Ok(Prepared { original: text.clone(), action, parameters, columns })
-            })
-            .await
-    }
-
-    /// Has SQLite check the statement and name its columns.
-    pub(super) async fn describe(&self, prepared: &Prepared) -> Result<Vec<Column>, Failure> {
-        let names = match &prepared.action {
-            Action::Catalog(sql) => return Ok(self.ask_catalog(sql.clone(), None).await?.0),
-            Action::Read(sql) => {
-                self.service
-                    .column_names(self.statement(sql, vec![Value::Null; prepared.parameters.len()]))
-                    .await?
-            }
-            _ => prepared.columns.iter().map(|column| column.name.clone()).collect(),
-        };
-        Ok(prepared.named(names))
-    }
-
-    /// `promised` is what the client has been told of the columns.
+    /// `promised` is what the client has been told of the columns. Without it, their values choose their types.
     pub(super) async fn run(
         &mut self,
         prepared: &Prepared,
         values: Vec<Value>,
-        promised: Option<&[Column]>,
+        promised: Option<Description>,
     ) -> Result<Ran, Failure> {
         let (mut columns, spools, tag) = match &prepared.action {
             Action::Nothing => return Ok(Ran::default()),
@@ -143,8 +47,13 @@ impl Connection {
                 (columns, vec![rows], "SELECT".to_owned())
             }
             Action::Read(sql) | Action::Write(sql) => {
-                let statement = self.statement(sql, values);
                 let is_write = matches!(prepared.action, Action::Write(_));
+                if is_write && self.session.is_read_only() {
+                    return Err(Failure::new("25006", "cannot write in a read-only transaction"));
+                }
+                self.session.has_queried = true;
+                self.warn_of_differences(&prepared.differences).await?;
+                let statement = self.statement(sql, values);
                 let Reply { table, summary } =
                     if is_write { self.write(statement).await? } else { self.read(statement).await? };
                 self.report(&summary).await?;
@@ -161,38 +70,35 @@ impl Connection {
             move |budget: &Budget| Ok::<_, Failure>((columns::survey(width, &spools, budget)?, spools));
         let (found, spools) = self.service.work(MAX_TIMEOUT, survey).await?;
         if found.iter().any(|found| found.is_damaged) {
-            self.socket.feed(warning("some text is not UTF-8 or has a NUL, and is shown with U+FFFD; CAST it AS BLOB for its bytes")).await?;
+            self.warn("some text is not UTF-8 or has a NUL, and is shown with U+FFFD; CAST it AS BLOB for its bytes").await?;
         }
-        match promised {
-            Some(promised) if promised.len() != width => {
-                return Err(Failure::unsupported(
-                    "the tables have changed since the statement was prepared; prepare it again",
-                ));
+        self.warn_of_null_order(&prepared.differences, &found).await?;
+        if let Some(promised) = promised {
+            check_promise(&promised, &columns, &found, prepared.only_reads())?;
+            columns = promised.columns;
+        } else {
+            for (at, (column, found)) in columns.iter_mut().zip(&found).enumerate() {
+                if prepared.is_named && prepared.only_reads() {
+                    column.kind = self.lasting_kind(prepared, at, column.kind, found).await?;
+                } else if found.kind != Kind::Null {
+                    column.kind = found.kind;
+                }
             }
-            Some(promised) => {
-                found.iter().zip(promised).try_for_each(|(found, column)| found.check(column))?;
-                columns = promised.to_vec();
-            }
-            None => columns
-                .iter_mut()
-                .zip(found)
-                .filter(|(_, found)| found.kind != Kind::Null)
-                .for_each(|(column, found)| column.kind = found.kind),
         }
         Ok(Ran { columns: Some(columns), spools: spools.into(), tag: Some(tag) })
     }
 
-    fn statement(&self, sql: &str, values: Vec<Value>) -> Statement {
+    pub(super) fn statement(&self, sql: &str, values: Vec<Value>) -> Statement {
         Statement {
             sql: sql.to_owned(),
             params: Params::Positional(values),
-            fresh: self.session.is_fresh(),
-            timeout: self.session.timeouts().0,
+            fresh: self.session.settings.is_on("trawl.fresh"),
+            timeout: self.session.settings.timeouts().0,
         }
     }
 
     /// Dropping the query stops it on every owner.
-    async fn read(&self, statement: Statement) -> Result<Reply, Failure> {
+    pub(super) async fn read(&self, statement: Statement) -> Result<Reply, Failure> {
         let run = async {
             let _admission = self.service.admit().await?;
             self.service.execute(statement).await
@@ -200,19 +106,20 @@ impl Connection {
         tokio::select! {
             reply = run => Ok(reply?),
             () = self.cancelled.notified() => Err(Failure::cancelled()),
-            () = tokio::time::sleep(self.session.timeouts().1) => Err(Failure::new("57014", "canceling statement due to statement timeout")),
+            () = tokio::time::sleep(self.session.settings.timeouts().1) => Err(Failure::new("57014", "canceling statement due to statement timeout")),
         }
     }
 
     /// It is not cancelled, since it could have committed while the client is told otherwise.
     async fn write(&mut self, statement: Statement) -> Result<Reply, Failure> {
-        if self.session.is_read_only() {
-            return Err(Failure::new("25006", "cannot write in a read-only transaction"));
-        }
         let _admission = self.service.admit().await?;
         let mut reply = self.service.execute(statement).await?;
         self.session.writes += 1;
-        let is_first = self.session.is_in_transaction && self.session.writes == 1;
+        if reply.summary.changes == Some(0) {
+            // It may have changed a table's definition.
+            self.samples.clear();
+        }
+        let is_first = self.session.is_in_block && self.session.writes == 1;
         reply.summary.warnings.extend(
             is_first.then(|| "this write is committed already; trawl cannot roll it back".to_owned()),
         );
@@ -221,51 +128,48 @@ impl Connection {
 
     async fn report(&mut self, summary: &Summary) -> Result<(), Failure> {
         let notices = summary.completeness.iter().flat_map(describe_gaps).collect::<Vec<_>>();
-        if self.session.refuses_partial()
+        if self.session.get("trawl.partial") == Some("error")
             && summary.completeness.as_ref().is_some_and(|answer| answer.status == Status::Partial)
         {
             return Err(Failure::new("HV000", notices.join("; ")));
         }
         for notice in summary.warnings.iter().chain(&notices) {
-            self.socket.feed(warning(notice)).await?;
+            self.warn(notice).await?;
         }
         Ok(())
     }
 
-    async fn ask_catalog(
-        &self,
+    /// Without `values` it only describes the columns.
+    pub(super) async fn ask_catalog(
+        &mut self,
         sql: Option<String>,
         values: Option<Vec<Value>>,
     ) -> Result<(Vec<Column>, Spool), Failure> {
         let Some(sql) = sql else { return Ok(Default::default()) };
-        let facts = Arc::new(Facts {
+        self.session.has_queried |= values.is_some();
+        let assignments = Arc::default();
+        let facts = Facts {
             schema: self.service.schema(),
             views: self.service.view_shapes(),
-            settings: self.session.settings(),
-        });
-        self.service.work(PLANNING, move |budget| catalog::ask(&facts, &sql, values, budget)).await.map_err(
-            |error| Failure {
-                detail: Some("trawl imitates only a part of PostgreSQL's catalog.".to_owned()),
-                ..Failure::from(error)
-            },
-        )
+            settings: self.session.all(),
+            assignments: Arc::clone(&assignments),
+        };
+        let asked =
+            self.service.work(PLANNING, move |budget| catalog::ask(&facts, &sql, values, budget)).await;
+        let answer = asked.map_err(|error| {
+            Failure::from(error).with_detail("trawl imitates only a part of PostgreSQL's catalog.")
+        })?;
+        for (layer, name, value) in lock(&assignments).iter() {
+            self.session.set(*layer, name, value.as_deref())?;
+        }
+        Ok(answer)
     }
 
     async fn control(&mut self, sql: &str) -> Result<Ran, Failure> {
         let words = words::split(sql);
         let tag = match self.session.run(&words[words.iter().take_while(|word| word.is(";")).count()..])? {
             Done::Tag(tag) => tag,
-            Done::Unisolated(tag) => {
-                (
-                    self.socket
-                        .feed(warning(
-                            "statements are not isolated: each sees the rows as they are when it runs",
-                        ))
-                        .await?,
-                    tag,
-                )
-                    .1
-            }
+            Done::Warned(tag, warning) => self.warn(warning).await.map(|()| tag)?,
             Done::Deallocate(tag, name) => {
                 (self.statements.retain(|known, _| name.as_ref().is_some_and(|name| name != known)), tag).1
             }
@@ -283,17 +187,44 @@ impl Connection {
     }
 }
 
-impl Prepared {
-    /// Whether running it sooner than asked does no harm.
-    pub(super) fn only_reads(&self) -> bool {
-        matches!(self.action, Action::Read(_) | Action::Catalog(_))
+/// Fails unless the rows are what the client expects. A write has committed by now, and must not be repeated.
+fn check_promise(
+    promised: &Description,
+    columns: &[Column],
+    found: &[Found],
+    is_read: bool,
+) -> Result<(), Failure> {
+    let has =
+        |columns: &[Column], name: &str| columns.iter().any(|column| column.name.eq_ignore_ascii_case(name));
+    // A write's columns were named by a guess, so only names that have changed places count.
+    let is_changed = |(was, is): (&Column, &Column)| {
+        !was.name.eq_ignore_ascii_case(&is.name)
+            && (is_read || (has(columns, &was.name) && has(&promised.columns, &is.name)))
+    };
+    if promised.columns.len() != columns.len() || promised.columns.iter().zip(columns).any(is_changed) {
+        return Err(if is_read {
+            Failure::changed_result("The columns of a table have changed")
+        } else {
+            Failure::new(
+                "42804",
+                "the write has committed, but returns other columns than were described; name them",
+            )
+        });
     }
-
-    fn named(&self, names: Vec<String>) -> Vec<Column> {
-        let is_known = names.len() == self.columns.len();
-        let kind = |at: usize| if is_known { self.columns[at].kind } else { Kind::Mixed };
-        names.into_iter().enumerate().map(|(at, name)| Column { name, kind: kind(at) }).collect()
-    }
+    let Some((column, _)) = promised.columns.iter().zip(found).find(|(column, found)| !found.fits(column))
+    else {
+        return Ok(());
+    };
+    let problem = format!(
+        "column {} was described as {}, but has values of another type; CAST it AS REAL or AS TEXT",
+        column.name,
+        columns::type_of(column.kind)
+    );
+    Err(if is_read && promised.is_from_rows {
+        Failure::changed_result(&format!("The {problem}"))
+    } else {
+        Failure::new("42804", format!("the {problem}"))
+    })
 }
 
 fn write_tag(sql: &str, changes: u64) -> String {

@@ -192,7 +192,7 @@ impl Service {
             .map(|(_, table)| table.clone())
     }
 
-    fn own_name(&self) -> String {
+    pub(crate) fn own_name(&self) -> String {
         self.driver.inspect(|node| node.catalog().name_of(self.me))
     }
 

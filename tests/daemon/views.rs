@@ -1,8 +1,7 @@
-//! Views on real peers, and in a real PostgreSQL.
+//! Views on real peers.
 
 use rusqlite::Connection;
 use serde_json::{Value, json};
-use trawl_testnet::launch::Postgres;
 
 use crate::harness::{Peer, eventually, marked_network, missing, network, stderr, stdout};
 
@@ -138,64 +137,6 @@ fn a_large_row_that_waits_for_credit_holds_up_no_central_view() {
     eventually("the store had both", || {
         store.query_row("SELECT total(a) FROM narrow", [], |row| row.get(0)) == Ok(3.0)
     });
-}
-
-#[test]
-fn a_central_view_reaches_postgresql_through_a_restart_of_the_database() {
-    let folder = tempfile::tempdir().unwrap();
-    let mut postgres = Postgres::start(None, folder.path(), "").unwrap();
-    let mut peers = network(&[1, 2].map(|a| {
-        format!("CREATE TABLE t(a INTEGER, Note TEXT); INSERT INTO t VALUES ({a}, 'tab' || char(9) || '\\')")
-    }));
-    let url = postgres.url();
-    let add = |peer: &Peer, name: &str, url: &str| {
-        peer.run(&["view", "add", name, "--mode", "central", "--to", url, "SELECT * FROM t"])
-    };
-    postgres.execute("CREATE TABLE taken(x int)").unwrap();
-    assert!(stderr(&add(&peers[0], "taken", &url)).contains("already exists"));
-    let refused = stderr(&add(&peers[0], "kept", &url.replace("bench:", "bench:wrong")));
-    assert!(refused.contains("cannot connect") && !refused.contains("wrong"), "{refused}");
-    stdout(&add(&peers[0], "kept", &url));
-    let await_rows = |postgres: &Postgres, wanted: &[&str]| {
-        let sql = "SELECT _peer, a, note, _misfits FROM kept ORDER BY 1, 2";
-        eventually(&format!("PostgreSQL had {wanted:?}"), || {
-            postgres.execute(sql).is_ok_and(|rows| rows == wanted)
-        });
-    };
-    await_rows(&postgres, &["p0|1|tab\t\\|", "p1|2|tab\t\\|"]);
-
-    postgres.halt();
-    peers[1]
-        .database()
-        .execute_batch("UPDATE t SET note = 'new'; INSERT INTO t VALUES (3, 'x'), (3, 'x'), ('n/a', NULL)")
-        .unwrap();
-    peers[0].ask("DELETE FROM t");
-    eventually("the list said so", || {
-        peers[0].json(&["view", "list"])["views"][0]["postgres"]["error"].is_string()
-    });
-    peers[0].kill();
-    peers[0].restart();
-    postgres.resume().unwrap();
-    await_rows(&postgres, &["p1|2|new|", "p1|3|x|", "p1|3|x|", "p1|||{\"a\": \"n/a\"}"]);
-    peers[1].ask("DELETE FROM t WHERE rowid > 2");
-    await_rows(&postgres, &["p1|2|new|", "p1|3|x|"]);
-
-    postgres.execute("TRUNCATE kept").unwrap();
-    await_rows(&postgres, &["p1|2|new|", "p1|3|x|"]);
-    peers[0].json(&["view", "drop", "kept"]);
-    eventually("the name was free again", || add(&peers[0], "kept", &url).status.success());
-    await_rows(&postgres, &["p1|2|new|", "p1|3|x|"]);
-
-    let password = url.split([':', '@']).nth(2).unwrap();
-    let files = std::fs::read_dir(peers[1].dir())
-        .unwrap()
-        .filter_map(|file| std::fs::read(file.unwrap().path()).ok());
-    assert!(
-        !files.into_iter().any(|bytes| String::from_utf8_lossy(&bytes).contains(password))
-            && !peers[0].log().contains(password)
-    );
-    peers[1].json(&["view", "drop", "kept"]);
-    eventually("the table went", || postgres.execute("SELECT to_regclass('kept')").unwrap() == [""]);
 }
 
 #[test]

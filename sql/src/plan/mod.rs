@@ -16,7 +16,6 @@ mod rowid;
 mod rows;
 mod select;
 mod selection;
-mod signature;
 mod source;
 mod view;
 
@@ -32,10 +31,10 @@ use trawl_model::{Column, Table, Value};
 
 pub use cache::Plans;
 use cache::Reuse;
+pub use cube::without_grouping_sets;
 pub use explain::Step;
 pub use rowid::ROW_ID_NAMES;
 use select::Select;
-pub use signature::{Kind, Signature, signature};
 pub use source::PEER_COLUMN;
 pub(crate) use source::Source;
 

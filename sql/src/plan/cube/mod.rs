@@ -25,6 +25,11 @@ use crate::text::Tokens;
 /// Cubes in one statement.
 const MAX_CUBES: usize = 32;
 
+/// One statement in SQLite's own grammar, with the same columns and parameters. It fails if the text is past a limit.
+pub fn without_grouping_sets(sql: &str) -> Result<String, Error> {
+    Ok(flattened(&Tokens::of_statement(sql)?)?.unwrap_or_else(|| sql.to_owned()))
+}
+
 /// The same statement with an ordinary `GROUP BY` in the place of each cube, or `None` if it has none.
 /// It reads the same rows, and its columns have the same names.
 pub(super) fn flattened(tokens: &Tokens<'_>) -> Result<Option<String>, Error> {

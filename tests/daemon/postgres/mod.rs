@@ -1,5 +1,9 @@
 //! The PostgreSQL port, with real clients.
 
+mod comparison;
+mod export;
+mod statements;
+
 use std::io::{Read, Write};
 use std::net::TcpStream;
 use std::process::Command;
