@@ -7,7 +7,7 @@ use anyhow::{Context, Result, anyhow, ensure};
 use clap::ValueEnum;
 use serde::Deserialize;
 use tracing::Level;
-use trawl::{Folder, PermanentError, ServeOptions};
+use trawl::{Folder, HostOptions, PermanentError, ServeOptions};
 use trawl_overlay::Kind;
 
 const MAX_REPLICAS: u8 = 32;
@@ -70,6 +70,12 @@ struct Settings {
     /// Memory for other owners' tuple entries, in MiB [default: 64]
     #[arg(long, value_name = "MIB", env = "TRAWL_INDEX_BUDGET")]
     index_budget: Option<u16>,
+    /// Free space that copies and temporary files never take, in MiB [default: a quarter of the file system, at most 1024]
+    #[arg(long, value_name = "MIB", env = "TRAWL_DISK_RESERVE")]
+    disk_reserve: Option<u32>,
+    /// Disk space for all that this peer stores for other owners, in MiB [default: 2048]
+    #[arg(long, value_name = "MIB", env = "TRAWL_DISK_BUDGET")]
+    disk_budget: Option<u32>,
     /// Reads of a hot cell that this peer can serve in a second [default: 10000 for each core, up to four]
     #[arg(long, value_name = "READS", env = "TRAWL_CAPACITY")]
     capacity: Option<NonZeroU32>,
@@ -99,7 +105,8 @@ pub(crate) fn run(
     folder: &Folder,
     Args { config, permanent_exit_status, settings }: Args,
 ) -> Result<ExitCode> {
-    let permanent = match configure(folder, config, settings).map(|options| trawl::serve(folder, &options)) {
+    let serve = |(options, host)| trawl::serve_with(folder, &options, &host);
+    let permanent = match configure(folder, config, settings).map(serve) {
         Ok(Err(error)) if error.is::<PermanentError>() => error,
         Ok(served) => return served.map(|()| ExitCode::SUCCESS),
         Err(wrong_settings) => wrong_settings,
@@ -109,14 +116,18 @@ pub(crate) fn run(
 }
 
 /// Merges the file with the flags, and starts logging.
-fn configure(folder: &Folder, config: Option<PathBuf>, given: Settings) -> Result<ServeOptions> {
+fn configure(
+    folder: &Folder,
+    config: Option<PathBuf>,
+    given: Settings,
+) -> Result<(ServeOptions, HostOptions)> {
     let path = config.or_else(|| Some(folder.path().join("trawl.toml")).filter(|path| path.exists()));
     let file = path.as_deref().map(read_config).transpose()?.unwrap_or_default();
     start_logging(given.log.or(file.log).unwrap_or(Level::INFO), given.log_format.or(file.log_format));
     let bytes = |kibibytes: NonZeroU32| u64::from(kibibytes.get()) * 1024;
     // Parsed here because clap would repeat a bad ticket, and with it most of the key, in its message.
     let join = given.join.or(file.join).map(|ticket| ticket.parse()).transpose();
-    Ok(ServeOptions {
+    let options = ServeOptions {
         name: given.name.or(file.name),
         database: given.db.or(file.db),
         share: [file.share, given.share].concat(),
@@ -131,7 +142,12 @@ fn configure(folder: &Folder, config: Option<PathBuf>, given: Settings) -> Resul
         inbound_cap: given.inbound_cap.or(file.inbound_cap).map(bytes),
         index_budget: given.index_budget.or(file.index_budget).map(|mebibytes| usize::from(mebibytes) << 20),
         capacity: given.capacity.or(file.capacity).map(NonZeroU32::get),
-    })
+    };
+    let mut host = HostOptions::default();
+    host.disk_reserve = given.disk_reserve.or(file.disk_reserve).map(|mebibytes| u64::from(mebibytes) << 20);
+    host.disk_budget = given.disk_budget.or(file.disk_budget).map(|mebibytes| u64::from(mebibytes) << 20);
+    host.is_sole_user_of_database = true;
+    Ok((options, host))
 }
 
 fn read_config(path: &Path) -> Result<Settings> {

@@ -14,21 +14,21 @@ use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::{sleep, timeout};
 use tracing::{info, warn};
-use trawl_model::{Random, Table};
+use trawl_model::{Random, WallTime};
 use trawl_node::{Config, Entry, Input, Node};
 use trawl_overlay::Overlay;
 use trawl_replica::Replicas;
 use trawl_replica::views::Views;
-use trawl_sql::{Budget, CopyId, Database, Progress, Store};
+use trawl_sql::{Budget, CopyId, Database, Progress, SharedTables, Store};
 
-use crate::driver::{Driver, Milestone, Parts};
+use crate::driver::{Calendar, Clocks, Driver, Milestone, Parts};
 use crate::error::permanent;
 use crate::folder::{Claim, Endpoint};
 use crate::net::{Identity, Port, Secret};
 use crate::service::Service;
 use crate::settings::{DEFAULT_HTTP_PORT, DEFAULT_PEER_PORT, DEFAULT_PG_PORT, Settings};
 use crate::state::State;
-use crate::{Folder, ServeOptions, http, systemd};
+use crate::{Folder, HostOptions, ServeOptions, http, systemd};
 
 /// How long a start waits for a database that another program has locked.
 const LOCKED_DATABASE_PATIENCE: Duration = Duration::from_secs(3);
@@ -48,6 +48,11 @@ struct Peer {
 
 /// Runs a peer until SIGTERM or Ctrl-C.
 pub fn serve(folder: &Folder, options: &ServeOptions) -> Result<()> {
+    serve_with(folder, options, &HostOptions::default())
+}
+
+/// The same, with a say in how it shares its machine.
+pub fn serve_with(folder: &Folder, options: &ServeOptions, host: &HostOptions) -> Result<()> {
     crate::memory::configure();
     let claim = folder.claim()?;
     trawl_sql::configure_process(&std::path::absolute(folder.scratch())?)?;
@@ -66,7 +71,7 @@ pub fn serve(folder: &Folder, options: &ServeOptions) -> Result<()> {
         let signalled = async {
             tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} }
         };
-        let peer = assemble(folder, options)?;
+        let peer = assemble(folder, options, host)?;
         database = Some(Arc::clone(&peer.driver.database));
         run(peer, &claim, signalled).await
     });
@@ -136,11 +141,12 @@ async fn run(peer: Peer, claim: &Claim, signalled: impl Future<Output = ()>) -> 
 }
 
 /// Checks everything that can be wrong before any of it is remembered, then starts the node.
-fn assemble(folder: &Folder, options: &ServeOptions) -> Result<Peer> {
+fn assemble(folder: &Folder, options: &ServeOptions, host: &HostOptions) -> Result<Peer> {
     let state = State::open(&folder.state())?;
     let stored = state.settings()?;
     let known_database = stored.as_ref().map(|stored| stored.database_path(folder));
-    let mut settings = Settings::resolve(stored, options).map_err(permanent)?;
+    let mut settings = Settings::resolve(stored, options, host).map_err(permanent)?;
+    trawl_sql::disk::set_reserve(&std::path::absolute(folder.path())?, settings.disk_reserve);
     let identity = Identity::new(settings.identity)?;
     let me = identity.id();
     if !settings.enrolled {
@@ -163,23 +169,27 @@ fn assemble(folder: &Folder, options: &ServeOptions) -> Result<Peer> {
         "peers on other machines could not reach this one at {address}; add --listen 0.0.0.0:{DEFAULT_PEER_PORT}"
     );
     let path = settings.database_path(folder);
-    let last_tables =
-        catalog.get(me).filter(|_| known_database.as_ref() == Some(&path)).map(|e| Arc::clone(&e.tables));
+    let last_tables = catalog.get(me).filter(|_| known_database.as_ref() == Some(&path)).map(|e| e.shared());
     let (database, tables) = open_database(&path, &mut settings, &options.share, last_tables)?;
-    state.save_settings(&settings)?;
+    if host.is_sole_user_of_database {
+        database.close_descriptors_when_idle();
+    }
+    // The store comes first, since it may have space to give back.
+    let (store, mut copies) = open_store(&folder.views())?;
+    state.save_settings(&settings).map_err(|error| {
+        let views = folder.views();
+        let remedy = format!(
+            "; deleting {}* frees some, and the live owners will send those copies again",
+            views.display()
+        );
+        anyhow!("{error:#}{}", if views.exists() { &remedy } else { "" })
+    })?;
 
     info!(%me, address, database = %path.display(), "starting");
-    let (store, copies) = open_store(&folder.views())?;
+    let calendar = resume_calendar(&state, &store, &mut copies)?;
     let mut random = Random::seed_from_u64(me.0 ^ u64::from(settings.incarnation));
     let node = Node::new(Config {
-        entry: Entry {
-            id: me,
-            version: 0,
-            name: settings.name.clone(),
-            address,
-            tables,
-            follows: Arc::default(),
-        },
+        entry: Entry::new(me, settings.name.clone(), address, tables),
         incarnation: settings.incarnation,
         catalog,
         introducers: members.iter().filter(|_| !settings.enrolled).map(|(id, _)| *id).collect(),
@@ -193,17 +203,40 @@ fn assemble(folder: &Folder, options: &ServeOptions) -> Result<Peer> {
     });
     let port = Port::new(&identity, settings.network_key, listener)?;
     let database = Arc::new(database);
-    let (driver, milestones) =
-        Driver::new(Parts { node, me, introducers: members, port, database, store, state });
+    let (driver, milestones) = Driver::new(Parts {
+        node,
+        me,
+        introducers: members,
+        port,
+        database,
+        store,
+        state,
+        calendar,
+        disk_budget: settings.disk_budget(),
+    });
     let service = Arc::new(Service::new(Arc::clone(&driver), me, &settings, path, folder)?);
     Ok(Peer { driver, milestones, service, http, pg, settings })
+}
+
+fn resume_calendar(state: &State, store: &Store, copies: &mut [(CopyId, Progress)]) -> Result<Calendar> {
+    let latest = copies.iter().map(|(_, progress)| progress.mark.as_of).max();
+    let (calendar, has_gone_back) =
+        Calendar::resume(state.clock()?, latest.unwrap_or_default(), Clocks::now());
+    if has_gone_back && latest.is_some() {
+        warn!(
+            "the clock has been set back, so the views' copies here are not used until their age is known again"
+        );
+        store.forget_dates()?;
+        copies.iter_mut().for_each(|(_, progress)| progress.mark.as_of = WallTime(0));
+    }
+    Ok(calendar)
 }
 
 /// A damaged store is no reason to stay away: its copies are sent again.
 fn open_store(path: &Path) -> Result<(Store, Vec<(CopyId, Progress)>)> {
     let store = Store::new(path);
     match store.copies() {
-        Err(trawl_sql::Error::Storage(cause)) => {
+        Err(cause @ trawl_sql::Error::Storage(_)) if cause != trawl_sql::disk::out_of_space() => {
             drop(store);
             let aside = path.with_extension("damaged");
             std::fs::rename(path, &aside)
@@ -220,12 +253,13 @@ fn open_database(
     path: &Path,
     settings: &mut Settings,
     share: &[String],
-    last_tables: Option<Arc<[Table]>>,
-) -> Result<(Database, Arc<[Table]>)> {
-    if !path.exists() {
-        if let Some(cause) = systemd::explain_hidden(path) {
-            bail!(permanent(anyhow!("cannot open the database {}: {cause}", path.display())));
-        }
+    last_tables: Option<SharedTables>,
+) -> Result<(Database, SharedTables)> {
+    if let Some(cause) = systemd::explain_hidden(path).filter(|_| !path.exists()) {
+        bail!(permanent(anyhow!("cannot open the database {}: {cause}", path.display())));
+    }
+    // If a permission is lacking, opening it will say which.
+    if !path.try_exists().unwrap_or(true) {
         // An empty file in its place would make every answer look complete without its rows.
         let is_expected = !share.is_empty() || !settings.shared.is_empty() || !settings.mappings.is_empty();
         ensure!(
@@ -244,25 +278,28 @@ fn open_database(
     let database = Database::open(path, &settings.name, &settings.shared)?;
     database.set_shared(&settings.shared, &settings.mappings);
     let is_first_look = last_tables.is_none();
-    let tables: Arc<[Table]> =
-        match (database.shared_tables(&Budget::new(LOCKED_DATABASE_PATIENCE)), last_tables) {
-            (Ok(tables), _) => tables.into(),
-            (Err(cause), Some(last)) if new_shares.is_empty() => {
-                warn!("queries will report this owner as missing until its database can be read: {cause}");
-                last
-            }
-            (Err(cause), _) => {
-                return Err(cause).with_context(|| format!("cannot serve {}", path.display()));
-            }
-        };
-    if let Some(name) = new_shares.iter().find(|name| !tables.iter().any(|table| table.is_named(name))) {
+    let shared = match (database.shared_tables(&Budget::new(LOCKED_DATABASE_PATIENCE)), last_tables) {
+        (Ok(shared), _) => {
+            database.permission_problem().inspect(|problem| warn!("{problem}"));
+            shared
+        }
+        (Err(cause), Some(last)) if new_shares.is_empty() => {
+            warn!("queries will report this owner as missing until its database can be read: {cause}");
+            last
+        }
+        (Err(cause), _) => {
+            return Err(cause).with_context(|| format!("cannot serve {}", path.display()));
+        }
+    };
+    if let Some(name) = new_shares.iter().find(|name| !shared.tables.iter().any(|table| table.is_named(name)))
+    {
         let complaint =
             format!("{} has no ordinary table named {name}; check --db and --share", path.display());
         // The table may have been dropped since the first start, whose flags must stay harmless.
         ensure!(!is_first_look, complaint);
         warn!("{complaint}");
     }
-    Ok((database, tables))
+    Ok((database, shared))
 }
 
 fn is_loopback(address: &str) -> bool {

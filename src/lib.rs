@@ -27,11 +27,11 @@ mod ticket;
 mod workers;
 
 pub use client::{Answer, Client};
-pub use daemon::{raise_file_limit, serve};
+pub use daemon::{raise_file_limit, serve, serve_with};
 pub use error::PermanentError;
 pub use folder::Folder;
 pub use printable::{can_drive_a_terminal, printable};
-pub use settings::{ServeOptions, check_name};
+pub use settings::{HostOptions, ServeOptions, check_name};
 pub use ticket::Ticket;
 
 /// No lock in this crate guards an invariant that a panic could leave half kept.

@@ -16,6 +16,7 @@ use crate::net::{Secret, default_address};
 use crate::{Folder, Ticket};
 
 const MAX_NAME_CHARACTERS: usize = 64;
+const DEFAULT_DISK_BUDGET: u64 = 2 << 30;
 pub(crate) const DEFAULT_PEER_PORT: u16 = 7400;
 pub(crate) const DEFAULT_HTTP_PORT: u16 = 7401;
 pub(crate) const DEFAULT_PG_PORT: u16 = 7402;
@@ -40,6 +41,19 @@ pub struct ServeOptions {
     pub index_budget: Option<usize>,
     /// In reads of a hot cell a second.
     pub capacity: Option<u32>,
+}
+
+/// How a peer shares its machine. Whatever is absent stays as it was at the last start.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct HostOptions {
+    /// The free bytes that copies and temporary files never take. At first, a quarter of the file system up to 1 GiB.
+    pub disk_reserve: Option<u64>,
+    /// The bytes that it may store for other owners, apart from the central views that it adds itself. At first, 2 GiB.
+    pub disk_budget: Option<u64>,
+    /// Nothing else in this process opens the owner's file. An idle peer then keeps not even a descriptor of it. Closing
+    /// one would drop the locks of the process's other connections.
+    pub is_sole_user_of_database: bool,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -74,6 +88,11 @@ pub(crate) struct Settings {
     /// `None` to go by the machine.
     #[serde(default)]
     capacity: Option<u32>,
+    /// Each in bytes, or `None` for the usual.
+    #[serde(default)]
+    pub(crate) disk_reserve: Option<u64>,
+    #[serde(default)]
+    disk_budget: Option<u64>,
 }
 
 #[derive(Default, Serialize, Deserialize)]
@@ -97,7 +116,7 @@ pub fn check_name(name: &str) -> Result<(), String> {
 
 impl Settings {
     /// The settings for this start. Shares are left to the caller, which can see the database.
-    pub(crate) fn resolve(stored: Option<Self>, options: &ServeOptions) -> Result<Self> {
+    pub(crate) fn resolve(stored: Option<Self>, options: &ServeOptions, host: &HostOptions) -> Result<Self> {
         let mut settings = match stored {
             Some(stored) => stored,
             None => Self::first(options)?,
@@ -138,6 +157,8 @@ impl Settings {
         settings.index_budget = options.index_budget.unwrap_or(settings.index_budget);
         settings.inbound_cap = options.inbound_cap.or(settings.inbound_cap);
         settings.capacity = options.capacity.or(settings.capacity);
+        settings.disk_reserve = host.disk_reserve.or(settings.disk_reserve);
+        settings.disk_budget = host.disk_budget.or(settings.disk_budget);
         settings.incarnation += 1;
         Ok(settings)
     }
@@ -167,6 +188,8 @@ impl Settings {
             inbound_cap: None,
             exports: Vec::new(),
             capacity: None,
+            disk_reserve: None,
+            disk_budget: None,
         })
     }
 
@@ -174,6 +197,10 @@ impl Settings {
     pub(crate) fn capacity(&self) -> f32 {
         let cores = std::thread::available_parallelism().map_or(1, |cores| cores.get().min(4));
         self.capacity.map_or(trawl_placement::CAPACITY_OF_A_CORE * cores as f32, |reads| reads as f32)
+    }
+
+    pub(crate) fn disk_budget(&self) -> u64 {
+        self.disk_budget.unwrap_or(DEFAULT_DISK_BUDGET)
     }
 
     pub(crate) fn pace(&self) -> Pace {

@@ -2,13 +2,15 @@
 
 use std::path::{Path, PathBuf};
 use std::sync::Mutex;
+use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
-use rusqlite::Connection;
+use rusqlite::{Connection, OptionalExtension};
 use trawl_model::{PeerId, WallTime};
 use trawl_node::{Catalog, Definition, Entry};
 use trawl_replica::{Change, Metadata, Record};
 
+use crate::driver::Reading;
 use crate::error::permanent;
 use crate::lock;
 use crate::settings::Settings;
@@ -22,6 +24,8 @@ const TABLES: &str = "
     CREATE TABLE definitions(subject TEXT PRIMARY KEY, json TEXT NOT NULL);
     CREATE TABLE held(owner TEXT PRIMARY KEY, seen INTEGER NOT NULL) WITHOUT ROWID;
     CREATE TABLE metadata(owner TEXT, part TEXT, json TEXT NOT NULL, PRIMARY KEY (owner, part));";
+/// Made when it is first needed.
+const CLOCK_TABLE: &str = "CREATE TABLE IF NOT EXISTS clock(only INTEGER PRIMARY KEY CHECK (only = 1), time INTEGER, setback INTEGER)";
 
 pub(crate) struct State {
     path: PathBuf,
@@ -82,7 +86,13 @@ impl State {
         })
     }
 
-    pub(crate) fn save_metadata(&self, change: &Change) -> Result<()> {
+    /// In bytes. Nearly all of it is other owners' metadata.
+    pub(crate) fn size(&self) -> u64 {
+        self.path.metadata().map_or(0, |file| file.len())
+    }
+
+    /// Another owner's records are declined past the `budget`, or if they would reach into the disk's reserve.
+    pub(crate) fn save_metadata(&self, change: &Change, me: PeerId, budget: u64) -> Result<()> {
         self.write(|connection| {
             let transaction = connection.unchecked_transaction()?;
             match change {
@@ -96,6 +106,10 @@ impl State {
                             serde_json::to_string(&record.key())?,
                             serde_json::to_string(record)?,
                         ];
+                        if *owner != me {
+                            ensure!(self.size() < budget, "other owners' metadata is past --disk-budget");
+                            trawl_sql::disk::claim(row[2].len() as u64)?;
+                        }
                         connection.prepare_cached("REPLACE INTO metadata VALUES (?, ?, ?)")?.execute(row)?;
                     }
                 }
@@ -130,6 +144,28 @@ impl State {
         self.write(|connection| {
             let row = [serde_json::to_string(&definition.subject)?, serde_json::to_string(definition)?];
             Ok(connection.execute("REPLACE INTO definitions VALUES (?, ?)", row).map(drop)?)
+        })
+    }
+
+    pub(crate) fn clock(&self) -> Result<Option<Reading>> {
+        self.read(|connection| {
+            if !connection.table_exists(None, "clock")? {
+                return Ok(None);
+            }
+            let stored = connection.query_row("SELECT time, setback FROM clock", [], |row| row.try_into());
+            let reading = |(time, setback): (i64, i64)| Reading {
+                wall_time: WallTime(time as u64),
+                setback: Duration::from_secs(setback as u64),
+            };
+            Ok(stored.optional()?.map(reading))
+        })
+    }
+
+    pub(crate) fn save_clock(&self, Reading { wall_time, setback }: Reading) -> Result<()> {
+        self.write(|connection| {
+            connection.execute_batch(CLOCK_TABLE)?;
+            let row = [wall_time.0, setback.as_secs()].map(|seconds| seconds as i64);
+            Ok(connection.execute("REPLACE INTO clock VALUES (1, ?, ?)", row).map(drop)?)
         })
     }
 

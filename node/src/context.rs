@@ -44,6 +44,8 @@ pub(crate) struct Context {
     pub(crate) notices: VecDeque<Notice>,
     /// The last reading of the calendar clock, and when it was taken.
     pub(crate) clock: (WallTime, Time),
+    /// How far that has been set back.
+    pub(crate) clock_setback: Duration,
     last_job: u64,
     effects: Vec<Effect>,
 }
@@ -84,6 +86,7 @@ impl Context {
             unscattered: 0,
             notices: VecDeque::new(),
             clock: Default::default(),
+            clock_setback: Duration::ZERO,
             last_job: u64::from(incarnation) << 40,
             effects: Vec::new(),
         }
@@ -119,7 +122,7 @@ impl Context {
 
     pub(crate) fn with_views<T>(&mut self, act: impl FnOnce(&mut Views, &views::World<'_>) -> T) -> T {
         self.refresh_roster();
-        let (catalog, today) = (&self.catalog, self.wall_time());
+        let (catalog, today) = (&self.catalog, self.wall_time() + self.clock_setback);
         let sharer = |owner, table: &str| {
             catalog.get(owner).filter(|entry| entry.shares(table)).map(|entry| entry.name.as_str())
         };
@@ -266,8 +269,7 @@ impl Context {
                 if entry.address != own.address {
                     self.emit(Effect::CheckForTwin { address: entry.address.clone() });
                 }
-                let reissued =
-                    Arc::new(Entry { version: (entry.version + 1).min(u64::MAX - 1), ..Entry::clone(&own) });
+                let reissued = Arc::new(own.superseding(&entry));
                 self.record(Arc::clone(&reissued));
                 self.notices.push_back(Notice::Reissued(reissued));
             }

@@ -5,10 +5,10 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use trawl_index::{Index, Order, Reading, Sample};
-use trawl_model::{PeerId, Table, WallTime};
+use trawl_model::{PeerId, WallTime};
 use trawl_overlay::Region;
 use trawl_replica::Change;
-use trawl_sql::{Batch, Chore, Copies, CopyId, Done, Job, Role, Scan, Survey};
+use trawl_sql::{Batch, Chore, Copies, CopyId, Done, Job, Role, Scan, SharedTables, Survey};
 
 use crate::{Definition, Entry, Meaning, Message, Outcome, Parcel, Standing, Subject, ViewTask};
 
@@ -88,7 +88,11 @@ pub enum Input {
     /// A fresh look at every shared table. Send one whenever they have changed.
     Surveyed(Vec<Survey>),
     /// The calendar clock. Send it before [`Input::Start`], and whenever it may have jumped.
-    Clock(WallTime),
+    Clock {
+        wall_time: WallTime,
+        /// What to add for a calendar that has never been set back, in this run or an earlier one.
+        setback: Duration,
+    },
     /// Leave the overlay, staying enrolled. Answered by [`Effect::Stopped`].
     Stop,
 }
@@ -143,7 +147,11 @@ pub enum Request {
         timeout: Duration,
     },
     /// These are now the tables that this peer shares. The reply says who could not be told.
-    Publish(Arc<[Table]>),
+    Publish {
+        shared: SharedTables,
+        /// A table that the operator has just shared or unshared.
+        confirmed: Option<String>,
+    },
     /// These are now this peer's queries that wait.
     Follow(Arc<[Standing]>),
     /// Take this owner, which may be this peer, out of the network for good.

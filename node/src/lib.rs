@@ -221,8 +221,8 @@ impl Node {
                 self.indexing.searches.on_scanned(job, result)
             }
             Input::Surveyed(surveys) => context.replicas.surveyed(context.wall_time(), surveys),
-            Input::Clock(wall_time) => {
-                context.clock = (wall_time, now);
+            Input::Clock { wall_time, setback } => {
+                (context.clock, context.clock_setback) = ((wall_time, now), setback);
                 context.replicas.set_time(wall_time);
             }
             Input::Scanned { job, result } if self.deposits.is_running(job) => {

@@ -50,7 +50,9 @@ impl Node {
             Request::Locate { region, timeout } => {
                 self.fanouts.visit(context, origin, Task::Locate, region, timeout)
             }
-            Request::Publish(tables) => self.revise(id, |own| Entry { tables, ..own }),
+            Request::Publish { shared, confirmed } => {
+                self.revise(id, |own| own.sharing(shared, confirmed.as_deref()))
+            }
             Request::Follow(follows) => self.revise(id, |own| Entry { follows, ..own }),
             Request::Remove(owner) => {
                 let Some(tombstone) = context.catalog.record(owner).map(|entry| Arc::new(entry.tombstone()))

@@ -94,8 +94,13 @@ impl Startup {
             let entry = Arc::new(Entry { version: 1, ..entry.clone() });
             return self.enrol(context, entry, introducers.iter().rev().copied().collect());
         }
-        let follows = context.own_entry().map(|stored| Arc::clone(&stored.follows)).unwrap_or_default();
-        context.revise_own_entry(Entry { follows, ..entry.clone() });
+        let stored =
+            context.own_entry().map_or_else(|| entry.clone(), |stored| stored.sharing(entry.shared(), None));
+        context.revise_own_entry(Entry {
+            name: entry.name.clone(),
+            address: entry.address.clone(),
+            ..stored
+        });
         if context.overlay.is_seated() {
             return drop(self.enter(Phase::Seating));
         }

@@ -1,5 +1,7 @@
 //! Where in a statement an error lies, and what may have been meant.
 
+use std::collections::BTreeSet;
+
 use rusqlite::Connection;
 use sqlite3_parser::dialect::TokenType::{TK_DOT, TK_LP};
 
@@ -26,7 +28,7 @@ pub fn diagnose(sql: &str, message: &str, schema: &Schema) -> Diagnosis {
     let (name, candidates): (&str, Vec<String>) = if let Some(name) = named("no such table: ") {
         (name, schema.names().collect())
     } else if let Some(name) = named("no such column: ").or_else(|| named("has no column named ")) {
-        let tables = tokens.table_references().into_iter();
+        let tables = tokens.iter().map(Token::name).collect::<BTreeSet<_>>().into_iter();
         let columns = tables.filter_map(|name| schema.table(&name)).flat_map(|table| &table.columns);
         (name, columns.map(|column| column.name.clone()).chain([PEER_COLUMN.to_owned()]).collect())
     } else if let Some(name) = named("no such function: ") {
@@ -52,7 +54,7 @@ pub fn diagnose(sql: &str, message: &str, schema: &Schema) -> Diagnosis {
     };
     Diagnosis {
         offset: (0..tokens.len()).find(is_it).map(|at| tokens[at].start),
-        nearest: nearest(last, candidates),
+        nearest: nearest(last, candidates).filter(|_| !message.contains("; did you mean ")),
     }
 }
 
@@ -69,18 +71,29 @@ fn syntax_error_at(sql: &str, message: &str) -> Option<usize> {
 
 /// The candidate that is a few slips away, or else the shortest that contains the name.
 pub fn nearest(name: &str, candidates: impl IntoIterator<Item = String>) -> Option<String> {
-    let name = Some(name.to_lowercase()).filter(|name| name.len() <= LONGEST_NAME)?;
-    // Most short words are a slip away from some other.
-    let has_a_chance = |other: &str| name.len() > 3 || name.chars().next() == other.chars().next();
-    let scored =
-        candidates.into_iter().filter(|candidate| candidate.len() <= LONGEST_NAME).filter_map(|candidate| {
-            let lower = candidate.to_lowercase();
-            let distance = strsim::osa_distance(&name, &lower);
-            let is_near = (distance <= (name.chars().count() / 3).max(1) && has_a_chance(&lower))
-                || (name.len() >= 4 && lower.contains(&name));
-            (is_near && distance > 0).then_some((distance, candidate))
-        });
+    let contains =
+        |candidate: &str| name.len() >= 4 && candidate.to_lowercase().contains(&name.to_lowercase());
+    let scored = candidates.into_iter().filter_map(|candidate| {
+        let (distance, is_near) = distance(name, &candidate)?;
+        (distance > 0 && (is_near || contains(&candidate))).then_some((distance, candidate))
+    });
     scored.min().map(|(_, candidate)| candidate)
+}
+
+/// The candidate that is the name, or a few slips away from it.
+pub(crate) fn misspelled<'a>(name: &str, candidates: &'a [String]) -> Option<&'a String> {
+    let scored = candidates.iter().filter_map(|candidate| Some((distance(name, candidate)?, candidate)));
+    scored.filter(|((_, is_near), _)| *is_near).min().map(|(_, candidate)| candidate)
+}
+
+/// In slips of the keys, and whether those are few.
+fn distance(name: &str, other: &str) -> Option<(usize, bool)> {
+    (name.len().max(other.len()) <= LONGEST_NAME).then_some(())?;
+    let (name, other) = (name.to_lowercase(), other.to_lowercase());
+    let distance = strsim::osa_distance(&name, &other);
+    // Most short words are a slip away from some other.
+    let has_a_chance = name.len() > 3 || name.chars().next() == other.chars().next();
+    Some((distance, has_a_chance && distance <= (name.chars().count() / 3).max(1)))
 }
 
 #[cfg(test)]

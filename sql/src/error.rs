@@ -1,7 +1,7 @@
 use rusqlite::ErrorCode;
 use serde::{Deserialize, Serialize};
 
-use crate::limits::{MIB, SQLITE_HEAP_BYTES, VALUE_BYTES};
+use crate::limits::{MIB, ROW_BYTES, SQLITE_HEAP_BYTES, VALUE_BYTES};
 
 /// Why a statement did not run. A write that fails has changed nothing.
 #[derive(Clone, Debug, PartialEq, thiserror::Error, Serialize, Deserialize)]
@@ -14,7 +14,9 @@ pub enum Error {
     Limit(String),
     #[error("the statement ran past its timeout; raise the timeout, or make it do less")]
     Timeout,
-    #[error("the database is locked by another program; try again when that has finished")]
+    #[error(
+        "the database is locked by another program, or other statements have all the memory; try again shortly"
+    )]
     Busy,
     /// This peer's own trouble, such as a damaged file or a full disk.
     #[error("{0}")]
@@ -44,14 +46,17 @@ impl From<rusqlite::Error> for Error {
             ErrorCode::DatabaseBusy | ErrorCode::DatabaseLocked | ErrorCode::FileLockingProtocolFailed => {
                 Self::Busy
             }
-            ErrorCode::TooBig => {
-                Self::Limit(format!("{message}: a value may take {} MiB", VALUE_BYTES / MIB))
-            }
+            ErrorCode::TooBig => Self::Limit(format!(
+                "{message}: a value may take {} MiB, and a row {} MiB",
+                VALUE_BYTES / MIB,
+                ROW_BYTES / MIB
+            )),
+            ErrorCode::OutOfMemory if crate::engine::was_crowded_out() => Self::Busy,
             ErrorCode::OutOfMemory => Self::Limit(format!(
                 "the statement needs more than the {} MiB that SQLite may use on one peer; make it do less",
                 SQLITE_HEAP_BYTES / MIB
             )),
-            ErrorCode::DiskFull => Self::Storage(format!("{message}; free some space and try again")),
+            ErrorCode::DiskFull => crate::disk::out_of_space(),
             ErrorCode::DatabaseCorrupt | ErrorCode::NotADatabase => {
                 Self::Storage(format!("{message}; check the file with sqlite3, or restore it from a backup"))
             }

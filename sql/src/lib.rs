@@ -10,6 +10,7 @@
 mod copies;
 mod cube;
 mod diagnosis;
+pub mod disk;
 mod engine;
 mod error;
 mod filter;
@@ -22,6 +23,7 @@ mod plan;
 mod ranges;
 mod scan;
 mod schema;
+mod shared;
 mod spool;
 mod sum;
 mod summary;
@@ -33,7 +35,7 @@ pub use copies::Copies;
 pub use cube::{Job, Partitions};
 pub use diagnosis::{Diagnosis, diagnose, nearest};
 pub use engine::{
-    Budget, Database, Export, Exported, FileMark, Load, Role, ShareChange, Store, Surveyor, Version, Written,
+    Budget, Database, Export, Exported, Load, Role, ShareChange, Store, Surveyor, Version, Written,
     configure_process, from_sqlite,
 };
 pub use error::Error;
@@ -43,6 +45,7 @@ pub use plan::{PEER_COLUMN, Plan, Plans, Query, ROW_ID_NAMES, Step, without_grou
 pub use ranges::{Edge, Ranges};
 pub use scan::Scan;
 pub use schema::Schema;
+pub use shared::{Cause, SharedTables, TableWarning};
 pub use spool::{Batch, Spool, check_result_size};
 pub use summary::{Histogram, Survey};
 pub use text::{Params, StatementKind, classify, literal, quote_name, split_statements};

@@ -8,7 +8,7 @@ pub const SQL_BYTES: usize = MIB;
 pub const PARAMETER_BYTES: usize = 4 * MIB;
 /// Parentheses inside one another.
 pub const NESTING: usize = 500;
-/// One text or blob, stored or computed.
+/// One text or blob of a result.
 pub const VALUE_BYTES: usize = 64 * MIB;
 /// One row of a result.
 pub const ROW_BYTES: usize = 128 * MIB;

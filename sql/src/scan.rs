@@ -15,6 +15,8 @@ pub struct Scan {
     pub(crate) fragments: Vec<Fragment>,
     pub(crate) params: Vec<Value>,
     pub(crate) selections: Vec<Selection>,
+    /// The asker's clock in milliseconds since 1970, if the statement calls a function that could read one.
+    pub(crate) now: Option<i64>,
 }
 
 /// A `SELECT` over one table.

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use trawl_model::{Column, Table};
 
-use crate::Projection;
+use crate::{Cause, Projection, TableWarning};
 
 /// How many owners a warning names before it only counts.
 const NAMED_OWNERS: usize = 5;
@@ -17,6 +17,8 @@ pub struct Schema {
     /// By lower-case name.
     tables: BTreeMap<String, Union>,
     views: BTreeMap<String, Arc<Projection>>,
+    /// By a table's lower-case name: each cause, with the owners that have it.
+    warnings: BTreeMap<String, BTreeMap<Cause, Vec<String>>>,
 }
 
 #[derive(Debug)]
@@ -51,13 +53,22 @@ impl Schema {
             union.variants.push((shape.clone(), owners));
         }
         tables.values_mut().for_each(Union::vote);
-        Self { tables, views: BTreeMap::new() }
+        Self { tables, ..Self::default() }
     }
 
     /// A table hides a view of the same name.
     pub fn with_views(mut self, views: impl IntoIterator<Item = Arc<Projection>>) -> Self {
         let named = views.into_iter().map(|view| (view.name.to_ascii_lowercase(), view));
         self.views = named.filter(|(name, _)| !self.tables.contains_key(name)).collect();
+        self
+    }
+
+    /// Each with its owner's name.
+    pub fn with_warnings<'a>(mut self, warnings: impl IntoIterator<Item = (&'a str, TableWarning)>) -> Self {
+        for (owner, TableWarning { table, cause }) in warnings {
+            let causes = self.warnings.entry(table.to_ascii_lowercase()).or_default();
+            causes.entry(cause).or_default().push(owner.to_owned());
+        }
         self
     }
 
@@ -88,10 +99,19 @@ impl Schema {
             .map(|union| (&union.table, union.variants.iter().map(|(_, names)| names.len()).sum()))
     }
 
-    /// Says which owners lack one of the columns in `used`, or declare it differently.
+    /// What owners themselves say of this table, or of these of its columns.
+    pub fn table_warnings(&self, used: &Table) -> Vec<String> {
+        let causes = self.warnings.get(&used.name.to_ascii_lowercase()).into_iter().flatten();
+        let describe = |(cause, owners): (&Cause, &Vec<String>)| {
+            Some(cause.describe(&used.name, &list(owners.iter().map(String::as_str).collect())?))
+        };
+        causes.filter(|(cause, _)| cause.concerns(used)).filter_map(describe).collect()
+    }
+
+    /// Those, and which owners lack one of the columns in `used` or declare it differently.
     pub(crate) fn warnings(&self, used: &Table) -> Vec<String> {
-        let Some(union) = self.tables.get(&used.name.to_ascii_lowercase()) else { return Vec::new() };
-        let mut warnings = Vec::new();
+        let mut warnings = self.table_warnings(used);
+        let Some(union) = self.tables.get(&used.name.to_ascii_lowercase()) else { return warnings };
         for column in used.columns.iter().filter(|column| union.table.column(&column.name).is_some()) {
             let owners_where = |test: &dyn Fn(Option<&Column>) -> bool| {
                 let variants = union.variants.iter().filter(|(shape, _)| test(shape.column(&column.name)));

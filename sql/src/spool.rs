@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use trawl_model::{Rows, ValueRef};
 
 use crate::Error;
-use crate::limits::{MIB, RESULT_BYTES, ROW_BYTES};
+use crate::limits::{MIB, RESULT_BYTES, ROW_BYTES, VALUE_BYTES};
 
 const MEMORY_BYTES: usize = 256 * 1024;
 const BATCH_BYTES: usize = 64 * 1024;
@@ -68,6 +68,9 @@ impl Spool {
     pub fn append_bytes(&mut self, bytes: &[u8]) -> Result<(), Error> {
         self.size += bytes.len() as u64;
         check_result_size(self.size)?;
+        if self.size > MEMORY_BYTES as u64 {
+            crate::disk::claim((self.memory.len() + bytes.len()) as u64)?;
+        }
         if self.file.is_none() && self.size > MEMORY_BYTES as u64 {
             self.file.insert(tempfile::tempfile()?).write_all(&std::mem::take(&mut self.memory))?;
         }
@@ -118,12 +121,19 @@ impl Spool {
             let before = rows.as_bytes().len();
             let values = (0..row.as_ref().column_count()).map_while(|at| row.get_ref(at).ok());
             // Counted on the way, since a row far past the limit must not be copied first.
-            let mut size = 0;
+            let (mut size, mut largest) = (0, 0);
             rows.push(values.map(crate::engine::from_sqlite).take_while(|value| {
-                size +=
-                    if let ValueRef::Text(bytes) | ValueRef::Blob(bytes) = value { bytes.len() } else { 0 };
-                size <= ROW_BYTES
+                if let ValueRef::Text(bytes) | ValueRef::Blob(bytes) = value {
+                    (size, largest) = (size + bytes.len(), bytes.len().max(largest));
+                }
+                size <= ROW_BYTES && largest <= VALUE_BYTES
             }));
+            if largest > VALUE_BYTES {
+                return Err(Error::Limit(format!(
+                    "a value may take {} MiB; select a part of it",
+                    VALUE_BYTES / MIB
+                )));
+            }
             check_row_size(size.max(rows.as_bytes().len() - before))?;
             self.push_if_full(part, &mut rows)?;
         }

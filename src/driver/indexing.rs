@@ -11,7 +11,8 @@ use trawl_node::{Input, JobId, MAX_TIMEOUT, Node, Scanned};
 use trawl_sql::{Budget, Copies, Database, Error, Scan, Version};
 
 use super::Driver;
-use super::watch::{FILE_TIME_GRAIN, processor_time};
+use super::clock::processor_time;
+use super::watch::FILE_TIME_GRAIN;
 use crate::lock;
 use crate::workers::Workers;
 
@@ -76,7 +77,7 @@ impl Driver {
         self.finish(job, Input::Scanned { job, result });
     }
 
-    /// Tells the node of every commit while there are indexes or views. A file that cannot be read counts as changed.
+    /// Tells the node of every commit while there are indexes or views.
     pub(super) async fn watch_for_commits(self: Arc<Self>) {
         let (worker, mut seen) = (Workers::new(1), None);
         loop {
@@ -85,7 +86,7 @@ impl Driver {
                 continue;
             }
             let (database, known) = (Arc::clone(&self.database), seen.clone());
-            let watch = move |spell: &Budget| await_change(&database, known.as_ref(), spell);
+            let watch = move |spell: &Budget| Ok::<_, Error>(await_change(&database, known.as_ref(), spell));
             let version = worker.run(Budget::new(WATCH_SPELL), watch).await.ok();
             if version.is_none() || version != seen {
                 seen = version;
@@ -98,12 +99,12 @@ impl Driver {
 
 /// The file's version, once it is not the `known` one or the spell is over. The waiting is done on the worker's
 /// thread, since handing each look over and back would take three times as many wakings.
-fn await_change(database: &Database, known: Option<&Version>, spell: &Budget) -> Result<Version, Error> {
+fn await_change(database: &Database, known: Option<&Version>, spell: &Budget) -> Version {
     loop {
         std::thread::sleep(POLL_INTERVAL - FILE_TIME_GRAIN);
-        let version = database.version(&Budget::new(POLL_INTERVAL))?;
+        let version = database.version();
         if known != Some(&version) || spell.remaining().is_zero() {
-            return Ok(version);
+            return version;
         }
     }
 }

@@ -4,13 +4,12 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use tracing::debug;
-use trawl_model::Table;
 use trawl_node::{Input, JobId, Lot, Parcel, RequestId, Scanned};
-use trawl_sql::{Budget, Error, Job, Scan, Spool};
+use trawl_sql::{Budget, Error, Job, Scan, SharedTables, Spool};
 
+use super::clock::processor_time;
 use super::pace::{INSTANT_BUDGET, QUICK};
 use super::parcels::{self, FetchError};
-use super::watch::processor_time;
 use super::{Core, Driver};
 use crate::lock;
 
@@ -39,7 +38,7 @@ impl Driver {
     }
 
     /// Whatever goes wrong here, the attempt on a thread will meet it again or get past it.
-    fn scan_at_once(&self, scan: &Scan) -> Option<(Spool, Arc<[Table]>)> {
+    fn scan_at_once(&self, scan: &Scan) -> Option<(Spool, SharedTables)> {
         self.pace.is_quick(scan).then_some(())?;
         let budget = Budget::new(INSTANT_BUDGET);
         let scanned = self.database.scan_if_ready(scan, &budget).ok();
@@ -47,7 +46,7 @@ impl Driver {
         scanned
     }
 
-    fn scan_timed(&self, scan: &Scan, budget: &Budget) -> Result<(Spool, Arc<[Table]>), Error> {
+    fn scan_timed(&self, scan: &Scan, budget: &Budget) -> Result<(Spool, SharedTables), Error> {
         let (began, scanned) = (processor_time(), self.database.scan(scan, budget));
         self.pace.note(scan, scanned.is_ok() && processor_time() - began < QUICK);
         scanned

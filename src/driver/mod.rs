@@ -1,34 +1,37 @@
 //! Runs the node: feeds it inputs, one at a time, and carries out its effects.
 
+mod clock;
 mod indexing;
 mod jobs;
 mod pace;
 mod parcels;
+mod shares;
 mod timers;
 mod views;
 mod watch;
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex, Weak};
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, Instant};
 
 use anyhow::anyhow;
-use rustix::time::{ClockId, clock_gettime};
 use tokio::sync::{Notify, mpsc, oneshot};
 use tokio::task::AbortHandle;
-
-use tracing::{debug, error};
-use trawl_model::{PeerId, Table, Time, WallTime};
-use trawl_node::{Effect, Input, JobId, Node, Outcome, Refusal, Request, RequestId};
-use trawl_sql::{Database, Error, Spool, Store};
+use tracing::{debug, error, warn};
+use trawl_model::{PeerId, Time};
+use trawl_node::{Effect, Entry, Input, JobId, Node, Outcome, Refusal, Request, RequestId};
+use trawl_sql::{Database, Error, SharedTables, Spool, Store};
 
 use crate::error::permanent;
 use crate::lock;
 use crate::net::{Event, Net, Port, QUEUED_EVENTS};
 use crate::state::State;
 use crate::workers::Workers;
+use clock::time_since_boot;
+pub(crate) use clock::{Calendar, Clocks, Reading, wall_time};
 use pace::Pace;
 use parcels::Parcels;
+pub(crate) use shares::warnings as share_warnings;
 use timers::Timers;
 
 /// Scans that run at once. Others wait their turn, within their query's timeout.
@@ -53,6 +56,11 @@ pub(crate) struct Driver {
     milestones: mpsc::Sender<Milestone>,
     /// Why the last write to the peer's state failed, until one succeeds.
     state_trouble: Mutex<Option<String>>,
+    /// Why the last look at the owner's file failed.
+    database_trouble: Mutex<Option<String>>,
+    calendar: Mutex<Calendar>,
+    /// For all that this peer stores for other owners.
+    disk_budget: u64,
     /// The watch on this peer's last other address.
     twin_watch: Mutex<Option<AbortHandle>>,
 }
@@ -60,6 +68,8 @@ pub(crate) struct Driver {
 struct Core {
     node: Node,
     me: PeerId,
+    /// This peer's entry as it was last stored.
+    own: Option<Arc<Entry>>,
     /// Addresses from a ticket, for peers that the catalog lacks or has outdated addresses for.
     introducers: Vec<(PeerId, String)>,
     /// Why introducers could not be reached.
@@ -107,12 +117,16 @@ pub(crate) struct Parts {
     pub(crate) database: Arc<Database>,
     pub(crate) store: Store,
     pub(crate) state: State,
+    pub(crate) calendar: Calendar,
+    pub(crate) disk_budget: u64,
 }
 
 impl Driver {
     /// The driver answers other peers from now on, but says nothing itself before [`Driver::begin`].
     pub(crate) fn new(parts: Parts) -> (Arc<Self>, mpsc::Receiver<Milestone>) {
-        let Parts { node, me, introducers, port, database, store, state } = parts;
+        let Parts { node, me, introducers, port, database, store, state, calendar, disk_budget } = parts;
+        let own = node.catalog().get(me).cloned();
+        own.iter().flat_map(|own| shares::warnings(own)).for_each(|warning| warn!("{warning}"));
         let (notifier, events) = mpsc::channel(QUEUED_EVENTS);
         let deliver_to = |driver: Weak<Self>| {
             move |from, message| {
@@ -127,6 +141,7 @@ impl Driver {
             core: Mutex::new(Core {
                 node,
                 me,
+                own,
                 introducers,
                 dial_failures: Vec::new(),
                 requests,
@@ -148,9 +163,12 @@ impl Driver {
             publishing: tokio::sync::Mutex::default(),
             milestones,
             state_trouble: Mutex::default(),
+            database_trouble: Mutex::default(),
+            calendar: Mutex::new(calendar),
+            disk_budget,
             twin_watch: Mutex::default(),
         });
-        driver.input(Input::Clock(wall_time()));
+        driver.read_clock();
         tokio::spawn(Arc::clone(&driver).receive(events));
         tokio::spawn(Arc::clone(&driver).keep_time());
         (driver, receiver)
@@ -254,9 +272,17 @@ impl Driver {
                     self.earlier_timer.notify_one();
                 }
             }
-            Effect::Store(entry) => self.note_stored(self.state.save_entry(&entry)),
+            Effect::Store(entry) => {
+                self.note_stored(self.state.save_entry(&entry));
+                if entry.id == core.me {
+                    let before = core.own.replace(Arc::clone(&entry));
+                    shares::news(before.as_deref(), &entry).iter().for_each(|news| warn!("{news}"));
+                }
+            }
             Effect::StoreDefinition(definition) => self.note_stored(self.state.save_definition(&definition)),
-            Effect::StoreMetadata(change) => self.note_stored(self.state.save_metadata(&change)),
+            Effect::StoreMetadata(change) => {
+                self.note_stored(self.state.save_metadata(&change, core.me, self.disk_budget))
+            }
             Effect::CheckForTwin { address } => self.watch_for_twin(address),
             Effect::Scan { job, scan, budget, lot } => {
                 core.spawn(job, Arc::clone(self).scan(job, scan, budget, lot))
@@ -325,15 +351,6 @@ impl Driver {
     }
 }
 
-/// Unlike `Instant` it goes on while the machine sleeps, so that a laptop does not wake up believing old copies.
-fn time_since_boot() -> Duration {
-    clock_gettime(ClockId::Boottime).try_into().unwrap_or_default()
-}
-
-pub(crate) fn wall_time() -> WallTime {
-    WallTime(SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs())
-}
-
 fn twin_failure(address: &str) -> Milestone {
     Milestone::Failed(permanent(anyhow!(
         "a peer with this identity is already running at {address}, so this folder is a copy of its folder; \
@@ -358,8 +375,11 @@ impl Core {
     }
 
     /// Also true while the peer has no entry: then there is nothing to correct.
-    fn has_published(&self, tables: &[Table]) -> bool {
-        self.node.catalog().get(self.me).is_none_or(|entry| *entry.tables == *tables)
+    fn has_published(&self, shared: &SharedTables) -> bool {
+        self.node
+            .catalog()
+            .get(self.me)
+            .is_none_or(|entry| entry.tables == shared.tables && entry.warnings == shared.warnings)
     }
 
     fn spawn(&mut self, job: JobId, work: impl Future<Output = ()> + Send + 'static) {

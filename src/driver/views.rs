@@ -7,7 +7,7 @@ use trawl_node::{Input, JobId, MAX_TIMEOUT};
 use trawl_sql::{Budget, Chore, CopyId, Done, Error, Role, Scan};
 
 use super::Driver;
-use super::watch::processor_time;
+use super::clock::processor_time;
 use crate::lock;
 
 impl Driver {
@@ -15,6 +15,7 @@ impl Driver {
         let (driver, is_packing) = (Arc::clone(&self), matches!(chore, Chore::Pack { .. }));
         let work = move |budget: &Budget| {
             let began = processor_time();
+            driver.store.set_budget(driver.disk_budget.saturating_sub(driver.state.size()));
             let done =
                 driver.store.run(copy, chore, |view| Ok(driver.database.scan(&view.scan(), budget)?.0));
             Ok::<_, Error>((done, processor_time() - began))

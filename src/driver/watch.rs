@@ -3,14 +3,14 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use rustix::time::{ClockId, clock_gettime};
 use tokio::time::sleep;
-use tracing::debug;
-use trawl_model::Table;
+use tracing::{debug, warn};
+use trawl_model::WallTime;
 use trawl_node::{Input, MAX_TIMEOUT, Request};
-use trawl_sql::{Budget, Error, Surveyor};
+use trawl_sql::{Budget, Error, SharedTables, Surveyor};
 
-use super::{Driver, Pending, wall_time};
+use super::clock::processor_time;
+use super::{Clocks, Driver, Pending};
 use crate::workers::Workers;
 use crate::{beat, lock};
 
@@ -23,20 +23,24 @@ pub(super) const FILE_TIME_GRAIN: Duration = Duration::from_millis(20);
 const SURVEY_REST: u32 = 20;
 
 impl Driver {
-    /// Tells every peer what this one's shared tables look like now.
-    pub(crate) async fn publish_tables(self: &Arc<Self>) -> Result<Pending, Error> {
+    /// Tells every peer what this one's shared tables look like now. The operator has just shared or unshared the
+    /// `confirmed` one.
+    pub(crate) async fn publish_tables(
+        self: &Arc<Self>,
+        confirmed: Option<String>,
+    ) -> Result<Pending, Error> {
         let _in_order = self.publishing.lock().await;
-        let tables = self.read_tables().await?;
-        Ok(self.request(Request::Publish(tables.into())))
+        let shared = self.read_tables().await?;
+        Ok(self.request(Request::Publish { shared, confirmed }))
     }
 
     pub(super) async fn publish_in_background(self: &Arc<Self>) {
-        if let Ok(pending) = self.publish_tables().await {
+        if let Ok(pending) = self.publish_tables(None).await {
             tokio::spawn(pending.reply());
         }
     }
 
-    async fn read_tables(&self) -> Result<Vec<Table>, Error> {
+    async fn read_tables(&self) -> Result<SharedTables, Error> {
         let database = Arc::clone(&self.database);
         self.scanners.run(Budget::new(SCHEMA_READ_TIME), move |budget| database.shared_tables(budget)).await
     }
@@ -44,7 +48,6 @@ impl Driver {
     /// Once no query has come for a while, the pages that the last ones read are given back.
     fn tidy_if_idle(&self) {
         if lock(&self.core).last_work.take_if(|last| last.elapsed() > IDLE).is_some() {
-            self.database.shrink();
             self.store.shrink();
             crate::memory::release_unused();
         }
@@ -54,20 +57,47 @@ impl Driver {
         let mut checked = None;
         loop {
             beat::every(1).await;
-            self.input(Input::Clock(wall_time()));
+            self.read_clock();
             self.parcels.drop_expired();
             self.tidy_if_idle();
             // With a rollback journal even a glance takes a lock, so look only after a change.
-            let mark = Some(self.database.file_mark());
+            let mark = Some(self.database.version());
             if mark == checked {
                 continue;
             }
             sleep(FILE_TIME_GRAIN).await;
-            match self.read_tables().await {
+            let read = self.read_tables().await;
+            self.note_database_trouble(read.as_ref().err());
+            match read {
                 Ok(tables) if lock(&self.core).has_published(&tables) => checked = mark,
                 Ok(_) => self.publish_in_background().await,
-                Err(cause) => debug!("cannot check the shared tables: {cause}"),
+                Err(_) => checked = None,
             }
+        }
+    }
+
+    pub(super) fn read_clock(self: &Arc<Self>) {
+        let reading = lock(&self.calendar).read(Clocks::now());
+        if self.inspect(|node| !node.views().is_idle()) && lock(&self.calendar).is_due(reading) {
+            self.note_stored(self.state.save_clock(reading));
+        }
+        self.input(Input::Clock { wall_time: reading.wall_time, setback: reading.setback });
+    }
+
+    /// What the machine's clock, as it is set now, read at this time of the views' calendar.
+    pub(crate) fn to_wall_time(&self, time: WallTime) -> WallTime {
+        time.before(lock(&self.calendar).read(Clocks::now()).setback)
+    }
+
+    pub(crate) fn database_trouble(&self) -> Option<String> {
+        lock(&self.database_trouble).clone()
+    }
+
+    fn note_database_trouble(&self, error: Option<&Error>) {
+        let trouble = error.filter(|error| **error != Error::Timeout).map(Error::to_string);
+        let before = std::mem::replace(&mut *lock(&self.database_trouble), trouble.clone());
+        if let Some(Error::Storage(cause)) = error.filter(|_| before != trouble) {
+            warn!("queries will report this owner as missing: {cause}");
         }
     }
 
@@ -76,7 +106,7 @@ impl Driver {
         let (worker, surveyor) = (Workers::new(1), Arc::new(std::sync::Mutex::new(Surveyor::default())));
         let mut surveyed = None;
         loop {
-            let mark = Some((self.database.file_mark(), self.database.shared(), self.database.mappings()));
+            let mark = Some(self.database.version());
             if mark != surveyed {
                 sleep(FILE_TIME_GRAIN).await;
                 let (database, surveyor) = (Arc::clone(&self.database), Arc::clone(&surveyor));
@@ -102,9 +132,4 @@ impl Driver {
             beat::every(1).await;
         }
     }
-}
-
-/// Of the calling thread. Unlike the clock, it leaves out waiting for a lock or for a busy machine.
-pub(super) fn processor_time() -> Duration {
-    clock_gettime(ClockId::ThreadCPUTime).try_into().unwrap_or_default()
 }

@@ -145,7 +145,13 @@ async fn update(
     since: Option<Exported>,
 ) -> Result<Exported> {
     let (driver, since) = (Arc::clone(driver), since.filter(|since| *since != Exported::default()));
-    Ok(match Workers::new(1).run(Budget::new(MAX_TIMEOUT), move |_| driver.store.export(id, since)).await? {
+    let read = move |_: &Budget| {
+        let mut export = driver.store.export(id, since)?;
+        let marks = export.iter_mut().map(|export| &mut export.progress.mark);
+        marks.for_each(|mark| mark.as_of = driver.to_wall_time(mark.as_of));
+        Ok::<_, trawl_sql::Error>(export)
+    };
+    Ok(match Workers::new(1).run(Budget::new(MAX_TIMEOUT), read).await? {
         Some(export) if session.apply(id.owner, name, &export).await? => export.progress.into(),
         _ => Exported::default(),
     })

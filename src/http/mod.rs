@@ -72,7 +72,7 @@ pub(crate) async fn serve(
         .merge(follows::routes())
         .merge(indexes::routes())
         .merge(views::routes())
-        .route("/v1/status", get(async |peer: Peer| Json(peer.status().await)))
+        .route("/v1/status", get(async |peer: Peer| Json(peer.status())))
         .route("/v1/peers", get(peers))
         .route("/v1/balance", get(|peer| balance(peer, Body::from("{}"))).post(balance))
         .route("/v1/route", get(route))
@@ -188,7 +188,7 @@ async fn import(
     let (table, id, options) = import_parameters(read_query(query)?)?;
     let named = peer.running.enter(id)?;
     // After a failure the upload is still read to its end. A client that is cut off while sending never hears why.
-    let mut file = tempfile::tempfile();
+    let mut file = tempfile::tempfile().map_err(trawl_sql::Error::from);
     let (mut chunks, mut size) = (body.into_data_stream(), 0);
     while let Some(chunk) = chunks.next().await {
         let chunk = chunk.map_err(|error| Error::BadRequest(format!("the upload broke off: {error}")))?;
@@ -199,10 +199,12 @@ async fn import(
                 trawl_sql::Error::Limit(format!("an import may take {limit} GiB; split the file")).into()
             );
         }
-        file = file.and_then(|mut file| file.write_all(&chunk).map(|()| file));
+        file = file.and_then(|mut file| {
+            trawl_sql::disk::claim(chunk.len() as u64)?;
+            Ok(file.write_all(&chunk).map(|()| file)?)
+        });
     }
-    let file = file.map_err(trawl_sql::Error::from)?;
-    Ok(Json(peer.import(table, file, options, Arc::clone(&named.task)).await?))
+    Ok(Json(peer.import(table, file?, options, Arc::clone(&named.task)).await?))
 }
 
 async fn set_shared(peer: Peer, body: Body, is_shared: bool) -> Result<Json<Shares>, Error> {

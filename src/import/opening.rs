@@ -1,7 +1,7 @@
 //! From a file's bytes to its records: decompression, decoding, and telling the format.
 
 use std::fs::File;
-use std::io::{self, BufRead, BufReader, Cursor, Read, Seek};
+use std::io::{self, BufRead, BufReader, Cursor, Read, Seek, Write};
 
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
 use encoding_rs_io::DecodeReaderBytesBuilder;
@@ -22,9 +22,7 @@ pub(super) fn read(mut file: &File, options: &Options, sink: Sink<'_>) -> Result
     let (start, bytes) =
         sampled(if is_gzip { Box::new(MultiGzDecoder::new(raw)) as Box<dyn Read> } else { Box::new(raw) })?;
     if start.starts_with(b"PK\x03\x04") {
-        let mut plain = tempfile::tempfile().map_err(trawl_sql::Error::from)?;
-        io::copy(&mut bytes.take(MAX_WORKBOOK_BYTES), &mut plain).map_err(unreadable)?;
-        return workbook::read(plain, options, sink);
+        return workbook::read(temporary_copy(bytes.take(MAX_WORKBOOK_BYTES))?, options, sink);
     }
     let refusals: [(&[u8], &str); 4] = [
         (b"SQLite format 3\0", "this is a SQLite database; serve it with `trawl serve --db` instead"),
@@ -88,4 +86,14 @@ pub(super) fn not_utf8(line: u64) -> Error {
     Error::Input(format!(
         "line {line} is not UTF-8; name the file's encoding, such as --encoding windows-1252"
     ))
+}
+
+fn temporary_copy(mut bytes: impl Read) -> Result<File, Error> {
+    let (mut copy, mut chunk) =
+        (tempfile::tempfile().map_err(trawl_sql::Error::from)?, vec![0; SAMPLE_BYTES as usize]);
+    while let length @ 1.. = bytes.read(&mut chunk).map_err(unreadable)? {
+        trawl_sql::disk::claim(length as u64)?;
+        copy.write_all(&chunk[..length]).map_err(trawl_sql::Error::from)?;
+    }
+    Ok(copy)
 }

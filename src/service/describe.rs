@@ -1,7 +1,6 @@
 //! What a peer can tell about itself and its network.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
 use std::time::Duration;
 
 use trawl_index::Index;
@@ -9,7 +8,7 @@ use trawl_model::{PeerId, Time};
 use trawl_node::{Audience, Node, Outcome, Reason, Request};
 use trawl_overlay::{Key, Region};
 use trawl_placement::Levels;
-use trawl_sql::Budget;
+use trawl_sql::disk;
 
 use super::{Service, balance, completeness, indexes};
 use crate::Ticket;
@@ -17,18 +16,17 @@ use crate::api::{
     Distribution, Holder, KeyRange, LinkStatus, OverlayMap, OverlayStatus, Owner, PeerStatus, Peers,
     ReplicaMember, ReplicaStatus, Route, Seat, TableStatus, TableSummary,
 };
-use crate::driver::wall_time;
+use crate::driver::{share_warnings, wall_time};
 use crate::error::Error;
 
 /// How long to wait for peers when only asking who and where they are.
 pub(super) const SURVEY_TIMEOUT: Duration = Duration::from_secs(2);
-const GLANCE: Duration = Duration::from_millis(200);
 /// A ticket names some neighbours too, so that it outlives the inviter.
 const TICKET_MEMBERS: usize = 4;
 
 impl Service {
-    pub(crate) async fn status(&self) -> PeerStatus {
-        let (schema, mut warnings) = (self.schema(), Vec::from_iter(self.database_warning().await));
+    pub(crate) fn status(&self) -> PeerStatus {
+        let (schema, mut warnings) = (self.schema(), self.storage_warnings());
         let tables = schema.tables().map(|(table, owners)| TableStatus {
             name: table.name.clone(),
             owners,
@@ -38,6 +36,11 @@ impl Service {
             warnings.extend(node.is_cut_off().then(|| "this peer is in touch with no other".to_owned()));
             warnings.extend(self.driver.state_trouble());
             let own = node.catalog().get(self.me);
+            warnings.extend(own.into_iter().flat_map(|own| share_warnings(own)));
+            warnings.extend(node.views().troubles().into_iter().filter_map(|(id, cause)| {
+                let view = node.catalog().views().find(|view| view.projection.id == id)?;
+                Some(format!("this peer cannot keep the view {} current: {cause}", view.projection.name))
+            }));
             let is_informed = node.liveness().is_current(Time::START + self.driver.uptime());
             PeerStatus {
                 name: node.catalog().name_of(self.me),
@@ -65,17 +68,17 @@ impl Service {
         })
     }
 
-    async fn database_warning(&self) -> Option<String> {
-        let database = Arc::clone(&self.driver.database);
-        match self.queries.run(Budget::new(GLANCE), move |budget| database.is_wal(budget)).await {
-            Ok(true) | Err(trawl_sql::Error::Timeout) => None,
-            Ok(false) => Some(
-                "the database has a rollback journal, so queries can briefly block its program; \
-                 `PRAGMA journal_mode = WAL` in sqlite3 ends that"
-                    .to_owned(),
-            ),
-            Err(cause) => Some(cause.to_string()),
-        }
+    fn storage_warnings(&self) -> Vec<String> {
+        let database = &self.driver.database;
+        let journal = (!database.is_wal()).then(|| {
+            "the database has a rollback journal, so queries can briefly block its program; \
+             `PRAGMA journal_mode = WAL` in sqlite3 ends that"
+                .to_owned()
+        });
+        let file = database.permission_problem().or_else(|| self.driver.database_trouble()).or(journal);
+        let space = (disk::available() == 0)
+            .then(|| format!("copies cannot grow, and large queries fail: {}", disk::out_of_space()));
+        file.into_iter().chain(space).collect()
     }
 
     fn overlay_status(&self, node: &Node) -> OverlayStatus {

@@ -39,7 +39,7 @@ impl Service {
             ]);
         }
         let columns = COLUMNS.map(str::to_owned).to_vec();
-        let summary = self.summarize(None, began, query.plan().warnings(&self.schema()));
+        let summary = self.summarize(None, began, query.warnings(&self.schema()));
         Ok(Reply { table: Some((columns, vec![Spool::try_from(&rows)?])), summary })
     }
 }

@@ -173,7 +173,7 @@ impl Service {
                 error: None,
             },
             asker: self.me,
-            warnings: query.plan().warnings(&self.schema()),
+            warnings: query.warnings(&self.schema()),
             plan: query.plan().clone(),
             number: new_number()?,
             timeout: statement.timeout,
@@ -303,6 +303,11 @@ impl Service {
             return Ok(Default::default());
         }
         record.count(&outcome);
+        if !outcome.answered.is_empty() {
+            let mut warnings = record.plan.warnings(&self.schema());
+            warnings.retain(|warning| !record.warnings.contains(warning));
+            record.warnings.extend(warnings);
+        }
         Ok((rows, outcome.missing.iter().any(|missing| missing.reason != Reason::Offline)))
     }
 

@@ -59,6 +59,7 @@ impl FollowFile {
         for spool in rows {
             for offset in (0..spool.size()).step_by(CHUNK_BYTES as usize) {
                 let bytes = spool.read_at(offset, (spool.size() - offset).min(CHUNK_BYTES) as usize)?;
+                trawl_sql::disk::claim(bytes.len() as u64)?;
                 transaction.execute("INSERT INTO rows VALUES (?)", [bytes])?;
             }
         }

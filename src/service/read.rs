@@ -28,8 +28,7 @@ impl Service {
     pub(super) async fn select(&self, statement: &Statement) -> Result<Reply, Error> {
         let began = Instant::now();
         let (query, collected) = self.collect(statement).await?;
-        let (columns, mut warnings) =
-            (query.plan().columns().to_vec(), query.plan().warnings(&self.schema()));
+        let (columns, mut warnings) = (query.plan().columns().to_vec(), query.warnings(&self.schema()));
         let (mut outcome, mut results) = match collected {
             Some(collected) => collected.into_rows().map(|(outcome, rows)| (Some(outcome), rows))?,
             None => (None, Vec::new()),
@@ -154,7 +153,10 @@ pub(super) fn with_hint(error: trawl_sql::Error, schema: &Schema) -> trawl_sql::
     match error {
         trawl_sql::Error::Sql(message) if message.starts_with("no such table") => {
             let names: Vec<&str> = schema.tables().map(|(table, _)| table.name.as_str()).collect();
+            let name = message.trim_start_matches("no such table: ").to_owned();
+            let lost = schema.table_warnings(&trawl_model::Table { name, columns: Vec::new() });
             trawl_sql::Error::Sql(match names.len() {
+                _ if !lost.is_empty() => format!("{message}; {}", lost.join("; ")),
                 0 => format!("{message}; no table is shared yet, see `trawl share` and `trawl import`"),
                 1..=LISTED_TABLES => format!("{message}; the shared tables are {}", names.join(", ")),
                 _ => format!("{message}; `trawl schema` lists the shared tables"),

@@ -1,10 +1,12 @@
 //! Everything that changes this peer's own database, or what it shares of it.
 
+use std::collections::BTreeSet;
 use std::fs::File;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
+use trawl_model::Column;
 use trawl_node::{MAX_TIMEOUT, Missing, Outcome, Reason, Request};
 use trawl_sql::{Budget, Mapping, ShareChange};
 
@@ -32,7 +34,7 @@ impl Service {
         };
         let written =
             self.writes.run(Budget::new(timeout), job).await.map_err(|error| self.with_write_hint(error))?;
-        let warnings = [written.warnings, self.spread_the_word(written.changed_schema).await].concat();
+        let warnings = [written.warnings, self.spread_the_word(written.changed_schema, None).await].concat();
         Ok(Reply {
             table: written.returned.map(|(columns, rows)| (columns, vec![rows])),
             summary: Summary { changes: Some(written.changes), warnings, ..Summary::default() },
@@ -48,10 +50,18 @@ impl Service {
         };
         let (driver, is_plain) = (Arc::clone(&self.driver), is_shared && mapping.is_none());
         let table = request.table.clone();
+        let reverted =
+            self.driver.inspect(|node| node.catalog().get(self.me).map(|own| own.reverted.to_vec()));
         let job = move |budget: &Budget| {
             let (mut shared, mut mappings) =
                 (driver.database.shared().to_vec(), driver.database.mappings().to_vec());
-            let candidates = if is_shared { driver.database.table_names(budget)? } else { offered(&driver) };
+            let candidates = if is_shared {
+                driver.database.table_names(budget)?
+            } else {
+                BTreeSet::from_iter(offered(&driver).into_iter().chain(reverted.into_iter().flatten()))
+                    .into_iter()
+                    .collect()
+            };
             let Some(name) = candidates.iter().find(|name| name.eq_ignore_ascii_case(&table)).cloned() else {
                 let what = if is_shared { "has no ordinary table" } else { "shares no table" };
                 let others = if candidates.is_empty() { "none".to_owned() } else { candidates.join(", ") };
@@ -66,7 +76,7 @@ impl Service {
             Ok(save_shared(&driver, &shared, &mappings)?)
         };
         self.writes.run(Budget::new(LOCK_PATIENCE), job).await?;
-        let mut warnings = self.spread_the_word(true).await;
+        let mut warnings = self.spread_the_word(true, Some(request.table.clone())).await;
         warnings.extend(is_plain.then(|| self.mapping_hint(&request.table)).flatten());
         Ok(Shares { warnings, shared: offered(&self.driver) })
     }
@@ -92,7 +102,9 @@ impl Service {
         let job = move |budget: &Budget| {
             let patience = Budget::new(LOCK_PATIENCE);
             let local = driver.database.table(&table, &patience)?;
-            let plan = source.plan(&table, local.as_ref(), network.as_ref())?;
+            let stored =
+                |column: &Column| driver.database.some_text(&table, &column.name, &patience).ok().flatten();
+            let plan = source.plan_append(&table, local.as_ref(), network.as_ref(), stored)?;
             let mut load = driver.database.load(&plan.table, &patience)?;
             let loaded = source.convert(&plan, |row| {
                 count(&task.rows_stored, budget).and_then(|()| load.insert(row.iter().copied()))
@@ -120,16 +132,16 @@ impl Service {
             })
         };
         let mut imported = self.writes.run(Budget::new(MAX_TIMEOUT * 24), job).await?;
-        imported.warnings.extend(self.spread_the_word(imported.created).await);
+        imported.warnings.extend(self.spread_the_word(imported.created, None).await);
         Ok(imported)
     }
 
     /// After a commit: announces changed tables, waits for the indexes, and says who cannot see the write yet.
-    async fn spread_the_word(&self, changed_schema: bool) -> Vec<String> {
+    async fn spread_the_word(&self, changed_schema: bool, confirmed: Option<String>) -> Vec<String> {
         let told = async {
             let flushed = self.driver.request(Request::Flush);
             let unaware = if changed_schema {
-                self.driver.publish_tables().await?.reply().await?.outcome.missing
+                self.driver.publish_tables(confirmed).await?.reply().await?.outcome.missing
             } else {
                 Vec::new()
             };

@@ -105,3 +105,13 @@ fn decluster_parts_what_is_read_together_and_names_a_bad_line() {
     assert_eq!(stdout(&run("3 4\n1 3\n2 4\n1 4\n", &["--from", earlier.to_str().unwrap()])), "1\n1\n0\n0\n");
     assert!(stderr(&run("1 2\n1 3\n", &[])).contains("line 2: there is no item 3"));
 }
+
+#[test]
+fn appended_dates_are_spelled_like_those_that_the_table_has() {
+    let peer =
+        &crate::harness::network(&["CREATE TABLE t(at TEXT); INSERT INTO t VALUES ('2024-01-30T09:00:00')"])
+            [0];
+    std::fs::write(peer.file("more.csv"), "at\n1/31/2024 10:30\n").unwrap();
+    peer.json(&["import", "t", peer.file("more.csv").to_str().unwrap()]);
+    assert_eq!(peer.rows("SELECT max(at) FROM t")[0][0], "2024-01-31T10:30:00");
+}

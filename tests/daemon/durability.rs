@@ -1,17 +1,16 @@
 //! Crashes, full disks and damaged state.
 
 use std::fs;
-use std::process::Command;
 use std::sync::atomic::{AtomicI64, Ordering};
 
 use rustix::process::Signal;
 use serde_json::json;
 
-use crate::harness::{Peer, eventually, marked_network, stderr, stdout, trawl};
+use crate::harness::{Peer, eventually, marked_network, stdout, trawl};
 
 const IMPORTED_ROWS: i64 = 60_000;
 
-fn write_csv(peer: &Peer) -> String {
+pub(crate) fn write_csv(peer: &Peer) -> String {
     let rows: String = (0..IMPORTED_ROWS).map(|row| format!("{row},{row:0>100}\n")).collect();
     fs::write(peer.file("in.csv"), format!("n,padding\n{rows}")).unwrap();
     peer.file("in.csv").to_str().unwrap().to_owned()
@@ -87,35 +86,4 @@ fn a_stopped_peer_leaves_no_log_to_spoil_a_restore() {
     peer.signal(Signal::TERM);
     peer.await_exit();
     assert!(!peer.file("own.db-wal").exists());
-}
-
-/// A small file system, unmounted when dropped.
-struct SmallDisk(std::path::PathBuf);
-
-impl Drop for SmallDisk {
-    fn drop(&mut self) {
-        let _ = Command::new("umount").arg("--lazy").arg(&self.0).status();
-    }
-}
-
-#[test]
-fn a_full_disk_gives_a_clear_error_and_changes_nothing() {
-    let mut peer = Peer::new("p0", "");
-    fs::create_dir(peer.dir()).unwrap();
-    let mounted =
-        Command::new("mount").args(["-t", "tmpfs", "-o", "size=2m", "tmpfs"]).arg(peer.dir()).output();
-    if !mounted.is_ok_and(|output| output.status.success()) {
-        return crate::harness::skip("a full disk", "mounting a small file system needs root");
-    }
-    let _disk = SmallDisk(peer.dir());
-    peer.start(&["--listen", "127.0.0.1:0", "--http", "127.0.0.1:0"]);
-    peer.await_ready();
-    peer.ask("CREATE TABLE t AS SELECT 1 AS a");
-    for args in
-        [&["import", "t2", &write_csv(&peer)][..], &["query", "INSERT INTO t VALUES (zeroblob(5000000))"]]
-    {
-        let output = peer.run(args);
-        assert!(output.status.code() == Some(1) && stderr(&output).contains("space"), "{}", stderr(&output));
-    }
-    assert_eq!(peer.rows("SELECT * FROM t"), json!([[1]]));
 }

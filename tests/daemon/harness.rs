@@ -18,12 +18,14 @@ pub(crate) struct Peer {
     pub(crate) namespace: Option<String>,
     /// For the peer's own process.
     pub(crate) variables: Vec<(&'static str, &'static str)>,
+    /// The command that runs `trawl serve`, with its first arguments, if that is not the usual one.
+    pub(crate) program: Vec<PathBuf>,
     root: TempDir,
     process: Option<Child>,
 }
 
 pub(crate) fn trawl(dir: &Path, args: &[&str]) -> Command {
-    trawl_in(None, dir, args)
+    trawl_in(None, &[], dir, args)
 }
 
 /// Says why a test cannot run here. Unlike `eprintln!`, this shows even though the test passes.
@@ -31,10 +33,12 @@ pub(crate) fn skip(what: &str, why: &str) {
     std::io::stderr().write_all(format!("SKIPPED the test of {what}: {why}\n").as_bytes()).unwrap();
 }
 
-fn trawl_in(namespace: Option<&str>, dir: &Path, args: &[&str]) -> Command {
-    let program = env!("CARGO_BIN_EXE_trawl");
-    let mut command = Command::new(if namespace.is_some() { "ip" } else { program });
-    command.args(namespace.into_iter().flat_map(|name| ["netns", "exec", name, program]));
+fn trawl_in(namespace: Option<&str>, program: &[PathBuf], dir: &Path, args: &[&str]) -> Command {
+    let usual = program.is_empty().then_some(env!("CARGO_BIN_EXE_trawl"));
+    let words = namespace.into_iter().flat_map(|name| ["ip", "netns", "exec", name]).chain(usual);
+    let mut words = words.map(PathBuf::from).chain(program.iter().cloned());
+    let mut command = Command::new(words.next().unwrap());
+    command.args(words);
     command.args(args).env("TRAWL_DIR", dir).env_remove("TRAWL_JOIN").stdin(Stdio::null());
     command
 }
@@ -110,6 +114,7 @@ impl Peer {
             name: name.to_owned(),
             namespace: None,
             variables: Vec::new(),
+            program: Vec::new(),
             root: TempDir::new().unwrap(),
             process: None,
         };
@@ -146,7 +151,7 @@ impl Peer {
         let _ = fs::remove_file(self.dir().join("endpoint.json"));
         let log = File::create(self.file("log")).unwrap();
         self.process = Some(
-            trawl_in(self.namespace.as_deref(), &self.dir(), &[&["serve"], flags].concat())
+            trawl_in(self.namespace.as_deref(), &self.program, &self.dir(), &[&["serve"], flags].concat())
                 .envs(self.variables.iter().copied())
                 .stderr(log)
                 .spawn()
@@ -187,8 +192,38 @@ impl Peer {
         }
     }
 
+    /// Suspends the process, and leaves it so if the condition then holds.
+    pub(crate) fn stop_if(&self, holds: impl FnOnce() -> bool) -> bool {
+        self.signal(Signal::STOP);
+        eventually("the peer was suspended", || self.process_status()[0] == "T");
+        let holds = holds();
+        if !holds {
+            self.signal(Signal::CONT);
+        }
+        holds
+    }
+
+    /// The processor time that it has taken, usually in hundredths of a second.
+    pub(crate) fn processor_ticks(&self) -> u64 {
+        self.process_status()[11..=12].iter().map(|ticks| ticks.parse::<u64>().unwrap()).sum()
+    }
+
+    pub(crate) fn resident_bytes(&self) -> usize {
+        self.process_status()[21].parse::<usize>().unwrap() * rustix::param::page_size()
+    }
+
+    /// The fields of `/proc/PID/stat` after the name.
+    fn process_status(&self) -> Vec<String> {
+        let line = fs::read_to_string(format!("/proc/{}/stat", self.process.as_ref().unwrap().id())).unwrap();
+        line.rsplit_once(") ").unwrap().1.split(' ').map(str::to_owned).collect()
+    }
+
+    pub(crate) fn command(&self, args: &[&str]) -> Command {
+        trawl_in(self.namespace.as_deref(), &[], &self.dir(), args)
+    }
+
     pub(crate) fn run(&self, args: &[&str]) -> Output {
-        trawl_in(self.namespace.as_deref(), &self.dir(), args).output().unwrap()
+        self.command(args).output().unwrap()
     }
 
     pub(crate) fn json(&self, args: &[&str]) -> Value {

@@ -136,3 +136,26 @@ fn http_needs_the_token_and_explains_bad_requests() {
     );
     assert_eq!(code("/v1/query", None, r#"{"sql": "SELECT zeroblob(1e9) FROM t"}"#), "400 limit");
 }
+
+#[test]
+fn only_the_statement_that_took_the_memory_is_blamed_for_it() {
+    let peer = &crate::harness::marked_network(1)[0];
+    // Each takes 60 MB, and stays in a register of its own.
+    let values = |count: usize| {
+        (0..count).map(|at| format!("hex(zeroblob({}))", 20_000_000 + at)).collect::<Vec<_>>().join(", ")
+    };
+    let ask =
+        |sql: String| peer.post("/v1/query", None, &json!({"sql": sql, "timeout_ms": 60_000}).to_string());
+    let (status, greedy) = ask(format!("SELECT length(max({}))", values(30)));
+    assert!(status == 400 && greedy.to_string().contains("needs more than the 1024 MiB"), "{greedy}");
+
+    let endless = "WITH RECURSIVE n(i) AS (VALUES (1) UNION ALL SELECT i + 1 FROM n) SELECT count(*) FROM n";
+    let holds_it = format!("SELECT max({}, ({endless}))", values(15));
+    crate::harness::eventually("the memory was given back", || peer.resident_bytes() < 100 << 20);
+    let mut holding = peer.command(&["query", "--timeout", "10m", &holds_it]).spawn().unwrap();
+    crate::harness::eventually("the memory was taken", || peer.resident_bytes() > 15 * 59_000_000);
+    let (_, crowded_out) = ask(format!("SELECT length(max({}))", values(12)));
+    assert!(crowded_out.to_string().contains("other statements have all the memory"), "{crowded_out}");
+    assert_eq!(peer.rows("SELECT a FROM t"), json!([[1]]));
+    holding.kill().and_then(|()| holding.wait()).unwrap();
+}

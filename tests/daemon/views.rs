@@ -170,3 +170,31 @@ fn advice_covers_the_logged_queries_and_estimates_admit_a_short_history() {
     ]);
     assert!(stdout(&peers[0].run(&["view", "advise"])).contains("cover every query"));
 }
+
+#[test]
+fn a_copy_does_not_look_younger_after_the_clock_is_set_back() {
+    let mut peers = marked_network(2);
+    peers[0].json(&["view", "add", "small", "--mode", "central", "SELECT a FROM t WHERE a < 100"]);
+    await_copies(&peers[0]);
+    let mut restart_after = |change: &str| {
+        let state = Connection::open(peers[0].dir().join("state.db")).unwrap();
+        eventually("the clock was stored", || state.execute_batch("SELECT * FROM clock").is_ok());
+        peers.iter_mut().for_each(Peer::kill);
+        state.execute_batch(change).unwrap();
+        peers[0].restart();
+        peers[0].ask(SUM)
+    };
+    // As if the peer had run on for an hour, and its clock had been set back by that meanwhile.
+    let answer = restart_after("UPDATE clock SET setback = 3600");
+    assert!(answer["completeness"]["stale"][0]["age_ms"].as_u64() > Some(3_590_000), "{answer}");
+    // As if it had been set back by a day while the peer was down.
+    assert_eq!(missing(&restart_after("UPDATE clock SET time = time + 86400")), ["p1 offline"]);
+    peers[1].restart();
+    eventually("the copy was dated again", || {
+        let store = Connection::open(peers[0].dir().join("views.db")).unwrap();
+        peers[1].ask("UPDATE t SET a = 6 - a");
+        store.query_row("SELECT min(as_of) > 0 FROM trawl_copies", [], |row| row.get(0)).unwrap()
+    });
+    peers[1].kill();
+    assert!(await_stale(&peers[0], SUM)["completeness"]["stale"][0]["age_ms"].as_u64() < Some(600_000));
+}

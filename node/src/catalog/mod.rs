@@ -4,6 +4,7 @@
 //! order. It is what lets a peer know whose rows an answer lacks.
 
 mod definitions;
+mod entry;
 mod repair;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -12,28 +13,15 @@ use std::sync::Arc;
 use rand::RngExt;
 use serde::{Deserialize, Serialize};
 use trawl_index::Index;
-use trawl_model::{PeerId, Random, Table, scramble};
+use trawl_model::{PeerId, Random, scramble};
 use trawl_replica::Roster;
 use trawl_replica::views::View;
 use trawl_sql::Schema;
 
-use crate::Standing;
 pub(crate) use definitions::Version;
 pub use definitions::{Definition, MAX_VIEWS, Meaning, Subject};
+pub use entry::Entry;
 pub(crate) use repair::{Compare, Compared, Entries, Purpose, Repair, absorb, answer, compare};
-
-/// One owner, as it describes itself.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Entry {
-    pub id: PeerId,
-    pub version: u64,
-    pub name: String,
-    /// Where other peers can dial it, as `HOST:PORT`.
-    pub address: String,
-    pub tables: Arc<[Table]>,
-    /// Its queries that are waiting for other owners.
-    pub follows: Arc<[Standing]>,
-}
 
 /// Equal for equal catalogs, and almost never otherwise.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -58,20 +46,6 @@ pub struct Catalog {
     digest: Digest,
     /// Lags behind until [`Catalog::roster`] is called.
     roster: Roster,
-}
-
-impl Entry {
-    pub fn shares(&self, table: &str) -> bool {
-        self.tables.iter().any(|own| own.is_named(table))
-    }
-    /// What stands for this owner once it is removed. No entry can follow it.
-    pub(crate) fn tombstone(&self) -> Self {
-        Self { version: u64::MAX, tables: Arc::default(), follows: Arc::default(), ..self.clone() }
-    }
-
-    pub(crate) fn is_tombstone(&self) -> bool {
-        self.version == u64::MAX
-    }
 }
 
 impl Digest {
@@ -155,7 +129,11 @@ impl Catalog {
     }
 
     pub fn schema(&self) -> Schema {
+        let warnings = self
+            .entries()
+            .flat_map(|entry| entry.table_warnings().map(|warning| (entry.name.as_str(), warning)));
         Schema::new(self.entries().map(|entry| (entry.name.as_str(), &*entry.tables)))
+            .with_warnings(warnings)
             .with_views(self.views().map(|view| Arc::clone(&view.projection)))
     }
 
@@ -234,12 +212,8 @@ mod tests {
 
     fn entry(id: u64, version: u64) -> Entry {
         Entry {
-            id: PeerId(id),
             version,
-            name: format!("p{id}v{version}"),
-            address: String::new(),
-            tables: [].into(),
-            follows: [].into(),
+            ..Entry::new(PeerId(id), format!("p{id}v{version}"), String::new(), Default::default())
         }
     }
 

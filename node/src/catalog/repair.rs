@@ -90,8 +90,13 @@ pub(crate) fn answer(
     let theirs: BTreeMap<PeerId, u64> = versions.into_iter().collect();
     let briefing = matches!(purpose, Purpose::Startup).then(|| context.briefing()).flatten();
     let catalog = &context.catalog;
-    let (entries, has_more) =
-        page(catalog.records().filter(|entry| theirs.get(&entry.id) < Some(&entry.version)));
+    // A peer whose folder has been restored may have given its own entry a version that another already had.
+    let is_own_at_start = |entry: &Entry| entry.id == peer && matches!(purpose, Purpose::Startup);
+    let (entries, has_more) = page(
+        catalog
+            .records()
+            .filter(|entry| theirs.get(&entry.id) < Some(&entry.version) || is_own_at_start(entry)),
+    );
     let is_wanted =
         |(id, version): &(&PeerId, &u64)| catalog.record(**id).is_none_or(|mine| mine.version < **version);
     let wanted = theirs.iter().filter(is_wanted).map(|(id, _)| *id).collect();

@@ -67,8 +67,8 @@ impl Views {
         let mut accounts = Accounts { sent: self.shelf.sent.clone(), ..Accounts::default() };
         for (&id, copy) in &self.shelf.copies {
             let Some(shape) = self.shelf.shape(world, id) else { continue };
-            if let Some((cause, _)) = &copy.trouble {
-                accounts.add_trouble((id.view, world.me, cause.clone()));
+            if let Some(trouble) = &copy.trouble {
+                accounts.add_trouble((id.view, world.me, trouble.cause.clone()));
             }
             let Some(progress) = copy.progress else { continue };
             let counts = progress.is_whole() && (id.owner != world.me || shape.is_published);

@@ -19,12 +19,13 @@ mod sending;
 mod shelf;
 mod upkeep;
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use trawl_model::{PeerId, Time, WallTime};
-use trawl_sql::{Chore, CopyId, Done, Progress, Projection};
+use trawl_sql::{Chore, CopyId, Done, Progress, Projection, ViewId};
 
 pub use accounts::{Account, Accounts};
 pub use advice::{Advice, Budgets, advise};
@@ -81,6 +82,7 @@ pub struct Pace {
 pub struct World<'a> {
     pub me: PeerId,
     pub now: Time,
+    /// By a calendar that is never set back, since a copy would then look younger than it is.
     pub today: WallTime,
     pub liveness: &'a Liveness,
     /// Differs whenever `sharer` may.
@@ -177,12 +179,21 @@ impl Views {
         self.shelf.copies.iter().filter_map(|(id, copy)| Some((*id, copy.progress?)))
     }
 
+    /// Each view for which this peer cannot read or write a copy, and why.
+    pub fn troubles(&self) -> BTreeSet<(ViewId, &str)> {
+        let copies = self.shelf.copies.iter();
+        copies.filter_map(|(id, copy)| Some((id.view, copy.trouble.as_ref()?.cause.as_str()))).collect()
+    }
+
     pub fn progress(&self, id: CopyId) -> Option<Progress> {
         self.shelf.progress(id)
     }
 
     pub fn tick(&mut self, world: &World<'_>) {
         self.readings.vouch(&mut self.shelf, world);
+        if self.shelf.copies.values().any(|copy| copy.is_dropping && !copy.is_busy) {
+            self.planned = None;
+        }
         if world.now >= self.next_dating {
             self.next_dating = world.now + DATING_INTERVAL.max(30 * self.pace.heartbeat);
             self.planned = None;
@@ -225,11 +236,11 @@ impl Views {
             Done::Packed(page) => self.courier.on_packed(&self.shelf, world, page.ok()),
             Done::Holds(result) => {
                 let Some(copy) = self.shelf.copies.get_mut(&id) else { return };
-                let was_whole = copy.is_whole();
+                let (was_whole, frees_room) = (copy.is_whole(), copy.is_dropping && result.is_ok());
                 copy.is_busy = false;
                 match result {
                     Ok(progress) => copy.adopt(progress),
-                    Err(error) => copy.trouble = Some((error.to_string(), world.now)),
+                    Err(error) => copy.fail(error.to_string(), world.now),
                 }
                 if id.owner == world.me {
                     self.readings.on_done(id.view, copy, world.now, cost);
@@ -238,6 +249,8 @@ impl Views {
                 {
                     self.planned = None;
                 }
+                let troubles = self.shelf.copies.values_mut().filter_map(|copy| copy.trouble.as_mut());
+                troubles.filter(|_| frees_room).for_each(|trouble| trouble.retry_at = world.now);
             }
         }
         self.advance(world);

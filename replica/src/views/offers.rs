@@ -66,7 +66,8 @@ impl Views {
                     let progress = self
                         .progress(CopyId { view: view.projection.id, owner })
                         .filter(Progress::is_whole)?;
-                    Some((progress.mark.as_of, view))
+                    // Nothing bounds the age of an undated copy.
+                    (progress.mark.as_of != WallTime(0)).then_some((progress.mark.as_of, view))
                 });
                 let (as_of, view) = dated.max_by_key(|(as_of, _)| *as_of)?;
                 (oldest, name) = (oldest.into_iter().chain([(as_of, view.is_central())]).min(), sharer);

@@ -10,8 +10,8 @@ use trawl_sql::{Chore, CopyId, Progress, Shape, ViewId};
 use super::bucket::Bucket;
 use super::{Message, Mode, View, World, message};
 
-/// After a chore has failed, as on a full disk.
-const REST_AFTER_TROUBLE: Duration = Duration::from_secs(10);
+/// After a chore has failed, as on a full disk. It doubles with each failure in a row, up to the second.
+const REST_AFTER_TROUBLE: (Duration, Duration) = (Duration::from_secs(10), Duration::from_secs(160));
 
 /// A copy that is no longer fed is kept this long, since its holder's turn may come again each night or weekend.
 const KEEP_SURPLUS: Duration = Duration::from_secs(8 * 24 * 3600);
@@ -33,15 +33,29 @@ pub(super) struct Holding {
     pub(super) progress: Option<Progress>,
     /// A chore that writes to it is in progress.
     pub(super) is_busy: bool,
-    /// Why the last one failed, and when.
-    pub(super) trouble: Option<(String, Time)>,
+    pub(super) trouble: Option<Trouble>,
+    /// A drop has been tried. The first does not wait out earlier trouble, since it may be what cures that.
+    pub(super) is_dropping: bool,
     /// The peer that is filling it for an offline owner, and when that last sent.
     pub(super) feeder: Option<(PeerId, Time)>,
 }
 
+/// Why the last chore on a copy failed.
+pub(super) struct Trouble {
+    pub(super) cause: String,
+    pub(super) retry_at: Time,
+    backoff: Duration,
+}
+
 impl Holding {
+    pub(super) fn fail(&mut self, cause: String, now: Time) {
+        let (least, most) = REST_AFTER_TROUBLE;
+        let backoff = self.trouble.as_ref().map_or(least, |trouble| (2 * trouble.backoff).min(most));
+        self.trouble = Some(Trouble { cause, retry_at: now + backoff, backoff });
+    }
+
     pub(super) fn is_resting(&self, now: Time) -> bool {
-        self.trouble.as_ref().is_some_and(|(_, when)| now.since(*when) < REST_AFTER_TROUBLE)
+        self.trouble.as_ref().is_some_and(|trouble| now < trouble.retry_at)
     }
 
     pub(super) fn is_whole(&self) -> bool {
@@ -54,7 +68,7 @@ impl Holding {
         {
             new.mark.as_of = new.mark.as_of.max(old.mark.as_of);
         }
-        (self.progress, self.trouble) = (progress, None);
+        (self.progress, self.trouble, self.is_dropping) = (progress, None, false);
     }
 }
 
@@ -97,8 +111,9 @@ impl Shelf {
             let copy = &self.copies[&id];
             if copy.progress.is_none() && !copy.is_busy {
                 self.copies.remove(&id);
-            } else if !copy.is_resting(world.now) {
-                self.order(id, Chore::Drop);
+            } else if !(copy.is_dropping && copy.is_resting(world.now)) {
+                let is_dropping = self.order(id, Chore::Drop);
+                self.copies.entry(id).and_modify(|copy| copy.is_dropping |= is_dropping);
             }
         }
     }

@@ -15,11 +15,13 @@ pub struct Budget {
     allowance: Duration,
     began: Instant,
     cancelled: Arc<AtomicBool>,
+    /// The switch of the budget that this is an [attempt](Self::attempt) within.
+    parent: Option<Arc<AtomicBool>>,
 }
 
 impl Budget {
     pub fn new(allowance: Duration) -> Self {
-        Self { allowance, began: Instant::now(), cancelled: Arc::default() }
+        Self { allowance, began: Instant::now(), cancelled: Arc::default(), parent: None }
     }
 
     pub fn cancel(&self) {
@@ -27,15 +29,15 @@ impl Budget {
     }
 
     pub fn remaining(&self) -> Duration {
-        if self.cancelled.load(Ordering::Relaxed) {
+        if self.parent.iter().chain([&self.cancelled]).any(|switch| switch.load(Ordering::Relaxed)) {
             return Duration::ZERO;
         }
         self.allowance.saturating_sub(self.began.elapsed())
     }
 
-    /// For a caller that has read the clock already.
-    pub(super) fn is_spent_at(&self, now: Instant) -> bool {
-        self.cancelled.load(Ordering::Relaxed) || now - self.began >= self.allowance
+    /// The same, but cancelling it leaves this one as it is.
+    pub(super) fn attempt(&self) -> Self {
+        Self { cancelled: Arc::default(), parent: Some(Arc::clone(&self.cancelled)), ..*self }
     }
 
     /// From 0 to 1.
@@ -65,6 +67,7 @@ impl Budget {
 
     /// Makes the connection's statements fail with [`Error::Timeout`] once this is spent.
     pub(super) fn enforce(&self, connection: &mut Connection) -> Result<(), Error> {
+        super::heap::begin_statement();
         let budget = self.clone();
         Ok(connection.progress_handler(CHECK_INTERVAL, Some(move || budget.remaining().is_zero()))?)
     }

@@ -1,48 +1,41 @@
 //! The owner's SQLite file, which another program may be writing.
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::{Arc, Mutex};
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
-use rusqlite::{Connection, OpenFlags};
+use rusqlite::{Connection, OpenFlags, OptionalExtension};
 use trawl_model::{Table, Value};
 
-use super::locks::{FileMark, FileWatch};
-use super::reader::{Reader, is_wal};
+use super::file::{FileMark, Handle, OwnerFile, unreadable};
+use super::reader::Reader;
 use super::writer::{Load, ShareChange, Writer, Written};
-use super::{connect, from_sqlite, lock, tables};
-use crate::{Budget, Error, Mapping, Params, Scan, Spool};
+use super::{from_sqlite, lock, tables};
+use crate::{Budget, Error, Mapping, Params, Scan, SharedTables, Spool, quote_name};
 
 /// Counted in these, since on a busy machine the clock also runs while others do.
 const INSTANT_INSTRUCTIONS: u64 = 40_000;
-const IDLE_READERS: usize = 2;
 const LOCK_RETRY_INTERVAL: Duration = Duration::from_millis(5);
 
-/// Every method blocks, and may be called from many threads at once.
+/// Every method blocks, and may be called from many threads at once. The file is open only while it is in use.
 pub struct Database {
-    path: PathBuf,
+    file: Arc<OwnerFile>,
     owner: String,
-    pool: Mutex<Pool>,
-    /// Only ever asked whether others have committed.
-    watcher: Mutex<Option<Reader>>,
+    shares: Mutex<Shares>,
+}
+
+/// What other peers may read.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub(super) struct Shares {
+    pub(super) tables: Arc<[String]>,
+    pub(super) mappings: Arc<[Mapping]>,
 }
 
 /// Differs from an earlier one if the shared rows may have changed since.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Version {
-    file: FileMark,
-    commits: Option<i64>,
-    mappings: Arc<[Mapping]>,
-    shared: Arc<[String]>,
-}
-
-struct Pool {
-    idle: Vec<Reader>,
-    watch: Arc<FileWatch>,
-    /// Replaced by an equal copy whenever the idle readers must not be used again.
-    shared: Arc<[String]>,
-    mappings: Arc<[Mapping]>,
-    modified: Option<SystemTime>,
+    file: Option<FileMark>,
+    shares: Shares,
 }
 
 impl Database {
@@ -53,30 +46,28 @@ impl Database {
 
     /// `owner` is the value of `_peer`. Nothing is read or written yet.
     pub fn open(path: &Path, owner: &str, shared: &[String]) -> Result<Self, Error> {
-        let watch = Arc::new(FileWatch::open(path).map_err(|error| unreadable(path, &error))?);
-        let pool = Mutex::new(Pool {
-            idle: Vec::new(),
-            watch,
-            shared: shared.into(),
-            mappings: Arc::default(),
-            modified: None,
-        });
-        Ok(Self { path: path.to_owned(), owner: owner.to_owned(), pool, watcher: Mutex::default() })
+        let shares = Mutex::new(Shares { tables: shared.into(), ..Shares::default() });
+        Ok(Self { file: OwnerFile::new(path)?, owner: owner.to_owned(), shares })
+    }
+
+    /// Has it keep not even a descriptor of the file while idle. Closing one drops the locks of every connection in the
+    /// process, so this is only for a process that opens the file in no other way.
+    pub fn close_descriptors_when_idle(&self) {
+        self.file.close_descriptors_when_idle();
     }
 
     /// The names of the tables that other peers may read. They need not exist.
     pub fn shared(&self) -> Arc<[String]> {
-        Arc::clone(&lock(&self.pool).shared)
+        Arc::clone(&lock(&self.shares).tables)
     }
 
     /// The tables that they may read only under other names.
     pub fn mappings(&self) -> Arc<[Mapping]> {
-        Arc::clone(&lock(&self.pool).mappings)
+        Arc::clone(&lock(&self.shares).mappings)
     }
 
     pub fn set_shared(&self, shared: &[String], mappings: &[Mapping]) {
-        let pool = &mut *lock(&self.pool);
-        (pool.shared, pool.mappings) = (shared.into(), mappings.into());
+        *lock(&self.shares) = Shares { tables: shared.into(), mappings: mappings.into() };
     }
 
     /// The first rows that a mapping would give, with their values cut to so many bytes.
@@ -103,62 +94,33 @@ impl Database {
     }
 
     /// Runs a peer's scan on one snapshot, and also returns the shared tables as they were in it.
-    pub fn scan(&self, scan: &Scan, budget: &Budget) -> Result<(Spool, Arc<[Table]>), Error> {
-        self.read(budget, |reader| Ok((reader.scan(scan, &self.owner, budget)?, reader.tables())))
+    pub fn scan(&self, scan: &Scan, budget: &Budget) -> Result<(Spool, SharedTables), Error> {
+        self.read(budget, |reader| Ok((reader.scan(scan, &self.owner)?, reader.tables())))
     }
 
     /// The same, but it fails rather than open the file, wait for a lock, or run for more than about a millisecond.
-    pub fn scan_if_ready(&self, scan: &Scan, budget: &Budget) -> Result<(Spool, Arc<[Table]>), Error> {
-        let (watch, shared) = self.current_file()?;
-        let mut reader =
-            lock(&self.pool).idle.pop_if(|reader| reader.is_on(&watch, &shared)).ok_or(Error::Busy)?;
-        let result = if scan.light_statement().is_some_and(|sql| reader.is_light(sql)) {
-            reader.read_within(budget, INSTANT_INSTRUCTIONS, |reader| {
-                Ok((reader.scan(scan, &self.owner, budget)?, reader.tables()))
-            })
-        } else {
-            Err(Error::Busy)
-        };
-        self.put_back(reader, &result);
-        result
+    pub fn scan_if_ready(&self, scan: &Scan, budget: &Budget) -> Result<(Spool, SharedTables), Error> {
+        let (handle, shares) = self.begin_use(false)?;
+        let is_light = |reader: &Reader| scan.light_statement().is_some_and(|sql| reader.is_light(sql));
+        let reader =
+            handle.take_idle(|reader| reader.is_for(&shares) && is_light(reader)).ok_or(Error::Busy)?;
+        reader.read(&handle, budget, INSTANT_INSTRUCTIONS, |reader| {
+            Ok((reader.scan(scan, &self.owner)?, reader.tables()))
+        })
     }
 
-    pub fn shared_tables(&self, budget: &Budget) -> Result<Vec<Table>, Error> {
-        self.read(budget, |reader| Ok(reader.tables().to_vec()))
+    pub fn shared_tables(&self, budget: &Budget) -> Result<SharedTables, Error> {
+        self.read(budget, |reader| Ok(reader.tables()))
     }
 
-    /// Closes the idle readers. As the last to close a WAL file must, it then folds the log into the file:
-    /// the file's own program could not while trawl had it open, and a stray log would spoil a restore.
+    /// Lets go of the file now. As the last to close a WAL file must, it folds the log in.
     pub fn close(&self) {
-        let readers = (std::mem::take(&mut lock(&self.pool).idle), lock(&self.watcher).take());
-        let last = self.current_file().and_then(|_| connect(&self.path, OpenFlags::SQLITE_OPEN_READ_WRITE));
-        let _ = last
-            .as_ref()
-            .map(|connection| connection.busy_timeout(Duration::ZERO).map(|()| tables::names(connection)));
-        drop(readers);
+        self.file.close();
     }
 
-    /// A way to watch for writes without taking a lock.
-    pub fn file_mark(&self) -> FileMark {
-        FileMark::of(&self.path)
-    }
-
-    /// In WAL mode a commit shows some time after the log was last written, so SQLite is asked too. With
-    /// a rollback journal that would take a lock, and is not needed: the file is written under one.
-    pub fn version(&self, budget: &Budget) -> Result<Version, Error> {
-        let ((watch, shared), file) = (self.current_file()?, self.file_mark());
-        let mut watcher = lock(&self.watcher);
-        let open = watcher.take().filter(|reader| Arc::ptr_eq(&reader.watch, &watch));
-        if !file.has_log() {
-            return Ok(Version { file, commits: None, shared, mappings: self.mappings() });
-        }
-        let mut reader =
-            open.map_or_else(|| Reader::open(&self.path, watch, Arc::default(), Arc::default()), Ok)?;
-        let commits = reader.read(budget, |reader| {
-            Ok(reader.connection().prepare_cached("PRAGMA data_version")?.query_row([], |row| row.get(0))?)
-        })?;
-        *watcher = Some(reader);
-        Ok(Version { file, commits: Some(commits), shared, mappings: self.mappings() })
+    /// Takes no lock, and leaves the file closed.
+    pub fn version(&self) -> Version {
+        Version { file: self.file.mark(), shares: lock(&self.shares).clone() }
     }
 
     /// Describes a table, shared or not.
@@ -167,13 +129,31 @@ impl Database {
         Ok(found.into_iter().next().map(|local| local.table))
     }
 
-    /// The names of all tables that can be shared, whether they are or not.
-    pub fn table_names(&self, budget: &Budget) -> Result<Vec<String>, Error> {
-        self.read(budget, |reader| tables::names(reader.connection()))
+    /// The beginning of some text that a column has in the table's first rows.
+    pub fn some_text(&self, table: &str, column: &str, budget: &Budget) -> Result<Option<String>, Error> {
+        let sql = format!(
+            "SELECT substr(v, 1, 100) FROM (SELECT {} COLLATE BINARY AS v FROM main.{} NOT INDEXED LIMIT 10000)
+             WHERE typeof(v) = 'text' AND v <> ''",
+            quote_name(column),
+            quote_name(table)
+        );
+        self.read(budget, |reader| {
+            Ok(reader.connection().query_row(&sql, [], |row| row.get(0)).optional()?)
+        })
     }
 
-    pub fn is_wal(&self, budget: &Budget) -> Result<bool, Error> {
-        self.read(budget, |reader| is_wal(reader.connection()))
+    /// The names of all tables that can be shared, whether they are or not.
+    pub fn table_names(&self, budget: &Budget) -> Result<Vec<String>, Error> {
+        self.read(budget, |reader| tables::usable_names(reader.connection()))
+    }
+
+    pub fn is_wal(&self) -> bool {
+        self.file.is_in_wal_mode()
+    }
+
+    /// What this process lacks the permission for, with the remedy. Reads may work even so, while the program has the file open.
+    pub fn permission_problem(&self) -> Option<String> {
+        self.file.permission_problem()
     }
 
     /// Runs one write or DDL statement, as one transaction, on the shared tables.
@@ -195,25 +175,11 @@ impl Database {
     }
 
     fn writer(&self, budget: &Budget) -> Result<Writer, Error> {
-        let (watch, shared) = self.current_file()?;
-        Writer::begin(connect(&self.path, OpenFlags::SQLITE_OPEN_READ_WRITE)?, watch, shared, budget)
-    }
-
-    fn current_file(&self) -> Result<(Arc<FileWatch>, Arc<[String]>), Error> {
-        let mut pool = lock(&self.pool);
-        let file = self.path.metadata().map_err(|error| unreadable(&self.path, &error))?;
-        if file.len() == 0 && !(pool.shared.is_empty() && pool.mappings.is_empty()) {
-            return Err(unreadable(&self.path, &std::io::Error::other("the file is empty")));
-        }
-        // SQLite trusts its cache while the file's count of commits is unchanged, which a copy can fool.
-        if std::mem::replace(&mut pool.modified, file.modified().ok()) != pool.modified {
-            pool.shared = pool.shared.to_vec().into();
-        }
-        if !pool.watch.is(&file) {
-            pool.watch =
-                Arc::new(FileWatch::open(&self.path).map_err(|error| unreadable(&self.path, &error))?);
-        }
-        Ok((Arc::clone(&pool.watch), Arc::clone(&pool.shared)))
+        self.retry_while_busy(budget, || {
+            let (handle, shares) = self.begin_use(true)?;
+            let connection = handle.connect(OpenFlags::SQLITE_OPEN_READ_WRITE)?;
+            Writer::begin(connection, handle, shares.tables, budget)
+        })
     }
 
     pub(super) fn read<T>(
@@ -221,43 +187,42 @@ impl Database {
         budget: &Budget,
         mut work: impl FnMut(&Reader) -> Result<T, Error>,
     ) -> Result<T, Error> {
-        let (watch, shared) = self.current_file()?;
-
-        // Outdated readers stay open until this one has read, so that a WAL file is never without one.
-        let (outdated, idle) = {
-            let idle = &mut lock(&self.pool).idle;
-            (
-                idle.extract_if(.., |reader| !reader.is_on(&watch, &shared)).collect::<Vec<Reader>>(),
-                idle.pop(),
-            )
-        };
-        let mut reader = idle.map_or_else(|| Reader::open(&self.path, watch, shared, self.mappings()), Ok)?;
-        let result = loop {
-            match reader.read(budget, &mut work) {
-                Err(Error::Busy) if budget.allows_waiting() => std::thread::sleep(LOCK_RETRY_INTERVAL),
-                result => break result,
-            }
-        };
-        drop(outdated);
-        self.put_back(reader, &result);
-        result
+        self.retry_while_busy(budget, || {
+            let (handle, shares) = self.begin_use(true)?;
+            let reader = match handle.take_idle(|reader| reader.is_for(&shares)) {
+                Some(reader) => reader,
+                None => Reader::new(handle.connect(OpenFlags::SQLITE_OPEN_READ_ONLY)?, shares)?,
+            };
+            reader.read(&handle, budget, u64::MAX, &mut work)
+        })
     }
 
-    fn put_back<T>(&self, reader: Reader, result: &Result<T, Error>) {
-        let mut pool = lock(&self.pool);
-        if pool.idle.len() < IDLE_READERS && !matches!(result, Err(Error::Storage(_))) {
-            pool.idle.push(reader);
+    fn begin_use(&self, may_open: bool) -> Result<(Handle, Shares), Error> {
+        let (handle, shares) = (self.file.begin_use(may_open)?, lock(&self.shares).clone());
+        if handle.is_empty() && shares != Shares::default() {
+            return Err(unreadable(&self.file.path, &std::io::Error::other("the file is empty")));
         }
+        Ok((handle, shares))
     }
 
-    /// Frees the pages that idle readers have cached.
-    pub fn shrink(&self) {
-        lock(&self.pool).idle.iter().for_each(|reader| drop(reader.connection().release_memory()));
+    fn retry_while_busy<T>(
+        &self,
+        budget: &Budget,
+        mut attempt: impl FnMut() -> Result<T, Error>,
+    ) -> Result<T, Error> {
+        loop {
+            match attempt() {
+                Err(Error::Busy) if budget.allows_waiting() => self.file.wait(LOCK_RETRY_INTERVAL),
+                result => return result.map_err(|error| self.file.explain(error)),
+            }
+        }
     }
 }
 
-fn unreadable(path: &Path, error: &std::io::Error) -> Error {
-    Error::Storage(format!("cannot read the database {}: {error}", path.display()))
+impl Drop for Database {
+    fn drop(&mut self) {
+        self.file.close_when_unused();
+    }
 }
 
 #[cfg(test)]

@@ -1,13 +1,13 @@
 //! Everything that touches SQLite: the owner's file, the copies of views, and the asker's scratch database.
 
 mod adapt;
+mod authorizer;
 mod budget;
-
 mod database;
+mod file;
 mod gathered;
 mod grouping;
-mod leash;
-mod locks;
+mod heap;
 mod math;
 mod reader;
 mod scratch;
@@ -15,6 +15,7 @@ mod stage;
 mod store;
 mod surveyor;
 mod tables;
+mod vfs;
 mod writer;
 
 use std::collections::BTreeSet;
@@ -31,14 +32,15 @@ use trawl_model::{Column, Table, ValueRef};
 pub use budget::Budget;
 pub use database::{Database, Version};
 pub(crate) use grouping::GROUP_FUNCTION;
-pub use locks::FileMark;
+pub(crate) use heap::was_crowded_out;
 pub(crate) use scratch::{Inserter, Scratch};
 pub(crate) use stage::{Checked, Dialect, Reads, Stage};
 pub use store::{Export, Exported, Role, Store};
 pub use surveyor::Surveyor;
+pub(crate) use vfs::{current_time, fix_time};
 pub use writer::{Load, ShareChange, Written};
 
-use crate::limits::{SQL_BYTES, SQLITE_HEAP_BYTES, VALUE_BYTES};
+use crate::limits::{MIB, ROW_BYTES, SQL_BYTES};
 use crate::text::quote_text;
 use crate::{Error, quote_name};
 
@@ -46,8 +48,8 @@ use crate::{Error, quote_name};
 /// before any other thread uses SQLite.
 pub fn configure_process(folder: &Path) -> Result<(), Error> {
     let _ = tempfile::env::override_temp_dir(folder);
+    heap::limit();
     let connection = Connection::open_in_memory()?;
-    connection.pragma_update(None, "hard_heap_limit", SQLITE_HEAP_BYTES as i64)?;
     if let Some(folder) = folder.to_str() {
         connection.execute_batch(&format!("PRAGMA temp_store_directory = {}", quote_text(folder)))?;
     }
@@ -56,8 +58,10 @@ pub fn configure_process(folder: &Path) -> Result<(), Error> {
 
 /// A connection with trawl's limits and functions. An empty path gives a private temporary database.
 fn connect(path: &Path, mode: OpenFlags) -> Result<Connection, Error> {
-    let connection = Connection::open_with_flags(path, mode | OpenFlags::SQLITE_OPEN_NO_MUTEX)?;
-    connection.set_limit(Limit::SQLITE_LIMIT_LENGTH, VALUE_BYTES as i32)?;
+    let connection =
+        Connection::open_with_flags_and_vfs(path, mode | OpenFlags::SQLITE_OPEN_NO_MUTEX, vfs::name())?;
+    // SQLite has one limit for a value and for a row that it stores or sorts. A result's values are checked as they leave.
+    connection.set_limit(Limit::SQLITE_LIMIT_LENGTH, (ROW_BYTES + MIB) as i32)?;
     // Room for a statement to grow as names are quoted and operations parenthesised.
     connection.set_limit(Limit::SQLITE_LIMIT_SQL_LENGTH, 3 * SQL_BYTES as i32)?;
     connection.set_limit(Limit::SQLITE_LIMIT_ATTACHED, 0)?;

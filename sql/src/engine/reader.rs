@@ -1,85 +1,86 @@
 //! A read-only connection to the owner's file, on which other peers' SQL runs.
 
 use std::cell::RefCell;
-use std::path::Path;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use rusqlite::config::DbConfig;
-use rusqlite::hooks::{AuthAction, AuthContext, Authorization};
-use rusqlite::{Connection, OpenFlags, ffi};
+use rusqlite::{Connection, InterruptHandle, ffi};
 use sqlite3_parser::dialect::TokenType::TK_WITH;
-use trawl_model::{Table, Value};
+use trawl_model::Value;
 
 use super::adapt::{Adapted, adapt};
+use super::authorizer::{Action, authorize};
 use super::budget::CHECK_INTERVAL;
+use super::database::Shares;
+use super::file::Handle;
 use super::grouping::Grouping;
-use super::leash::Leash;
-use super::locks::FileWatch;
 use super::tables::{self, LocalTable};
-use super::{bind, connect, is_forbidden_function, lock};
+use super::{bind, fix_time, heap, is_forbidden_function, lock};
 use crate::scan::{Combine, Fragment, Method};
 use crate::text::Tokens;
-use crate::{Budget, Error, Mapping, Scan, Spool};
+use crate::{Budget, Error, Mapping, Scan, SharedTables, Spool};
 
-/// Pages that a reader keeps, until the peer has been idle for a while.
+/// Pages that a reader keeps while the file is open.
 const CACHE_KIB: i32 = 8 << 10;
 
 pub(super) struct Reader {
     connection: Connection,
+    interrupt: Arc<InterruptHandle>,
     grouping: Grouping,
-    pub(super) watch: Arc<FileWatch>,
     /// Fixed for the reader's life, since cached statements are not authorized again.
-    pub(super) shared: Arc<[String]>,
-    mappings: Arc<[Mapping]>,
+    shares: Shares,
     /// Set while a peer's SQL is being prepared or run.
     guarded: Arc<AtomicBool>,
-    /// That of the read in progress.
-    leash: Arc<Mutex<Option<Leash>>>,
+    /// The budget of the read in progress, and the instructions that are left to it.
+    limits: Arc<Mutex<Option<(Budget, u64)>>>,
     /// Then readers hold up no writer. A file cannot leave that mode while a connection is open on it.
     is_wal: bool,
     /// The shared tables, as of a schema version.
     tables: (Option<i64>, Vec<LocalTable>),
-    shapes: Arc<[Table]>,
+    shapes: SharedTables,
     /// The last statement that was found to be a plain `SELECT`, and whether it is light.
     vetted: RefCell<(String, bool)>,
 }
 
 impl Reader {
-    pub(super) fn open(
-        path: &Path,
-        watch: Arc<FileWatch>,
-        shared: Arc<[String]>,
-        mappings: Arc<[Mapping]>,
-    ) -> Result<Self, Error> {
-        let mut connection = connect(path, OpenFlags::SQLITE_OPEN_READ_ONLY)?;
+    pub(super) fn new(mut connection: Connection, shares: Shares) -> Result<Self, Error> {
         connection.busy_timeout(Duration::ZERO)?;
         // Otherwise a quoted name that matches no column would silently become a string.
         connection.set_db_config(DbConfig::SQLITE_DBCONFIG_DQS_DML, false)?;
         let guarded = Arc::new(AtomicBool::new(false));
-        guard(&mut connection, Arc::clone(&guarded), Arc::clone(&shared), Arc::clone(&mappings))?;
-        let leash = Arc::new(Mutex::new(None::<Leash>));
-        let (current, file) = (Arc::clone(&leash), Arc::clone(&watch));
-        let must_stop = move || lock(&current).as_mut().is_some_and(|leash| leash.has_run_out(&file));
+        guard(
+            &mut connection,
+            Arc::clone(&guarded),
+            Arc::clone(&shares.tables),
+            Arc::clone(&shares.mappings),
+        )?;
+        let limits = Arc::new(Mutex::new(None::<(Budget, u64)>));
+        let current = Arc::clone(&limits);
+        let must_stop = move || {
+            lock(&current).as_mut().is_some_and(|(budget, instructions)| {
+                *instructions = instructions.saturating_sub(CHECK_INTERVAL as u64);
+                *instructions == 0 || budget.remaining().is_zero()
+            })
+        };
         connection.progress_handler(CHECK_INTERVAL, Some(must_stop))?;
         Ok(Self {
             grouping: Grouping::register(&connection)?,
+            interrupt: Arc::new(connection.get_interrupt_handle()),
             connection,
-            watch,
-            shared,
-            mappings,
+            shares,
             guarded,
-            leash,
+            limits,
             is_wal: false,
             tables: (None, Vec::new()),
-            shapes: Arc::default(),
+            shapes: SharedTables::default(),
             vetted: RefCell::default(),
         })
     }
 
-    pub(super) fn is_on(&self, watch: &Arc<FileWatch>, shared: &Arc<[String]>) -> bool {
-        Arc::ptr_eq(&self.watch, watch) && Arc::ptr_eq(&self.shared, shared)
+    pub(super) fn is_for(&self, shares: &Shares) -> bool {
+        self.shares == *shares
     }
 
     pub(super) fn is_light(&self, sql: &str) -> bool {
@@ -94,33 +95,18 @@ impl Reader {
         Ok(())
     }
 
-    /// Runs `work` on one snapshot of the file. Fails with [`Error::Busy`] rather than hold up a writer.
+    /// Runs `work` on one snapshot of the file, and gives the reader back if it is fit for another. Fails with
+    /// [`Error::Busy`] rather than be in the way of the file's program, or after about so many of SQLite's instructions.
     pub(super) fn read<T>(
-        &mut self,
-        budget: &Budget,
-        work: impl FnOnce(&Self) -> Result<T, Error>,
-    ) -> Result<T, Error> {
-        self.read_within(budget, u64::MAX, work)
-    }
-
-    /// Also fails with [`Error::Busy`] after about so many of SQLite's instructions.
-    pub(super) fn read_within<T>(
-        &mut self,
+        mut self,
+        handle: &Handle,
         budget: &Budget,
         instructions: u64,
         work: impl FnOnce(&Self) -> Result<T, Error>,
     ) -> Result<T, Error> {
-        // Readers of one process share a lock, so a new one could slip past a writer that is waiting.
-        if !self.is_wal && self.watch.has_waiting_writer() {
-            return Err(Error::Busy);
-        }
-        self.connection.prepare_cached("BEGIN")?.raw_execute()?;
-        // Only in between: a statement may be stopped after it has taken effect, which would leave the transaction open.
-        *lock(&self.leash) = Some(Leash::new(budget.clone(), instructions));
-        let result = self.refresh_tables().and_then(|()| work(self));
-        *lock(&self.leash) = None;
-        if !self.connection.is_autocommit() {
-            self.connection.prepare_cached("ROLLBACK")?.raw_execute()?;
+        let result = self.transaction(handle, budget.attempt(), instructions, work);
+        if self.connection.is_autocommit() && !matches!(result, Err(Error::Storage(_))) {
+            handle.give_back(self);
         }
         match result {
             Err(Error::Timeout) if !budget.remaining().is_zero() => Err(Error::Busy),
@@ -128,22 +114,47 @@ impl Reader {
         }
     }
 
-    fn refresh_tables(&mut self) -> Result<(), Error> {
+    fn transaction<T>(
+        &mut self,
+        handle: &Handle,
+        budget: Budget,
+        instructions: u64,
+        work: impl FnOnce(&Self) -> Result<T, Error>,
+    ) -> Result<T, Error> {
+        // Readers of one process share a lock, so a new one could slip past a writer that is waiting.
+        if !self.is_wal && handle.has_waiting_writer() {
+            return Err(Error::Busy);
+        }
+        handle.begin_read(Arc::clone(&self.interrupt), budget.clone())?;
+        heap::begin_statement();
+        self.connection.prepare_cached("BEGIN")?.raw_execute()?;
+        *lock(&self.limits) = Some((budget, instructions));
+        let result = self.refresh_tables(handle).and_then(|()| work(self));
+        *lock(&self.limits) = None;
+        // If this fails, closing the connection ends the transaction.
+        let _ = self.connection.prepare_cached("ROLLBACK").and_then(|mut rollback| rollback.raw_execute());
+        result
+    }
+
+    fn refresh_tables(&mut self, handle: &Handle) -> Result<(), Error> {
         let connection = &self.connection;
         let version = connection
             .prepare_cached("PRAGMA schema_version")
             .and_then(|mut statement| statement.query_row([], |row| row.get(0).map(Some)))
-            .map_err(|error| recover(connection, error))?;
+            .map_err(|error| match error.sqlite_error().map(|error| error.extended_code.get()) {
+                Some(ffi::SQLITE_READONLY_ROLLBACK) => handle.recover().err().unwrap_or(Error::Busy),
+                _ => error.into(),
+            })?;
         if self.tables.0 != version {
-            let mut local = tables::describe(connection, &self.shared).map_err(as_own_trouble)?;
-            for mapping in self.mappings.iter() {
-                local.extend(tables::describe_mapped(connection, mapping).map_err(as_own_trouble)?);
-            }
+            let (local, warnings) =
+                tables::describe_shares(connection, &self.shares).map_err(as_own_trouble)?;
             // Both read the file, so they are not done on opening.
             connection.pragma_update(None, "cache_size", -CACHE_KIB)?;
-            self.is_wal = is_wal(connection)?;
-            self.shapes = local.iter().map(|local| local.table.clone()).collect();
-            self.tables = (version, local);
+            self.is_wal =
+                connection.query_row("PRAGMA journal_mode", [], |row| row.get::<_, String>(0))? == "wal";
+            let tables = local.iter().map(|local| local.table.clone()).collect();
+            (self.shapes, self.tables) =
+                (SharedTables { tables, warnings: warnings.into() }, (version, local));
         }
         Ok(())
     }
@@ -156,19 +167,20 @@ impl Reader {
         &self.tables.1
     }
 
-    pub(super) fn tables(&self) -> Arc<[Table]> {
-        Arc::clone(&self.shapes)
+    pub(super) fn tables(&self) -> SharedTables {
+        self.shapes.clone()
     }
 
-    pub(super) fn scan(&self, scan: &Scan, owner: &str, budget: &Budget) -> Result<Spool, Error> {
-        let mut spool = Spool::default();
+    pub(super) fn scan(&self, scan: &Scan, owner: &str) -> Result<Spool, Error> {
+        let (budget, _) = lock(&self.limits).clone().ok_or(Error::Timeout)?;
+        let (mut spool, _time) = (Spool::default(), fix_time(scan.now));
         for (part, fragment) in (0..).zip(&scan.fragments) {
             let Some(local) = self.tables.1.iter().find(|local| local.table.is_named(&fragment.table.name))
             else {
                 continue;
             };
             self.vet(&fragment.sql)?;
-            match adapt(&self.connection, fragment, local, owner, budget)? {
+            match adapt(&self.connection, fragment, local, owner, &budget)? {
                 Adapted::InPlace(prefix) => {
                     self.guarded.store(true, Ordering::Relaxed);
                     let result = run(
@@ -209,26 +221,23 @@ pub(super) fn guard(
     shared: Arc<[String]>,
     mappings: Arc<[Mapping]>,
 ) -> Result<(), Error> {
-    Ok(connection.authorizer(Some(move |context: AuthContext<'_>| {
-        let allowed = !is_guarded.load(Ordering::Relaxed)
-            || match context.action {
-                AuthAction::Select => true,
-                AuthAction::Read { table_name, column_name } => {
+    authorize(connection, move |Action { code, arguments: [first, second], accessor, .. }| {
+        !is_guarded.load(Ordering::Relaxed)
+            || match *code {
+                ffi::SQLITE_SELECT => true,
+                ffi::SQLITE_READ => {
+                    let (table, column) = (first, second);
                     // Without a column it only counts the rows, which the mapping shows too.
                     let is_through = |mapping: &Mapping| {
-                        mapping.source.eq_ignore_ascii_case(table_name)
-                            && (column_name.is_empty()
-                                || context
-                                    .accessor
-                                    .is_some_and(|name| mapping.table.eq_ignore_ascii_case(name)))
+                        mapping.source.eq_ignore_ascii_case(table)
+                            && (column.is_empty() || mapping.table.eq_ignore_ascii_case(accessor))
                     };
-                    tables::contains(&shared, table_name) || mappings.iter().any(is_through)
+                    tables::contains(&shared, table) || mappings.iter().any(is_through)
                 }
-                AuthAction::Function { function_name } => !is_forbidden_function(function_name),
+                ffi::SQLITE_FUNCTION => !is_forbidden_function(second),
                 _ => false,
-            };
-        if allowed { Authorization::Allow } else { Authorization::Deny }
-    }))?)
+            }
+    })
 }
 
 /// `prefix` goes before the fragment's statement.
@@ -255,18 +264,4 @@ pub(super) fn run(
 
 pub(super) fn as_own_trouble(error: Error) -> Error {
     if let Error::Sql(message) = error { Error::Storage(message) } else { error }
-}
-
-pub(super) fn is_wal(connection: &Connection) -> Result<bool, Error> {
-    Ok(connection.query_row("PRAGMA journal_mode", [], |row| row.get::<_, String>(0))? == "wal")
-}
-
-/// If a writer has crashed, undoes its half-written transaction as any SQLite reader must, and says to try again.
-fn recover(connection: &Connection, error: rusqlite::Error) -> Error {
-    if error.sqlite_error().is_none_or(|e| e.extended_code.get() != ffi::SQLITE_READONLY_ROLLBACK) {
-        return error.into();
-    }
-    let path = Path::new(connection.path().unwrap_or_default());
-    let undone = connect(path, OpenFlags::SQLITE_OPEN_READ_WRITE).and_then(|writer| tables::names(&writer));
-    undone.err().unwrap_or(Error::Busy)
 }

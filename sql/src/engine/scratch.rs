@@ -10,7 +10,7 @@ use trawl_model::{Table, Value, ValueRef};
 
 use super::grouping::Grouping;
 use super::reader::{check_is_plain_select, guard, run};
-use super::{bind, connect, insert_sql, table_definition};
+use super::{bind, connect, fix_time, insert_sql, table_definition};
 use crate::scan::Fragment;
 use crate::{Budget, Error, Scan, Spool};
 
@@ -43,7 +43,7 @@ impl Scratch {
     }
 
     pub(crate) fn scan(&self, scan: &Scan) -> Result<Spool, Error> {
-        let mut spool = Spool::default();
+        let (mut spool, _time) = (Spool::default(), fix_time(scan.now));
         for (part, fragment) in (0..).zip(&scan.fragments) {
             self.run(fragment, &scan.params, part, &mut spool)?;
         }

@@ -19,6 +19,7 @@ const COLUMNS_PER_PASS: usize = 5;
 /// Longer text and blobs are summarised by their beginning.
 const PREFIX_BYTES: usize = 96;
 const ROWS_PER_TRANSACTION: usize = 4096;
+const COUNTED_PER_TRANSACTION: usize = 16_384;
 const SKETCH_CELLS: usize = 1024;
 
 /// Remembers enough of each table to tell how much of it has changed.
@@ -74,10 +75,7 @@ fn survey_table(
     local: &LocalTable,
     budget: &Budget,
 ) -> Result<(Survey, Fingerprint), Error> {
-    let count = format!("SELECT count(*) FROM {}", local.without_columns());
-    let rows = database
-        .read(budget, |reader| Ok(reader.connection().query_row(&count, [], |row| row.get::<_, i64>(0))?))?
-        as u64;
+    let rows = count_rows(database, local, budget)?;
     let threshold = (u64::MAX / rows.max(1)).saturating_mul(SAMPLE_ROWS);
     let (mut histograms, mut sketches) = (Vec::new(), Vec::new());
     for columns in local.table.columns.chunks(COLUMNS_PER_PASS) {
@@ -99,6 +97,39 @@ fn survey_table(
     ))
 }
 
+/// In pieces, so that it ends even if the file's program commits more often than the whole table can be counted.
+fn count_rows(database: &Database, local: &LocalTable, budget: &Budget) -> Result<u64, Error> {
+    let (table, mut rows, mut last_rowid) = (local.without_columns(), 0, None);
+    loop {
+        let sql = match rowid_name(local) {
+            Some(rowid) => {
+                let piece = piece(rowid, last_rowid, COUNTED_PER_TRANSACTION);
+                format!("SELECT count(*), max(id) FROM (SELECT {rowid} AS id FROM {table} {piece})")
+            }
+            None => format!("SELECT count(*), NULL FROM {table}"),
+        };
+        let counted: (i64, Option<i64>) = database
+            .read(budget, |reader| Ok(reader.connection().query_row(&sql, [], |row| row.try_into())?))?;
+        if counted.1.is_some() && counted.1 <= last_rowid {
+            return Err(Error::Storage(format!("the row ids of {} are out of order", local.table.name)));
+        }
+        (rows, last_rowid) = (rows + counted.0 as u64, counted.1);
+        if last_rowid.is_none() {
+            return Ok(rows);
+        }
+    }
+}
+
+fn rowid_name(local: &LocalTable) -> Option<&'static str> {
+    ROW_ID_NAMES.into_iter().find(|name| local.has_rowid && local.table.column(name).is_none())
+}
+
+/// The clauses that choose so many rows after the `last`.
+fn piece(rowid: &str, last: Option<i64>, rows: usize) -> String {
+    let after = last.map_or_else(String::new, |last| format!("WHERE {rowid} > {last}"));
+    format!("{after} ORDER BY {rowid} LIMIT {rows}")
+}
+
 impl Pass {
     fn new() -> Self {
         Self { rows: 0, last_rowid: None, sketch: vec![0; SKETCH_CELLS], sample: Rows::default() }
@@ -114,14 +145,9 @@ impl Pass {
     ) -> Result<Option<Self>, Error> {
         let names: Vec<String> = columns.iter().map(|column| quote_name(&column.name)).collect();
         let (names, table) = (names.join(", "), local.relation());
-        let rowid =
-            ROW_ID_NAMES.into_iter().find(|name| local.has_rowid && local.table.column(name).is_none());
-        let sql = match (rowid, self.last_rowid) {
+        let sql = match (rowid_name(local), self.last_rowid) {
             (Some(rowid), last) => {
-                let after = last.map_or_else(String::new, |last| format!("WHERE {rowid} > {last}"));
-                format!(
-                    "SELECT {names}, {rowid} FROM {table} {after} ORDER BY {rowid} LIMIT {ROWS_PER_TRANSACTION}"
-                )
+                format!("SELECT {names}, {rowid} FROM {table} {}", piece(rowid, last, ROWS_PER_TRANSACTION))
             }
             (None, None) => format!("SELECT {names}, 0 FROM {table}"),
             (None, Some(_)) => return Ok(None),

@@ -3,7 +3,8 @@
 use rusqlite::Connection;
 use trawl_model::{Affinity, Collation, Column, Table};
 
-use crate::{Error, Mapping, ROW_ID_NAMES, quote_name};
+use super::database::Shares;
+use crate::{Cause, Error, Mapping, ROW_ID_NAMES, TableWarning, quote_name};
 
 /// A table in the owner's file.
 #[derive(Clone, Debug)]
@@ -17,6 +18,7 @@ pub(super) struct LocalTable {
     pub(super) is_utf8: bool,
     /// If it is shared through a mapping: the subquery that gives its rows.
     mapped: Option<String>,
+    warnings: Vec<Cause>,
 }
 
 impl LocalTable {
@@ -51,6 +53,7 @@ impl LocalTable {
             has_foreign_collation: false,
             is_utf8: self.is_utf8,
             mapped,
+            warnings: Vec::new(),
         }
     }
 }
@@ -67,7 +70,27 @@ pub(super) fn virtual_names(connection: &Connection) -> Result<Vec<String>, Erro
 fn names_of(connection: &Connection, kind: &str) -> Result<Vec<String>, Error> {
     let sql = r"SELECT name FROM pragma_table_list
                 WHERE schema = 'main' AND type = ? AND name NOT LIKE 'sqlite\_%' ESCAPE '\' ORDER BY name";
-    Ok(connection.prepare(sql)?.query_map([kind], |row| row.get(0))?.collect::<Result<_, _>>()?)
+    Ok(connection.prepare(sql)?.query_map([kind], |row| Ok(text(row, 0)))?.collect::<Result<_, _>>()?)
+}
+
+pub(super) fn trigger_names(connection: &Connection) -> Result<Vec<String>, Error> {
+    let mut statement = connection.prepare("SELECT name FROM sqlite_schema WHERE type = 'trigger'")?;
+    Ok(statement.query_map([], |row| Ok(text(row, 0)))?.collect::<Result<_, _>>()?)
+}
+
+/// SQLite takes names in any encoding. One that is not UTF-8 is then no name that a statement from here can have.
+fn text(row: &rusqlite::Row<'_>, column: usize) -> String {
+    let bytes = row.get_ref(column).ok().and_then(|value| value.as_bytes().ok());
+    String::from_utf8_lossy(bytes.unwrap_or_default()).into_owned()
+}
+
+fn is_utf8_name(name: &str) -> bool {
+    !name.contains(char::REPLACEMENT_CHARACTER)
+}
+
+/// Those of the [`names`] that can be shared.
+pub(super) fn usable_names(connection: &Connection) -> Result<Vec<String>, Error> {
+    Ok(names(connection)?.into_iter().filter(|name| is_utf8_name(name)).collect())
 }
 
 pub(super) fn contains(names: &[String], name: &str) -> bool {
@@ -76,7 +99,7 @@ pub(super) fn contains(names: &[String], name: &str) -> bool {
 
 /// Describes the tables among `wanted` that exist.
 pub(super) fn describe(connection: &Connection, wanted: &[String]) -> Result<Vec<LocalTable>, Error> {
-    let present = names(connection)?.into_iter().filter(|name| contains(wanted, name));
+    let present = usable_names(connection)?.into_iter().filter(|name| contains(wanted, name));
     present.map(|name| describe_one(connection, name)).collect()
 }
 
@@ -90,6 +113,36 @@ pub(super) fn describe_mapped(
         .map(|source| source.through(mapping)))
 }
 
+/// The shared tables that exist, and what answers must say about the others and about these.
+pub(super) fn describe_shares(
+    connection: &Connection,
+    shares: &Shares,
+) -> Result<(Vec<LocalTable>, Vec<TableWarning>), Error> {
+    let mut local = describe(connection, &shares.tables)?;
+    local.retain(|local| !local.table.columns.is_empty());
+    for mapping in shares.mappings.iter() {
+        local.extend(describe_mapped(connection, mapping)?);
+    }
+    let mut warnings = Vec::new();
+    let plain = shares.tables.iter().map(|name| (name, name));
+    for (name, source) in plain.chain(shares.mappings.iter().map(|mapping| (&mapping.table, &mapping.source)))
+    {
+        let causes = match local.iter().find(|local| local.table.is_named(name)) {
+            Some(local) => local.warnings.clone(),
+            None if contains(
+                &[names_of(connection, "view")?, virtual_names(connection)?].concat(),
+                source,
+            ) =>
+            {
+                vec![Cause::NotOrdinary]
+            }
+            None => vec![Cause::Missing],
+        };
+        warnings.extend(causes.into_iter().map(|cause| TableWarning { table: name.clone(), cause }));
+    }
+    Ok((local, warnings))
+}
+
 fn describe_one(connection: &Connection, name: String) -> Result<LocalTable, Error> {
     let traits = "SELECT NOT wr, strict FROM pragma_table_list(?) WHERE schema = 'main'";
     let (has_rowid, is_strict): (bool, bool) = connection.query_row(traits, [&name], |row| row.try_into())?;
@@ -99,15 +152,24 @@ fn describe_one(connection: &Connection, name: String) -> Result<LocalTable, Err
                      WHERE upper(coll) NOT IN ('BINARY', 'NOCASE', 'RTRIM')) FROM pragma_encoding";
     let (is_utf8, mut has_foreign_collation): (bool, bool) =
         connection.query_row(facts, [&name], |row| row.try_into())?;
-    let mut columns = Vec::new();
-    for declared in statement.query_map([&name], |row| <(String, String)>::try_from(row))? {
+    let (mut columns, mut warnings) = (Vec::new(), Vec::new());
+    for declared in statement.query_map([&name], |row| Ok((text(row, 0), text(row, 1))))? {
         let (column, declared_type) = declared?;
+        if !is_utf8_name(&column) {
+            warnings.push(Cause::ColumnName { column });
+            continue;
+        }
         let is_any = is_strict && declared_type.eq_ignore_ascii_case("ANY");
         let affinity = if is_any { Affinity::Blob } else { Affinity::of_declared_type(&declared_type) };
         let (_, collation, ..) = connection.column_metadata(Some("main"), name.as_str(), column.as_str())?;
-        let collation = collation.and_then(|name| Collation::from_name(&name.to_string_lossy()));
-        has_foreign_collation |= collation.is_none();
-        columns.push(Column { name: column, affinity, collation: collation.unwrap_or_default() });
+        let collation = collation.map(|name| name.to_string_lossy().into_owned()).unwrap_or_default();
+        let known = Collation::from_name(&collation);
+        if known.is_none() {
+            has_foreign_collation = true;
+            warnings.push(Cause::Collation { column: column.clone(), collation });
+        }
+        columns.push(Column { name: column, affinity, collation: known.unwrap_or_default() });
     }
-    Ok(LocalTable { table: Table { name, columns }, has_rowid, has_foreign_collation, is_utf8, mapped: None })
+    let table = Table { name, columns };
+    Ok(LocalTable { table, has_rowid, has_foreign_collation, is_utf8, mapped: None, warnings })
 }

@@ -2,21 +2,21 @@
 
 use std::sync::{Arc, Mutex};
 
-use rusqlite::Connection;
-use rusqlite::hooks::{AuthAction, AuthContext, Authorization};
+use rusqlite::{Connection, ffi};
 use sqlite3_parser::dialect::TokenType::{TK_ALTER, TK_CREATE, TK_DROP, TK_SELECT, TK_TABLE, TK_VIEW};
 use trawl_model::{Table, Value, ValueRef};
 
-use super::locks::FileWatch;
+use super::authorizer::{Action, authorize};
+use super::file::Handle;
 use super::{bind, insert_sql, is_forbidden_function, lock, table_definition, tables};
-use crate::text::Tokens;
+use crate::text::{Tokens, check_quoted_names};
 use crate::{Budget, Error, Params, Spool};
 
 /// An open write transaction. Dropping it undoes everything.
 pub(super) struct Writer {
     connection: Connection,
     shared: Arc<[String]>,
-    _watch: Arc<FileWatch>,
+    handle: Handle,
 }
 
 /// The outcome of a write.
@@ -45,13 +45,22 @@ pub struct Load {
 impl Writer {
     pub(super) fn begin(
         connection: Connection,
-        watch: Arc<FileWatch>,
+        handle: Handle,
         shared: Arc<[String]>,
         budget: &Budget,
     ) -> Result<Self, Error> {
-        connection.busy_timeout(budget.remaining())?;
-        connection.execute_batch("BEGIN IMMEDIATE")?;
-        Ok(Self { connection, shared, _watch: watch })
+        let writer = Self { connection, shared, handle };
+        writer.connection.busy_timeout(budget.remaining())?;
+        writer.connection.execute_batch("BEGIN IMMEDIATE")?;
+        Ok(writer)
+    }
+
+    fn commit(self) -> Result<(), Error> {
+        if self.handle.is_replaced() {
+            let why = "the database was replaced or moved during the write, so nothing was stored; try again";
+            return Err(Error::Storage(why.to_owned()));
+        }
+        Ok(self.connection.execute_batch("COMMIT")?)
     }
 
     pub(super) fn execute(
@@ -69,12 +78,13 @@ impl Writer {
         if let Some(name) = unchecked.iter().find(|name| tables::contains(&private, name)) {
             return Err(Error::Sql(not_shared(name)));
         }
+        let quoted_text = self.check_quoted_names(&tokens)?;
         let refusal = self.guard(private)?;
         budget.enforce(&mut self.connection)?;
         let returned = self
             .run(&tokens.rewrite(Vec::new()), params)
             .map_err(|error| lock(&refusal).take().unwrap_or(error))?;
-        self.connection.authorizer(None::<fn(AuthContext<'_>) -> Authorization>)?;
+        authorize(&mut self.connection, |_| true)?;
         self.connection.progress_handler(0, None::<fn() -> bool>)?;
 
         let changed_schema = matches!(tokens[0].kind, TK_CREATE | TK_DROP | TK_ALTER);
@@ -89,8 +99,19 @@ impl Writer {
                 removed: missing(&after, &before),
             })?;
         }
-        self.connection.execute_batch("COMMIT")?;
-        Ok(Written { changes, returned, changed_schema, warnings: warnings(&tokens, &before) })
+        self.commit()?;
+        let warnings = warning(&tokens, &before).into_iter().chain(quoted_text).collect();
+        Ok(Written { changes, returned, changed_schema, warnings })
+    }
+
+    fn check_quoted_names(&self, tokens: &Tokens<'_>) -> Result<Option<String>, Error> {
+        let columns = || {
+            let mut named = self.shared.to_vec();
+            named.retain(|table| tokens.iter().any(|token| token.name().eq_ignore_ascii_case(table)));
+            let tables = tables::describe(&self.connection, &named).unwrap_or_default();
+            tables.into_iter().flat_map(|local| local.table.columns).map(|column| column.name).collect()
+        };
+        check_quoted_names(tokens, columns, |sql| Ok(self.connection.prepare(sql).map(drop)?))
     }
 
     fn run(&self, sql: &str, params: &Params) -> Result<Option<(Vec<String>, Spool)>, Error> {
@@ -105,21 +126,15 @@ impl Writer {
 
     /// Keeps the statement away from unshared tables. Returns where the reason for a refusal will be.
     fn guard(&mut self, private: Vec<String>) -> Result<Arc<Mutex<Option<Error>>>, Error> {
-        let triggers: Vec<String> =
-            (self.connection.prepare("SELECT name FROM sqlite_schema WHERE type = 'trigger'")?)
-                .query_map([], |row| row.get(0))?
-                .collect::<Result<_, _>>()?;
+        let triggers = tables::trigger_names(&self.connection)?;
         let refusal = Arc::new(Mutex::new(None));
         let reason = Arc::clone(&refusal);
-        self.connection.authorizer(Some(move |context: AuthContext<'_>| {
+        authorize(&mut self.connection, move |action| {
             // The file's own triggers do what its program has set them up to do.
-            let in_trigger = context.accessor.is_some_and(|name| tables::contains(&triggers, name));
-            let Some(message) = objection(&context, &private).filter(|_| !in_trigger) else {
-                return Authorization::Allow;
-            };
-            *lock(&reason) = Some(Error::Sql(message));
-            Authorization::Deny
-        }))?;
+            let objection =
+                objection(action, &private).filter(|_| !tables::contains(&triggers, &action.accessor));
+            objection.map(|message| *lock(&reason) = Some(Error::Sql(message))).is_none()
+        })?;
         Ok(refusal)
     }
 
@@ -140,38 +155,37 @@ impl Load {
     }
 
     pub fn commit(self) -> Result<(), Error> {
-        Ok(self.writer.connection.execute_batch("COMMIT")?)
+        self.writer.commit()
     }
 }
 
-fn objection(context: &AuthContext<'_>, private: &[String]) -> Option<String> {
-    use AuthAction::*;
+fn objection(
+    Action { code, arguments: [first, second], database, .. }: &Action<'_>,
+    private: &[String],
+) -> Option<String> {
+    use ffi::*;
     let temporary = || Some("temporary objects would end with the statement; use WITH instead".to_owned());
-    match context.action {
-        CreateTable { .. } | CreateView { .. } if context.database_name == Some("temp") => temporary(),
-        Read { table_name, .. }
-        | Insert { table_name }
-        | Update { table_name, .. }
-        | Delete { table_name }
-        | AlterTable { table_name, .. }
-        | DropTable { table_name }
-        | CreateIndex { table_name, .. }
-        | DropIndex { table_name, .. }
-        | CreateTrigger { table_name, .. }
-        | DropTrigger { table_name, .. } => {
-            tables::contains(private, table_name).then(|| not_shared(table_name))
-        }
-        CreateTempTable { .. }
-        | CreateTempView { .. }
-        | CreateTempIndex { .. }
-        | CreateTempTrigger { .. } => temporary(),
-        CreateVtable { .. } | DropVtable { .. } => {
+    let if_private = |table: &str| tables::contains(private, table).then(|| not_shared(table));
+    match *code {
+        SQLITE_CREATE_TABLE | SQLITE_CREATE_VIEW if database == "temp" => temporary(),
+        SQLITE_READ if second.contains(char::REPLACEMENT_CHARACTER) => if_private(first).or_else(|| {
+            Some(format!("the name of the column {second} is not UTF-8; name the other columns instead of *"))
+        }),
+        SQLITE_READ | SQLITE_INSERT | SQLITE_UPDATE | SQLITE_DELETE | SQLITE_DROP_TABLE => if_private(first),
+        SQLITE_ALTER_TABLE
+        | SQLITE_CREATE_INDEX
+        | SQLITE_DROP_INDEX
+        | SQLITE_CREATE_TRIGGER
+        | SQLITE_DROP_TRIGGER => if_private(second),
+        SQLITE_CREATE_TEMP_TABLE
+        | SQLITE_CREATE_TEMP_VIEW
+        | SQLITE_CREATE_TEMP_INDEX
+        | SQLITE_CREATE_TEMP_TRIGGER => temporary(),
+        SQLITE_CREATE_VTABLE | SQLITE_DROP_VTABLE => {
             Some("virtual tables cannot be shared; manage them with sqlite3".to_owned())
         }
-        Attach { .. } | Detach { .. } => Some("ATTACH is not allowed".to_owned()),
-        Function { function_name } if is_forbidden_function(function_name) => {
-            Some(format!("{function_name}() is not allowed"))
-        }
+        SQLITE_ATTACH | SQLITE_DETACH => Some("ATTACH is not allowed".to_owned()),
+        SQLITE_FUNCTION if is_forbidden_function(second) => Some(format!("{second}() is not allowed")),
         _ => None,
     }
 }
@@ -180,17 +194,17 @@ fn not_shared(table: &str) -> String {
     format!("the table {table} is not shared; share it with `trawl share`, or change it with sqlite3")
 }
 
-fn warnings(tokens: &Tokens<'_>, tables: &[String]) -> Vec<String> {
+fn warning(tokens: &Tokens<'_>, tables: &[String]) -> Option<String> {
     let selects = tokens.iter().any(|token| token.kind == TK_SELECT);
     let warning = match (tokens.kind(0), tokens.kind(1)) {
         (TK_CREATE, TK_VIEW) => {
             "the view exists in this peer's file only; queries through trawl cannot use it"
         }
-        (TK_CREATE, kind) if kind != TK_TABLE => return Vec::new(),
+        (TK_CREATE, kind) if kind != TK_TABLE => return None,
         _ if selects && tokens.table_references().iter().any(|name| tables::contains(tables, name)) => {
             "a SELECT inside a write reads this peer's own rows only"
         }
-        _ => return Vec::new(),
+        _ => return None,
     };
-    vec![warning.to_owned()]
+    Some(warning.to_owned())
 }

@@ -7,8 +7,8 @@ use sqlite3_parser::dialect::TokenType::*;
 use trawl_model::Value;
 
 use super::expr::Expr;
-use super::{Query, selection};
-use crate::engine::lock;
+use super::{Query, normalize, selection};
+use crate::engine::{current_time, fix_time, lock};
 use crate::text::Tokens;
 use crate::{Budget, Error, Params, Schema};
 
@@ -102,7 +102,7 @@ enum Given<'a> {
 
 impl Query {
     fn bound(mut self, given: Given<'_>, budget: &Budget) -> Option<Self> {
-        let Self { plan, stage, reuse: Some(reuse) } = &mut self else { return None };
+        let Self { plan, stage, reuse: Some(reuse), .. } = &mut self else { return None };
         stage.allow(budget).ok()?;
         // SQLite reads the reals, since an index must agree with it to the last bit.
         let number = |text: &&str| {
@@ -118,6 +118,9 @@ impl Query {
             }
             Given::Numbers(_) => return None,
         };
+        (!normalize::has_time_zone(&params)).then_some(())?;
+        plan.scan.now = plan.scan.now.map(|_| current_time());
+        let _time = fix_time(plan.scan.now);
         let source = plan.sources.iter().find(|source| source.table.name == reuse.source)?;
         plan.scan.selections = vec![selection::of(source, reuse.filter.as_ref(), stage, &params)];
         plan.scan.params = params;

@@ -39,10 +39,10 @@ pub use source::PEER_COLUMN;
 pub(crate) use source::Source;
 
 use crate::cube::{Cube, Partitions};
-use crate::engine::{Checked, Dialect, Stage};
+use crate::engine::{Checked, Dialect, Stage, current_time, fix_time};
 use crate::groups::merge_all;
 use crate::scan::{Combine, Fragment};
-use crate::text::Tokens;
+use crate::text::{Tokens, check_quoted_names};
 use crate::{Budget, Error, Params, Scan, Schema, Spool, quote_name};
 
 /// The asker's table of what the owners sent.
@@ -56,6 +56,8 @@ pub struct Query {
     plan: Plan,
     stage: Stage,
     reuse: Option<Reuse>,
+    /// The warning that a name in double quotes was read as text.
+    quoted_text: Option<String>,
 }
 
 /// All that a [`Query`] has decided. It can be stored, to finish the query again when more rows are in.
@@ -136,12 +138,19 @@ impl Query {
             (Tokens::of_statement(sql)?, if flat.is_some() { Dialect::Cube } else { dialect });
         let expands_columns = expands_columns(&tokens);
         let (sources, mut stage, checked) = check(sql, &tokens, params, schema, (dialect, budget))?;
+        let columns =
+            || sources.iter().flat_map(|source| &source.table.columns).map(|c| c.name.clone()).collect();
+        let quoted_text = check_quoted_names(&tokens, columns, |sql| stage.prepare(sql))?;
+        let time = normalize::calls_time_function(&tokens).then(current_time);
+        let _time = fix_time(time);
         let now = stage.now()?;
-        let sql = normalize::pinned(&tokens, &now);
+        let sql = normalize::pinned(&tokens, &now, &checked.params);
         flat.as_ref().map_or(Ok(()), |_| cube::check_names(&tokens))?;
         let cubed = flat
             .is_some()
-            .then(|| Tokens::of_statement(&written).map(|tokens| normalize::pinned(&tokens, &now)))
+            .then(|| {
+                Tokens::of_statement(&written).map(|tokens| normalize::pinned(&tokens, &now, &checked.params))
+            })
             .transpose()?;
         let arena = Bump::new();
         let parsed = parse(&arena, &sql);
@@ -158,13 +167,14 @@ impl Query {
         let (fragments, selections, finish) = match whole {
             Some(Halves { source, filter, fragment, finish, is_reusable }) => {
                 let selections = vec![selection(source, &filter)];
-                reuse = (is_reusable && !sql.contains(&now)).then(|| Reuse {
-                    sql: original.to_owned(),
-                    source: source.table.name.clone(),
-                    filter,
-                    parameters: checked.parameters,
-                    is_light: tokens.is_light(),
-                });
+                reuse = (is_reusable && !sql.contains(&now) && !normalize::has_time_zone(&checked.params))
+                    .then(|| Reuse {
+                        sql: original.to_owned(),
+                        source: source.table.name.clone(),
+                        filter,
+                        parameters: checked.parameters,
+                        is_light: tokens.is_light(),
+                    });
                 (vec![fragment], selections, finish)
             }
             None => {
@@ -183,11 +193,12 @@ impl Query {
             None => Ok(fragment),
         };
         let fragments = Vec::into_iter(fragments).map(lower).collect::<Result<_, _>>()?;
-        let scan = Scan { fragments, params: checked.params, selections };
+        let scan = Scan { fragments, params: checked.params, selections, now: time };
         Ok(Self {
             plan: Plan { columns: checked.columns, sources, expands_columns, scan, finish },
             stage,
             reuse,
+            quoted_text,
         })
     }
 
@@ -196,11 +207,16 @@ impl Query {
         if let Finish::Merge(merge) = &plan.finish {
             stage.create_partials(merge.table())?;
         }
-        Ok(Self { plan, stage, reuse: None })
+        Ok(Self { plan, stage, reuse: None, quoted_text: None })
     }
 
     pub fn plan(&self) -> &Plan {
         &self.plan
+    }
+
+    /// What the answer must say about the statement's text, and about the tables that it reads.
+    pub fn warnings(&self, schema: &Schema) -> Vec<String> {
+        self.quoted_text.iter().cloned().chain(self.plan.warnings(schema)).collect()
     }
 
     /// Turns the owners' results, combined or not, into the rows of the answer.
@@ -208,6 +224,7 @@ impl Query {
     /// The budget's clock restarts once they are loaded: that takes time in proportion to their size.
     pub fn finish(&mut self, results: Vec<Spool>, budget: &Budget) -> Result<Vec<Spool>, Error> {
         let (Plan { scan, finish, .. }, stage) = (&self.plan, &mut self.stage);
+        let _time = fix_time(scan.now);
         let sql = match (finish, scan.fragments.first().map(|fragment| &fragment.combine)) {
             (Finish::Nothing, _) => return Ok(results),
             // Hashing is much quicker than SQLite's sort, which is then left with one row for each group.
@@ -277,7 +294,7 @@ impl Plan {
         self.sources.iter().all(fits)
     }
 
-    /// Names the owners that lack a column that this reads, or declare it differently.
+    /// Names the owners that lack a table or a column that this reads, or declare it differently.
     pub fn warnings(&self, schema: &Schema) -> Vec<String> {
         self.scan.fragments.iter().flat_map(|fragment| schema.warnings(&fragment.table)).collect()
     }
@@ -314,7 +331,7 @@ fn check(
     };
     let mut stage = Stage::new(&sources, expands_columns(tokens), setting)?;
     let rechecked = stage.check(sql, params)?;
-    rowid::check(&sources, &checked.read, &rechecked.read)?;
+    rowid::check(&sources, tokens, &checked.read, &rechecked.read)?;
     Ok((sources, stage, Checked { columns: checked.columns, ..rechecked }))
 }
 

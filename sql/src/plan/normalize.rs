@@ -4,13 +4,18 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 
 use sqlite3_parser::dialect::TokenType::{self, *};
+use trawl_model::Value;
 
+use crate::literal;
 use crate::text::Tokens;
 
 type Edits = Vec<(Range<usize>, String)>;
 
 pub(super) const TIME_FUNCTIONS: [&str; 7] =
     ["date", "time", "datetime", "julianday", "unixepoch", "strftime", "timediff"];
+
+/// As a time value, these are the current time with the modifier of that name.
+const SUBSECOND: [&str; 2] = ["subsec", "subsecond"];
 
 /// After these, `CURRENT_DATE` and its like can only be an alias or a column.
 const NAME_FOLLOWS: [TokenType; 12] = [
@@ -36,9 +41,25 @@ pub(super) fn without_index_hints(tokens: &Tokens<'_>) -> String {
     tokens.rewrite(hints.map(|at| (at..at + 3, String::new())).collect())
 }
 
-/// Numbers the parameters, and replaces the current time by `now`, the asker's reading of it.
-pub(super) fn pinned(tokens: &Tokens<'_>, now: &str) -> String {
-    let mut edits = numbered_parameters(tokens);
+/// Whether it could read the clock, as it does if a time value turns out to be `'now'`.
+pub(super) fn calls_time_function(tokens: &Tokens<'_>) -> bool {
+    let calls =
+        |at: usize| tokens.kind(at + 1) == TK_LP && TIME_FUNCTIONS.contains(&tokens[at].name().as_str());
+    (0..tokens.len()).any(|at| tokens.kind(at) == TK_CTIME_KW || calls(at))
+}
+
+pub(super) fn has_time_zone(params: &[Value]) -> bool {
+    params.iter().any(is_time_zone)
+}
+
+fn is_time_zone(value: &Value) -> bool {
+    matches!(value, Value::Text(text) if [&b"localtime"[..], b"utc"].iter().any(|zone| zone.eq_ignore_ascii_case(text)))
+}
+
+/// Numbers the parameters, and replaces the current time by `now`, the asker's reading of it. A parameter that names
+/// a time zone is written out, so that the planner keeps it from the owners.
+pub(super) fn pinned(tokens: &Tokens<'_>, now: &str, params: &[Value]) -> String {
+    let mut edits = numbered_parameters(tokens, params);
     edits.extend(fixed_clock(tokens, now));
     let sql = tokens.rewrite(edits);
     Tokens::of_statement(&sql).map_or_else(|_| sql.clone(), |tokens| with_plain_limit(&tokens))
@@ -59,7 +80,7 @@ fn with_plain_limit(tokens: &Tokens<'_>) -> String {
 }
 
 /// SQLite gives a bare `?`, or a name's first use, one more than the highest number so far.
-fn numbered_parameters(tokens: &Tokens<'_>) -> Edits {
+fn numbered_parameters(tokens: &Tokens<'_>, params: &[Value]) -> Edits {
     let (mut highest, mut named, mut edits) = (0_usize, BTreeMap::new(), Edits::new());
     for (at, token) in tokens.iter().enumerate().filter(|(_, token)| token.kind == TK_VARIABLE) {
         let number = match token.text.strip_prefix('?') {
@@ -67,7 +88,8 @@ fn numbered_parameters(tokens: &Tokens<'_>) -> Edits {
             None => *named.entry(token.text).or_insert(highest + 1),
         };
         highest = highest.max(number);
-        edits.push((at..at + 1, format!("?{number}")));
+        let zone = params.get(number.wrapping_sub(1)).filter(|value| is_time_zone(value)).and_then(literal);
+        edits.push((at..at + 1, zone.map_or_else(|| format!("?{number}"), |zone| format!("({zone})"))));
     }
     edits
 }
@@ -84,10 +106,15 @@ fn fixed_clock(tokens: &Tokens<'_>, now: &str) -> Edits {
                 calls.push((name.filter(|name| TIME_FUNCTIONS.contains(&name.as_str())), 0));
             }
             (TK_COMMA, Some((_, commas))) => *commas += 1,
-            (TK_STRING, Some((Some(name), commas))) if token.name() == "now" => {
+            (TK_STRING, Some((Some(name), commas)))
+                if token.name() == "now" || SUBSECOND.contains(&&*token.name()) =>
+            {
                 let is_time_value = name == "timediff" || *commas == usize::from(name == "strftime");
-                if is_time_value && matches!(tokens.kind(at + 1), TK_COMMA | TK_RP) {
-                    replace(format!("'{now}'"));
+                let is_alone = matches!(tokens.kind_before(at), TK_COMMA | TK_LP)
+                    && matches!(tokens.kind(at + 1), TK_COMMA | TK_RP);
+                let modifier = if token.name() == "now" || name == "timediff" { "" } else { ", 'subsec'" };
+                if is_time_value && is_alone {
+                    replace(format!("'{now}'{modifier}"));
                 }
             }
             (TK_RP, _) => match calls.pop() {
@@ -111,7 +138,7 @@ mod tests {
     use super::*;
 
     fn pin(sql: &str) -> String {
-        pinned(&Tokens::of_statement(sql).unwrap(), "T")
+        pinned(&Tokens::of_statement(sql).unwrap(), "T", &[])
     }
 
     #[test]
@@ -126,6 +153,12 @@ mod tests {
                 "SELECT date('NOW', '-1 day'), time(), strftime('%s'), strftime('now', d), 'now', CURRENT_TIMESTAMP;"
             ),
             "SELECT date('T', '-1 day'), time('T'), strftime('%s', 'T'), strftime('now', d), 'now', datetime('T')"
+        );
+        assert_eq!(
+            pin(
+                "SELECT unixepoch('subsec'), strftime('%f', 'SubSecond'), time(d, 'subsec'), timediff(d, 'subsec')"
+            ),
+            "SELECT unixepoch('T', 'subsec'), strftime('%f', 'T', 'subsec'), time(d, 'subsec'), timediff(d, 'T')"
         );
     }
 }

@@ -18,7 +18,9 @@ const REPORTED: &str = "ROWID";
 /// The sources with hidden columns for the row ids that were read, or `None` if there are none to add.
 pub(super) fn with_row_ids(sources: &[Source], tokens: &Tokens<'_>, reads: &Reads) -> Option<Vec<Source>> {
     let is_read = |table: &Table| reads.contains_key(&(table.name.clone(), REPORTED.to_owned()));
-    if !sources.iter().any(|source| is_read(&source.table)) {
+    // SQLite also reads the row id of each table in a parenthesised join, in case the statement names it.
+    let is_named = tokens.iter().any(|token| ROW_ID_NAMES.contains(&token.name().as_str()));
+    if !is_named || !sources.iter().any(|source| is_read(&source.table)) {
         return None;
     }
     let is_column = |name: &str| {
@@ -40,7 +42,15 @@ pub(super) fn with_row_ids(sources: &[Source], tokens: &Tokens<'_>, reads: &Read
 }
 
 /// Checks that the hidden columns took the place of every row id, and of nothing else.
-pub(super) fn check(sources: &[Source], before: &Reads, after: &Reads) -> Result<(), Error> {
+pub(super) fn check(
+    sources: &[Source],
+    tokens: &Tokens<'_>,
+    before: &Reads,
+    after: &Reads,
+) -> Result<(), Error> {
+    if tokens.has_parenthesised_join() {
+        return check_in_parenthesised_join(sources, tokens);
+    }
     let mut as_reported = Reads::new();
     let mut is_left_over = false;
     for ((table, column), count) in after {
@@ -65,4 +75,23 @@ pub(super) fn check(sources: &[Source], before: &Reads, after: &Reads) -> Result
         ));
     }
     Ok(())
+}
+
+/// There SQLite's reads tell nothing, and a column that `*` leaves out cannot be seen from outside the parentheses.
+fn check_in_parenthesised_join(sources: &[Source], tokens: &Tokens<'_>) -> Result<(), Error> {
+    let is_plain = |at: usize| {
+        let name = tokens[at].name();
+        let is_stored =
+            |source: &Source| source.visible_columns().iter().any(|c| c.name.eq_ignore_ascii_case(&name));
+        !ROW_ID_NAMES.contains(&name.as_str())
+            || (tokens.kind_before(at) == TK_DOT && !super::expands_columns(tokens))
+            || sources.iter().all(is_stored)
+    };
+    (0..tokens.len()).all(is_plain).then_some(()).ok_or_else(|| {
+        Error::Sql(
+            "beside a join in parentheses, rowid, oid and _rowid_ need their table's name and cannot go with *; name \
+             the table and the columns, or leave out the parentheses"
+                .into(),
+        )
+    })
 }

@@ -39,7 +39,9 @@ impl Projection {
         if select.distinct || select.is_aggregate() || !select.order_by.is_empty() || select.limit.is_some() {
             return Err(refuse("leave grouping, DISTINCT, ORDER BY and LIMIT to the queries on it"));
         }
-        let reads_clock = normalize::pinned(&tokens, "a") != normalize::pinned(&tokens, "b");
+        let reads_clock = normalize::pinned(&tokens, "a", &[]) != normalize::pinned(&tokens, "b", &[])
+            || (normalize::calls_time_function(&tokens)
+                && tokens.iter().any(|token| token.text.eq_ignore_ascii_case("'now'")));
         let is_local = tokens.iter().any(|token| {
             ["localtime", "utc"].contains(&token.name().as_str()) && token.text.starts_with('\'')
         });

@@ -2,12 +2,14 @@
 
 mod expressions;
 mod params;
+mod quoted;
 mod tokens;
 
 use sqlite3_parser::dialect::TokenType::*;
 
 pub use params::Params;
 pub(crate) use params::parameter_size;
+pub(crate) use quoted::check_quoted_names;
 pub(crate) use tokens::{Token, Tokens};
 
 use crate::Error;

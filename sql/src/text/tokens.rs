@@ -126,7 +126,25 @@ impl<'a> Tokens<'a> {
 
     /// The lower-case name at every place where a table could be read. It errs on the side of too many.
     pub(crate) fn table_references(&self) -> Vec<String> {
-        let mut names = Vec::new();
+        let names = self
+            .table_places()
+            .into_iter()
+            .filter(|at| self.kind(at + 1) != TK_DOT && self.kind(*at) != TK_LP);
+        names.map(|at| self[at].name()).collect()
+    }
+
+    /// Whether a parenthesis that begins no subquery stands in a table's place. It errs on the side of yes.
+    pub(crate) fn has_parenthesised_join(&self) -> bool {
+        let is_join = |at: usize| {
+            !matches!(self.kind(at + 1), TK_SELECT | TK_VALUES | TK_WITH) && self.kind_before(at) != TK_IN
+        };
+        let has_join_inside =
+            |at: usize| (at..self.after(at)).any(|at| matches!(self.kind(at), TK_JOIN | TK_COMMA));
+        self.table_places().into_iter().any(|at| self.kind(at) == TK_LP && is_join(at) && has_join_inside(at))
+    }
+
+    fn table_places(&self) -> Vec<usize> {
+        let mut places = Vec::new();
         let (mut in_from, mut outer) = (false, Vec::new());
         for (at, token) in self.iter().enumerate() {
             let could_be_table = match self.kind_before(at) {
@@ -135,9 +153,7 @@ impl<'a> Tokens<'a> {
                 TK_DOT => at >= 2 && self[at - 2].name() == "main",
                 _ => false,
             };
-            if could_be_table && self.kind(at + 1) != TK_DOT && token.kind != TK_LP {
-                names.push(token.name());
-            }
+            places.extend(could_be_table.then_some(at));
             match token.kind {
                 TK_FROM | TK_JOIN => in_from = true,
                 TK_SELECT | TK_VALUES | TK_WHERE | TK_GROUP | TK_HAVING | TK_ORDER | TK_LIMIT => {
@@ -148,7 +164,7 @@ impl<'a> Tokens<'a> {
                 _ => {}
             }
         }
-        names
+        places
     }
 
     /// The text of a run of tokens.

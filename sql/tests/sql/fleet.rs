@@ -37,7 +37,11 @@ impl Fleet {
             shapes.push((format!("p{at}"), owner.shared_tables(&budget()).unwrap()));
             owners.push(owner);
         }
-        let schema = Schema::new(shapes.iter().map(|(name, tables)| (name.as_str(), tables.as_slice())));
+        let schema = Schema::new(shapes.iter().map(|(name, shared)| (name.as_str(), &shared.tables[..])));
+        let warnings = shapes
+            .iter()
+            .flat_map(|(name, shared)| shared.warnings.iter().map(|w| (name.as_str(), w.clone())));
+        let schema = schema.with_warnings(warnings);
         Self { folder, owners, schema }
     }
 

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use rusqlite::Connection;
-use trawl_model::Table;
+use trawl_model::{Table, Value};
 use trawl_sql::{Budget, Error, Params, Query, Schema, ShareChange};
 
 use crate::fleet::{Fleet, budget, lines, read};
@@ -158,4 +158,19 @@ fn writes_stay_on_shared_tables_and_report_new_ones() {
         write("ALTER TABLE t RENAME TO s").unwrap().1,
         ShareChange { added: vec!["s".into()], removed: vec!["t".into()] }
     );
+}
+
+#[test]
+fn a_row_within_the_limit_can_be_joined_and_sorted() {
+    let fleet = Fleet::new(&[
+        "CREATE TABLE t(k, a, b); INSERT INTO t VALUES (1, zeroblob(40 << 20), zeroblob(40 << 20))",
+        "CREATE TABLE u(k); INSERT INTO u VALUES (1)",
+    ]);
+    for sql in ["SELECT a, b FROM t JOIN u USING (k)", "SELECT a, b FROM t ORDER BY k"] {
+        let rows = fleet.run(fleet.plan(sql).unwrap(), 0).unwrap();
+        assert!(
+            matches!(&rows[0][..], [Value::Blob(a), Value::Blob(b)] if a.len() + b.len() == 80 << 20),
+            "{sql}"
+        );
+    }
 }

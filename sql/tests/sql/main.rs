@@ -1,9 +1,11 @@
+mod clock;
 mod cubes;
 mod differential;
 mod estimates;
 mod fleet;
 mod generate;
 mod guards;
+mod names;
 mod plans;
 mod ranges;
 mod schemas;

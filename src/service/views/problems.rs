@@ -14,6 +14,8 @@ pub(super) fn problems(node: &Node, schema: &Schema, view: &View, accounts: &Acc
     let mut problems: Vec<String> = troubles
         .map(|(_, peer, cause)| format!("{} cannot keep {name} current: {cause}", catalog.name_of(*peer)))
         .collect();
+    let lost = schema.table_warnings(&view.projection.read());
+    problems.extend(lost.iter().map(|warning| format!("in {name}: {warning}")));
     problems.extend(missing_sources(schema, &view.projection));
     problems.extend(
         schema

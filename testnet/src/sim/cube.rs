@@ -72,7 +72,7 @@ pub fn run(setup: Setup) -> Result<Report> {
     let expected = fill(&Connection::open(&path)?, setup.rows, &mut random)?;
     let database = Database::open(&path, "owner", &["t".to_owned()])?;
     let (schema, list) =
-        (Schema::new([("owner", &database.shared_tables(&budget)?[..])]), DIMENSIONS.join(", "));
+        (Schema::new([("owner", &database.shared_tables(&budget)?.tables[..])]), DIMENSIONS.join(", "));
     let sql = format!("SELECT {list}, count(*), sum(v) FROM t GROUP BY CUBE({list})");
     let query = Query::prepare(&sql, &Params::default(), &schema, &budget)?;
     let (finest, _) = database.scan(query.plan().scan().context("the cube reads no table")?, &budget)?;

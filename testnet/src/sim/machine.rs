@@ -82,8 +82,8 @@ impl Machine {
     }
 
     pub(super) fn entry(&self) -> Entry {
-        let (name, tables) = (self.name.clone(), Arc::clone(&TABLES));
-        Entry { id: self.id, version: 1, name, address: String::new(), tables, follows: Arc::default() }
+        let shared = trawl_sql::SharedTables { tables: Arc::clone(&TABLES), ..Default::default() };
+        Entry { version: 1, ..Entry::new(self.id, self.name.clone(), String::new(), shared) }
     }
 
     pub(super) fn catalog(&self) -> &Catalog {

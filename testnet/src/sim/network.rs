@@ -384,7 +384,7 @@ impl Network {
             random: Random::from_rng(&mut self.random),
         }));
         let inputs = [
-            Input::Clock(machine.calendar(self.now + delay)),
+            Input::Clock { wall_time: machine.calendar(self.now + delay), setback: Duration::ZERO },
             Input::Start,
             Input::Surveyed(vec![machine.survey(None)]),
         ];

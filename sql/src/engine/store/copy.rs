@@ -72,8 +72,12 @@ impl<'a> Open<'a> {
         Ok(self.statement(sql, numbers)?.raw_execute()? as u64)
     }
 
-    pub(super) fn empty(&self) -> Result<(), Error> {
+    fn empty(&self) -> Result<(), Error> {
         self.execute(&format!("DELETE FROM {} WHERE owner = ?2", self.table), &[])?;
+        self.forget()
+    }
+
+    pub(super) fn forget(&self) -> Result<(), Error> {
         self.execute("DELETE FROM trawl_marks WHERE view = ?1 AND owner = ?2", &[])?;
         self.execute("DELETE FROM trawl_copies WHERE view = ?1 AND owner = ?2", &[]).map(drop)
     }

@@ -3,16 +3,20 @@
 mod copy;
 mod read;
 mod record;
+mod space;
 mod transfer;
 
 use std::path::{Path, PathBuf};
 use std::sync::Mutex;
+use std::sync::atomic::AtomicU64;
+use std::time::Duration;
 
-use rusqlite::{Connection, OpenFlags, OptionalExtension};
+use rusqlite::{Connection, OpenFlags};
 use trawl_model::{Column, scramble};
 
 use copy::Open;
 pub use read::{Export, Exported, Role};
+use space::Growth;
 
 use super::{column_definition, connect, lock};
 use crate::{
@@ -20,6 +24,7 @@ use crate::{
 };
 
 const FORMAT_VERSION: i32 = 1;
+const LOCK_TIMEOUT: Duration = Duration::from_secs(5);
 const TABLES: &str = "
     CREATE TABLE trawl_copies(view, owner, era, lacks, applied, mark, digest, as_of, rows,
                               running_digest, running_rows, dead, name TEXT, PRIMARY KEY (view, owner)) WITHOUT ROWID;
@@ -31,12 +36,20 @@ const COPY_COLUMNS: &str =
 pub struct Store {
     path: PathBuf,
     connection: Mutex<Option<Connection>>,
+    budget: AtomicU64,
+    /// The bytes that count against the budget, once they are known.
+    charged: Mutex<Option<u64>>,
 }
 
 impl Store {
     /// An empty path gives a store that ends with this value, and cannot [scan](Self::scan).
     pub fn new(path: &Path) -> Self {
-        Self { path: path.to_owned(), connection: Mutex::default() }
+        Self {
+            path: path.to_owned(),
+            connection: Mutex::default(),
+            budget: u64::MAX.into(),
+            charged: Mutex::default(),
+        }
     }
 
     /// What earlier runs have left.
@@ -44,11 +57,20 @@ impl Store {
         if lock(&self.connection).is_none() && !self.path.exists() {
             return Ok(Vec::new());
         }
+        // Whatever stops this, reading the copies will meet it too, or it is no reason to stay away.
+        let _ = self.reclaim();
         self.transaction(|file| {
             let mut statement = file.prepare(&format!("SELECT {COPY_COLUMNS} FROM trawl_copies"))?;
             let copies =
                 statement.query_map([], |row| Open::of(file, row).map(|copy| (copy.id, copy.progress)))?;
             Ok(copies.collect::<Result<_, _>>()?)
+        })
+    }
+
+    /// For when the clock has been set back by an unknown time. Each copy is undated until a sender dates it again.
+    pub fn forget_dates(&self) -> Result<(), Error> {
+        self.transaction(|file| {
+            Ok(file.execute_batch("UPDATE trawl_copies SET as_of = 0; UPDATE trawl_marks SET as_of = 0")?)
         })
     }
 
@@ -59,18 +81,37 @@ impl Store {
         chore: Chore,
         read_own: impl FnOnce(&Projection) -> Result<Spool, Error>,
     ) -> Done {
-        Done::Holds(match chore {
+        let growth = |shape: &Shape, is_own| Growth { is_own, is_central: shape.is_published };
+        let forget = || self.transaction(|file| drop_copy(file, id).map(|()| None));
+        let held = match chore {
             Chore::Pack { from, room } => {
                 return Done::Packed(self.transaction(|file| Open::existing(file, id)?.pack(from, room)));
             }
             Chore::Record(shape, as_of) => read_own(&shape.view).and_then(|rows| {
-                self.transaction(|file| record::record(file, id, &shape, as_of, &rows).map(Some))
+                self.grow(growth(&shape, true), |file| {
+                    record::record(file, id, &shape, as_of, &rows).map(Some)
+                })
             }),
-            Chore::Apply(shape, page) => self.transaction(|file| transfer::apply(file, id, &shape, &page)),
-            Chore::Date(as_of) => {
-                self.transaction(|file| Open::find(file, id)?.map(|copy| copy.date(as_of)).transpose())
+            Chore::Apply(shape, page) => {
+                let is_held = || self.transaction(|file| Ok(Open::find(file, id)?.is_some())) == Ok(true);
+                match self.grow(growth(&shape, false), |file| transfer::apply(file, id, &shape, &page)) {
+                    // There may be no room to empty a copy in one transaction. The sender will start it again.
+                    Err(error)
+                        if error == crate::disk::out_of_space() && page.from.is_none() && is_held() =>
+                    {
+                        forget()
+                    }
+                    applied => applied,
+                }
             }
-            Chore::Drop => self.transaction(|file| drop_copy(file, id).map(|()| None)),
+            Chore::Date(as_of) => {
+                self.within_reserve(|file| Open::find(file, id)?.map(|copy| copy.date(as_of)).transpose())
+            }
+            Chore::Drop => forget(),
+        };
+        Done::Holds(match held {
+            Ok(None) => self.reclaim().map(|()| None),
+            other => other,
         })
     }
 
@@ -97,6 +138,7 @@ impl Store {
 
 fn open(path: &Path) -> Result<Connection, Error> {
     let file = connect(path, OpenFlags::SQLITE_OPEN_READ_WRITE | OpenFlags::SQLITE_OPEN_CREATE)?;
+    file.busy_timeout(LOCK_TIMEOUT)?;
     file.set_prepared_statement_cache_capacity(64);
     match file.query_row("PRAGMA user_version", [], |row| row.get(0))? {
         0 => file.execute_batch(&format!(
@@ -159,19 +201,9 @@ fn create_table(file: &Connection, Shape { view, is_published, .. }: &Shape) -> 
     Ok(())
 }
 
-/// With its view's last copy go the table and the name.
+/// Its rows no longer show, and are left for [`Store::reclaim`].
 fn drop_copy(file: &Connection, id: CopyId) -> Result<(), Error> {
-    let Some(copy) = Open::find(file, id)? else { return Ok(()) };
-    copy.empty()?;
-    let table = &copy.table;
-    if !file.prepare_cached("SELECT 1 FROM trawl_copies WHERE view = ?")?.exists([id.view.0 as i64])? {
-        let named = "SELECT name FROM sqlite_schema WHERE type = 'view' AND instr(sql, ?)";
-        if let Some(name) = file.query_row(named, [table], |row| row.get::<_, String>(0)).optional()? {
-            file.execute_batch(&format!("DROP VIEW {}", quote_name(&name)))?;
-        }
-        file.execute_batch(&format!("DROP TABLE {table}"))?;
-    }
-    Ok(())
+    Open::find(file, id)?.map_or(Ok(()), |copy| copy.forget())
 }
 
 /// Of a row's packed values. Unlike the standard hasher's it is the same in every release.

@@ -8,9 +8,9 @@ use rusqlite::config::DbConfig;
 use trawl_model::{ValueRef, scramble};
 
 use super::{Open, Store, is_visible, named_columns, table_of};
-use crate::engine::connect;
 use crate::engine::grouping::Grouping;
 use crate::engine::reader::{check_is_plain_select, guard, run};
+use crate::engine::{connect, fix_time};
 use crate::scan::Fragment;
 use crate::text::quote_text;
 use crate::{Budget, CopyId, Error, Progress, Projection, Scan, Spool, quote_name};
@@ -63,6 +63,7 @@ impl Store {
         readable.dedup();
         guard(&mut file, Arc::clone(&is_guarded), readable.into(), Arc::default())?;
         file.execute_batch("BEGIN")?;
+        let _time = fix_time(scan.now);
         let (grouping, mut spool) = (Grouping::register(&file)?, Spool::default());
         for Role { owner, name, views } in roles {
             for ((part, fragment), view) in (0..).zip(&scan.fragments).zip(views) {
