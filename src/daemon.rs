@@ -15,11 +15,11 @@ use tokio::sync::{mpsc, oneshot};
 use tokio::time::{sleep, timeout};
 use tracing::{info, warn};
 use trawl_model::{Random, WallTime};
-use trawl_node::{Config, Entry, Input, Node};
+use trawl_node::{Config, Input, MemberRecord, Node};
 use trawl_overlay::Overlay;
 use trawl_replica::Replicas;
 use trawl_replica::views::Views;
-use trawl_sql::{Budget, CopyId, Database, Progress, SharedTables, Store};
+use trawl_sql::{Database, Deadline, Progress, ReplicaId, SharedTables, Store};
 
 use crate::driver::{Calendar, Clocks, Driver, Milestone, Parts};
 use crate::error::permanent;
@@ -189,7 +189,7 @@ fn assemble(folder: &Folder, options: &ServeOptions, host: &HostOptions) -> Resu
     let calendar = resume_calendar(&state, &store, &mut copies)?;
     let mut random = Random::seed_from_u64(me.0 ^ u64::from(settings.incarnation));
     let node = Node::new(Config {
-        entry: Entry::new(me, settings.name.clone(), address, tables),
+        entry: MemberRecord::new(me, settings.name.clone(), address, tables),
         incarnation: settings.incarnation,
         catalog,
         introducers: members.iter().filter(|_| !settings.enrolled).map(|(id, _)| *id).collect(),
@@ -218,7 +218,7 @@ fn assemble(folder: &Folder, options: &ServeOptions, host: &HostOptions) -> Resu
     Ok(Peer { driver, milestones, service, http, pg, settings })
 }
 
-fn resume_calendar(state: &State, store: &Store, copies: &mut [(CopyId, Progress)]) -> Result<Calendar> {
+fn resume_calendar(state: &State, store: &Store, copies: &mut [(ReplicaId, Progress)]) -> Result<Calendar> {
     let latest = copies.iter().map(|(_, progress)| progress.mark.as_of).max();
     let (calendar, has_gone_back) =
         Calendar::resume(state.clock()?, latest.unwrap_or_default(), Clocks::now());
@@ -233,7 +233,7 @@ fn resume_calendar(state: &State, store: &Store, copies: &mut [(CopyId, Progress
 }
 
 /// A damaged store is no reason to stay away: its copies are sent again.
-fn open_store(path: &Path) -> Result<(Store, Vec<(CopyId, Progress)>)> {
+fn open_store(path: &Path) -> Result<(Store, Vec<(ReplicaId, Progress)>)> {
     let store = Store::new(path);
     match store.copies() {
         Err(cause @ trawl_sql::Error::Storage(_)) if cause != trawl_sql::disk::out_of_space() => {
@@ -278,7 +278,7 @@ fn open_database(
     let database = Database::open(path, &settings.name, &settings.shared)?;
     database.set_shared(&settings.shared, &settings.mappings);
     let is_first_look = last_tables.is_none();
-    let shared = match (database.shared_tables(&Budget::new(LOCKED_DATABASE_PATIENCE)), last_tables) {
+    let shared = match (database.shared_tables(&Deadline::new(LOCKED_DATABASE_PATIENCE)), last_tables) {
         (Ok(shared), _) => {
             database.permission_problem().inspect(|problem| warn!("{problem}"));
             shared

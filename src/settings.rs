@@ -7,8 +7,8 @@ use std::path::{self, PathBuf};
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use serde::{Deserialize, Serialize};
 use trawl_overlay::Kind;
-use trawl_replica::Policy;
-use trawl_replica::views::Pace;
+use trawl_replica::ReplicationConfig;
+use trawl_replica::views::ViewRateLimits;
 
 use crate::error::permanent;
 use crate::export::Target;
@@ -76,7 +76,7 @@ pub(crate) struct Settings {
     pub(crate) http: Port,
     #[serde(default)]
     pub(crate) pg: Port,
-    pub(crate) policy: Policy,
+    pub(crate) policy: ReplicationConfig,
     pub(crate) index_budget: usize,
     /// The id of the last query that waits.
     pub(crate) last_follow: u64,
@@ -182,7 +182,7 @@ impl Settings {
             advertise: None,
             http: Port::default(),
             pg: Port::default(),
-            policy: Policy::default(),
+            policy: ReplicationConfig::default(),
             index_budget: trawl_index::DEFAULT_BUDGET,
             last_follow: 0,
             inbound_cap: None,
@@ -203,9 +203,9 @@ impl Settings {
         self.disk_budget.unwrap_or(DEFAULT_DISK_BUDGET)
     }
 
-    pub(crate) fn pace(&self) -> Pace {
-        let usual = Pace::default();
-        Pace {
+    pub(crate) fn pace(&self) -> ViewRateLimits {
+        let usual = ViewRateLimits::default();
+        ViewRateLimits {
             outbound_cap: self.policy.bandwidth_cap,
             inbound_cap: self.inbound_cap.unwrap_or(usual.inbound_cap),
             ..usual

@@ -7,8 +7,8 @@ use std::time::Duration;
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use rusqlite::{Connection, OptionalExtension};
 use trawl_model::{PeerId, WallTime};
-use trawl_node::{Catalog, Definition, Entry};
-use trawl_replica::{Change, Metadata, Record};
+use trawl_node::{Catalog, Definition, MemberRecord};
+use trawl_replica::{Change, Metadata, MetadataRecord};
 
 use crate::driver::Reading;
 use crate::error::permanent;
@@ -77,7 +77,8 @@ impl State {
             let mut owners = connection.prepare("SELECT owner, seen FROM held")?;
             let held = owners.query_and_then([], |row| {
                 let (owner, seen): (String, i64) = row.try_into()?;
-                let records = parts.query_and_then([&owner], from_json)?.collect::<Result<Vec<Record>>>()?;
+                let records =
+                    parts.query_and_then([&owner], from_json)?.collect::<Result<Vec<MetadataRecord>>>()?;
                 let mut metadata = Metadata::default();
                 metadata.apply(records);
                 Ok((PeerId(u64::from_str_radix(&owner, 16)?), WallTime(seen as u64), metadata))
@@ -126,14 +127,14 @@ impl State {
         self.read(|connection| {
             let mut statement = connection.prepare("SELECT json FROM catalog")?;
             let entries = statement.query_and_then([], from_json)?;
-            let catalog = Catalog::new(entries.collect::<Result<Vec<Entry>>>()?);
+            let catalog = Catalog::new(entries.collect::<Result<Vec<MemberRecord>>>()?);
             let mut statement = connection.prepare("SELECT json FROM definitions")?;
             let definitions = statement.query_and_then([], from_json)?;
             Ok(catalog.with_definitions(definitions.collect::<Result<Vec<Definition>>>()?))
         })
     }
 
-    pub(crate) fn save_entry(&self, entry: &Entry) -> Result<()> {
+    pub(crate) fn save_entry(&self, entry: &MemberRecord) -> Result<()> {
         self.write(|connection| {
             let row = [entry.id.to_string(), serde_json::to_string(entry)?];
             Ok(connection.prepare_cached("REPLACE INTO catalog VALUES (?, ?)")?.execute(row).map(drop)?)

@@ -4,8 +4,8 @@ use std::collections::VecDeque;
 use std::sync::{Arc, Mutex};
 
 use tokio::sync::oneshot;
-use trawl_node::Lot;
-use trawl_sql::{Budget, Error};
+use trawl_node::Priority;
+use trawl_sql::{Deadline, Error};
 
 use crate::lock;
 
@@ -15,7 +15,7 @@ const NICENESS: i32 = 10;
 /// A bound on how many jobs of one kind run at once.
 ///
 /// Jobs take turns in order of arrival, until one has waited for a quarter of its time. Under such a load they would all
-/// start too late to finish, so those with half their time left go first, by their [`Lot`] and then the newest. The others
+/// start too late to finish, so those with half their time left go first, by their [`Priority`] and then the newest. The others
 /// run out of time without costing any.
 #[derive(Clone)]
 pub(crate) struct Workers(Arc<Mutex<Queue>>);
@@ -26,15 +26,15 @@ struct Queue {
 }
 
 struct Waiter {
-    lot: Lot,
-    budget: Budget,
+    lot: Priority,
+    budget: Deadline,
     turn: oneshot::Sender<Turn>,
 }
 
 /// Dropping it passes it on.
 struct Turn(Option<Workers>);
 
-struct CancelOnDrop(Option<Budget>);
+struct CancelOnDrop(Option<Deadline>);
 
 /// To be called by each thread that runs jobs, as it starts.
 pub(crate) fn yield_to_network() {
@@ -49,21 +49,21 @@ impl Workers {
     /// Runs `job` on a thread. Dropping the future cancels the budget, which stops the job.
     pub(crate) async fn run<T, E>(
         &self,
-        budget: Budget,
-        job: impl FnOnce(&Budget) -> Result<T, E> + Send + 'static,
+        budget: Deadline,
+        job: impl FnOnce(&Deadline) -> Result<T, E> + Send + 'static,
     ) -> Result<T, E>
     where
         T: Send + 'static,
         E: From<Error> + Send + 'static,
     {
-        self.run_by_lot(Lot::FIRST, budget, job).await
+        self.run_by_lot(Priority::FIRST, budget, job).await
     }
 
     pub(crate) async fn run_by_lot<T, E>(
         &self,
-        lot: Lot,
-        budget: Budget,
-        job: impl FnOnce(&Budget) -> Result<T, E> + Send + 'static,
+        lot: Priority,
+        budget: Deadline,
+        job: impl FnOnce(&Deadline) -> Result<T, E> + Send + 'static,
     ) -> Result<T, E>
     where
         T: Send + 'static,
@@ -81,7 +81,7 @@ impl Workers {
         })
     }
 
-    fn enqueue(&self, lot: Lot, budget: &Budget) -> oneshot::Receiver<Turn> {
+    fn enqueue(&self, lot: Priority, budget: &Deadline) -> oneshot::Receiver<Turn> {
         let ((turn, receiver), mut queue) = (oneshot::channel(), lock(&self.0));
         queue.waiting.retain(|waiter| !waiter.turn.is_closed());
         queue.waiting.push_back(Waiter { lot, budget: budget.clone(), turn });
@@ -125,7 +125,7 @@ impl Drop for Turn {
 
 impl Drop for CancelOnDrop {
     fn drop(&mut self) {
-        self.0.iter().for_each(Budget::cancel);
+        self.0.iter().for_each(Deadline::cancel);
     }
 }
 
@@ -138,11 +138,11 @@ mod tests {
     #[test]
     fn lots_and_then_newness_count_only_once_the_oldest_is_overdue() {
         let (workers, patient, overdue) =
-            (Workers::new(1), Budget::new(Duration::MAX), Budget::new(Duration::ZERO));
-        let mut running = workers.enqueue(Lot::FIRST, &patient).try_recv().unwrap();
+            (Workers::new(1), Deadline::new(Duration::MAX), Deadline::new(Duration::ZERO));
+        let mut running = workers.enqueue(Priority::FIRST, &patient).try_recv().unwrap();
         let mut waiting =
             [(9, &patient), (0, &overdue), (5, &patient), (5, &patient), (2, &patient), (7, &patient)]
-                .map(|(lot, budget)| workers.enqueue(Lot(lot), budget));
+                .map(|(lot, budget)| workers.enqueue(Priority(lot), budget));
         for next in [0, 4, 3, 2, 5, 1] {
             drop(running);
             running = waiting[next].try_recv().unwrap();

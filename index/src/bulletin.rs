@@ -7,26 +7,26 @@ use trawl_model::PeerId;
 
 use crate::message::Claim;
 use crate::range::Signposts;
-use crate::{CellSet, Index, IndexId, Retraction};
+use crate::{CellSet, Index, IndexId, Invalidation};
 
 const MAX_RETRACTIONS: usize = 4096;
 const MAX_CLAIMS: usize = 1024;
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub struct Bulletin {
-    pub(crate) retractions: BTreeSet<Retraction>,
-    /// It renews nobody's trust: retractions were left out, or the peers' catalogs differed.
+pub struct IndexGossip {
+    pub(crate) invalidations: BTreeSet<Invalidation>,
+    /// It renews nobody's trust: invalidations were left out, or the peers' catalogs differed.
     pub is_void: bool,
     /// Some peer cannot use indexes until the next roll call.
     pub has_doubters: bool,
-    pub indexes: BTreeMap<IndexId, Figures>,
+    pub indexes: BTreeMap<IndexId, IndexStats>,
     /// Those whose weights have just changed, which redirects the askers.
     pub(crate) claims: Vec<(PeerId, Claim)>,
 }
 
 /// One index, over all its holders and owners.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub struct Figures {
+pub struct IndexStats {
     /// From the holders that have heard from every live owner.
     pub(crate) signposts: Signposts,
     /// Some owner has yet to read its rows, or to deliver its entries.
@@ -48,16 +48,16 @@ pub struct Figures {
     pub hits: f32,
 }
 
-impl Bulletin {
+impl IndexGossip {
     pub fn void() -> Self {
         Self { is_void: true, ..Self::default() }
     }
 
     pub fn merge(&mut self, other: Self) {
-        self.retractions.extend(other.retractions);
-        self.is_void |= other.is_void || self.retractions.len() > MAX_RETRACTIONS;
+        self.invalidations.extend(other.invalidations);
+        self.is_void |= other.is_void || self.invalidations.len() > MAX_RETRACTIONS;
         if self.is_void {
-            self.retractions.clear();
+            self.invalidations.clear();
         }
         self.has_doubters |= other.has_doubters;
         self.claims.extend(other.claims);
@@ -68,7 +68,7 @@ impl Bulletin {
     }
 }
 
-impl Figures {
+impl IndexStats {
     /// Whether every live owner's entries are with the holders.
     pub fn is_complete(&self, index: &Index) -> bool {
         index.cells.all().is_within(self.signposts.known()) && !self.is_behind

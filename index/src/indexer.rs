@@ -14,8 +14,8 @@ use crate::holder::Holder;
 use crate::owner::{Desk, Owner};
 use crate::trust::{Lapsed, Trust};
 use crate::{
-    Ack, Answer, Bulletin, Call, Cell, CellSet, Figures, Finding, Hosting, Index, IndexId, Message, Output,
-    Progress, Reading, Retraction, Search, Skipped, Update, World,
+    Ack, Answer, Cell, CellSet, Env, Hosting, Index, IndexGossip, IndexId, IndexSnapshot, IndexStats,
+    Invalidation, LookupReply, Message, Output, Progress, PullEntries, Search, Skipped, Update,
 };
 
 pub struct Indexer {
@@ -33,8 +33,8 @@ pub enum Received {
     Nothing,
     /// Finish it, and send the finding back.
     Answer(Box<Answer>),
-    /// [Hand it to](Indexer::on_finding) its search.
-    Finding(Box<Finding>),
+    /// [Hand it to](Indexer::on_lookup_reply) its search.
+    LookupReply(Box<LookupReply>),
 }
 
 impl Indexer {
@@ -45,7 +45,7 @@ impl Indexer {
         Self { indexes, trust, owner, holder, outputs, random, demand }
     }
 
-    fn as_owner<T>(&mut self, world: &World<'_>, act: impl FnOnce(&mut Owner, &mut Desk<'_>) -> T) -> T {
+    fn as_owner<T>(&mut self, world: &Env<'_>, act: impl FnOnce(&mut Owner, &mut Desk<'_>) -> T) -> T {
         act(&mut self.owner, &mut Desk { world, trust: &mut self.trust, outputs: &mut self.outputs })
     }
 
@@ -58,7 +58,7 @@ impl Indexer {
     }
 
     /// These are now the network's indexes.
-    pub fn define(&mut self, world: &World<'_>, indexes: Vec<Arc<Index>>) {
+    pub fn define(&mut self, world: &Env<'_>, indexes: Vec<Arc<Index>>) {
         self.holder.define(world.now, &indexes);
         self.as_owner(world, |owner, desk| owner.define(desk, &indexes));
         self.indexes = indexes;
@@ -72,7 +72,7 @@ impl Indexer {
     /// `region` is this peer's keys, if it is to hold any. Without `may_call`, calls on owners wait for a later tick.
     pub fn tick(
         &mut self,
-        world: &World<'_>,
+        world: &Env<'_>,
         region: Option<Region>,
         may_call: bool,
         is_offline: impl Fn(PeerId) -> bool,
@@ -88,10 +88,10 @@ impl Indexer {
         self.as_owner(world, Owner::tick);
     }
 
-    pub fn receive(&mut self, world: &World<'_>, from: PeerId, message: Message) -> Received {
+    pub fn receive(&mut self, world: &Env<'_>, from: PeerId, message: Message) -> Received {
         match message {
             Message::Call(call) => {
-                let updates = self.as_owner(world, |owner, desk| owner.answer_call(desk, from, &call, false));
+                let updates = self.as_owner(world, |owner, desk| owner.answer_pull(desk, from, &call, false));
                 self.outputs.push(Output::Send(from, Message::Updates(updates)));
             }
             Message::Updates(updates) => drop(self.apply(world, updates)),
@@ -101,36 +101,36 @@ impl Indexer {
             }
             Message::Acks(acks) => self.as_owner(world, |owner, desk| owner.on_acks(desk, from, &acks)),
             Message::Lookup(lookup) if lookup.probes.len() <= MAX_PROBES => {
-                self.hear(world, &lookup.retractions);
+                self.hear(world, &lookup.invalidations);
                 let mut answer = self.holder.answer(world, &self.trust, &lookup);
-                let is_news = |retraction: &Retraction| {
+                let is_news = |retraction: &Invalidation| {
                     lookup.holders.iter().any(|holder| retraction.concerns(*holder))
-                        && !lookup.retractions.contains(retraction)
+                        && !lookup.invalidations.contains(retraction)
                 };
-                answer.finding.retractions = self.trust.recent(world.now).filter(is_news).collect();
+                answer.finding.invalidations = self.trust.recent(world.now).filter(is_news).collect();
                 return Received::Answer(Box::new(answer));
             }
             Message::Lookup(_) => {}
-            Message::Finding(finding) => return Received::Finding(finding),
+            Message::LookupReply(finding) => return Received::LookupReply(finding),
         }
         Received::Nothing
     }
 
     /// The owner's part in an [`Output::Broadcast`].
-    pub fn answer_call(&mut self, world: &World<'_>, holder: PeerId, call: &Call) -> Vec<Update> {
-        self.as_owner(world, |owner, desk| owner.answer_call(desk, holder, call, true))
+    pub fn answer_pull(&mut self, world: &Env<'_>, holder: PeerId, call: &PullEntries) -> Vec<Update> {
+        self.as_owner(world, |owner, desk| owner.answer_pull(desk, holder, call, true))
     }
 
     /// Takes in owners' updates, such as those that a broadcast has brought back.
-    pub fn apply(&mut self, world: &World<'_>, updates: Vec<Update>) -> Vec<Ack> {
+    pub fn apply(&mut self, world: &Env<'_>, updates: Vec<Update>) -> Vec<Ack> {
         let apply = |update: Update| {
-            self.hear(world, &update.retractions);
+            self.hear(world, &update.invalidations);
             self.holder.apply(world.now, update)
         };
         updates.into_iter().map(apply).collect()
     }
 
-    pub fn on_unreachable(&mut self, world: &World<'_>, peer: PeerId) {
+    pub fn on_unreachable(&mut self, world: &Env<'_>, peer: PeerId) {
         self.as_owner(world, |owner, desk| owner.on_unreachable(desk, peer));
     }
 }
@@ -138,37 +138,37 @@ impl Indexer {
 /// The owner's database.
 impl Indexer {
     /// It may have changed.
-    pub fn on_changed(&mut self, world: &World<'_>) {
+    pub fn on_changed(&mut self, world: &Env<'_>) {
         self.as_owner(world, Owner::on_changed);
     }
 
     /// The result of [`Output::Read`], with one reading for each order, or `None` if it failed, and
     /// the processor time that it took.
-    pub fn on_read(&mut self, world: &World<'_>, readings: Option<Vec<Reading>>, cost: Duration) {
+    pub fn on_read(&mut self, world: &Env<'_>, readings: Option<Vec<IndexSnapshot>>, cost: Duration) {
         self.as_owner(world, |owner, desk| owner.on_read(desk, readings, cost));
     }
 
     /// Every change before this is in every later answer of every reachable peer. While there is such a
-    /// time, call [`Indexer::chase`] four times a second.
-    pub fn oldest_debt(&self) -> Option<Time> {
-        self.owner.oldest_debt()
+    /// time, call [`Indexer::retransmit`] four times a second.
+    pub fn oldest_pending_ack(&self) -> Option<Time> {
+        self.owner.oldest_pending_ack()
     }
 
-    pub fn chase(&mut self, world: &World<'_>) {
-        self.as_owner(world, Owner::chase);
+    pub fn retransmit(&mut self, world: &Env<'_>) {
+        self.as_owner(world, Owner::retransmit);
     }
 
-    pub fn on_warned(&mut self, since: Time) {
-        self.owner.on_warned(since);
+    pub fn on_invalidated(&mut self, since: Time) {
+        self.owner.on_invalidated(since);
     }
 
     /// Takes back all entries, as a peer that is about to stop should.
-    pub fn withdraw(&mut self, world: &World<'_>) {
+    pub fn withdraw(&mut self, world: &Env<'_>) {
         self.as_owner(world, Owner::withdraw);
     }
 
     /// Takes back whatever an earlier run has published. Every peer must hear it before the first write.
-    pub fn disown_past(&mut self, world: &World<'_>) -> Retraction {
+    pub fn invalidate_earlier_runs(&mut self, world: &Env<'_>) -> Invalidation {
         self.as_owner(world, |owner, desk| owner.issue(desk, None))
     }
 
@@ -179,8 +179,8 @@ impl Indexer {
 
 /// Roll calls.
 impl Indexer {
-    pub fn hear<'a>(&mut self, world: &World<'_>, retractions: impl IntoIterator<Item = &'a Retraction>) {
-        for retraction in retractions {
+    pub fn hear<'a>(&mut self, world: &Env<'_>, invalidations: impl IntoIterator<Item = &'a Invalidation>) {
+        for retraction in invalidations {
             if self.trust.hear(*retraction, world.now) && retraction.concerns(world.me) {
                 self.holder.void(world.now, Some(retraction.owner));
             }
@@ -188,21 +188,21 @@ impl Indexer {
     }
 
     /// This peer's answer to a roll call. Holders that were absent from the last one do not take this one's
-    /// result, so retractions for them are left out.
+    /// result, so invalidations for them are left out.
     pub fn report(
         &self,
-        world: &World<'_>,
+        world: &Env<'_>,
         was_absent: impl Fn(PeerId) -> bool,
         is_offline: impl Fn(PeerId) -> bool,
-    ) -> Bulletin {
+    ) -> IndexGossip {
         let figures = |index: &Arc<Index>| {
             let live = world.owners.iter().copied().filter(|owner| !is_offline(*owner));
-            let mut figures = self.holder.figures(index.id, world, live);
-            figures.merge(&self.owner.figures(index.id, world.now));
+            let mut figures = self.holder.stats(index.id, world, live);
+            figures.merge(&self.owner.stats(index.id, world.now));
             (index.id, figures)
         };
-        Bulletin {
-            retractions: self
+        IndexGossip {
+            invalidations: self
                 .trust
                 .to_repeat(world.now)
                 .filter(|retraction| !retraction.holder.is_some_and(&was_absent))
@@ -216,17 +216,17 @@ impl Indexer {
 
     /// Takes in the result of a roll call that this peer `answered` at that time. The call must have ended
     /// within three seconds, and must not have told anyone that this peer was absent from the one before.
-    pub fn on_roll_call(
+    pub fn on_heartbeat_round(
         &mut self,
-        world: &World<'_>,
+        world: &Env<'_>,
         answered: Time,
         absent: impl Iterator<Item = PeerId>,
-        bulletin: Arc<Bulletin>,
+        bulletin: Arc<IndexGossip>,
     ) {
         if bulletin.is_void {
             return;
         }
-        self.hear(world, &bulletin.retractions);
+        self.hear(world, &bulletin.invalidations);
         bulletin.claims.iter().for_each(|(holder, claim)| self.owner.note_claim(world.now, *holder, claim));
         match self.trust.renew(answered, absent, bulletin) {
             Lapsed::Everyone => self.holder.void(world.now, None),
@@ -241,8 +241,8 @@ impl Indexer {
     }
 
     /// From the last roll call.
-    pub fn figures(&self, index: IndexId) -> Option<&Figures> {
-        self.trust.figures(index)
+    pub fn stats(&self, index: IndexId) -> Option<&IndexStats> {
+        self.trust.stats(index)
     }
 }
 
@@ -262,13 +262,19 @@ impl Indexer {
         Ok(Search::new(id, Arc::clone(scan), probes, is_query, patience, offline()))
     }
 
-    pub fn on_finding(&mut self, world: &World<'_>, search: &mut Search, holder: PeerId, finding: Finding) {
+    pub fn on_lookup_reply(
+        &mut self,
+        world: &Env<'_>,
+        search: &mut Search,
+        holder: PeerId,
+        finding: LookupReply,
+    ) {
         finding.claims.iter().for_each(|claim| self.owner.note_claim(world.now, holder, claim));
-        self.hear(world, &finding.retractions);
-        search.on_finding(holder, finding);
+        self.hear(world, &finding.invalidations);
+        search.on_lookup_reply(holder, finding);
     }
 
-    pub fn advance(&mut self, world: &World<'_>, search: &mut Search) -> Progress {
+    pub fn advance(&mut self, world: &Env<'_>, search: &mut Search) -> Progress {
         search.advance(&mut asker::Desk {
             world,
             trust: &self.trust,

@@ -12,7 +12,7 @@
 //!
 //! # Calling contract
 //!
-//! There is no I/O and no clock here. Give an [`Indexer`] the time and the network as a [`World`] with
+//! There is no I/O and no clock here. Give an [`Indexer`] the time and the network as a [`Env`] with
 //! every call, call [`Indexer::tick`] a few times a second, and after each call carry out
 //! [`Indexer::take_outputs`]. Messages may be lost, repeated or reordered.
 
@@ -34,16 +34,16 @@ mod trust;
 mod world;
 
 pub use advisor::Advisor;
-pub use asker::{Progress, Search, Skipped, Use, Verdict};
-pub use bulletin::{Bulletin, Figures};
+pub use asker::{IndexUse, Progress, PruneResult, Search, Skipped};
+pub use bulletin::{IndexGossip, IndexStats};
 pub use cell_set::{Cell, CellSet};
 pub use cells::Cells;
 pub use definition::{Index, IndexId, MAX_INCLUDED, Policy};
 pub use holder::{Answer, DEFAULT_BUDGET, Hosting, Work};
 pub use indexer::{Indexer, Received};
-pub use message::{Ack, Call, Finding, Lookup, Message, Update};
+pub use message::{Ack, Lookup, LookupReply, Message, PullEntries, Update};
 pub use range::cover_cost_ratio;
-pub use reading::{Cutter, Order, Reading, Slice};
-pub use sample::{Sample, Sampling};
-pub use trust::{LAPSE, Retraction};
-pub use world::{Output, World};
+pub use reading::{CellRows, IndexSnapshot, Partitioner, ReadSpec};
+pub use sample::{KeySample, Sampling};
+pub use trust::{Invalidation, LEASE_EXPIRY};
+pub use world::{Env, Output};

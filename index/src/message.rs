@@ -7,11 +7,11 @@ use trawl_model::{PeerId, Rows};
 use trawl_sql::{Batch, Ranges, Scan};
 
 use crate::range::RangeEntry;
-use crate::{Cell, CellSet, IndexId, Retraction};
+use crate::{Cell, CellSet, IndexId, Invalidation};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Message {
-    Call(Call),
+    Call(PullEntries),
     /// An answer to a call. It is not acknowledged: the holder calls again if it hears nothing.
     Updates(Vec<Update>),
     /// Updates that are sent again until they are acknowledged.
@@ -19,7 +19,7 @@ pub enum Message {
     /// The holder has nothing older than the updates with these sequence numbers, and these are its claims.
     Acks(Vec<Ack>),
     Lookup(Box<Lookup>),
-    Finding(Box<Finding>),
+    LookupReply(Box<LookupReply>),
 }
 
 /// The cells that a holder is the home of, and those whose tuple entries it keeps.
@@ -51,7 +51,7 @@ impl Claim {
 
 /// A holder asks owners for their entries.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Call(pub(crate) Vec<(Claim, Stock)>);
+pub struct PullEntries(pub(crate) Vec<(Claim, Stock)>);
 
 /// What a holder already has.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -77,7 +77,7 @@ pub struct Update {
     pub(crate) slices: Vec<(Cell, u64, Option<Arc<Rows>>)>,
 
     pub(crate) changes: Changes,
-    pub(crate) retractions: Vec<Retraction>,
+    pub(crate) invalidations: Vec<Invalidation>,
 }
 
 /// Cells that have just changed, each with the version that changed it.
@@ -107,9 +107,9 @@ pub struct Lookup {
     pub(crate) excluded: Vec<u32>,
     /// Whether this is a query, rather than an `EXPLAIN` or a further round.
     pub(crate) is_counted: bool,
-    /// The other holders that are asked, and the asker's recent retractions about any of them.
+    /// The other holders that are asked, and the asker's recent invalidations about any of them.
     pub(crate) holders: Vec<PeerId>,
-    pub(crate) retractions: Vec<Retraction>,
+    pub(crate) invalidations: Vec<Invalidation>,
 }
 
 /// What a query wants of one index.
@@ -123,7 +123,7 @@ pub(crate) struct Probe {
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub struct Finding {
+pub struct LookupReply {
     pub(crate) id: (u64, u8),
     /// One for each probe, or none if the holder can vouch for nothing.
     pub(crate) evidence: Vec<Evidence>,
@@ -131,7 +131,7 @@ pub struct Finding {
     /// The scan's result over every owner that has a word in the evidence and is not excluded.
     pub(crate) rows: Option<Vec<Batch>>,
     /// Those that the asker did not know of.
-    pub(crate) retractions: Vec<Retraction>,
+    pub(crate) invalidations: Vec<Invalidation>,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -154,7 +154,7 @@ pub(crate) struct Word {
     pub(crate) matches: u32,
 }
 
-impl Finding {
+impl LookupReply {
     /// The search that it belongs to.
     pub fn search(&self) -> u64 {
         self.id.0

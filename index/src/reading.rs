@@ -15,7 +15,7 @@ const MAX_KEPT_BYTES: usize = 64 << 20;
 
 /// What to read of the owner's database for one index.
 #[derive(Clone, Debug)]
-pub struct Order {
+pub struct ReadSpec {
     pub index: Arc<Index>,
     /// The cells whose tuples are needed.
     pub wanted: CellSet,
@@ -23,27 +23,27 @@ pub struct Order {
     pub needs_all_cells: bool,
 }
 
-pub type Reading = Vec<(Cell, Slice)>;
+pub type IndexSnapshot = Vec<(Cell, CellRows)>;
 
 /// One owner's rows in one cell.
 #[derive(Clone, Debug, Default)]
-pub struct Slice {
+pub struct CellRows {
     pub(crate) rows: u64,
     /// Independent of the rows' order, and zero if there are none.
     pub(crate) digest: u64,
     pub(crate) tuples: Option<Arc<Rows>>,
 }
 
-/// Makes a [`Reading`] from tuple entries in any order.
-pub struct Cutter<'a> {
-    order: &'a Order,
-    slices: Vec<(Slice, Rows)>,
+/// Makes a [`IndexSnapshot`] from tuple entries in any order.
+pub struct Partitioner<'a> {
+    order: &'a ReadSpec,
+    slices: Vec<(CellRows, Rows)>,
     /// The cells whose tuples are still being kept.
     kept: CellSet,
     kept_bytes: usize,
 }
 
-impl Slice {
+impl CellRows {
     /// The tuples must be in the order of their keys.
     pub fn of(tuples: Rows) -> Self {
         let mut slice = Self::default();
@@ -58,8 +58,8 @@ impl Slice {
     }
 }
 
-impl<'a> Cutter<'a> {
-    pub fn new(order: &'a Order) -> Self {
+impl<'a> Partitioner<'a> {
+    pub fn new(order: &'a ReadSpec) -> Self {
         let cells = &order.index.cells;
         Self { order, slices: vec![Default::default(); cells.count()], kept: cells.all(), kept_bytes: 0 }
     }
@@ -88,12 +88,12 @@ impl<'a> Cutter<'a> {
         self.kept = self.kept - cells;
     }
 
-    pub fn finish(self) -> Reading {
+    pub fn finish(self) -> IndexSnapshot {
         let slices = (0..=Cell::MAX).zip(self.slices);
-        let with_tuples = |(cell, (slice, tuples)): (Cell, (Slice, Rows))| {
+        let with_tuples = |(cell, (slice, tuples)): (Cell, (CellRows, Rows))| {
             (
                 cell,
-                Slice {
+                CellRows {
                     tuples: self
                         .kept
                         .contains(cell)

@@ -21,18 +21,18 @@ const DRIFT: f64 = 4.0;
 
 /// Some owners' keys, each point with the number of rows that it stands for.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub struct Sample {
+pub struct KeySample {
     points: Vec<(Value, f32)>,
     rows: u64,
     bytes: u64,
 }
 
-/// Draws one owner's [`Sample`].
+/// Draws one owner's [`KeySample`].
 pub struct Sampling {
     collation: Collation,
     points: usize,
     reservoir: Vec<Value>,
-    sample: Sample,
+    sample: KeySample,
     random: Random,
 }
 
@@ -42,7 +42,7 @@ impl Sampling {
             collation: index.key.collation,
             points: (POINTS / owners.max(1)).max(MIN_POINTS_PER_OWNER),
             reservoir: Vec::new(),
-            sample: Sample::default(),
+            sample: KeySample::default(),
             random: Random::seed_from_u64(seed),
         }
     }
@@ -62,7 +62,7 @@ impl Sampling {
     }
 
     /// One point from each of some equal stretches of the owner's values.
-    pub fn finish(mut self) -> Sample {
+    pub fn finish(mut self) -> KeySample {
         self.reservoir.sort_by(|a, b| self.collation.compare(a.as_ref(), b.as_ref()));
         let (drawn, points) = (self.reservoir.len(), self.points.min(self.reservoir.len()));
         let weight = self.sample.rows as f32 / points as f32;
@@ -74,7 +74,7 @@ impl Sampling {
     }
 }
 
-impl Sample {
+impl KeySample {
     pub fn merge(&mut self, other: Self) {
         self.points.extend(other.points);
         self.rows = self.rows.saturating_add(other.rows);
@@ -130,9 +130,9 @@ mod tests {
     use super::*;
     use crate::Policy;
 
-    fn cut(collation: Collation, owners: &[Vec<Value>]) -> (Sample, Cells) {
+    fn cut(collation: Collation, owners: &[Vec<Value>]) -> (KeySample, Cells) {
         let key = Column { collation, ..Column::new("k", Affinity::Blob) };
-        let (index, mut sample) = (Index::draft("t", key, vec![], Policy::Range), Sample::default());
+        let (index, mut sample) = (Index::draft("t", key, vec![], Policy::Range), KeySample::default());
         for (seed, values) in (0..).zip(owners) {
             let (mut rows, mut sampling) = (Rows::default(), Sampling::new(&index, owners.len(), seed));
             values.iter().for_each(|value| rows.push([value.as_ref()]));

@@ -3,11 +3,11 @@
 use trawl_model::{PeerId, Time};
 use trawl_overlay::Kind;
 
-use crate::{Call, Message, Order, Retraction};
+use crate::{Invalidation, Message, PullEntries, ReadSpec};
 
 /// The network as one peer knows it at one moment.
 #[derive(Clone, Copy)]
-pub struct World<'a> {
+pub struct Env<'a> {
     pub me: PeerId,
     pub now: Time,
     pub overlay: Kind,
@@ -24,11 +24,11 @@ pub struct World<'a> {
 pub enum Output {
     /// It may be for this peer itself.
     Send(PeerId, Message),
-    /// Have every live owner [answer](crate::Indexer::answer_call) this, and bring back their updates.
-    Broadcast(Call),
-    /// Have every live peer [hear](crate::Indexer::hear) these, then [say so](crate::Indexer::on_warned).
-    Warn { retractions: Vec<Retraction>, since: Time },
+    /// Have every live owner [answer](crate::Indexer::answer_pull) this, and bring back their updates.
+    Broadcast(PullEntries),
+    /// Have every live peer [hear](crate::Indexer::hear) these, then [say so](crate::Indexer::on_invalidated).
+    Invalidate { invalidations: Vec<Invalidation>, since: Time },
     /// Read these from one snapshot of the database, and [hand them in](crate::Indexer::on_read). There is
     /// one such job at a time.
-    Read(Vec<Order>),
+    Read(Vec<ReadSpec>),
 }

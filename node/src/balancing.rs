@@ -4,13 +4,13 @@ use std::time::Duration;
 
 use trawl_index::{IndexId, Indexer};
 use trawl_model::{PeerId, Time};
-use trawl_placement::{Balancer, Copy, Errand, Group, Shelves};
+use trawl_placement::{Balancer, CellStore, Copy, Group, LoadRequest};
 use trawl_replica::Liveness;
 
 use crate::context::Context;
 use crate::fanout::{Fanouts, Origin, Task};
 use crate::message::Body;
-use crate::{Audience, Meaning, Outcome, Subject};
+use crate::{Audience, ObjectDef, ObjectKey, Outcome};
 
 /// Figures that take longer are too old to plan by.
 const TIMEOUT: Duration = Duration::from_secs(2);
@@ -18,7 +18,7 @@ const TIMEOUT: Duration = Duration::from_secs(2);
 #[derive(Default)]
 pub(crate) struct Balancing {
     /// The round whose figures are being fetched.
-    errand: Option<Errand>,
+    errand: Option<LoadRequest>,
 }
 
 struct IndexShelves<'a> {
@@ -39,8 +39,8 @@ impl Balancing {
             context.with_balancer(|balancer, now, shelves| balancer.tick(now, shelves, average, controller));
         let Some(errand) = errand.filter(|_| is_member && self.errand.is_none()) else { return };
         let audience = match self.errand.insert(errand) {
-            Errand::Canvass(peers) => Audience::Awaited { owners: peers.clone(), number: 0 },
-            Errand::Census => Audience::Live,
+            LoadRequest::Peers(peers) => Audience::Awaited { owners: peers.clone(), number: 0 },
+            LoadRequest::All => Audience::Live,
         };
         fanouts.start(context, Origin::Balance, Task::Loads, TIMEOUT, audience, None);
     }
@@ -48,7 +48,7 @@ impl Balancing {
     pub(crate) fn on_finished(&mut self, context: &mut Context, outcome: Outcome) {
         if let Some(errand) = self.errand.take() {
             context.with_balancer(|balancer, now, shelves| {
-                balancer.on_figures(now, shelves, errand, outcome.gleanings.hosts)
+                balancer.on_loads(now, shelves, errand, outcome.gleanings.hosts)
             });
         }
     }
@@ -57,9 +57,9 @@ impl Balancing {
 impl Context {
     pub(crate) fn with_balancer<T>(
         &mut self,
-        act: impl FnOnce(&mut Balancer, Time, &mut dyn Shelves) -> T,
+        act: impl FnOnce(&mut Balancer, Time, &mut dyn CellStore) -> T,
     ) -> T {
-        self.refresh_roster();
+        self.refresh_ring();
         let mut shelves =
             IndexShelves { me: self.me, now: self.now, indexer: &mut self.indexer, liveness: &self.liveness };
         let result = act(&mut self.balancer, self.now, &mut shelves);
@@ -70,15 +70,15 @@ impl Context {
     }
 
     pub(crate) fn tune_balancer(&mut self) {
-        let tuning = match self.catalog.definition(&Subject::Balance).map(|known| &known.meaning) {
-            Some(Meaning::Balance(tuning)) if tuning.is_sound() => *tuning,
+        let tuning = match self.catalog.definition(&ObjectKey::Balance).map(|known| &known.meaning) {
+            Some(ObjectDef::Balance(tuning)) if tuning.is_sound() => *tuning,
             _ => Default::default(),
         };
         self.balancer.tune(self.now, tuning);
     }
 }
 
-impl Shelves for IndexShelves<'_> {
+impl CellStore for IndexShelves<'_> {
     fn take_demand(&mut self) -> u32 {
         self.indexer.take_demand()
     }
@@ -116,7 +116,7 @@ impl Shelves for IndexShelves<'_> {
 
     fn is_whole(&self, Group { index, cell }: Group) -> bool {
         let live =
-            self.liveness.roster().owners().iter().copied().filter(|owner| !self.liveness.is_offline(*owner));
+            self.liveness.ring().owners().iter().copied().filter(|owner| !self.liveness.is_offline(*owner));
         self.indexer.is_whole(IndexId(index), cell, live)
     }
 

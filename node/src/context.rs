@@ -5,12 +5,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use rand::SeedableRng;
-use trawl_index::{Bulletin, Indexer, Retraction, World};
+use trawl_index::{Env, IndexGossip, Indexer, Invalidation};
 use trawl_model::{PeerId, Random, Time, WallTime};
 use trawl_overlay::Overlay;
 use trawl_placement::Balancer;
 use trawl_replica::views::{self, Views};
-use trawl_replica::{Attendance, Estimate, Liveness, Replicas};
+use trawl_replica::{AbsenceBitmap, Estimate, Liveness, Replicas};
 use trawl_sampling::Sampler;
 use trawl_sql::{Scan, Selection};
 
@@ -19,7 +19,9 @@ use crate::interface::Alarm;
 use crate::message::Body;
 use crate::roll_call::Calling;
 use crate::strain::Strain;
-use crate::{Catalog, Config, Definition, Effect, Entry, JobId, Message, Outcome, Refusal, RequestId, Timer};
+use crate::{
+    Catalog, Config, Definition, Effect, JobId, MemberRecord, Message, Outcome, Refusal, RequestId, Timer,
+};
 
 pub(crate) struct Context {
     pub(crate) me: PeerId,
@@ -40,7 +42,7 @@ pub(crate) struct Context {
     pub(crate) indexer: Indexer,
     pub(crate) balancer: Box<Balancer>,
     /// Takes back what this peer's last run has published. It goes out with the announcement of this one.
-    pub(crate) arrival: Option<Retraction>,
+    pub(crate) arrival: Option<Invalidation>,
     pub(crate) notices: VecDeque<Notice>,
     /// The last reading of the calendar clock, and when it was taken.
     pub(crate) clock: (WallTime, Time),
@@ -53,8 +55,8 @@ pub(crate) struct Context {
 /// Something that one part of the node has come across, for another to act on.
 pub(crate) enum Notice {
     /// This peer's entry was reissued, because the network held a later version of it.
-    Reissued(Arc<Entry>),
-    Merged(Arc<Entry>),
+    Reissued(Arc<MemberRecord>),
+    Merged(Arc<MemberRecord>),
     /// A definition has changed.
     Defined,
     RollCall(Arc<Calling>),
@@ -105,9 +107,9 @@ impl Context {
         self.overlay.region().is_some_and(|region| region.contains(0))
     }
 
-    pub(crate) fn with_indexer<T>(&mut self, act: impl FnOnce(&mut Indexer, &World<'_>) -> T) -> T {
-        self.refresh_roster();
-        let (owners, estimates) = (self.liveness.roster().owners(), self.sampler.estimates());
+    pub(crate) fn with_indexer<T>(&mut self, act: impl FnOnce(&mut Indexer, &Env<'_>) -> T) -> T {
+        self.refresh_ring();
+        let (owners, estimates) = (self.liveness.ring().owners(), self.sampler.estimates());
         // An estimate that has not settled yet may be far off.
         let enrolled = owners.len().max(1) as f64;
         let size = estimates.map_or(enrolled, |estimates| estimates.size.clamp(enrolled / 4.0, enrolled));
@@ -116,12 +118,12 @@ impl Context {
         let catalog = self.catalog.digest().entries;
         act(
             &mut self.indexer,
-            &World { me: self.me, now: self.now, overlay: self.overlay.kind(), owners, catalog, size, churn },
+            &Env { me: self.me, now: self.now, overlay: self.overlay.kind(), owners, catalog, size, churn },
         )
     }
 
-    pub(crate) fn with_views<T>(&mut self, act: impl FnOnce(&mut Views, &views::World<'_>) -> T) -> T {
-        self.refresh_roster();
+    pub(crate) fn with_views<T>(&mut self, act: impl FnOnce(&mut Views, &views::Env<'_>) -> T) -> T {
+        self.refresh_ring();
         let (catalog, today) = (&self.catalog, self.wall_time() + self.clock_setback);
         let sharer = |owner, table: &str| {
             catalog.get(owner).filter(|entry| entry.shares(table)).map(|entry| entry.name.as_str())
@@ -129,12 +131,12 @@ impl Context {
         let (me, now, liveness) = (self.me, self.now, &self.liveness);
         let result = act(
             &mut self.views,
-            &views::World { me, now, today, liveness, catalog: catalog.digest().entries, sharer: &sharer },
+            &views::Env { me, now, today, liveness, catalog: catalog.digest().entries, sharer: &sharer },
         );
         self.has_views = !self.views.is_idle();
         self.effects.extend(
             self.views
-                .take_chores()
+                .take_ops()
                 .into_iter()
                 .map(|(copy, chore)| Effect::Chore { copy, chore: Box::new(chore) }),
         );
@@ -158,11 +160,11 @@ impl Context {
     }
 
     /// What this peer has to say about the indexes. `last` is the attendance that the caller sent along.
-    pub(crate) fn bulletin(&mut self, last: Option<&Attendance>) -> Option<Bulletin> {
+    pub(crate) fn bulletin(&mut self, last: Option<&AbsenceBitmap>) -> Option<IndexGossip> {
         if self.indexer.is_idle() {
             return None;
         }
-        self.refresh_roster();
+        self.refresh_ring();
         let (absent, offline) = (last.and_then(|last| self.liveness.absent_from(last)), self.offline());
         let was_absent = |peer| absent.as_ref().is_some_and(|absent| absent.binary_search(&peer).is_ok());
         Some(self.with_indexer(|indexer, world| {
@@ -170,9 +172,9 @@ impl Context {
         }))
     }
 
-    pub(crate) fn hear(&mut self, retractions: &[Retraction]) {
+    pub(crate) fn hear(&mut self, invalidations: &[Invalidation]) {
         if !self.indexer.is_idle() {
-            self.with_indexer(|indexer, world| indexer.hear(world, retractions));
+            self.with_indexer(|indexer, world| indexer.hear(world, invalidations));
         }
     }
 
@@ -188,24 +190,24 @@ impl Context {
     }
 
     /// The roster takes time to rebuild, so it follows the catalog only when it is needed.
-    pub(crate) fn refresh_roster(&mut self) {
-        if self.liveness.roster().digest() != self.catalog.digest().members {
-            self.liveness.set_roster(self.catalog.roster().clone());
+    pub(crate) fn refresh_ring(&mut self) {
+        if self.liveness.ring().digest() != self.catalog.digest().members {
+            self.liveness.set_ring(self.catalog.ring().clone());
         }
     }
 
-    pub(crate) fn adopt(&mut self, attendance: Attendance) {
+    pub(crate) fn adopt(&mut self, attendance: AbsenceBitmap) {
         self.liveness.adopt(attendance, self.now, Duration::ZERO);
-        self.replicas.note_attendance(&self.liveness);
+        self.replicas.note_liveness(&self.liveness);
     }
 
-    pub(crate) fn briefing(&mut self) -> Option<(Attendance, Duration)> {
-        self.refresh_roster();
-        self.liveness.briefing(self.now)
+    pub(crate) fn snapshot(&mut self) -> Option<(AbsenceBitmap, Duration)> {
+        self.refresh_ring();
+        self.liveness.snapshot(self.now)
     }
 
-    pub(crate) fn take_briefing(&mut self, attendance: Attendance, age: Duration) {
-        self.refresh_roster();
+    pub(crate) fn take_briefing(&mut self, attendance: AbsenceBitmap, age: Duration) {
+        self.refresh_ring();
         if self.liveness.read(&attendance, self.me).is_some() && !self.liveness.is_current(self.now) {
             self.liveness.adopt(attendance, self.now, age);
             self.liveness.note_return(self.me, self.now);
@@ -242,7 +244,7 @@ impl Context {
     pub(crate) fn take_effects(&mut self) -> Vec<Effect> {
         for (to, message) in self.overlay.take_outbox() {
             let sample = self.is_neighbour(to).then(|| self.sampler.sample_for(to));
-            let rumour = sample.as_ref().and_then(|_| self.balancer.rumour(self.now)).map(Box::new);
+            let rumour = sample.as_ref().and_then(|_| self.balancer.gossip(self.now)).map(Box::new);
             self.send(to, Body::Overlay { message, digest: self.catalog.digest(), sample, rumour });
         }
         self.effects.extend(self.replicas.take_changes().into_iter().map(Effect::StoreMetadata));
@@ -252,12 +254,12 @@ impl Context {
         std::mem::take(&mut self.effects)
     }
 
-    pub(crate) fn own_entry(&self) -> Option<Arc<Entry>> {
+    pub(crate) fn own_entry(&self) -> Option<Arc<MemberRecord>> {
         self.catalog.get(self.me).cloned()
     }
 
     /// Merges an entry that came from another peer.
-    pub(crate) fn learn(&mut self, entry: Arc<Entry>) {
+    pub(crate) fn learn(&mut self, entry: Arc<MemberRecord>) {
         match self.own_entry().filter(|_| entry.id == self.me) {
             None => self.record(entry),
             Some(_) if entry.is_tombstone() => {
@@ -278,7 +280,7 @@ impl Context {
     }
 
     /// Records how this peer looks now, under a new version if that differs from before.
-    pub(crate) fn revise_own_entry(&mut self, mut entry: Entry) -> Arc<Entry> {
+    pub(crate) fn revise_own_entry(&mut self, mut entry: MemberRecord) -> Arc<MemberRecord> {
         let current = self.own_entry();
         entry.version = current.as_ref().map_or(0, |current| current.version);
         if current.as_deref() != Some(&entry) {
@@ -289,7 +291,7 @@ impl Context {
         entry
     }
 
-    pub(crate) fn record(&mut self, entry: Arc<Entry>) {
+    pub(crate) fn record(&mut self, entry: Arc<MemberRecord>) {
         if let Some(merged) = self.catalog.merge(entry) {
             self.notices.push_back(Notice::Merged(Arc::clone(&merged)));
             self.emit(Effect::Store(merged));

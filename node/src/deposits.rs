@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use trawl_model::{PeerId, WallTime};
-use trawl_replica::Deposit;
+use trawl_replica::HintedResult;
 use trawl_sql::{Error, Scan};
 
 use crate::context::Context;
@@ -21,7 +21,7 @@ const RETRY_INTERVAL: Duration = Duration::from_secs(10);
 
 /// A query that waits for owners.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Standing {
+pub struct FollowSpec {
     /// The asker's number for it, never reused.
     pub number: u64,
     pub scan: Arc<Scan>,
@@ -45,7 +45,7 @@ pub(crate) struct Deposits {
 
 impl Deposits {
     /// An entry has changed, which now lists these queries.
-    pub(crate) fn on_entry(&mut self, me: PeerId, follows: &[Standing]) {
+    pub(crate) fn on_entry(&mut self, me: PeerId, follows: &[FollowSpec]) {
         if self.is_awaited || follows.iter().any(|standing| standing.awaited.contains(&me)) {
             self.next_look = WallTime::default();
         }
@@ -60,23 +60,23 @@ impl Deposits {
             .catalog
             .entries()
             .flat_map(|entry| entry.follows.iter().map(|s| ((entry.id, s.number), s)));
-        let open: Vec<(Query, &Standing)> =
+        let open: Vec<(Query, &FollowSpec)> =
             listed.filter(|(_, s)| s.expires > now && s.awaited.contains(&me)).collect();
         let is_open = |query: &Query| open.iter().any(|(other, _)| other == query);
         self.is_awaited = !open.is_empty();
         self.next_look =
             open.iter().map(|(_, standing)| standing.expires).min().unwrap_or(WallTime(u64::MAX));
         self.finished.retain(is_open);
-        context.replicas.retain_deposits(|deposit| is_open(&deposit.query));
+        context.replicas.retain_hints(|deposit| is_open(&deposit.query));
 
         let is_deposited =
-            |query| context.replicas.metadata(me).is_some_and(|own| own.deposits().any(|d| d.query == query));
+            |query| context.replicas.metadata(me).is_some_and(|own| own.hints().any(|d| d.query == query));
         let due = open.iter().find(|(query, _)| !self.finished.contains(query) && !is_deposited(*query));
         if let Some((query, scan, budget)) = due.map(|(query, s)| (*query, Arc::clone(&s.scan), s.timeout)) {
             let job = context.new_job();
             self.running = Some((job, query));
             let budget = budget.min(crate::MAX_TIMEOUT);
-            context.emit(Effect::Scan { job, scan, budget, lot: crate::Lot::FIRST });
+            context.emit(Effect::Scan { job, scan, budget, lot: crate::Priority::FIRST });
         }
     }
 
@@ -87,7 +87,7 @@ impl Deposits {
     pub(crate) fn on_scanned(&mut self, context: &mut Context, result: Result<Scanned, Error>) {
         let Some((job, query)) = self.running.take() else { return };
         match result {
-            Ok(Scanned::Inline(batches)) => context.replicas.deposit(Deposit { query, batches }),
+            Ok(Scanned::Inline(batches)) => context.replicas.add_hint(HintedResult { query, batches }),
             Ok(Scanned::Parked { .. }) => context.emit(Effect::Discard(job)),
             Err(error) if error.is_statements_fault() => {}
             Err(_) => return self.next_look = context.wall_time() + RETRY_INTERVAL,

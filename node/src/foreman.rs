@@ -30,7 +30,7 @@ pub enum Balancing {
 ///
 /// Carry out each of the [`orders`](Self::orders) as a [`Request::Work`](crate::Request::Work), and hand in the
 /// [reply](Self::on_reply). Ask for orders again after each, until none is running.
-pub struct Foreman {
+pub struct CubeScheduler {
     asker: PeerId,
     balancing: Balancing,
     sizes: Vec<u64>,
@@ -49,7 +49,7 @@ struct Worker {
     running: Option<usize>,
 }
 
-impl Foreman {
+impl CubeScheduler {
     /// The asker works too. `sizes` has each job's bytes.
     pub fn new(
         asker: PeerId,
@@ -151,7 +151,7 @@ mod tests {
 
     #[test]
     fn the_largest_go_first_and_an_idle_worker_takes_the_smallest_that_waits() {
-        let mut foreman = Foreman::new(PEERS[0], PEERS, vec![2, 9, 3, 4, 1], Balancing::Dynamic);
+        let mut foreman = CubeScheduler::new(PEERS[0], PEERS, vec![2, 9, 3, 4, 1], Balancing::Dynamic);
         let waiting: Vec<Vec<usize>> = foreman.waiting().map(|(_, jobs)| jobs.collect()).collect();
         assert_eq!(waiting, [vec![1, 4], vec![3, 2, 0]]);
         assert_eq!(foreman.orders(), [(PEERS[0], 1), (PEERS[1], 3)]);

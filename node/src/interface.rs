@@ -4,13 +4,18 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
-use trawl_index::{Index, Order, Reading, Sample};
+use trawl_index::{Index, IndexSnapshot, KeySample, ReadSpec};
 use trawl_model::{PeerId, WallTime};
 use trawl_overlay::Region;
 use trawl_replica::Change;
-use trawl_sql::{Batch, Chore, Copies, CopyId, Done, Job, Role, Scan, SharedTables, Survey};
+use trawl_sql::{
+    Batch, CubePartition, IndexTuples, ReplicaId, ReplicaOp, ReplicaOpResult, ReplicaSource, Scan,
+    SharedTables, TableStats,
+};
 
-use crate::{Definition, Entry, Meaning, Message, Outcome, Parcel, Standing, Subject, ViewTask};
+use crate::{
+    Definition, FollowSpec, MemberRecord, Message, ObjectDef, ObjectKey, Outcome, SpillRef, ViewTask,
+};
 
 /// Chosen by the driver, to match a reply to its request.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -62,19 +67,19 @@ pub enum Input {
     /// The result of [`Effect::Sample`].
     Sampled {
         job: JobId,
-        result: Result<Sample, trawl_sql::Error>,
+        result: Result<KeySample, trawl_sql::Error>,
     },
     /// The result of [`Effect::Read`], or `None` if the database could not be read.
     Read {
         job: JobId,
-        readings: Option<Vec<Reading>>,
+        readings: Option<Vec<IndexSnapshot>>,
         /// In processor time.
         cost: Duration,
     },
     /// The result of [`Effect::Chore`], and the processor time that it took.
     Copied {
-        copy: CopyId,
-        done: Done,
+        copy: ReplicaId,
+        done: ReplicaOpResult,
         cost: Duration,
     },
     /// Another program may have changed the shared rows. While the node [minds that](crate::Node::minds_changes),
@@ -86,7 +91,7 @@ pub enum Input {
         succeeded: bool,
     },
     /// A fresh look at every shared table. Send one whenever they have changed.
-    Surveyed(Vec<Survey>),
+    Surveyed(Vec<TableStats>),
     /// The calendar clock. Send it before [`Input::Start`], and whenever it may have jumped.
     Clock {
         wall_time: WallTime,
@@ -99,9 +104,9 @@ pub enum Input {
 
 /// Drawn once for each query. Owners with too much to do serve the lowest first, and so all serve the same queries.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct Lot(pub u16);
+pub struct Priority(pub u16);
 
-impl Lot {
+impl Priority {
     pub const FIRST: Self = Self(0);
 }
 
@@ -120,7 +125,7 @@ pub enum Request {
     /// Have one peer, which may be this one, run a job of a cube. It has if the reply says that it answered.
     Work {
         worker: PeerId,
-        job: Arc<Job>,
+        job: Arc<CubePartition>,
         timeout: Duration,
     },
     /// A write has been committed. The reply comes when every later answer has it, but for those of the
@@ -128,13 +133,13 @@ pub enum Request {
     Flush,
     /// Cut this index's cells, and put it in the place of any other on its column.
     AddIndex(Box<Index>),
-    Define(Subject, Meaning),
+    Define(ObjectKey, ObjectDef),
     /// Collect every live peer's figures on the indexes.
     Census,
     /// Collect every live peer's load.
     Loads,
     /// Start these moves of hot cells.
-    Move(Vec<trawl_placement::Order>),
+    Move(Vec<trawl_placement::MoveOrder>),
     /// Ask these peers about views, or else every live one.
     Views {
         task: Arc<ViewTask>,
@@ -153,7 +158,7 @@ pub enum Request {
         confirmed: Option<String>,
     },
     /// These are now this peer's queries that wait.
-    Follow(Arc<[Standing]>),
+    Follow(Arc<[FollowSpec]>),
     /// Take this owner, which may be this peer, out of the network for good.
     Remove(PeerId),
 }
@@ -165,7 +170,7 @@ pub enum Audience {
     Live,
     /// Every owner, whatever is known of it.
     Everyone,
-    /// Just these. For one that is offline, its deposit for this peer's [`Standing`] query of that
+    /// Just these. For one that is offline, its deposit for this peer's [`FollowSpec`] query of that
     /// number will do.
     Awaited { owners: Vec<PeerId>, number: u64 },
 }
@@ -190,7 +195,7 @@ pub enum Effect {
         timer: Timer,
     },
     /// Keep this catalog entry for the next start, before carrying out any later effect.
-    Store(Arc<Entry>),
+    Store(Arc<MemberRecord>),
     /// The same for a definition.
     StoreDefinition(Arc<Definition>),
     /// The same for metadata.
@@ -204,31 +209,31 @@ pub enum Effect {
         job: JobId,
         scan: Arc<Scan>,
         budget: Duration,
-        lot: Lot,
+        lot: Priority,
     },
     /// Run this on other owners' rows. Only a result that is [inline](Scanned::Inline) is of use.
     ScanCopies {
         job: JobId,
         scan: Arc<Scan>,
-        copies: Copies,
+        copies: IndexTuples,
         budget: Duration,
     },
     /// Run this on the store's copies of other owners' rows.
     StandIn {
         job: JobId,
         scan: Arc<Scan>,
-        roles: Vec<Role>,
+        roles: Vec<ReplicaSource>,
         budget: Duration,
     },
     /// Have the store do this.
     Chore {
-        copy: CopyId,
-        chore: Box<Chore>,
+        copy: ReplicaId,
+        chore: Box<ReplicaOp>,
     },
     /// Run this job of a cube.
     Work {
         job: JobId,
-        work: Arc<Job>,
+        work: Arc<CubePartition>,
         budget: Duration,
     },
     /// Draw a sample of this peer's keys, as one of so many owners.
@@ -241,7 +246,7 @@ pub enum Effect {
     /// Read the tuple entries of these indexes from one snapshot of the database.
     Read {
         job: JobId,
-        orders: Vec<Order>,
+        orders: Vec<ReadSpec>,
     },
     /// Stop this scan, sample or fetch. Its result is no longer wanted.
     Abandon(JobId),
@@ -257,7 +262,7 @@ pub enum Effect {
     Fetch {
         job: JobId,
         request: RequestId,
-        parcel: Parcel,
+        parcel: SpillRef,
         patience: Duration,
     },
     Reply {

@@ -40,18 +40,18 @@ use trawl_replica::{Liveness, Replicas};
 use trawl_sampling::Estimates;
 
 pub use casting::{Casting, Stale};
-pub use catalog::{Catalog, Definition, Digest, Entry, MAX_VIEWS, Meaning, Subject};
+pub use catalog::{Catalog, Definition, Digest, MAX_VIEWS, MemberRecord, ObjectDef, ObjectKey};
 use catalog::{Purpose, Repair};
 use context::{Context, Notice};
 use deposits::Deposits;
-pub use deposits::Standing;
+pub use deposits::FollowSpec;
 use fanout::{Fanouts, Origin};
-pub use fanout::{Gleanings, MAX_TIMEOUT, Missing, Outcome, Parcel, Reason};
-pub use foreman::{Balancing, Foreman, MAX_WORKERS};
+pub use fanout::{Gleanings, MAX_TIMEOUT, Missing, Outcome, Reason, SpillRef};
+pub use foreman::{Balancing, CubeScheduler, MAX_WORKERS};
 use indexing::Indexing;
 pub use indexing::MAX_INDEXES;
 use interface::Alarm;
-pub use interface::{Audience, Effect, Input, JobId, Lot, Refusal, Request, RequestId, Scanned, Timer};
+pub use interface::{Audience, Effect, Input, JobId, Priority, Refusal, Request, RequestId, Scanned, Timer};
 use message::Body;
 pub use message::{Message, Traffic};
 use roll_call::RollCall;
@@ -61,7 +61,7 @@ pub use views::{ViewReport, ViewTask};
 /// What a peer starts with.
 pub struct Config {
     /// Itself as it is now. The version is worked out from the catalog.
-    pub entry: Entry,
+    pub entry: MemberRecord,
     /// Must grow with every start of the same peer.
     pub incarnation: u32,
     /// What it stored in earlier runs.
@@ -104,7 +104,7 @@ impl Node {
         let (slowdown, mut context) = (config.slowdown, Context::new(config));
         context.tune_balancer();
         context.define_views();
-        context.refresh_roster();
+        context.refresh_ring();
         Self {
             ticks: context.random.random_range(0..slowdown.max(1)),
             context,
@@ -183,7 +183,7 @@ impl Node {
         match input {
             Input::Start => {
                 context.set_timer(TICK, Alarm::Tick);
-                context.arrival = Some(context.with_indexer(Indexer::disown_past));
+                context.arrival = Some(context.with_indexer(Indexer::invalidate_earlier_runs));
                 self.indexing.on_defined(context);
                 self.startup.begin(context, &mut self.fanouts);
             }
@@ -220,7 +220,7 @@ impl Node {
             Input::Scanned { job, result } if self.indexing.searches.is_scanning(job) => {
                 self.indexing.searches.on_scanned(job, result)
             }
-            Input::Surveyed(surveys) => context.replicas.surveyed(context.wall_time(), surveys),
+            Input::Surveyed(surveys) => context.replicas.analyzed(context.wall_time(), surveys),
             Input::Clock { wall_time, setback } => {
                 (context.clock, context.clock_setback) = ((wall_time, now), setback);
                 context.replicas.set_time(wall_time);
@@ -245,7 +245,7 @@ impl Node {
     fn tick(&mut self) {
         let context = &mut self.context;
         context.set_timer(TICK, Alarm::Tick);
-        context.refresh_roster();
+        context.refresh_ring();
         context.strain.on_tick(context.now);
         self.ticks += 1;
         if self.ticks >= self.slowdown * context.strain.factor() {
@@ -307,7 +307,7 @@ impl Node {
             }
             Body::Testify(testimony) => self.fanouts.on_testimony(context, from, testimony),
             Body::Replica(message) => {
-                context.refresh_roster();
+                context.refresh_ring();
                 context.replicas.receive(from, message, &context.liveness);
             }
             Body::View(message) => context.with_views(|views, world| views.receive(world, from, *message)),

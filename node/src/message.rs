@@ -3,12 +3,12 @@
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
-use trawl_placement::Rumour;
-use trawl_sampling::Sample;
+use trawl_placement::LoadGossip;
+use trawl_sampling::GossipSample;
 
 use crate::catalog::{Compare, Digest, Entries};
 use crate::fanout::{Ask, Call, Inquiry, Report, Testimony};
-use crate::{Entry, JobId, Refusal};
+use crate::{JobId, MemberRecord, Refusal};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Message(pub(crate) Body);
@@ -19,10 +19,10 @@ pub(crate) enum Body {
     Overlay {
         message: trawl_overlay::Message,
         digest: Digest,
-        sample: Option<Sample>,
-        rumour: Option<Box<Rumour>>,
+        sample: Option<GossipSample>,
+        rumour: Option<Box<LoadGossip>>,
     },
-    Enrol(Arc<Entry>),
+    Enrol(Arc<MemberRecord>),
     Verdict(Result<(), Refusal>),
     Compare(Compare),
     Entries(Entries),
@@ -77,7 +77,7 @@ impl Message {
 
     pub fn traffic(&self) -> Traffic {
         match &self.0 {
-            Body::Index(trawl_index::Message::Lookup(_) | trawl_index::Message::Finding(_)) => {
+            Body::Index(trawl_index::Message::Lookup(_) | trawl_index::Message::LookupReply(_)) => {
                 Traffic::Lookup
             }
             Body::Index(_) => Traffic::Index,

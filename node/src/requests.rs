@@ -2,12 +2,12 @@
 
 use std::sync::Arc;
 
-use trawl_index::Verdict;
+use trawl_index::PruneResult;
 
 use crate::context::Context;
 use crate::fanout::{ANNOUNCE_TIMEOUT, Origin, Task};
 use crate::message::Body;
-use crate::{Audience, Entry, Node, Outcome, Request, RequestId, indexing};
+use crate::{Audience, MemberRecord, Node, Outcome, Request, RequestId, indexing};
 
 impl Node {
     pub(crate) fn serve(&mut self, id: RequestId, request: Request) {
@@ -42,7 +42,7 @@ impl Node {
                 self.fanouts.start(context, origin, Task::Census, ANNOUNCE_TIMEOUT, Audience::Live, None)
             }
             Request::Scan { scan, timeout, audience } => {
-                self.fanouts.query(context, id, scan, timeout, audience, Verdict::default())
+                self.fanouts.query(context, id, scan, timeout, audience, PruneResult::default())
             }
             Request::Work { worker, job, timeout } => {
                 self.fanouts.employ(context, origin, worker, job, timeout)
@@ -53,7 +53,7 @@ impl Node {
             Request::Publish { shared, confirmed } => {
                 self.revise(id, |own| own.sharing(shared, confirmed.as_deref()))
             }
-            Request::Follow(follows) => self.revise(id, |own| Entry { follows, ..own }),
+            Request::Follow(follows) => self.revise(id, |own| MemberRecord { follows, ..own }),
             Request::Remove(owner) => {
                 let Some(tombstone) = context.catalog.record(owner).map(|entry| Arc::new(entry.tombstone()))
                 else {
@@ -68,11 +68,11 @@ impl Node {
         }
     }
 
-    fn revise(&mut self, request: RequestId, change: impl FnOnce(Entry) -> Entry) {
+    fn revise(&mut self, request: RequestId, change: impl FnOnce(MemberRecord) -> MemberRecord) {
         let Some(own) = self.context.own_entry() else {
             return refuse(&mut self.context, request, "this peer has left the network");
         };
-        let entry = self.context.revise_own_entry(change(Entry::clone(&own)));
+        let entry = self.context.revise_own_entry(change(MemberRecord::clone(&own)));
         self.fanouts.announce(&mut self.context, Origin::Client(request), entry, None);
     }
 }

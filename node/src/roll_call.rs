@@ -13,11 +13,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
-use trawl_index::Bulletin;
+use trawl_index::IndexGossip;
 use trawl_model::{PeerId, Time};
 use trawl_overlay::Region;
 use trawl_placement::Levels;
-use trawl_replica::Attendance;
+use trawl_replica::AbsenceBitmap;
 use trawl_sampling::{Event, Footprint};
 
 use crate::context::{Context, Notice};
@@ -50,9 +50,9 @@ pub(crate) struct Calling {
 pub(crate) struct Register {
     round: JobId,
     /// Whoever did not answer. The index cannot vouch for them, however briefly they are away.
-    pub(crate) absent: Attendance,
-    offline: Attendance,
-    bulletin: Arc<Bulletin>,
+    pub(crate) absent: AbsenceBitmap,
+    offline: AbsenceBitmap,
+    bulletin: Arc<IndexGossip>,
     queries: u32,
     levels: Levels,
 }
@@ -103,7 +103,7 @@ impl RollCall {
 
     pub(crate) fn on_heard(&mut self, context: &mut Context, Calling { caller, round, last }: &Calling) {
         let (caller, call) = (*caller, (*caller, *round));
-        context.refresh_roster();
+        context.refresh_ring();
         let is_absent = last.as_ref().and_then(|last| context.liveness.read(&last.absent, context.me));
         let is_offline = last.as_ref().and_then(|last| context.liveness.read(&last.offline, context.me));
         if (last.is_none() || is_absent == Some(false))
@@ -146,7 +146,7 @@ impl RollCall {
     pub(crate) fn on_finished(&mut self, context: &mut Context, outcome: Option<Outcome>) {
         let Some((round, began)) = self.calling.take() else { return };
         let Some(outcome) = outcome.filter(|_| self.caller == Some(context.me)) else { return };
-        context.refresh_roster();
+        context.refresh_ring();
         let offline = self.suspicion.judge(&outcome.missing, context.strain.factor());
         let absent: BTreeSet<PeerId> = outcome.missing.iter().filter_map(|missing| missing.owner).collect();
         // A peer that knew nothing before cannot tell who has only just gone.
@@ -157,8 +157,8 @@ impl RollCall {
         bulletin.is_void |= context.now.since(began) > LONGEST;
         let register = Register {
             round,
-            absent: context.liveness.attendance(&absent),
-            offline: context.liveness.attendance(&offline),
+            absent: context.liveness.absence_bitmap(&absent),
+            offline: context.liveness.absence_bitmap(&offline),
             bulletin: Arc::new(bulletin),
             queries: outcome.gleanings.queries,
             levels: outcome.gleanings.levels,

@@ -15,7 +15,7 @@ use crate::catalog::{self, Compared, Purpose};
 use crate::context::Context;
 use crate::fanout::{Fanouts, Origin};
 use crate::message::Body;
-use crate::{Effect, Entry, Refusal};
+use crate::{Effect, MemberRecord, Refusal};
 
 /// Ticks to wait for one introducer.
 const ENROL_TICKS: u32 = 20;
@@ -36,12 +36,12 @@ pub(crate) struct Startup {
 
 enum Phase {
     New {
-        entry: Entry,
+        entry: MemberRecord,
         introducers: Vec<PeerId>,
     },
     /// The last of the introducers is being asked.
     Enrolling {
-        entry: Arc<Entry>,
+        entry: Arc<MemberRecord>,
         introducers: Vec<PeerId>,
     },
     Contacting(Contacting),
@@ -63,7 +63,7 @@ struct Round {
 }
 
 /// The introducer's side.
-pub(crate) fn consider_enrolment(context: &mut Context, from: PeerId, entry: Arc<Entry>) {
+pub(crate) fn consider_enrolment(context: &mut Context, from: PeerId, entry: Arc<MemberRecord>) {
     if entry.id != from || context.own_entry().is_none() {
         return;
     }
@@ -76,7 +76,7 @@ pub(crate) fn consider_enrolment(context: &mut Context, from: PeerId, entry: Arc
 }
 
 impl Startup {
-    pub(crate) fn new(entry: Entry, introducers: Vec<PeerId>) -> Self {
+    pub(crate) fn new(entry: MemberRecord, introducers: Vec<PeerId>) -> Self {
         Self { phase: Phase::New { entry, introducers }, ticks: 0 }
     }
 
@@ -91,12 +91,12 @@ impl Startup {
             return self.refuse(context, Refusal::Removed);
         }
         if !introducers.is_empty() {
-            let entry = Arc::new(Entry { version: 1, ..entry.clone() });
+            let entry = Arc::new(MemberRecord { version: 1, ..entry.clone() });
             return self.enrol(context, entry, introducers.iter().rev().copied().collect());
         }
         let stored =
             context.own_entry().map_or_else(|| entry.clone(), |stored| stored.sharing(entry.shared(), None));
-        context.revise_own_entry(Entry {
+        context.revise_own_entry(MemberRecord {
             name: entry.name.clone(),
             address: entry.address.clone(),
             ..stored
@@ -110,7 +110,7 @@ impl Startup {
         self.contact_more(context, fanouts, FIRST_CONTACTS);
     }
 
-    fn enrol(&mut self, context: &mut Context, entry: Arc<Entry>, introducers: Vec<PeerId>) {
+    fn enrol(&mut self, context: &mut Context, entry: Arc<MemberRecord>, introducers: Vec<PeerId>) {
         match introducers.last() {
             Some(introducer) => context.send(*introducer, Body::Enrol(Arc::clone(&entry))),
             None => return self.refuse(context, Refusal::NoIntroducer),
@@ -168,7 +168,7 @@ impl Startup {
         match &mut self.phase {
             // The newcomer counts as enrolled from here: with fewer entries it would not know what it lacks.
             Phase::Enrolling { entry, introducers } if introducers.last() == Some(&peer) => {
-                context.revise_own_entry(Entry::clone(entry));
+                context.revise_own_entry(MemberRecord::clone(entry));
                 context.emit(Effect::Enrolled);
                 self.proceed(context, fanouts, Some(peer));
             }

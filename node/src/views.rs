@@ -6,7 +6,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use trawl_model::PeerId;
 use trawl_replica::views::{Accounts, Offer, Prices, Profiles, Question, Upkeep};
-use trawl_sql::{Batch, CopyId, Projection, Role, Scan, Size, Workload};
+use trawl_sql::{Batch, Projection, ReplicaId, ReplicaSource, Scan, Size, Workload};
 
 use crate::context::Context;
 use crate::{Effect, JobId};
@@ -64,7 +64,7 @@ impl ViewTask {
             // It might not know of a table that the owner has.
             Self::Offer { .. } | Self::StandIn { .. } if !agrees => return None,
             Self::Offer { scan, owners } | Self::StandIn { scan, owners } => {
-                let roles: Vec<Role>;
+                let roles: Vec<ReplicaSource>;
                 (report.offers, roles) =
                     context.with_views(|views, world| views.offers(world, scan, owners)).into_iter().unzip();
                 if matches!(self, Self::StandIn { .. }) {
@@ -75,7 +75,7 @@ impl ViewTask {
             Self::Price(question) => {
                 let views = question.views.iter().take(Question::MAX_VIEWS).map(|view| &**view);
                 let scan = Arc::new(Projection::sizing(views));
-                work = Some(Effect::Scan { job, scan, budget, lot: crate::Lot::FIRST });
+                work = Some(Effect::Scan { job, scan, budget, lot: crate::Priority::FIRST });
             }
             Self::Profiles => {
                 report.profiles = Question::profiles_at(
@@ -120,7 +120,7 @@ fn accounts(context: &mut Context) -> Accounts {
             let matching = context
                 .estimate(owner, std::slice::from_ref(view.selection()))
                 .and_then(|estimate| estimate.matching);
-            accounts.copies.entry(CopyId { view: view.id, owner }).or_default().estimated_rows =
+            accounts.copies.entry(ReplicaId { view: view.id, owner }).or_default().estimated_rows =
                 matching.map(|matching| matching.rows);
         }
     }

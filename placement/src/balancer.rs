@@ -13,8 +13,8 @@ use crate::query_log::QueryLog;
 use crate::rumours::Rumours;
 use crate::scatter::{ROW_TIME, is_worth_a_look};
 use crate::{
-    Band, Class, Group, Host, Hosted, Levels, Message, Order, Policy, Rumour, Shelves, Tuning, migrate,
-    scatter,
+    Band, CellStore, Class, Group, Host, Hosted, Levels, LoadGossip, Message, MoveOrder, Policy, Tuning,
+    migrate, scatter,
 };
 
 /// Loads are measured, and moves are planned, once in this time.
@@ -32,13 +32,13 @@ const REPORTED_CELLS: usize = 128;
 /// One of a cell's several copies goes when it carries less than this share of its host's due.
 const CRUMB: f32 = 0.01;
 
-/// A round that needs other hosts' figures. [Hand them in](Balancer::on_figures).
+/// A round that needs other hosts' figures. [Hand them in](Balancer::on_loads).
 #[derive(Debug)]
-pub enum Errand {
+pub enum LoadRequest {
     /// Those of these light peers, for DDMD.
-    Canvass(Vec<PeerId>),
+    Peers(Vec<PeerId>),
     /// Those of all live peers, for DDMC and for declustering.
-    Census,
+    All,
 }
 
 pub struct Balancer {
@@ -147,12 +147,12 @@ impl Balancer {
     }
 
     /// For a ping.
-    pub fn rumour(&mut self, now: Time) -> Option<Rumour> {
+    pub fn gossip(&mut self, now: Time) -> Option<LoadGossip> {
         (self.tuning.policy == Policy::Ddmd)
             .then(|| self.rumours.tell(now, self.me, LEAST_TARGET, &mut self.random))?
     }
 
-    pub fn hear(&mut self, now: Time, rumour: &Rumour) {
+    pub fn hear(&mut self, now: Time, rumour: &LoadGossip) {
         self.rumours.receive(now, rumour);
     }
 
@@ -160,10 +160,10 @@ impl Balancer {
     pub fn tick(
         &mut self,
         now: Time,
-        shelves: &mut dyn Shelves,
+        shelves: &mut dyn CellStore,
         average: f32,
         controller: Option<usize>,
-    ) -> Option<Errand> {
+    ) -> Option<LoadRequest> {
         self.average = average;
         if self.taking.has_offers() {
             let (load, me, capacity) = (self.host(now, shelves).load, self.me, self.capacity);
@@ -188,7 +188,7 @@ impl Balancer {
     fn sides<'a>(
         &'a mut self,
         now: Time,
-        shelves: &'a mut dyn Shelves,
+        shelves: &'a mut dyn CellStore,
     ) -> (Desk<'a>, &'a mut Giving, &'a mut Taking) {
         (
             Desk {
@@ -203,7 +203,7 @@ impl Balancer {
         )
     }
 
-    fn measure(&mut self, now: Time, shelves: &mut dyn Shelves) {
+    fn measure(&mut self, now: Time, shelves: &mut dyn CellStore) {
         let (reads, queries) = (BTreeMap::from_iter(shelves.take_reads()), shelves.take_heavy_queries());
         let demand = shelves.take_demand();
         let Some(began) = self.measured.replace(now) else { return };
@@ -243,7 +243,7 @@ impl Balancer {
     }
 
     /// Brings what others are told of this peer up to date.
-    fn take_stock(&mut self, now: Time, shelves: &dyn Shelves) -> Host {
+    fn take_stock(&mut self, now: Time, shelves: &dyn CellStore) -> Host {
         let (host, band) = (self.host(now, shelves), self.band());
         let wait = |(cells, rate): (&[Group], f32)| {
             let alone = cells
@@ -259,7 +259,7 @@ impl Balancer {
         host
     }
 
-    pub fn host(&self, now: Time, shelves: &dyn Shelves) -> Host {
+    pub fn host(&self, now: Time, shelves: &dyn CellStore) -> Host {
         let (mut cells, mut variance) = (Vec::new(), 0.0);
         for (&group, &Account { meter, moves, is_shared, .. }) in &self.accounts {
             let Some(copy) = shelves.copy(group) else { continue };
@@ -285,14 +285,14 @@ impl Balancer {
         }
     }
 
-    fn choose_errand(&mut self, now: Time, host: &Host, controller: Option<usize>) -> Option<Errand> {
+    fn choose_errand(&mut self, now: Time, host: &Host, controller: Option<usize>) -> Option<LoadRequest> {
         let policy = self.tuning.policy;
         if let Some(peers) = controller.filter(|_| policy != Policy::None) {
             let is_crowded = now >= self.next_scatter && is_worth_a_look(self.network.crowding, peers);
             if is_crowded || (policy == Policy::Ddmc && self.network.highest > LEAST_TARGET) {
                 self.next_scatter =
                     if is_crowded { now + SCATTER_PAUSE.max(4 * self.pause) } else { self.next_scatter };
-                return Some(Errand::Census);
+                return Some(LoadRequest::All);
             }
         }
         let band = self.band();
@@ -316,26 +316,32 @@ impl Balancer {
         rooms.sort_by(|a, b| b.0.total_cmp(&a.0));
         let wanted = if is_heavy { MAX_OFFERS } else { 2 };
         let peers: Vec<PeerId> = rooms.into_iter().take(wanted).map(|(_, peer)| peer).collect();
-        (!peers.is_empty()).then_some(Errand::Canvass(peers))
+        (!peers.is_empty()).then_some(LoadRequest::Peers(peers))
     }
 
     /// The moves of a round that a user asks for, in which nobody rests. `hosts` are all live peers.
-    pub fn plan_on_request(&self, hosts: &[Host]) -> Vec<Order> {
+    pub fn plan_on_request(&self, hosts: &[Host]) -> Vec<MoveOrder> {
         let woken = hosts.iter().map(|host| Host { is_at_rest: false, ..host.clone() });
         self.plan(&Vec::from_iter(woken), true)
     }
 
-    fn plan(&self, hosts: &[Host], with_migration: bool) -> Vec<Order> {
+    fn plan(&self, hosts: &[Host], with_migration: bool) -> Vec<MoveOrder> {
         let band = Band::of(hosts, self.tuning);
         let orders = if with_migration { migrate(&mut hosts.to_vec(), band, None) } else { Vec::new() };
         if orders.is_empty() { scatter(hosts, band) } else { orders }
     }
 
-    pub fn on_figures(&mut self, now: Time, shelves: &mut dyn Shelves, errand: Errand, mut hosts: Vec<Host>) {
+    pub fn on_loads(
+        &mut self,
+        now: Time,
+        shelves: &mut dyn CellStore,
+        errand: LoadRequest,
+        mut hosts: Vec<Host>,
+    ) {
         hosts.retain(Host::is_sound);
         let orders = match errand {
-            Errand::Census => self.plan(&hosts, self.tuning.policy == Policy::Ddmc),
-            Errand::Canvass(peers) => {
+            LoadRequest::All => self.plan(&hosts, self.tuning.policy == Policy::Ddmc),
+            LoadRequest::Peers(peers) => {
                 peers.into_iter().for_each(|peer| self.rumours.forget(peer));
                 hosts.push(self.host(now, shelves));
                 let band = self.band();
@@ -352,7 +358,7 @@ impl Balancer {
     }
 
     /// Starts these moves, or has their sources do so.
-    pub fn carry_out(&mut self, now: Time, shelves: &mut dyn Shelves, orders: Vec<Order>) {
+    pub fn carry_out(&mut self, now: Time, shelves: &mut dyn CellStore, orders: Vec<MoveOrder>) {
         let (me, level) = (self.me, self.levels.highest);
         let (desk, giving, _) = &mut self.sides(now, shelves);
         for order in orders.into_iter().filter(|order| order.from != order.to) {
@@ -364,7 +370,7 @@ impl Balancer {
         }
     }
 
-    pub fn receive(&mut self, now: Time, shelves: &mut dyn Shelves, from: PeerId, Message(body): Message) {
+    pub fn receive(&mut self, now: Time, shelves: &mut dyn CellStore, from: PeerId, Message(body): Message) {
         let me = self.me;
         let (desk, giving, taking) = &mut self.sides(now, shelves);
         match body {

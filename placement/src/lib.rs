@@ -3,7 +3,7 @@
 //!
 //! Load is counted in reads of a hot cell, a second. A cell may have several hosts, each with a weight, and an asker
 //! picks one by those. A move shifts weight from one host to another. One mechanism carries out every move, and the
-//! policies only make [`Order`]s for it.
+//! policies only make [`MoveOrder`]s for it.
 //!
 //! # Calling contract
 //!
@@ -23,11 +23,11 @@ mod scatter;
 mod shelves;
 mod tuning;
 
-pub use balancer::{Balancer, Errand};
+pub use balancer::{Balancer, LoadRequest};
 pub use host::{Host, Hosted, Levels, Moved};
 pub use migrate::{Band, Class, migrate};
-pub use moves::{Cause, Message, Order, Share};
-pub use rumours::Rumour;
+pub use moves::{Cause, Message, MoveOrder, Share};
+pub use rumours::LoadGossip;
 pub use scatter::scatter;
-pub use shelves::{Copy, Group, Shelves};
+pub use shelves::{CellStore, Copy, Group};
 pub use tuning::{CAPACITY_OF_A_CORE, Policy, Tuning};

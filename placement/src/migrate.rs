@@ -5,7 +5,7 @@ use serde::Serialize;
 use trawl_model::PeerId;
 
 use crate::moves::{MAX_OFFERS, MAX_SHARES};
-use crate::{Cause, Host, Hosted, Order, Share, Tuning};
+use crate::{Cause, Host, Hosted, MoveOrder, Share, Tuning};
 
 /// Evening out levels below this would gain no time, and copy hot cells to every peer.
 pub(crate) const LEAST_TARGET: f32 = 0.25;
@@ -99,7 +99,7 @@ impl Band {
 }
 
 /// The orders that relieve the heavy hosts, or `only` one of them. `hosts` are left as they would be afterwards.
-pub fn migrate(hosts: &mut [Host], band: Band, only: Option<PeerId>) -> Vec<Order> {
+pub fn migrate(hosts: &mut [Host], band: Band, only: Option<PeerId>) -> Vec<MoveOrder> {
     let mut sources: Vec<usize> =
         (0..hosts.len()).filter(|at| only.is_none_or(|peer| peer == hosts[*at].peer)).collect();
     sources.sort_by(|a, b| hosts[*b].level().total_cmp(&hosts[*a].level()));
@@ -136,7 +136,7 @@ struct Deal<'a> {
 
 impl Deal<'_> {
     /// Whole cells if any fit, or else an exchange, or else part of a cell.
-    fn strike(mut self) -> Option<Order> {
+    fn strike(mut self) -> Option<MoveOrder> {
         let (mut shares, mut in_return) = (Vec::new(), None);
         // A cell that would fill its host alone has to be split in any case, and the small ones can then stay.
         let is_too_hot = self
@@ -165,7 +165,13 @@ impl Deal<'_> {
                 shares.push(self.hand_over(at, (!is_whole).then_some(part), Cause::Split));
             }
         }
-        Some(Order { from: self.from.peer, to: self.to.peer, ceiling: self.band.at(1.0), shares, in_return })
+        Some(MoveOrder {
+            from: self.from.peer,
+            to: self.to.peer,
+            ceiling: self.band.at(1.0),
+            shares,
+            in_return,
+        })
     }
 
     /// The cells that pass condition 1, the busiest first.

@@ -14,7 +14,7 @@ const PASSED_ON: usize = 6;
 
 /// Rides on a ping.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Rumour {
+pub struct LoadGossip {
     highest: Heard<u8>,
     lights: Vec<Heard<u8>>,
 }
@@ -72,7 +72,7 @@ impl Rumours {
         }
     }
 
-    pub(crate) fn receive(&mut self, now: Time, Rumour { highest, lights }: &Rumour) {
+    pub(crate) fn receive(&mut self, now: Time, LoadGossip { highest, lights }: &LoadGossip) {
         let dated = |heard: &Heard<u8>| {
             let left = LIFE.checked_sub(Duration::from_secs(heard.when.into()))?;
             [heard.level, heard.capacity]
@@ -85,13 +85,16 @@ impl Rumours {
     }
 
     /// `None` while no peer is known to be above `least`.
-    pub(crate) fn tell(&self, now: Time, me: PeerId, least: f32, random: &mut Random) -> Option<Rumour> {
+    pub(crate) fn tell(&self, now: Time, me: PeerId, least: f32, random: &mut Random) -> Option<LoadGossip> {
         // Rounded up, so that a rumour that goes round in circles still dies.
         let aged =
             |heard: &Heard<Time>| heard.dated((LIFE.as_secs() + 1 - heard.when.since(now).as_secs()) as u8);
         let highest = aged(self.highest.as_ref().filter(|highest| highest.level > least)?);
         let others = self.lights.values().filter(|light| light.peer != me).sample(random, PASSED_ON);
-        Some(Rumour { highest, lights: self.lights.get(&me).into_iter().chain(others).map(aged).collect() })
+        Some(LoadGossip {
+            highest,
+            lights: self.lights.get(&me).into_iter().chain(others).map(aged).collect(),
+        })
     }
 
     pub(crate) fn highest(&self) -> f32 {

@@ -7,7 +7,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use crate::decluster::{Problem, Query, adapt};
 use crate::moves::MAX_SHARES;
-use crate::{Band, Cause, Group, Host, Hosted, Order, Share};
+use crate::{Band, Cause, Group, Host, Hosted, MoveOrder, Share};
 
 /// About what it takes to load one tuple entry into SQLite and run a statement over it.
 pub(crate) const ROW_TIME: f32 = 1.0;
@@ -39,7 +39,7 @@ struct Workload {
 }
 
 /// `hosts` are all live hosts.
-pub fn scatter(hosts: &[Host], band: Band) -> Vec<Order> {
+pub fn scatter(hosts: &[Host], band: Band) -> Vec<MoveOrder> {
     let workload = Workload::of(hosts);
     if workload.queries.is_empty() || hosts.iter().any(|host| band.is_heavy(host)) {
         return Vec::new();
@@ -56,7 +56,13 @@ pub fn scatter(hosts: &[Host], band: Band) -> Vec<Order> {
     }
     let order = |((from, to), mut shares): ((usize, usize), Vec<Share>)| {
         shares.truncate(MAX_SHARES);
-        Order { from: hosts[from].peer, to: hosts[to].peer, ceiling: band.at(1.0), shares, in_return: None }
+        MoveOrder {
+            from: hosts[from].peer,
+            to: hosts[to].peer,
+            ceiling: band.at(1.0),
+            shares,
+            in_return: None,
+        }
     };
     deals.into_iter().map(order).collect()
 }

@@ -18,7 +18,7 @@ pub struct Copy {
     pub rows: u32,
 }
 
-pub trait Shelves {
+pub trait CellStore {
     /// The reads that this peer's own queries have asked of any host since the last call.
     fn take_demand(&mut self) -> u32;
 

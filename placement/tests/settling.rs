@@ -6,7 +6,7 @@ use std::time::Duration;
 use rand::seq::IndexedRandom;
 use rand::{RngExt, SeedableRng};
 use trawl_model::{PeerId, Random, Time};
-use trawl_placement::{Balancer, Copy, Errand, Group, Levels, Policy, Shelves, Tuning};
+use trawl_placement::{Balancer, CellStore, Copy, Group, Levels, LoadRequest, Policy, Tuning};
 
 const POWERS: [f32; 6] = [1.0, 5.0, 2.0, 2.0, 2.0, 2.0];
 const CELLS: usize = 256;
@@ -30,7 +30,7 @@ struct Shelf {
     reads: BTreeMap<Group, u32>,
 }
 
-impl Shelves for Shelf {
+impl CellStore for Shelf {
     fn take_demand(&mut self) -> u32 {
         0
     }
@@ -160,15 +160,15 @@ impl Network {
         let (balancer, shelf) = &mut self.peers[peer];
         if let Some(errand) = balancer.tick(now, shelf, self.setup.load, (peer == 0).then_some(all.len())) {
             let asked = match &errand {
-                Errand::Canvass(peers) => peers.iter().map(|peer| peer.0 as usize).collect(),
-                Errand::Census => all.clone(),
+                LoadRequest::Peers(peers) => peers.iter().map(|peer| peer.0 as usize).collect(),
+                LoadRequest::All => all.clone(),
             };
             let hosts = asked.into_iter().map(|at| self.peers[at].0.host(now, &self.peers[at].1)).collect();
             let (balancer, shelf) = &mut self.peers[peer];
-            balancer.on_figures(now, shelf, errand, hosts);
+            balancer.on_loads(now, shelf, errand, hosts);
         }
         for &neighbour in all.sample(&mut self.random, PINGS_A_SECOND) {
-            if let Some(rumour) = self.peers[peer].0.rumour(now) {
+            if let Some(rumour) = self.peers[peer].0.gossip(now) {
                 self.peers[neighbour].0.hear(now, &rumour);
             }
         }

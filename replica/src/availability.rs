@@ -21,7 +21,7 @@ pub(crate) struct Availability(Vec<(WallTime, WallTime)>);
 
 /// What an offline owner's past says about its return.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Outlook {
+pub struct ReturnForecast {
     /// Half of its comparable absences were over within this time.
     pub back_in: Duration,
     /// The share of them that were over within an hour, a day and a week.
@@ -59,7 +59,7 @@ impl Availability {
     ///
     /// The precedents are its absences at this time of the week, or else of the day, or else any that
     /// lasted this long. All times are on the owner's clock, so clocks need not agree.
-    pub(crate) fn outlook(&self, away: Duration) -> Option<Outlook> {
+    pub(crate) fn outlook(&self, away: Duration) -> Option<ReturnForecast> {
         let now = self.0.last()?.1 + away;
         let absences = || self.0.windows(2).map(|pair| (pair[0].1, pair[1].0));
         // An absence longer than any before it is not the usual one, whatever the time of day.
@@ -84,7 +84,7 @@ impl Availability {
         let mut waits = weekly.or_else(daily).or_else(as_long)?;
         waits.sort();
         let chance = |horizon| waits.partition_point(|wait| *wait <= horizon) as f32 / waits.len() as f32;
-        Some(Outlook { back_in: waits[waits.len() / 2], chances: [HOUR, DAY, WEEK].map(chance) })
+        Some(ReturnForecast { back_in: waits[waits.len() / 2], chances: [HOUR, DAY, WEEK].map(chance) })
     }
 }
 
@@ -104,7 +104,7 @@ mod tests {
     #[test]
     fn a_nightly_absence_ends_in_the_morning() {
         let outlook = office(0..5).outlook(HOUR * 3).unwrap();
-        assert_eq!(outlook, Outlook { back_in: HOUR * 11, chances: [0.0, 1.0, 1.0] });
+        assert_eq!(outlook, ReturnForecast { back_in: HOUR * 11, chances: [0.0, 1.0, 1.0] });
     }
 
     #[test]
@@ -112,7 +112,7 @@ mod tests {
         let until_friday = office((0..19).filter(|day| day % 7 < 5));
         assert_eq!(
             until_friday.outlook(HOUR * 3).unwrap(),
-            Outlook { back_in: HOUR * 59, chances: [0.0, 0.0, 1.0] }
+            ReturnForecast { back_in: HOUR * 59, chances: [0.0, 0.0, 1.0] }
         );
     }
 

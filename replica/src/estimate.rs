@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use trawl_model::{Table, ValueRef};
 use trawl_sql::{Histogram, PEER_COLUMN, ROW_ID_NAMES, Selection};
 
-use crate::{Metadata, Outlook};
+use crate::{Metadata, ReturnForecast};
 
 /// A manager's word on an owner that is missing from an answer.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -15,7 +15,7 @@ pub struct Estimate {
     pub matching: Option<Matching>,
     /// Since it was last known to be online.
     pub away: Duration,
-    pub outlook: Option<Outlook>,
+    pub outlook: Option<ReturnForecast>,
 }
 
 /// About how many rows match a query's filters.

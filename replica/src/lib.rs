@@ -19,9 +19,9 @@ mod replicas;
 mod updates;
 pub mod views;
 
-pub use availability::Outlook;
+pub use availability::ReturnForecast;
 pub use estimate::{Estimate, Matching};
-pub use liveness::{Attendance, Liveness, Roster};
-pub use metadata::{Deposit, Metadata, Policy, Record};
+pub use liveness::{AbsenceBitmap, Liveness, MemberRing};
+pub use metadata::{HintedResult, Metadata, MetadataRecord, ReplicationConfig};
 pub use replicas::{Change, Message, Replicas};
 pub use updates::{BIN_SECONDS, BINS_PER_WEEK};

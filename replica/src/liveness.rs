@@ -16,7 +16,7 @@ const RETURN_GRACE: Duration = Duration::from_secs(4);
 /// The enrolled owners in the order of their ids, read as a ring. It does not depend on the overlay, so
 /// repairs there never move metadata.
 #[derive(Clone, Debug, Default)]
-pub struct Roster {
+pub struct MemberRing {
     owners: Arc<[PeerId]>,
     digest: u64,
 }
@@ -24,24 +24,24 @@ pub struct Roster {
 /// Who was absent from a roll call: one bit for each owner, which means something only to a peer with
 /// the same roster.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct Attendance {
-    roster: u64,
+pub struct AbsenceBitmap {
+    ring: u64,
     absent: Arc<[u64]>,
 }
 
 /// What one peer knows of who is offline.
 #[derive(Default)]
 pub struct Liveness {
-    roster: Roster,
+    ring: MemberRing,
     /// With the roster that it was taken on.
-    attendance: (Attendance, Roster),
+    attendance: (AbsenceBitmap, MemberRing),
     current_until: Time,
     /// Owners that have announced their return, and when.
     returned: BTreeMap<PeerId, Time>,
     generation: u64,
 }
 
-impl Roster {
+impl MemberRing {
     pub fn new(owners: impl IntoIterator<Item = PeerId>) -> Self {
         let mut owners: Vec<PeerId> = owners.into_iter().collect();
         owners.sort();
@@ -74,9 +74,9 @@ impl Roster {
     }
 }
 
-impl Attendance {
-    fn is_absent(&self, roster: &Roster, owner: PeerId) -> bool {
-        !self.absent.is_empty() && roster.owners.binary_search(&owner).is_ok_and(|at| self.is_absent_at(at))
+impl AbsenceBitmap {
+    fn is_absent(&self, ring: &MemberRing, owner: PeerId) -> bool {
+        !self.absent.is_empty() && ring.owners.binary_search(&owner).is_ok_and(|at| self.is_absent_at(at))
     }
 
     fn is_absent_at(&self, at: usize) -> bool {
@@ -85,47 +85,47 @@ impl Attendance {
 }
 
 impl Liveness {
-    pub fn roster(&self) -> &Roster {
-        &self.roster
+    pub fn ring(&self) -> &MemberRing {
+        &self.ring
     }
 
-    pub fn set_roster(&mut self, roster: Roster) {
-        self.generation += u64::from(roster.digest != self.roster.digest);
-        self.roster = roster;
+    pub fn set_ring(&mut self, ring: MemberRing) {
+        self.generation += u64::from(ring.digest != self.ring.digest);
+        self.ring = ring;
     }
 
     /// The attendance in which just these owners are absent.
-    pub fn attendance(&self, absent: &BTreeSet<PeerId>) -> Attendance {
+    pub fn absence_bitmap(&self, absent: &BTreeSet<PeerId>) -> AbsenceBitmap {
         let mut words = Vec::new();
-        for at in absent.iter().filter_map(|owner| self.roster.owners.binary_search(owner).ok()) {
+        for at in absent.iter().filter_map(|owner| self.ring.owners.binary_search(owner).ok()) {
             words.resize(at / 64 + 1, 0);
             words[at / 64] |= 1 << (at % 64);
         }
-        Attendance { roster: self.roster.digest, absent: words.into() }
+        AbsenceBitmap { ring: self.ring.digest, absent: words.into() }
     }
 
     /// Whether `owner` is absent in it, or `None` if it was taken on another roster.
-    pub fn read(&self, attendance: &Attendance, owner: PeerId) -> Option<bool> {
-        (attendance.roster == self.roster.digest).then(|| attendance.is_absent(&self.roster, owner))
+    pub fn read(&self, attendance: &AbsenceBitmap, owner: PeerId) -> Option<bool> {
+        (attendance.ring == self.ring.digest).then(|| attendance.is_absent(&self.ring, owner))
     }
 
     /// Who is absent in it, or `None` if it was taken on another roster.
-    pub fn absent_from(&self, attendance: &Attendance) -> Option<Vec<PeerId>> {
-        let absent = self.roster.owners.iter().enumerate().filter(|(at, _)| attendance.is_absent_at(*at));
-        (attendance.roster == self.roster.digest).then(|| absent.map(|(_, owner)| *owner).collect())
+    pub fn absent_from(&self, attendance: &AbsenceBitmap) -> Option<Vec<PeerId>> {
+        let absent = self.ring.owners.iter().enumerate().filter(|(at, _)| attendance.is_absent_at(*at));
+        (attendance.ring == self.ring.digest).then(|| absent.map(|(_, owner)| *owner).collect())
     }
 
     /// What this peer knows, for one that has just started, and how old that is.
-    pub fn briefing(&self, now: Time) -> Option<(Attendance, Duration)> {
+    pub fn snapshot(&self, now: Time) -> Option<(AbsenceBitmap, Duration)> {
         let age = SHELF_LIFE.saturating_sub(self.current_until.since(now));
-        self.is_current(now).then(|| (self.attendance(&self.offline().collect()), age))
+        self.is_current(now).then(|| (self.absence_bitmap(&self.offline().collect()), age))
     }
 
     /// `attendance` must be readable, and was learned `age` ago.
-    pub fn adopt(&mut self, attendance: Attendance, now: Time, age: Duration) {
+    pub fn adopt(&mut self, attendance: AbsenceBitmap, now: Time, age: Duration) {
         let expired = self.returned.extract_if(.., |_, when| now.since(*when) >= RETURN_GRACE).count();
         self.generation += u64::from(attendance != self.attendance.0 || expired > 0);
-        self.attendance = (attendance, self.roster.clone());
+        self.attendance = (attendance, self.ring.clone());
         self.current_until = now + SHELF_LIFE.saturating_sub(age);
     }
 
@@ -145,39 +145,39 @@ impl Liveness {
     }
 
     pub fn offline(&self) -> impl Iterator<Item = PeerId> {
-        (0..self.roster.owners.len()).filter(|at| self.is_offline_at(*at)).map(|at| self.roster.owners[at])
+        (0..self.ring.owners.len()).filter(|at| self.is_offline_at(*at)).map(|at| self.ring.owners[at])
     }
 
     /// Saves searching for the owner while the attendance is on today's roster, as it nearly always is.
     fn is_offline_at(&self, at: usize) -> bool {
         let (attendance, _) = &self.attendance;
-        (attendance.roster != self.roster.digest || attendance.is_absent_at(at))
-            && self.is_offline(self.roster.owners[at])
+        (attendance.ring != self.ring.digest || attendance.is_absent_at(at))
+            && self.is_offline(self.ring.owners[at])
     }
 
     /// The live owners after `owner`. The first few are its replica set, and the very first its manager.
     pub fn ranked_after(&self, owner: PeerId) -> impl Iterator<Item = PeerId> {
-        self.roster.places_after(owner).filter(|at| !self.is_offline_at(*at)).map(|at| self.roster.owners[at])
+        self.ring.places_after(owner).filter(|at| !self.is_offline_at(*at)).map(|at| self.ring.owners[at])
     }
 
     /// How many places from `me` the ring runs, in either direction, between `from` and `to`.
     pub(crate) fn reach(&self, me: PeerId, from: PeerId, to: PeerId) -> usize {
-        let count = self.roster.owners.len().max(1);
+        let count = self.ring.owners.len().max(1);
         let [me, from, to] =
-            [me, from, to].map(|peer| self.roster.owners.partition_point(|other| *other < peer));
+            [me, from, to].map(|peer| self.ring.owners.partition_point(|other| *other < peer));
         let (behind, length) = ((me + count - from) % count, (to + count - from) % count);
         behind.max(length.saturating_sub(behind))
     }
 
     /// Differs if the roster does, or who is offline within so many places of `me`.
     pub(crate) fn surroundings(&self, me: PeerId, reach: usize) -> u64 {
-        let count = self.roster.owners.len();
-        let first = self.roster.owners.partition_point(|other| *other < me) + count - reach.min(count);
+        let count = self.ring.owners.len();
+        let first = self.ring.owners.partition_point(|other| *other < me) + count - reach.min(count);
         let offline = (first..)
             .take(count.min(2 * reach.min(count) + 1))
             .map(|at| at % count)
             .filter(|at| self.is_offline_at(*at));
-        offline.fold(self.roster.digest, |digest, at| scramble(digest ^ at as u64))
+        offline.fold(self.ring.digest, |digest, at| scramble(digest ^ at as u64))
     }
 
     /// Grows whenever the roster or the set of offline owners changes.

@@ -20,14 +20,14 @@ const PAGE_BYTES: usize = 1 << 20;
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Metadata {
     version: u64,
-    parts: BTreeMap<Key, Record>,
+    parts: BTreeMap<Key, MetadataRecord>,
     /// Also among the parts. It is wanted for every copy whenever an owner comes or goes.
-    policy: Policy,
+    policy: ReplicationConfig,
 }
 
 /// One part. It is `None` once it has been removed.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Record {
+pub struct MetadataRecord {
     pub(crate) key: Key,
     pub(crate) version: u64,
     pub(crate) part: Option<Arc<Part>>,
@@ -47,18 +47,18 @@ pub(crate) enum Key {
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) enum Part {
-    Policy(Policy),
+    Policy(ReplicationConfig),
     Availability(Availability),
     Rows(u64),
     Histogram(Histogram),
     Updates(Day),
     Workload(Workload),
-    Deposit(Deposit),
+    Deposit(HintedResult),
 }
 
 /// What an owner has chosen for itself.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Policy {
+pub struct ReplicationConfig {
     /// The size of its replica set.
     pub replicas: u8,
     /// What it may send to keep copies current, in bytes a second.
@@ -67,19 +67,19 @@ pub struct Policy {
 
 /// An owner's result for a query that waits, left with its replica set for the asker to collect.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Deposit {
+pub struct HintedResult {
     /// The asker, and its number for the query.
     pub query: (PeerId, u64),
     pub batches: Vec<Batch>,
 }
 
-impl Default for Policy {
+impl Default for ReplicationConfig {
     fn default() -> Self {
         Self { replicas: 8, bandwidth_cap: 128 * 1024 }
     }
 }
 
-impl Record {
+impl MetadataRecord {
     /// Tells the parts of one owner apart, for storing them.
     pub fn key(&self) -> impl Serialize {
         &self.key
@@ -108,7 +108,7 @@ impl Key {
 
 impl Metadata {
     /// Takes in the records that are newer than this copy, and returns those.
-    pub fn apply(&mut self, mut records: Vec<Record>) -> Vec<Record> {
+    pub fn apply(&mut self, mut records: Vec<MetadataRecord>) -> Vec<MetadataRecord> {
         records.retain(|record| record.version > self.version);
         records.sort_by_key(|record| record.version);
         self.version = records.last().map_or(self.version, |record| record.version);
@@ -124,18 +124,19 @@ impl Metadata {
     }
 
     /// The first page of what a copy at `version` lacks.
-    pub(crate) fn since(&self, version: u64) -> Vec<Record> {
-        let mut newer: Vec<&Record> = self.parts.values().filter(|record| record.version > version).collect();
+    pub(crate) fn since(&self, version: u64) -> Vec<MetadataRecord> {
+        let mut newer: Vec<&MetadataRecord> =
+            self.parts.values().filter(|record| record.version > version).collect();
         newer.sort_by_key(|record| record.version);
         let mut size = 0;
-        let fits = |record: &&Record| {
+        let fits = |record: &&MetadataRecord| {
             size += record.size();
             size - record.size() < PAGE_BYTES
         };
         newer.into_iter().take_while(fits).cloned().collect()
     }
 
-    pub(crate) fn records(&self) -> impl Iterator<Item = &Record> {
+    pub(crate) fn records(&self) -> impl Iterator<Item = &MetadataRecord> {
         self.parts.values()
     }
 
@@ -143,7 +144,7 @@ impl Metadata {
         self.parts.get(key)?.part.as_deref()
     }
 
-    pub fn policy(&self) -> Policy {
+    pub fn policy(&self) -> ReplicationConfig {
         self.policy
     }
 
@@ -206,7 +207,7 @@ impl Metadata {
         if let Part::Workload(workload) = self.part(&Key::Workload)? { Some(workload) } else { None }
     }
 
-    pub fn deposits(&self) -> impl Iterator<Item = &Deposit> {
+    pub fn hints(&self) -> impl Iterator<Item = &HintedResult> {
         let parts = self.parts.range(Key::Deposit(0)..).filter_map(|(_, record)| record.part.as_deref());
         parts.filter_map(|part| if let Part::Deposit(deposit) = part { Some(deposit) } else { None })
     }

@@ -5,10 +5,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use trawl_model::WallTime;
-use trawl_sql::{Survey, Workload};
+use trawl_sql::{TableStats, Workload};
 
 use crate::availability::Availability;
-use crate::metadata::{Deposit, Key, Metadata, Part, Policy, Record};
+use crate::metadata::{HintedResult, Key, Metadata, MetadataRecord, Part, ReplicationConfig};
 use crate::updates::Day;
 
 const TICK_SECONDS: u64 = 5;
@@ -32,7 +32,7 @@ pub(crate) struct Recorder {
     /// It is sent along with the availability.
     pub(crate) workload: Workload,
     /// For each table, its rows changed since its histograms were made, and newer ones held back.
-    drift: BTreeMap<String, (u64, Option<Survey>)>,
+    drift: BTreeMap<String, (u64, Option<TableStats>)>,
     credit: i64,
     credited: WallTime,
 }
@@ -51,12 +51,12 @@ impl Recorder {
     }
 
     /// Stamps the edits that change something.
-    pub(crate) fn stamp(&self, own: &Metadata, edits: Vec<Edit>) -> Vec<Record> {
+    pub(crate) fn stamp(&self, own: &Metadata, edits: Vec<Edit>) -> Vec<MetadataRecord> {
         let changing = edits.into_iter().filter(|(key, part)| own.part(key) != part.as_ref());
         let versions = own.version().max(self.floor).saturating_add(1)..=u64::MAX;
         changing
             .zip(versions)
-            .map(|((key, part), version)| Record { key, version, part: part.map(Arc::new) })
+            .map(|((key, part), version)| MetadataRecord { key, version, part: part.map(Arc::new) })
             .collect()
     }
 
@@ -65,7 +65,7 @@ impl Recorder {
     }
 
     pub(crate) fn tick(&mut self, own: &Metadata, now: WallTime, is_in_touch: bool) -> Vec<Edit> {
-        let Policy { replicas, bandwidth_cap } = own.policy();
+        let ReplicationConfig { replicas, bandwidth_cap } = own.policy();
         let earned = now.since(self.credited).as_secs().saturating_mul(bandwidth_cap / CAP_DIVISOR);
         (self.credit, self.credited) = (self.credit.saturating_add_unsigned(earned).min(BURST_BYTES), now);
         let mut edits = self.release_histograms(replicas);
@@ -85,7 +85,7 @@ impl Recorder {
     }
 
     /// `surveys` has every shared table.
-    pub(crate) fn surveyed(&mut self, own: &Metadata, now: WallTime, surveys: Vec<Survey>) -> Vec<Edit> {
+    pub(crate) fn analyzed(&mut self, own: &Metadata, now: WallTime, surveys: Vec<TableStats>) -> Vec<Edit> {
         let is_current = |key: &Key| {
             let survey =
                 key.table().map(|table| surveys.iter().find(|s| s.table.eq_ignore_ascii_case(table)));
@@ -136,7 +136,7 @@ impl Recorder {
     }
 }
 
-fn histogram_edits(Survey { table, histograms, .. }: Survey) -> impl Iterator<Item = Edit> {
+fn histogram_edits(TableStats { table, histograms, .. }: TableStats) -> impl Iterator<Item = Edit> {
     let table = table.to_ascii_lowercase();
     histograms.into_iter().map(move |(column, h)| {
         (Key::Histogram(table.clone(), column.to_ascii_lowercase()), Some(Part::Histogram(h)))
@@ -144,7 +144,7 @@ fn histogram_edits(Survey { table, histograms, .. }: Survey) -> impl Iterator<It
 }
 
 /// Slots are reused, so that removed deposits do not pile up. With none free, nothing is deposited.
-pub(crate) fn place(own: &Metadata, deposit: Deposit) -> Option<Edit> {
+pub(crate) fn place(own: &Metadata, deposit: HintedResult) -> Option<Edit> {
     let free = (0..MAX_DEPOSITS).map(Key::Deposit).find(|key| own.part(key).is_none())?;
     Some((free, Some(Part::Deposit(deposit))))
 }

@@ -8,9 +8,9 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use trawl_model::{PeerId, WallTime};
-use trawl_sql::{Scan, Survey, Workload};
+use trawl_sql::{Scan, TableStats, Workload};
 
-use crate::metadata::{Deposit, Key, Part, Policy, Record};
+use crate::metadata::{HintedResult, Key, MetadataRecord, Part, ReplicationConfig};
 use crate::recorder::{self, Edit, Recorder};
 use crate::{Estimate, Liveness, Matching, Metadata};
 
@@ -30,7 +30,7 @@ enum Body {
     Update {
         owner: PeerId,
         since: u64,
-        records: Vec<Record>,
+        records: Vec<MetadataRecord>,
         away: Duration,
     },
     Have {
@@ -42,7 +42,7 @@ enum Body {
 /// To be made durable before any message is sent.
 #[derive(Debug)]
 pub enum Change {
-    Keep { owner: PeerId, seen: WallTime, records: Vec<Record> },
+    Keep { owner: PeerId, seen: WallTime, records: Vec<MetadataRecord> },
     Drop(PeerId),
 }
 
@@ -87,7 +87,7 @@ impl Replicas {
     pub fn new(
         me: PeerId,
         incarnation: u32,
-        policy: Policy,
+        policy: ReplicationConfig,
         stored: impl IntoIterator<Item = (PeerId, WallTime, Metadata)>,
     ) -> Self {
         let copy = |(owner, seen, metadata)| (owner, Holding { metadata, seen, ..Holding::default() });
@@ -157,8 +157,8 @@ impl Replicas {
     }
 
     /// `surveys` has every shared table.
-    pub fn surveyed(&mut self, now: WallTime, surveys: Vec<Survey>) {
-        self.edit(|recorder, own| recorder.surveyed(own, now, surveys));
+    pub fn analyzed(&mut self, now: WallTime, surveys: Vec<TableStats>) {
+        self.edit(|recorder, own| recorder.analyzed(own, now, surveys));
     }
 
     /// A client of this peer's has asked it.
@@ -181,13 +181,12 @@ impl Replicas {
         self.store_last_seen();
     }
 
-    pub fn deposit(&mut self, deposit: Deposit) {
+    pub fn add_hint(&mut self, deposit: HintedResult) {
         self.edit(|_, own| recorder::place(own, deposit).into_iter().collect());
     }
 
-    pub fn retain_deposits(&mut self, is_wanted: impl Fn(&Deposit) -> bool) {
-        let is_unwanted =
-            |record: &&Record| matches!(record.part.as_deref(), Some(Part::Deposit(d)) if !is_wanted(d));
+    pub fn retain_hints(&mut self, is_wanted: impl Fn(&HintedResult) -> bool) {
+        let is_unwanted = |record: &&MetadataRecord| matches!(record.part.as_deref(), Some(Part::Deposit(d)) if !is_wanted(d));
         self.edit(|_, own| {
             own.records().filter(is_unwanted).map(|record| (record.key.clone(), None)).collect()
         });
@@ -209,7 +208,7 @@ impl Replicas {
     }
 
     /// A roll call has just been adopted, so those present in it were online a moment ago.
-    pub fn note_attendance(&mut self, liveness: &Liveness) {
+    pub fn note_liveness(&mut self, liveness: &Liveness) {
         self.copies
             .iter_mut()
             .filter(|(owner, _)| !liveness.is_offline(**owner))
@@ -274,7 +273,7 @@ impl Replicas {
                 self.changes.push(Change::Keep { owner, seen: copy.seen, records: Vec::new() });
             }
             copy.surplus = match is_own || is_offline || set.contains(&self.me) {
-                _ if !is_own && !liveness.roster().contains(owner) => Some(SURPLUS_TICKS),
+                _ if !is_own && !liveness.ring().contains(owner) => Some(SURPLUS_TICKS),
                 true => None,
                 false => copy.surplus.or(Some(0)),
             };
@@ -292,13 +291,20 @@ impl Replicas {
         self.has_work = true;
         match body {
             // If the owner is not known here yet, the sender will try again.
-            Body::Update { owner, .. } if owner == self.me || !liveness.roster().contains(owner) => {}
+            Body::Update { owner, .. } if owner == self.me || !liveness.ring().contains(owner) => {}
             Body::Update { owner, since, records, away } => self.on_update(from, owner, since, records, away),
             Body::Have { owner, version } => self.on_have(from, owner, version),
         }
     }
 
-    fn on_update(&mut self, from: PeerId, owner: PeerId, since: u64, records: Vec<Record>, away: Duration) {
+    fn on_update(
+        &mut self,
+        from: PeerId,
+        owner: PeerId,
+        since: u64,
+        records: Vec<MetadataRecord>,
+        away: Duration,
+    ) {
         let version = |replicas: &Self| replicas.metadata(owner).map_or(0, Metadata::version);
         if since <= version(self) && !records.is_empty() {
             let copy = self.copies.entry(owner).or_default();
@@ -315,7 +321,8 @@ impl Replicas {
         if owner == self.me && version > metadata.version() {
             // This peer's folder was restored from a backup. Everything is said again, above that version.
             let restamped = metadata.records().zip(version.saturating_add(1)..=u64::MAX);
-            let records = restamped.map(|(record, version)| Record { version, ..record.clone() }).collect();
+            let records =
+                restamped.map(|(record, version)| MetadataRecord { version, ..record.clone() }).collect();
             self.changes.push(Change::Keep { owner, seen: self.now, records: metadata.apply(records) });
         }
         let Some(member) = members.iter_mut().find(|member| member.peer == from) else { return };

@@ -30,7 +30,7 @@ const DISTRIBUTION_BYTES: usize = 1200;
 
 /// Rides on a ping.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Sample {
+pub struct GossipSample {
     means: Means,
     distributions: Vec<Arc<Clusters>>,
 }
@@ -89,17 +89,17 @@ impl Sampler {
         self.distributions.get(&subject).map(Distribution::rates).unwrap_or_default()
     }
 
-    pub fn sample_for(&mut self, neighbour: PeerId) -> Sample {
+    pub fn sample_for(&mut self, neighbour: PeerId) -> GossipSample {
         let (mut room, mut subjects) = (DISTRIBUTION_BYTES, Vec::from_iter(self.distributions.values_mut()));
         self.turn = (self.turn + 1) % subjects.len().max(1);
         subjects.rotate_left(self.turn);
         let news = subjects
             .into_iter()
             .filter_map(|subject| subject.news_for(neighbour, room).inspect(|news| room -= news.size()));
-        Sample { distributions: news.collect(), means: self.averaging.sample_for(neighbour) }
+        GossipSample { distributions: news.collect(), means: self.averaging.sample_for(neighbour) }
     }
 
-    pub fn receive(&mut self, now: Time, neighbour: PeerId, sample: Sample) {
+    pub fn receive(&mut self, now: Time, neighbour: PeerId, sample: GossipSample) {
         self.averaging.receive(neighbour, sample.means);
         for clusters in sample.distributions.iter().take(self.distributions.len()) {
             self.distributions.entry(clusters.subject).and_modify(|known| known.receive(now, clusters));

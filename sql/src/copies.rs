@@ -7,20 +7,20 @@ use trawl_model::{Affinity, Column, Rows, Table, ValueRef};
 use crate::engine::Scratch;
 use crate::groups::State;
 use crate::scan::{Combine, Fragment, Method};
-use crate::{Batch, Budget, Error, PEER_COLUMN, Scan, Spool, Tuples};
+use crate::{Batch, Deadline, Error, PEER_COLUMN, Scan, Spool, Tuples};
 
 /// Some columns of some rows of one table. The first column is the key.
 #[derive(Debug)]
-pub struct Copies {
+pub struct IndexTuples {
     pub table: Table,
     /// Each with the name of its owner.
     pub rows: Vec<(String, Arc<Tuples>)>,
 }
 
-impl Copies {
+impl IndexTuples {
     /// Gives what the owners of these rows would give together. The scan must be
     /// [covered](Scan::is_covered_by) by the table.
-    pub fn scan(&self, scan: &Scan, budget: &Budget) -> Result<Spool, Error> {
+    pub fn scan(&self, scan: &Scan, budget: &Deadline) -> Result<Spool, Error> {
         if let Some(batches) = self.add_up(scan, usize::MAX) {
             return Spool::of(&batches);
         }

@@ -101,7 +101,7 @@ mod tests {
     use trawl_model::{Affinity, Column, Table};
 
     use super::*;
-    use crate::{Budget, Params, Query};
+    use crate::{Deadline, Params, Query};
 
     #[test]
     fn an_error_is_placed_and_the_nearest_name_is_offered() {
@@ -118,7 +118,7 @@ mod tests {
             ("SELECT city FROM orders WHERE city = 'x", "'x", None),
             ("SELECT city FROM", "", None),
         ] {
-            let budget = Budget::new(std::time::Duration::MAX);
+            let budget = Deadline::new(std::time::Duration::MAX);
             let error = Query::prepare(sql, &Params::default(), &schema, &budget).err().unwrap().to_string();
             let Diagnosis { offset, nearest } = diagnose(sql, &error, &schema);
             assert_eq!((offset.map(|at| &sql[at..]), nearest.as_deref()), (Some(rest), meant), "{error}");

@@ -10,7 +10,7 @@ use trawl_model::{Collation, Row, Rows, Value, ValueRef};
 
 use crate::limits::GROUP_BYTES;
 use crate::sum::Sum;
-use crate::{Budget, Error, Spool};
+use crate::{Deadline, Error, Spool};
 
 /// What a group takes in the table, beside its key and its states.
 const ENTRY_BYTES: usize = 48;
@@ -270,7 +270,7 @@ fn size(value: ValueRef<'_>) -> usize {
 pub(crate) fn merge_all(
     batches: impl Iterator<Item = Result<Rows, Error>>,
     slots: &[Slot],
-    budget: &Budget,
+    budget: &Deadline,
     is_kept: impl Fn(usize) -> bool,
 ) -> Result<Spool, Error> {
     let (mut groups, mut merged) = (Groups::new(slots), Spool::default());

@@ -31,12 +31,12 @@ mod text;
 mod tuples;
 mod view;
 
-pub use copies::Copies;
-pub use cube::{Job, Partitions};
+pub use copies::IndexTuples;
+pub use cube::{CubePartition, Partitions};
 pub use diagnosis::{Diagnosis, diagnose, nearest};
 pub use engine::{
-    Budget, Database, Export, Exported, Load, Role, ShareChange, Store, Surveyor, Version, Written,
-    configure_process, from_sqlite,
+    Analyzer, DataVersion, Database, Deadline, Export, Exported, Load, ReplicaSource, ShareChange, Store,
+    Written, configure_process, from_sqlite,
 };
 pub use error::Error;
 pub use filter::Selection;
@@ -47,9 +47,10 @@ pub use scan::Scan;
 pub use schema::Schema;
 pub use shared::{Cause, SharedTables, TableWarning};
 pub use spool::{Batch, Spool, check_result_size};
-pub use summary::{Histogram, Survey};
+pub use summary::{Histogram, TableStats};
 pub use text::{Params, StatementKind, classify, literal, quote_name, split_statements};
 pub use tuples::Tuples;
 pub use view::{
-    Chore, CopyId, Demand, Done, Mark, Page, Progress, Projection, Shape, Size, Span, ViewId, Workload,
+    AccessPattern, Checkpoint, Page, Progress, Projection, ReplicaId, ReplicaOp, ReplicaOpResult, Size, Span,
+    ViewId, ViewSchema, Workload,
 };

@@ -15,7 +15,7 @@ const BUCKETS: usize = 500;
 
 /// One look at a shared table.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Survey {
+pub struct TableStats {
     pub table: String,
     pub rows: u64,
     /// Rows inserted, updated or deleted since the last look, if there was one.
@@ -32,12 +32,12 @@ pub struct Histogram {
     collation: Collation,
     /// One for the start of each bucket, and one for the end. Every owner consults its own for every query.
     #[serde(skip)]
-    marks: OnceLock<Vec<Mark>>,
+    marks: OnceLock<Vec<BucketPos>>,
 }
 
 /// A place among the buckets, with the totals of those before it.
 #[derive(Clone, Copy, Debug, Default)]
-struct Mark {
+struct BucketPos {
     offset: u32,
     rows: u32,
     /// Of the buckets that hold a single value.
@@ -85,12 +85,12 @@ impl Histogram {
         self.buckets.as_bytes().len()
     }
 
-    fn marks(&self) -> &[Mark] {
+    fn marks(&self) -> &[BucketPos] {
         self.marks.get_or_init(|| {
             let count = |value| {
                 if let Some(ValueRef::Integer(count)) = value { count.try_into().unwrap_or(0) } else { 0 }
             };
-            let marks = self.buckets.iter().scan(Mark::default(), |mark, mut bucket| {
+            let marks = self.buckets.iter().scan(BucketPos::default(), |mark, mut bucket| {
                 mark.offset += bucket.packed_size() as u32;
                 let (rows, values): (u32, u32) = (count(bucket.nth(1)), count(bucket.next()));
                 mark.rows = mark.rows.saturating_add(rows);
@@ -99,11 +99,11 @@ impl Histogram {
                 mark.values = mark.values.saturating_add(values);
                 Some(*mark)
             });
-            [Mark::default()].into_iter().chain(marks).collect()
+            [BucketPos::default()].into_iter().chain(marks).collect()
         })
     }
 
-    fn value_at(&self, mark: &Mark) -> ValueRef<'_> {
+    fn value_at(&self, mark: &BucketPos) -> ValueRef<'_> {
         self.buckets.row_at(mark.offset as usize..self.size()).next().unwrap_or(ValueRef::Null)
     }
 
@@ -116,7 +116,7 @@ impl Histogram {
         let starts = &marks[..marks.len() - 1];
         // No two buckets have the same value, and only the first can be that of NULL.
         let around = |value| {
-            let order = |mark: &Mark| self.collation.compare(self.value_at(mark), value);
+            let order = |mark: &BucketPos| self.collation.compare(self.value_at(mark), value);
             starts.binary_search_by(order).map_or_else(|after| [after; 2], |at| [at, at + 1])
         };
         let constants = comparisons.map(|comparison| comparison.value.as_ref());
@@ -146,7 +146,7 @@ impl Histogram {
                 found += (to.singles - from.singles) as usize;
             }
         }
-        let Mark { rows, single_rows, singles, values, .. } = marks[marks.len() - 1];
+        let BucketPos { rows, single_rows, singles, values, .. } = marks[marks.len() - 1];
         let [all, mixed_rows, mixed_values] = [rows, rows - single_rows, values - singles].map(f64::from);
         // A listed value without a bucket of its own is taken to be as frequent as the others like it.
         let listed = list.map_or(0, |list| list.iter().flatten().filter(|c| holds(c.value.as_ref())).count());

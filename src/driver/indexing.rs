@@ -5,10 +5,10 @@ use std::time::Duration;
 
 use tokio::time::sleep;
 use tracing::debug;
-use trawl_index::{Cutter, Index, Order, Sampling};
+use trawl_index::{Index, Partitioner, ReadSpec, Sampling};
 use trawl_model::{Row, Table};
 use trawl_node::{Input, JobId, MAX_TIMEOUT, Node, Scanned};
-use trawl_sql::{Budget, Copies, Database, Error, Scan, Version};
+use trawl_sql::{DataVersion, Database, Deadline, Error, IndexTuples, Scan};
 
 use super::Driver;
 use super::clock::processor_time;
@@ -24,20 +24,20 @@ const WATCH_SPELL: Duration = Duration::from_secs(10);
 const MAX_COPIED_BYTES: u64 = 8 << 20;
 
 impl Driver {
-    pub(super) async fn read_for_indexes(self: Arc<Self>, job: JobId, orders: Vec<Order>) {
+    pub(super) async fn read_for_indexes(self: Arc<Self>, job: JobId, orders: Vec<ReadSpec>) {
         let database = Arc::clone(&self.database);
-        let read = move |budget: &Budget| {
+        let read = move |budget: &Deadline| {
             let began = processor_time();
-            let mut cutters: Vec<Cutter<'_>> = orders.iter().map(Cutter::new).collect();
+            let mut cutters: Vec<Partitioner<'_>> = orders.iter().map(Partitioner::new).collect();
             let tuples = orders.iter().map(|order| order.index.tuple());
             read_all(&database, tuples, budget, |part, tuple| cutters[part].push(tuple))?;
             Ok::<_, Error>((
-                Some(cutters.into_iter().map(Cutter::finish).collect()),
+                Some(cutters.into_iter().map(Partitioner::finish).collect()),
                 processor_time() - began,
             ))
         };
         // Not among the scanners, where it could wait behind queries.
-        let result = Workers::new(1).run(Budget::new(MAX_TIMEOUT), read).await;
+        let result = Workers::new(1).run(Deadline::new(MAX_TIMEOUT), read).await;
         let (readings, cost) =
             result.inspect_err(|cause| debug!("cannot read for the indexes: {cause}")).unwrap_or_default();
         self.finish(job, Input::Read { job, readings, cost });
@@ -51,12 +51,12 @@ impl Driver {
         allowance: Duration,
     ) {
         let (database, seed) = (Arc::clone(&self.database), job.0 ^ lock(&self.core).me.0);
-        let sample = move |budget: &Budget| {
+        let sample = move |budget: &Deadline| {
             let mut sampling = Sampling::new(&index, owners, seed);
             read_all(&database, [index.tuple()], budget, |_, tuple| sampling.push(tuple))
                 .map(|()| sampling.finish())
         };
-        let result = self.scanners.run(Budget::new(allowance), sample).await;
+        let result = self.scanners.run(Deadline::new(allowance), sample).await;
         self.finish(job, Input::Sampled { job, result });
     }
 
@@ -64,16 +64,16 @@ impl Driver {
         self: Arc<Self>,
         job: JobId,
         scan: Arc<Scan>,
-        copies: Copies,
+        copies: IndexTuples,
         allowance: Duration,
     ) {
-        let run = move |budget: &Budget| match copies.scan(&scan, budget)? {
+        let run = move |budget: &Deadline| match copies.scan(&scan, budget)? {
             rows if rows.size() > MAX_COPIED_BYTES => {
                 Err(Error::Limit("too many rows for a message".to_owned()))
             }
             rows => rows.batches().collect::<Result<_, _>>().map(Scanned::Inline),
         };
-        let result = self.scanners.run(Budget::new(allowance), run).await;
+        let result = self.scanners.run(Deadline::new(allowance), run).await;
         self.finish(job, Input::Scanned { job, result });
     }
 
@@ -86,8 +86,9 @@ impl Driver {
                 continue;
             }
             let (database, known) = (Arc::clone(&self.database), seen.clone());
-            let watch = move |spell: &Budget| Ok::<_, Error>(await_change(&database, known.as_ref(), spell));
-            let version = worker.run(Budget::new(WATCH_SPELL), watch).await.ok();
+            let watch =
+                move |spell: &Deadline| Ok::<_, Error>(await_change(&database, known.as_ref(), spell));
+            let version = worker.run(Deadline::new(WATCH_SPELL), watch).await.ok();
             if version.is_none() || version != seen {
                 seen = version;
                 sleep(FILE_TIME_GRAIN).await;
@@ -99,7 +100,7 @@ impl Driver {
 
 /// The file's version, once it is not the `known` one or the spell is over. The waiting is done on the worker's
 /// thread, since handing each look over and back would take three times as many wakings.
-fn await_change(database: &Database, known: Option<&Version>, spell: &Budget) -> Version {
+fn await_change(database: &Database, known: Option<&DataVersion>, spell: &Deadline) -> DataVersion {
     loop {
         std::thread::sleep(POLL_INTERVAL - FILE_TIME_GRAIN);
         let version = database.version();
@@ -113,7 +114,7 @@ fn await_change(database: &Database, known: Option<&Version>, spell: &Budget) ->
 fn read_all(
     database: &Database,
     tables: impl IntoIterator<Item = Table>,
-    budget: &Budget,
+    budget: &Deadline,
     mut take: impl FnMut(usize, Row<'_>),
 ) -> Result<(), Error> {
     let (rows, _) = database.scan(&Scan::of_all_rows(tables), budget)?;

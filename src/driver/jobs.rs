@@ -4,8 +4,8 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use tracing::debug;
-use trawl_node::{Input, JobId, Lot, Parcel, RequestId, Scanned};
-use trawl_sql::{Budget, Error, Job, Scan, SharedTables, Spool};
+use trawl_node::{Input, JobId, Priority, RequestId, Scanned, SpillRef};
+use trawl_sql::{CubePartition, Deadline, Error, Scan, SharedTables, Spool};
 
 use super::clock::processor_time;
 use super::pace::{INSTANT_BUDGET, QUICK};
@@ -14,8 +14,14 @@ use super::{Core, Driver};
 use crate::lock;
 
 impl Driver {
-    pub(super) async fn scan(self: Arc<Self>, job: JobId, scan: Arc<Scan>, allowance: Duration, lot: Lot) {
-        let budget = Budget::new(allowance);
+    pub(super) async fn scan(
+        self: Arc<Self>,
+        job: JobId,
+        scan: Arc<Scan>,
+        allowance: Duration,
+        lot: Priority,
+    ) {
+        let budget = Deadline::new(allowance);
         let scanned = match self.scan_at_once(&scan) {
             Some(scanned) => Ok(scanned),
             None => {
@@ -40,20 +46,20 @@ impl Driver {
     /// Whatever goes wrong here, the attempt on a thread will meet it again or get past it.
     fn scan_at_once(&self, scan: &Scan) -> Option<(Spool, SharedTables)> {
         self.pace.is_quick(scan).then_some(())?;
-        let budget = Budget::new(INSTANT_BUDGET);
+        let budget = Deadline::new(INSTANT_BUDGET);
         let scanned = self.database.scan_if_ready(scan, &budget).ok();
         self.pace.note(scan, scanned.is_some() && !budget.remaining().is_zero());
         scanned
     }
 
-    fn scan_timed(&self, scan: &Scan, budget: &Budget) -> Result<(Spool, SharedTables), Error> {
+    fn scan_timed(&self, scan: &Scan, budget: &Deadline) -> Result<(Spool, SharedTables), Error> {
         let (began, scanned) = (processor_time(), self.database.scan(scan, budget));
         self.pace.note(scan, scanned.is_ok() && processor_time() - began < QUICK);
         scanned
     }
 
-    pub(super) async fn work(self: Arc<Self>, job: JobId, work: Arc<Job>, allowance: Duration) {
-        let result = self.scanners.run(Budget::new(allowance), move |budget| work.run(budget)).await;
+    pub(super) async fn work(self: Arc<Self>, job: JobId, work: Arc<CubePartition>, allowance: Duration) {
+        let result = self.scanners.run(Deadline::new(allowance), move |budget| work.run(budget)).await;
         self.hand_in(job, result);
     }
 
@@ -85,7 +91,7 @@ impl Driver {
         self: Arc<Self>,
         job: JobId,
         request: RequestId,
-        parcel: Parcel,
+        parcel: SpillRef,
         addresses: Option<Vec<String>>,
         patience: Duration,
     ) {

@@ -19,7 +19,7 @@ use tokio::sync::{Notify, mpsc, oneshot};
 use tokio::task::AbortHandle;
 use tracing::{debug, error, warn};
 use trawl_model::{PeerId, Time};
-use trawl_node::{Effect, Entry, Input, JobId, Node, Outcome, Refusal, Request, RequestId};
+use trawl_node::{Effect, Input, JobId, MemberRecord, Node, Outcome, Refusal, Request, RequestId};
 use trawl_sql::{Database, Error, SharedTables, Spool, Store};
 
 use crate::error::permanent;
@@ -69,7 +69,7 @@ struct Core {
     node: Node,
     me: PeerId,
     /// This peer's entry as it was last stored.
-    own: Option<Arc<Entry>>,
+    own: Option<Arc<MemberRecord>>,
     /// Addresses from a ticket, for peers that the catalog lacks or has outdated addresses for.
     introducers: Vec<(PeerId, String)>,
     /// Why introducers could not be reached.

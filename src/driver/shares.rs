@@ -1,9 +1,9 @@
 //! What the operator is told about this peer's shared tables.
 
-use trawl_node::Entry;
+use trawl_node::MemberRecord;
 
 /// What is wrong with them now.
-pub(crate) fn warnings(own: &Entry) -> Vec<String> {
+pub(crate) fn warnings(own: &MemberRecord) -> Vec<String> {
     let reshared = own.reverted.iter().filter(|table| own.offers(table)).map(|table| {
         format!(
             "{table} is shared, but was not when the network last heard from this peer, whose folder seems to have been \
@@ -17,7 +17,7 @@ pub(crate) fn warnings(own: &Entry) -> Vec<String> {
 }
 
 /// The warnings that are new, and the columns that every member can now read.
-pub(super) fn news(before: Option<&Entry>, own: &Entry) -> Vec<String> {
+pub(super) fn news(before: Option<&MemberRecord>, own: &MemberRecord) -> Vec<String> {
     let (known, mut news) = (before.map(warnings).unwrap_or_default(), warnings(own));
     news.retain(|warning| !known.contains(warning));
     for table in own.tables.iter() {

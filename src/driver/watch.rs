@@ -7,7 +7,7 @@ use tokio::time::sleep;
 use tracing::{debug, warn};
 use trawl_model::WallTime;
 use trawl_node::{Input, MAX_TIMEOUT, Request};
-use trawl_sql::{Budget, Error, SharedTables, Surveyor};
+use trawl_sql::{Analyzer, Deadline, Error, SharedTables};
 
 use super::clock::processor_time;
 use super::{Clocks, Driver, Pending};
@@ -42,7 +42,7 @@ impl Driver {
 
     async fn read_tables(&self) -> Result<SharedTables, Error> {
         let database = Arc::clone(&self.database);
-        self.scanners.run(Budget::new(SCHEMA_READ_TIME), move |budget| database.shared_tables(budget)).await
+        self.scanners.run(Deadline::new(SCHEMA_READ_TIME), move |budget| database.shared_tables(budget)).await
     }
 
     /// Once no query has come for a while, the pages that the last ones read are given back.
@@ -103,24 +103,24 @@ impl Driver {
 
     /// Summarises the shared tables again whenever the file or the choice of tables has changed.
     pub(super) async fn keep_surveying(self: Arc<Self>) {
-        let (worker, surveyor) = (Workers::new(1), Arc::new(std::sync::Mutex::new(Surveyor::default())));
-        let mut surveyed = None;
+        let (worker, surveyor) = (Workers::new(1), Arc::new(std::sync::Mutex::new(Analyzer::default())));
+        let mut analyzed = None;
         loop {
             let mark = Some(self.database.version());
-            if mark != surveyed {
+            if mark != analyzed {
                 sleep(FILE_TIME_GRAIN).await;
                 let (database, surveyor) = (Arc::clone(&self.database), Arc::clone(&surveyor));
-                let survey = move |budget: &Budget| {
+                let survey = move |budget: &Deadline| {
                     let began = processor_time();
                     lock(&surveyor)
                         .survey(&database, budget)
                         .map(|surveys| (surveys, processor_time() - began))
                 };
-                match worker.run(Budget::new(MAX_TIMEOUT), survey).await {
+                match worker.run(Deadline::new(MAX_TIMEOUT), survey).await {
                     Ok((surveys, cost)) => {
                         self.input(Input::Surveyed(surveys));
                         lock(&self.core).last_work = Some(Instant::now());
-                        surveyed = mark;
+                        analyzed = mark;
                         sleep(cost * SURVEY_REST).await;
                     }
                     Err(cause) => {

@@ -16,7 +16,7 @@ use tokio_postgres::error::SqlState;
 use tracing::warn;
 use trawl_model::PeerId;
 use trawl_node::{MAX_TIMEOUT, Node};
-use trawl_sql::{Budget, CopyId, Exported, ViewId};
+use trawl_sql::{Deadline, Exported, ReplicaId, ViewId};
 
 pub(crate) use table::Target;
 
@@ -107,7 +107,8 @@ impl Exports {
             for (&owner, (exported, name)) in &wanted {
                 let since = held.get(&owner).filter(|(_, known)| known == name).map(|(since, _)| *since);
                 if since != Some(*exported) {
-                    match update(driver, &mut session, CopyId { view: target.view, owner }, name, since).await
+                    match update(driver, &mut session, ReplicaId { view: target.view, owner }, name, since)
+                        .await
                     {
                         Ok(now) => drop(held.insert(owner, (now, name.clone()))),
                         Err(error) if session.is_closed() => return Err(error),
@@ -140,18 +141,18 @@ fn explain(error: &anyhow::Error) -> String {
 async fn update(
     driver: &Arc<Driver>,
     session: &mut Session<'_>,
-    id: CopyId,
+    id: ReplicaId,
     name: &str,
     since: Option<Exported>,
 ) -> Result<Exported> {
     let (driver, since) = (Arc::clone(driver), since.filter(|since| *since != Exported::default()));
-    let read = move |_: &Budget| {
+    let read = move |_: &Deadline| {
         let mut export = driver.store.export(id, since)?;
         let marks = export.iter_mut().map(|export| &mut export.progress.mark);
         marks.for_each(|mark| mark.as_of = driver.to_wall_time(mark.as_of));
         Ok::<_, trawl_sql::Error>(export)
     };
-    Ok(match Workers::new(1).run(Budget::new(MAX_TIMEOUT), read).await? {
+    Ok(match Workers::new(1).run(Deadline::new(MAX_TIMEOUT), read).await? {
         Some(export) if session.apply(id.owner, name, &export).await? => export.progress.into(),
         _ => Exported::default(),
     })

@@ -9,7 +9,7 @@ use rusqlite::limits::Limit;
 use rusqlite::types::Value as Stored;
 use rusqlite::{Connection, params, params_from_iter};
 use trawl_model::{Rows, Table, Value, ValueRef};
-use trawl_sql::{Batch, Budget, Error, Schema, Spool, quote_name};
+use trawl_sql::{Batch, Deadline, Error, Schema, Spool, quote_name};
 
 use super::SERVER_VERSION;
 use super::columns::{Column, type_of};
@@ -119,7 +119,7 @@ pub(super) fn ask(
     facts: &Facts,
     sql: &str,
     values: Option<Vec<Value>>,
-    budget: &Budget,
+    budget: &Deadline,
 ) -> Result<(Vec<Column>, Spool), Error> {
     let (mut catalog, budget) = (build(facts)?, budget.clone());
     catalog.set_limit(Limit::SQLITE_LIMIT_LENGTH, 1 << 20)?;

@@ -8,7 +8,7 @@ use pgwire::api::Type;
 use pgwire::messages::PgWireBackendMessage as Backend;
 use pgwire::messages::data::{DataRow, FieldDescription, RowDescription};
 use trawl_model::{Row, ValueRef};
-use trawl_sql::{Budget, Error, Spool};
+use trawl_sql::{Deadline, Error, Spool};
 
 use super::encoding::Encoding;
 use super::failure::Failure;
@@ -59,7 +59,7 @@ pub(super) fn check_formats(formats: &[i16], count: usize, what: &str) -> Result
     ))
 }
 
-pub(super) fn survey(width: usize, spools: &[Spool], budget: &Budget) -> Result<Vec<Found>, Error> {
+pub(super) fn survey(width: usize, spools: &[Spool], budget: &Deadline) -> Result<Vec<Found>, Error> {
     let mut columns = vec![Found::default(); width];
     for batch in spools.iter().flat_map(Spool::batches) {
         if budget.remaining().is_zero() {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use trawl_model::{Rows, Value, ValueRef};
 use trawl_node::MAX_TIMEOUT;
-use trawl_sql::{Batch, Budget, Params, Spool};
+use trawl_sql::{Batch, Deadline, Params, Spool};
 
 use super::catalog::{self, Facts};
 use super::columns::{self, Column, Found};
@@ -67,7 +67,7 @@ impl Connection {
         };
         let width = columns.len();
         let survey =
-            move |budget: &Budget| Ok::<_, Failure>((columns::survey(width, &spools, budget)?, spools));
+            move |budget: &Deadline| Ok::<_, Failure>((columns::survey(width, &spools, budget)?, spools));
         let (found, spools) = self.service.work(MAX_TIMEOUT, survey).await?;
         if found.iter().any(|found| found.is_damaged) {
             self.warn("some text is not UTF-8 or has a NUL, and is shown with U+FFFD; CAST it AS BLOB for its bytes").await?;

@@ -2,8 +2,8 @@
 
 use trawl_index::IndexId;
 use trawl_model::PeerId;
-use trawl_node::{Meaning, Node, Request, Subject};
-use trawl_placement::{Band, Cause, Group, Host, Levels, Order, Tuning};
+use trawl_node::{Node, ObjectDef, ObjectKey, Request};
+use trawl_placement::{Band, Cause, Group, Host, Levels, MoveOrder, Tuning};
 
 use super::write::unaware_warning;
 use super::{Service, indexes};
@@ -66,8 +66,11 @@ impl Service {
         if tuning == present {
             return Ok(Vec::new());
         }
-        let told =
-            self.driver.request(Request::Define(Subject::Balance, Meaning::Balance(tuning))).reply().await?;
+        let told = self
+            .driver
+            .request(Request::Define(ObjectKey::Balance, ObjectDef::Balance(tuning)))
+            .reply()
+            .await?;
         Ok(Vec::from_iter(unaware_warning(&told.outcome.missing)))
     }
 }
@@ -96,7 +99,7 @@ fn describe_host(node: &Node, host: &Host, band: Band) -> HostLoad {
     }
 }
 
-fn planned(node: &Node, order: &Order, hosts: &[Host]) -> Vec<Move> {
+fn planned(node: &Node, order: &MoveOrder, hosts: &[Host]) -> Vec<Move> {
     let out = order.shares.iter().filter_map(|share| {
         describe_move(node, share.group, [order.from, order.to], share.load, share.cause)
     });

@@ -81,12 +81,12 @@ pub(super) fn trouble(owner: &Missing) -> Option<String> {
 mod tests {
     use std::time::Duration;
 
-    use trawl_replica::{Estimate, Matching, Outlook};
+    use trawl_replica::{Estimate, Matching, ReturnForecast};
 
     use super::*;
 
     fn offline(rows: u64, chances: Option<[f32; 3]>) -> Missing {
-        let outlook = chances.map(|chances| Outlook { back_in: Duration::from_secs(60), chances });
+        let outlook = chances.map(|chances| ReturnForecast { back_in: Duration::from_secs(60), chances });
         let estimate = Estimate {
             matching: Some(Matching { rows, is_upper_bound: false }),
             away: Duration::ZERO,

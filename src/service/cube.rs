@@ -6,8 +6,8 @@ use std::time::Duration;
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
 use trawl_model::PeerId;
-use trawl_node::{Balancing, Foreman, Outcome, Request};
-use trawl_sql::{Budget, Error, Partitions, Query, Spool};
+use trawl_node::{Balancing, CubeScheduler, Outcome, Request};
+use trawl_sql::{Deadline, Error, Partitions, Query, Spool};
 
 use super::Service;
 use crate::api::CubeStats;
@@ -24,11 +24,12 @@ impl Service {
         timeout: Duration,
     ) -> Result<(Query, Vec<Spool>, CubeStats), Error> {
         let (outer, partitions) =
-            self.queries.run(Budget::new(timeout), move |budget| query.partition(&finest, budget)).await?;
+            self.queries.run(Deadline::new(timeout), move |budget| query.partition(&finest, budget)).await?;
         // Different askers choose different workers.
         live.sort_by_key(|peer| peer.0.wrapping_sub(self.me.0));
-        let (sizes, partitions, budget) = (partitions.sizes(), Arc::new(partitions), Budget::new(timeout));
-        let (count, mut foreman) = (sizes.len(), Foreman::new(self.me, live, sizes, Balancing::Dynamic));
+        let (sizes, partitions, budget) = (partitions.sizes(), Arc::new(partitions), Deadline::new(timeout));
+        let (count, mut foreman) =
+            (sizes.len(), CubeScheduler::new(self.me, live, sizes, Balancing::Dynamic));
         let (workers, mut running, mut results) =
             (foreman.waiting().count(), FuturesUnordered::new(), Spool::default());
         loop {
@@ -39,7 +40,7 @@ impl Service {
             let counts = foreman
                 .on_reply(worker, worked.as_ref().map(|(outcome, _)| outcome).map_err(Error::clone))?;
             if let (true, Ok((_, spools))) = (counts, worked) {
-                let append = move |_: &Budget| {
+                let append = move |_: &Deadline| {
                     spools.iter().try_for_each(|spool| results.append(spool)).map(|()| results)
                 };
                 results = self.queries.run(budget.clone(), append).await?;
@@ -57,7 +58,7 @@ impl Service {
         worker: PeerId,
         partitions: &Arc<Partitions>,
         job: usize,
-        budget: &Budget,
+        budget: &Deadline,
     ) -> (PeerId, Worked) {
         let work = async {
             let partitions = Arc::clone(partitions);

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Instant;
 
-use trawl_index::{Skipped, Use, Verdict};
+use trawl_index::{IndexUse, PruneResult, Skipped};
 use trawl_model::{Rows, ValueRef};
 use trawl_node::Request;
 use trawl_sql::{Spool, Step};
@@ -45,7 +45,7 @@ impl Service {
 }
 
 /// The index's steps, and who then runs the scan.
-fn describe(verdict: &Verdict, owners: usize) -> (Vec<Step>, &'static str) {
+fn describe(verdict: &PruneResult, owners: usize) -> (Vec<Step>, &'static str) {
     let step = |action: String| Step { place: "index", action };
     if let Some(why) = verdict.skipped {
         let why = match why {
@@ -81,7 +81,7 @@ fn describe(verdict: &Verdict, owners: usize) -> (Vec<Step>, &'static str) {
     (verdict.uses.iter().map(describe_use).chain(fates).map(step).collect(), place)
 }
 
-fn describe_use(Use { table, column, cells, hot, all_cells, is_covered }: &Use) -> String {
+fn describe_use(IndexUse { table, column, cells, hot, all_cells, is_covered }: &IndexUse) -> String {
     let covering = if *is_covered { "; it has every column that the query reads" } else { "" };
     format!("{table}.{column}: the filter touches {cells} of {all_cells} cells, {hot} of them hot{covering}")
 }

@@ -12,8 +12,8 @@ use anyhow::Context;
 use tokio::sync::watch;
 use tracing::warn;
 use trawl_model::{PeerId, WallTime};
-use trawl_node::{Audience, Catalog, MAX_TIMEOUT, Missing, Outcome, Reason, Request, Standing, codec};
-use trawl_sql::{Budget, Query, Spool, StatementKind, classify};
+use trawl_node::{Audience, Catalog, FollowSpec, MAX_TIMEOUT, Missing, Outcome, Reason, Request, codec};
+use trawl_sql::{Deadline, Query, Spool, StatementKind, classify};
 
 use super::follow_file::{FollowFile, Record};
 use super::{Reply, Service, Statement, completeness};
@@ -74,11 +74,11 @@ impl Follows {
         lock(&self.kept).get(&id).map(watch::Sender::subscribe).ok_or_else(|| not_found(id))
     }
 
-    fn standing(&self) -> Vec<Standing> {
+    fn standing(&self) -> Vec<FollowSpec> {
         let standing = |record: &Record| {
             let (number, timeout, awaited) = (record.number, record.timeout, record.awaited.clone());
             let scan = record.plan.scan().filter(|_| record.follow.state == FollowState::Waiting)?;
-            Some(Standing {
+            Some(FollowSpec {
                 number,
                 scan: Arc::new(scan.clone()),
                 timeout,
@@ -191,7 +191,7 @@ impl Service {
         let (follow, file) = (record.follow.clone(), self.follows.file(record.follow.id));
         let record = self
             .queries
-            .run(Budget::new(MAX_TIMEOUT), move |_| file.create(&record, &rows).map(|()| record))
+            .run(Deadline::new(MAX_TIMEOUT), move |_| file.create(&record, &rows).map(|()| record))
             .await?;
         if let Err(full) = self.follows.check_room() {
             let _ = std::fs::remove_file(self.follows.file(follow.id).0);
@@ -260,7 +260,7 @@ impl Service {
             let file = self.follows.file(next.follow.id);
             next = self
                 .queries
-                .run(Budget::new(MAX_TIMEOUT), move |_| file.save(&next, &rows).map(|()| next))
+                .run(Deadline::new(MAX_TIMEOUT), move |_| file.save(&next, &rows).map(|()| next))
                 .await?;
         }
         lock(&self.follows.kept)
@@ -333,12 +333,12 @@ impl Service {
         if let Some(cause) = latest.error {
             return Err(trawl_sql::Error::Sql(cause).into());
         }
-        let (record, rows) = self.queries.run(Budget::new(MAX_TIMEOUT), move |_| file.read()).await?;
+        let (record, rows) = self.queries.run(Deadline::new(MAX_TIMEOUT), move |_| file.read()).await?;
         let Record { follow, plan, timeout, counted, warnings, .. } = record;
         let columns = plan.columns().to_vec();
         let rows = self
             .queries
-            .run(Budget::new(timeout), |budget| Query::resume(plan, budget)?.finish(vec![rows], budget))
+            .run(Deadline::new(timeout), |budget| Query::resume(plan, budget)?.finish(vec![rows], budget))
             .await?;
         // For the same rows, what is in memory has the newer word on the missing.
         let completeness =

@@ -2,9 +2,9 @@
 
 use std::time::{Duration, Instant};
 
-use trawl_index::{Bulletin, CellSet, Figures, Index, MAX_INCLUDED};
+use trawl_index::{CellSet, Index, IndexGossip, IndexStats, MAX_INCLUDED};
 use trawl_model::{Column, Table, Value};
-use trawl_node::{MAX_INDEXES, Meaning, Request, Subject};
+use trawl_node::{MAX_INDEXES, ObjectDef, ObjectKey, Request};
 
 use super::Service;
 use super::write::unaware_warning;
@@ -19,7 +19,7 @@ impl Service {
     /// The reply lists just the new index.
     pub(crate) async fn add_index(&self, request: IndexRequest) -> Result<Indexes, Error> {
         let draft = self.draft_index(&request)?;
-        let subject = Subject::index(&draft.table, &draft.key.name);
+        let subject = ObjectKey::index(&draft.table, &draft.key.name);
         let (known, count) = self.driver.inspect(|node| {
             let catalog = node.catalog();
             (catalog.definition(&subject).and_then(|known| known.index().cloned()), catalog.indexes().count())
@@ -82,7 +82,7 @@ impl Service {
 
     /// It is not made again unasked. The reply lists those that remain.
     pub(crate) async fn drop_index(&self, table: &str, column: &str) -> Result<Indexes, Error> {
-        let subject = Subject::index(table, column);
+        let subject = ObjectKey::index(table, column);
         if self
             .driver
             .inspect(|node| node.catalog().definition(&subject).is_none_or(|known| known.index().is_none()))
@@ -91,14 +91,14 @@ impl Service {
                 "{table}.{column} has no index; `trawl index list` shows those there are"
             )));
         }
-        self.define(subject, Meaning::Off).await
+        self.define(subject, ObjectDef::Off).await
     }
 
     pub(crate) async fn set_auto_index(&self, is_on: bool) -> Result<Indexes, Error> {
-        self.define(Subject::AutoIndex, if is_on { Meaning::Unset } else { Meaning::Off }).await
+        self.define(ObjectKey::AutoIndex, if is_on { ObjectDef::Unset } else { ObjectDef::Off }).await
     }
 
-    async fn define(&self, subject: Subject, meaning: Meaning) -> Result<Indexes, Error> {
+    async fn define(&self, subject: ObjectKey, meaning: ObjectDef) -> Result<Indexes, Error> {
         let unaware = self.driver.request(Request::Define(subject, meaning)).reply().await?.outcome.missing;
         Ok(Indexes { warnings: unaware_warning(&unaware).into_iter().collect(), ..self.indexes().await? })
     }
@@ -108,18 +108,18 @@ impl Service {
     }
 
     /// Also says whether some peer cannot use indexes yet.
-    async fn list_indexes(&self, only: Option<&Subject>) -> Result<(Indexes, bool), Error> {
-        let Bulletin { indexes: figures, has_doubters, .. } =
+    async fn list_indexes(&self, only: Option<&ObjectKey>) -> Result<(Indexes, bool), Error> {
+        let IndexGossip { indexes: figures, has_doubters, .. } =
             self.driver.request(Request::Census).reply().await?.outcome.gleanings.bulletin;
         let list = self.driver.inspect(|node| {
             let catalog = node.catalog();
             let listed = catalog.indexes().filter(|index| {
-                only.is_none_or(|only| *only == Subject::index(&index.table, &index.key.name))
+                only.is_none_or(|only| *only == ObjectKey::index(&index.table, &index.key.name))
             });
             Indexes {
                 automatic: catalog
-                    .definition(&Subject::AutoIndex)
-                    .is_none_or(|auto| auto.meaning != Meaning::Off),
+                    .definition(&ObjectKey::AutoIndex)
+                    .is_none_or(|auto| auto.meaning != ObjectDef::Off),
                 indexes: listed
                     .map(|index| describe(index, &figures.get(&index.id).cloned().unwrap_or_default()))
                     .collect(),
@@ -137,7 +137,7 @@ fn find_column(table: &Table, name: &str) -> Result<Column, Error> {
     })
 }
 
-fn describe(index: &Index, figures: &Figures) -> IndexStatus {
+fn describe(index: &Index, figures: &IndexStats) -> IndexStatus {
     IndexStatus {
         table: index.table.clone(),
         column: index.key.name.clone(),

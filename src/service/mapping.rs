@@ -5,7 +5,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use trawl_model::{Collation, Column, Table, Value};
-use trawl_sql::{Budget, Mapping, PEER_COLUMN, Params, Sampled, name_likeness, nearest, quote_name, suggest};
+use trawl_sql::{
+    Deadline, Mapping, PEER_COLUMN, Params, Sampled, name_likeness, nearest, quote_name, suggest,
+};
 
 use super::indexes::literal;
 use super::{Service, Statement};
@@ -162,7 +164,7 @@ impl Service {
 
     async fn own_table(&self, name: &str) -> Result<Table, Error> {
         let (database, name) = (Arc::clone(&self.driver.database), name.to_owned());
-        self.work(PATIENCE, move |budget: &Budget| match database.table(&name, budget)? {
+        self.work(PATIENCE, move |budget: &Deadline| match database.table(&name, budget)? {
             Some(table) => Ok(table),
             None => Err(unknown("this peer has no ordinary table", &name, database.table_names(budget)?)),
         })

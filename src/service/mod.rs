@@ -29,7 +29,7 @@ use trawl_model::{PeerId, Table};
 use trawl_node::Digest;
 use trawl_overlay::Kind;
 use trawl_sql::{
-    Budget, Diagnosis, Params, Plans, Projection, Schema, Spool, StatementKind, classify, diagnose,
+    Deadline, Diagnosis, Params, Plans, Projection, Schema, Spool, StatementKind, classify, diagnose,
 };
 
 use crate::api::Summary;
@@ -155,9 +155,9 @@ impl Service {
     pub(crate) async fn work<T: Send + 'static, E: From<trawl_sql::Error> + Send + 'static>(
         &self,
         allowance: Duration,
-        job: impl FnOnce(&Budget) -> Result<T, E> + Send + 'static,
+        job: impl FnOnce(&Deadline) -> Result<T, E> + Send + 'static,
     ) -> Result<T, E> {
-        self.queries.run(Budget::new(allowance), job).await
+        self.queries.run(Deadline::new(allowance), job).await
     }
 
     /// Each view's name and columns, with its statement.

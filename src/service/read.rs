@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use trawl_node::{Audience, Outcome, Request};
-use trawl_sql::{Budget, Query, Schema, Spool};
+use trawl_sql::{Deadline, Query, Schema, Spool};
 
 use super::{Reply, Service, Statement, completeness};
 use crate::api::{Stats, Summary};
@@ -57,8 +57,8 @@ impl Service {
         results: Vec<Spool>,
         timeout: Duration,
     ) -> Result<Vec<Spool>, trawl_sql::Error> {
-        let (plans, is_light, budget) = (self.plans(), query.is_light(&results), Budget::new(timeout));
-        let finish = move |budget: &Budget| query.finish(results, budget).inspect(|_| plans.keep(query));
+        let (plans, is_light, budget) = (self.plans(), query.is_light(&results), Deadline::new(timeout));
+        let finish = move |budget: &Deadline| query.finish(results, budget).inspect(|_| plans.keep(query));
         if is_light { finish(&budget) } else { self.queries.run(budget, finish).await }
     }
 
@@ -98,14 +98,14 @@ impl Service {
     }
 
     async fn plan_once(&self, statement: &Statement, planner: Planner) -> Result<Query, trawl_sql::Error> {
-        let (plans, budget) = (self.plans(), Budget::new(statement.timeout));
+        let (plans, budget) = (self.plans(), Deadline::new(statement.timeout));
         if planner == Planner::Cached
             && let Some(query) = plans.prepare_at_once(&statement.sql, &statement.params, &budget)
         {
             return Ok(query);
         }
         let (sql, params) = (statement.sql.clone(), statement.params.clone());
-        let plan = move |budget: &Budget| match planner {
+        let plan = move |budget: &Deadline| match planner {
             Planner::Cached => plans.prepare(&sql, &params, budget),
             Planner::Literal => Query::prepare(&sql, &params, plans.schema(), budget),
             Planner::Unsplit => Query::prepare_unsplit(&sql, &params, plans.schema(), budget),

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use trawl_model::Column;
 use trawl_node::{MAX_TIMEOUT, Missing, Outcome, Reason, Request};
-use trawl_sql::{Budget, Mapping, ShareChange};
+use trawl_sql::{Deadline, Mapping, ShareChange};
 
 use super::mapping::check_name_is_free;
 use super::running::Task;
@@ -29,11 +29,14 @@ impl Service {
         Statement { sql, params, timeout, .. }: Statement,
     ) -> Result<Reply, Error> {
         let driver = Arc::clone(&self.driver);
-        let job = move |budget: &Budget| {
+        let job = move |budget: &Deadline| {
             with_share_change(&driver, |share| driver.database.write(&sql, &params, budget, share))
         };
-        let written =
-            self.writes.run(Budget::new(timeout), job).await.map_err(|error| self.with_write_hint(error))?;
+        let written = self
+            .writes
+            .run(Deadline::new(timeout), job)
+            .await
+            .map_err(|error| self.with_write_hint(error))?;
         let warnings = [written.warnings, self.spread_the_word(written.changed_schema, None).await].concat();
         Ok(Reply {
             table: written.returned.map(|(columns, rows)| (columns, vec![rows])),
@@ -52,7 +55,7 @@ impl Service {
         let table = request.table.clone();
         let reverted =
             self.driver.inspect(|node| node.catalog().get(self.me).map(|own| own.reverted.to_vec()));
-        let job = move |budget: &Budget| {
+        let job = move |budget: &Deadline| {
             let (mut shared, mut mappings) =
                 (driver.database.shared().to_vec(), driver.database.mappings().to_vec());
             let candidates = if is_shared {
@@ -75,7 +78,7 @@ impl Service {
             mappings.extend(mapping);
             Ok(save_shared(&driver, &shared, &mappings)?)
         };
-        self.writes.run(Budget::new(LOCK_PATIENCE), job).await?;
+        self.writes.run(Deadline::new(LOCK_PATIENCE), job).await?;
         let mut warnings = self.spread_the_word(true, Some(request.table.clone())).await;
         warnings.extend(is_plain.then(|| self.mapping_hint(&request.table)).flatten());
         Ok(Shares { warnings, shared: offered(&self.driver) })
@@ -89,18 +92,18 @@ impl Service {
         task: Arc<Task>,
     ) -> Result<Imported, Error> {
         // Once the client has gone, nobody would learn whether the rows were stored.
-        let count = |rows: &AtomicU64, budget: &Budget| {
+        let count = |rows: &AtomicU64, budget: &Deadline| {
             let is_over =
                 rows.fetch_add(1, Ordering::Relaxed).is_multiple_of(256) && budget.remaining().is_zero();
             if is_over { Err(trawl_sql::Error::Timeout) } else { Ok(()) }
         };
         let watched = Arc::clone(&task);
         let survey =
-            move |budget: &Budget| Source::survey(file, &options, || count(&watched.rows_checked, budget));
-        let source = self.queries.run(Budget::new(MAX_TIMEOUT), survey).await?;
+            move |budget: &Deadline| Source::survey(file, &options, || count(&watched.rows_checked, budget));
+        let source = self.queries.run(Deadline::new(MAX_TIMEOUT), survey).await?;
         let (driver, network) = (Arc::clone(&self.driver), self.schema().table(&table).cloned());
-        let job = move |budget: &Budget| {
-            let patience = Budget::new(LOCK_PATIENCE);
+        let job = move |budget: &Deadline| {
+            let patience = Deadline::new(LOCK_PATIENCE);
             let local = driver.database.table(&table, &patience)?;
             let stored =
                 |column: &Column| driver.database.some_text(&table, &column.name, &patience).ok().flatten();
@@ -131,7 +134,7 @@ impl Service {
                 warnings,
             })
         };
-        let mut imported = self.writes.run(Budget::new(MAX_TIMEOUT * 24), job).await?;
+        let mut imported = self.writes.run(Deadline::new(MAX_TIMEOUT * 24), job).await?;
         imported.warnings.extend(self.spread_the_word(imported.created, None).await);
         Ok(imported)
     }

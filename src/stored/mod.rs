@@ -43,11 +43,11 @@ fn columns() -> [JsonColumn; 6] {
     }
     [
         column::<crate::settings::Settings>("settings.json"),
-        column::<trawl_node::Subject>("definitions.subject"),
+        column::<trawl_node::ObjectKey>("definitions.subject"),
         column::<trawl_node::Definition>("definitions.json"),
         // It has the key in `metadata.part` too.
-        column::<trawl_replica::Record>("metadata.json"),
-        column::<trawl_node::Entry>("catalog.json"),
+        column::<trawl_replica::MetadataRecord>("metadata.json"),
+        column::<trawl_node::MemberRecord>("catalog.json"),
         column::<crate::service::FollowRecord>("record.json"),
     ]
 }

@@ -18,9 +18,9 @@ use crate::message::Probe;
 use crate::owner::Owner;
 use crate::range::Signposts;
 use crate::trust::Trust;
-use crate::{CellSet, Finding, Index, Lookup, Message, Output, Policy, Retraction, World};
+use crate::{CellSet, Env, Index, Invalidation, Lookup, LookupReply, Message, Output, Policy};
 pub(crate) use plan::{MAX_PROBES, plan};
-pub use verdict::{Skipped, Use, Verdict};
+pub use verdict::{IndexUse, PruneResult, Skipped};
 use verdict::{Standing, judge};
 
 /// The longest that holders are waited for.
@@ -52,18 +52,18 @@ struct Round {
     /// The owners whose rows the holders were told to leave out.
     excluded: BTreeSet<PeerId>,
     /// `None` while it is awaited.
-    findings: BTreeMap<PeerId, Option<Finding>>,
+    findings: BTreeMap<PeerId, Option<LookupReply>>,
 }
 
 pub enum Progress {
     /// Call again at that time, or when a finding has come.
     Waiting(Time),
-    Done(Verdict),
+    Done(PruneResult),
 }
 
 /// What a search acts through.
 pub(crate) struct Desk<'a> {
-    pub(crate) world: &'a World<'a>,
+    pub(crate) world: &'a Env<'a>,
     pub(crate) trust: &'a Trust,
     pub(crate) directory: &'a mut Owner,
     pub(crate) outputs: &'a mut Vec<Output>,
@@ -86,12 +86,12 @@ impl Search {
         Self { id, scan, probes, is_query, patience, excluded: offline, round, messages: 0 }
     }
 
-    pub(crate) fn on_finding(&mut self, holder: PeerId, finding: Finding) {
+    pub(crate) fn on_lookup_reply(&mut self, holder: PeerId, finding: LookupReply) {
         if let Some(awaited @ None) =
             self.round.findings.get_mut(&holder).filter(|_| finding.id.1 == self.round.number)
         {
             // An owner's latest word may be at odds with what a holder that missed its retraction still has.
-            self.excluded.extend(finding.retractions.iter().map(|retraction| retraction.owner));
+            self.excluded.extend(finding.invalidations.iter().map(|retraction| retraction.owner));
             *awaited = Some(finding);
         }
     }
@@ -129,11 +129,11 @@ impl Search {
     }
 
     fn skip(&self, why: Skipped) -> Progress {
-        Progress::Done(Verdict { messages: self.messages, skipped: Some(why), ..Verdict::default() })
+        Progress::Done(PruneResult { messages: self.messages, skipped: Some(why), ..PruneResult::default() })
     }
 
     fn ask(&mut self, desk: &mut Desk<'_>) -> Progress {
-        let World { me, now, catalog, owners, .. } = *desk.world;
+        let Env { me, now, catalog, owners, .. } = *desk.world;
         if !desk.trust.is_current(now) {
             return self.skip(Skipped::NoRollCall);
         }
@@ -148,7 +148,7 @@ impl Search {
             let mut assigned = Vec::from_iter(assigned);
             if index.policy != Policy::Full {
                 let unknown = Signposts::default();
-                let signposts = desk.trust.figures(index.id).map_or(&unknown, |figures| &figures.signposts);
+                let signposts = desk.trust.stats(index.id).map_or(&unknown, |figures| &figures.signposts);
                 // Range entries stay at home, wherever the cell's tuple entries are.
                 let anchors = signposts.anchors(desk.world.overlay, probe.cells - served, &index.cells);
                 assigned.extend(
@@ -183,7 +183,7 @@ impl Search {
             excluded: self.excluded.clone(),
             findings: duties.keys().map(|holder| (*holder, None)).collect(),
         };
-        let retractions: Vec<Retraction> = desk.trust.recent(now).collect();
+        let invalidations: Vec<Invalidation> = desk.trust.recent(now).collect();
         for (holder, cells) in duties {
             let lookup = Lookup {
                 id: (self.id, self.round.number),
@@ -192,7 +192,7 @@ impl Search {
                 scan: self.round.is_running_scan.then(|| Arc::clone(&self.scan)),
                 excluded: excluded.clone(),
                 is_counted: self.is_query && self.round.number == 1,
-                retractions: retractions
+                invalidations: invalidations
                     .iter()
                     .filter(|retraction| self.round.findings.keys().any(|h| retraction.concerns(*h)))
                     .copied()
@@ -206,9 +206,9 @@ impl Search {
     }
 
     /// Also says whether another round would spare more owners.
-    fn conclude(&mut self, world: &World<'_>) -> (Verdict, bool) {
-        let is_whole = |finding: &&Finding| finding.evidence.len() == self.probes.len();
-        let findings: Vec<&Finding> = self.round.findings.values().flatten().filter(is_whole).collect();
+    fn conclude(&mut self, world: &Env<'_>) -> (PruneResult, bool) {
+        let is_whole = |finding: &&LookupReply| finding.evidence.len() == self.probes.len();
+        let findings: Vec<&LookupReply> = self.round.findings.values().flatten().filter(is_whole).collect();
         let probes: Vec<&Probe> = self.probes.iter().map(|(_, probe)| &**probe).collect();
         let served = |at: usize| {
             findings.iter().fold(CellSet::default(), |all, finding| all | finding.evidence[at].served)
@@ -221,13 +221,16 @@ impl Search {
             && !has_cooled
             && findings.iter().all(|f| f.rows.is_some());
 
-        let mut verdict =
-            Verdict { holders: self.round.findings.len(), messages: self.messages, ..Verdict::default() };
+        let mut verdict = PruneResult {
+            holders: self.round.findings.len(),
+            messages: self.messages,
+            ..PruneResult::default()
+        };
         let (mut matched, mut intruders) = (0, Vec::new());
         for (place, (&owner, standing)) in
             world.owners.iter().zip(judge(world.owners.len(), &probes, &findings)).enumerate()
         {
-            let is_in_rows = |finding: &&Finding| {
+            let is_in_rows = |finding: &&LookupReply| {
                 finding.evidence[0].words.get(place).is_some_and(|word| word.matches > 0)
             };
             match standing {
@@ -241,7 +244,7 @@ impl Search {
             }
         }
         verdict.uses = (self.probes.iter().enumerate())
-            .map(|(at, (index, probe))| Use {
+            .map(|(at, (index, probe))| IndexUse {
                 table: index.table.clone(),
                 column: index.key.name.clone(),
                 cells: probe.cells.len(),

@@ -4,11 +4,11 @@ use trawl_model::PeerId;
 use trawl_sql::Batch;
 
 use crate::message::{Evidence, Probe};
-use crate::{Cell, CellSet, Finding};
+use crate::{Cell, CellSet, LookupReply};
 
 /// The owners that need not be asked.
 #[derive(Debug, Default)]
-pub struct Verdict {
+pub struct PruneResult {
     /// They have no row that the query reads.
     pub pruned: Vec<PeerId>,
     /// Their results are in `batches`.
@@ -18,7 +18,7 @@ pub struct Verdict {
     pub matched: Option<u64>,
     /// Of the other owners, those whose tuple entries match.
     pub matching: usize,
-    pub uses: Vec<Use>,
+    pub uses: Vec<IndexUse>,
     pub holders: usize,
     pub messages: u32,
     pub skipped: Option<Skipped>,
@@ -26,7 +26,7 @@ pub struct Verdict {
 
 /// One index that was consulted.
 #[derive(Debug)]
-pub struct Use {
+pub struct IndexUse {
     pub table: String,
     pub column: String,
     /// The cells that the filter touches, the hot ones among them, and all that there are.
@@ -64,7 +64,7 @@ struct Proof {
 }
 
 /// One for each of the `owners`.
-pub(super) fn judge(owners: usize, probes: &[&Probe], findings: &[&Finding]) -> Vec<Standing> {
+pub(super) fn judge(owners: usize, probes: &[&Probe], findings: &[&LookupReply]) -> Vec<Standing> {
     let mut standings = vec![Standing::Pruned; owners];
     for (at, probe) in probes.iter().enumerate() {
         let evidence: Vec<&Evidence> =
@@ -126,7 +126,7 @@ fn weigh(probe: &Probe, proofs: &[Proof]) -> Standing {
 #[cfg(test)]
 mod tests {
     use trawl_model::{Affinity, Column, Table};
-    use trawl_sql::{Budget, Params, Query, Schema};
+    use trawl_sql::{Deadline, Params, Query, Schema};
 
     use super::Standing::*;
     use super::*;
@@ -136,12 +136,14 @@ mod tests {
     fn judged(evidence: Vec<Evidence>) -> Standing {
         let table = Table { name: "t".into(), columns: vec![Column::new("k", Affinity::Integer)] };
         let (schema, budget) =
-            (Schema::new([("p", std::slice::from_ref(&table))]), Budget::new(std::time::Duration::MAX));
+            (Schema::new([("p", std::slice::from_ref(&table))]), Deadline::new(std::time::Duration::MAX));
         let query = Query::prepare("SELECT k FROM t", &Params::default(), &schema, &budget).unwrap();
         let ranges = query.plan().scan().unwrap().selections()[0].ranges(&table.columns[0]);
         let probe = Probe { index: IndexId(1), ranges, cells: CellSet::between(4, 5), is_covered: true };
-        let findings: Vec<Finding> =
-            evidence.into_iter().map(|e| Finding { evidence: vec![e], ..Finding::default() }).collect();
+        let findings: Vec<LookupReply> = evidence
+            .into_iter()
+            .map(|e| LookupReply { evidence: vec![e], ..LookupReply::default() })
+            .collect();
         judge(1, &[&probe], &findings.iter().collect::<Vec<_>>())[0]
     }
 

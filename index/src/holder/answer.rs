@@ -8,19 +8,19 @@ use trawl_sql::{Scan, Tuples};
 use super::cost::Prices;
 use super::shelf::{Copy, Shelf};
 use crate::message::{Evidence, Probe, Word};
-use crate::trust::{LAPSE, Trust};
-use crate::{CellSet, Finding, World};
+use crate::trust::{LEASE_EXPIRY, Trust};
+use crate::{CellSet, Env, LookupReply};
 
 /// A finding, and the work that it still needs.
 pub struct Answer {
-    pub finding: Finding,
+    pub finding: LookupReply,
     /// Run the scan on a table of this shape, with these owners' rows, and [add](Finding::with_rows) its result.
     pub work: Option<Work>,
 }
 
 pub type Work = (Arc<Scan>, Table, Vec<(PeerId, Arc<Tuples>)>);
 
-impl Finding {
+impl LookupReply {
     pub fn with_rows(self, rows: Option<Vec<trawl_sql::Batch>>) -> Self {
         Self { rows, ..self }
     }
@@ -28,7 +28,7 @@ impl Finding {
 
 impl Shelf {
     /// `cells` are those of the probe that this holder was asked about.
-    pub(super) fn count_query(&mut self, world: &World<'_>, prices: &Prices, probe: &Probe, cells: CellSet) {
+    pub(super) fn count_query(&mut self, world: &Env<'_>, prices: &Prices, probe: &Probe, cells: CellSet) {
         let (cells, gain) = (cells & probe.cells, prices.gain(probe));
         for cell in cells.iter() {
             self.cells.entry(cell).and_modify(|held| held.heat.on_query(world.now, gain));
@@ -41,7 +41,7 @@ impl Shelf {
     /// Also returns the tuple entries of the owners that match and are not `excluded`.
     pub(super) fn testify(
         &self,
-        world: &World<'_>,
+        world: &Env<'_>,
         trust: &Trust,
         (probe, cells): (&Probe, CellSet),
         excluded: &[u32],
@@ -76,10 +76,11 @@ impl Shelf {
     }
 
     /// What owners have lately said about changes to another holder's cells of a probe, on any index.
-    pub(super) fn changes(&self, world: &World<'_>, probe: &Probe, own: CellSet) -> Vec<(u32, u8, u32)> {
+    pub(super) fn changes(&self, world: &Env<'_>, probe: &Probe, own: CellSet) -> Vec<(u32, u8, u32)> {
         let (elsewhere, mut found) = (probe.cells - own, Vec::new());
         // After that long, the other holder has the change or believes nothing of this owner.
-        for (owner, copy) in self.copies.iter().filter(|(_, copy)| world.now.since(copy.received) < 2 * LAPSE)
+        for (owner, copy) in
+            self.copies.iter().filter(|(_, copy)| world.now.since(copy.received) < 2 * LEASE_EXPIRY)
         {
             let changes =
                 copy.changes.iter().filter(|(index, _)| *index == probe.index).flat_map(|(_, cells)| cells);

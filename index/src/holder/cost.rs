@@ -11,7 +11,7 @@ use crate::aged::Aged;
 use crate::cells::MAX_CELLS;
 use crate::message::Probe;
 use crate::range::inner_factor;
-use crate::{Figures, Index, World};
+use crate::{Env, Index, IndexStats};
 
 /// A request and its reply.
 const CONTACT: f64 = 2.0;
@@ -61,7 +61,7 @@ pub(super) struct Heat {
 }
 
 impl Prices {
-    pub(super) fn new(world: &World<'_>, index: &Index, figures: Option<&Figures>) -> Self {
+    pub(super) fn new(world: &Env<'_>, index: &Index, figures: Option<&IndexStats>) -> Self {
         let cells = index.cells.count() as f64;
         let covered =
             figures.map(|figures| figures.covered_cells as f64 / cells).filter(|owners| *owners > 0.0);

@@ -18,7 +18,8 @@ use trawl_overlay::{Key, Region};
 use crate::message::{Ack, Claim, Stock};
 use crate::trust::Trust;
 use crate::{
-    Call, Cell, CellSet, Figures, Finding, Index, IndexId, Lookup, Message, Output, Policy, Update, World,
+    Cell, CellSet, Env, Index, IndexId, IndexStats, Lookup, LookupReply, Message, Output, Policy,
+    PullEntries, Update,
 };
 pub use answer::{Answer, Work};
 use cost::Prices;
@@ -68,7 +69,7 @@ impl Holder {
     /// `was_hot` gives the cells that their last holders had promoted.
     pub(crate) fn tick(
         &mut self,
-        world: &World<'_>,
+        world: &Env<'_>,
         trust: &Trust,
         region: Option<Region>,
         was_hot: impl Fn(IndexId) -> CellSet,
@@ -91,7 +92,7 @@ impl Holder {
                 held = held & shelf.claim.held;
             }
 
-            let prices = Prices::new(world, &shelf.index, trust.figures(id));
+            let prices = Prices::new(world, &shelf.index, trust.stats(id));
             let gained = held - shelf.claim.held;
             let (mut hot, wanted) = match shelf.index.policy {
                 Policy::Range => Default::default(),
@@ -101,8 +102,7 @@ impl Holder {
             };
             let (staying, leaving) = shelf.weightless(now);
             hot = (hot | staying) - leaving;
-            let wanted =
-                (wanted & held) - trust.figures(id).map(|figures| figures.placed).unwrap_or_default();
+            let wanted = (wanted & held) - trust.stats(id).map(|figures| figures.placed).unwrap_or_default();
             let offer = |cell: Cell| {
                 let heat = shelf.cells.get(&cell).map(|held| &held.heat);
                 heat.map_or((0.0, prices.cell_bytes, cell), |heat| {
@@ -130,10 +130,10 @@ impl Holder {
     }
 
     /// Drops the least useful cells while over the budget, or one for a cell that is twice as useful.
-    fn make_room(&mut self, world: &World<'_>, trust: &Trust, mut room: f64, mut best_refused: f64) {
+    fn make_room(&mut self, world: &Env<'_>, trust: &Trust, mut room: f64, mut best_refused: f64) {
         while room < 0.0 || best_refused > 0.0 {
             let hot_cells = self.shelves.iter().flat_map(|(&id, shelf)| {
-                let prices = Prices::new(world, &shelf.index, trust.figures(id));
+                let prices = Prices::new(world, &shelf.index, trust.stats(id));
                 let hot = shelf.cells.iter().filter(|(cell, _)| shelf.claim.hot.contains(**cell));
                 hot.map(move |(&cell, held)| {
                     (held.heat.gain_per_byte(world.now, &prices), held.heat.bytes, id, cell)
@@ -157,7 +157,7 @@ impl Holder {
     /// Calls on the live owners that have not answered the present claims.
     pub(crate) fn call(
         &mut self,
-        world: &World<'_>,
+        world: &Env<'_>,
         is_away: impl Fn(PeerId) -> bool,
         outputs: &mut Vec<Output>,
     ) {
@@ -182,13 +182,15 @@ impl Holder {
             let claims = for_most
                 .into_iter()
                 .map(|shelf| (shelf.claim.clone(), Stock::Lacks(std::mem::take(&mut shelf.fresh))));
-            outputs.push(Output::Broadcast(Call(claims.collect())));
+            outputs.push(Output::Broadcast(PullEntries(claims.collect())));
         }
         for owner in due {
             let unheard = for_some.iter().filter(|shelf| shelf.must_call(owner));
             let claims: Vec<(Claim, Stock)> =
                 unheard.map(|shelf| (shelf.claim.clone(), shelf.stock_of(owner))).collect();
-            outputs.extend((!claims.is_empty()).then_some(Output::Send(owner, Message::Call(Call(claims)))));
+            outputs.extend(
+                (!claims.is_empty()).then_some(Output::Send(owner, Message::Call(PullEntries(claims)))),
+            );
         }
     }
 
@@ -208,8 +210,8 @@ impl Holder {
         Ack { sequence, claim }
     }
 
-    pub(crate) fn answer(&mut self, world: &World<'_>, trust: &Trust, lookup: &Lookup) -> Answer {
-        let (mut finding, mut work) = (Finding { id: lookup.id, ..Finding::default() }, None);
+    pub(crate) fn answer(&mut self, world: &Env<'_>, trust: &Trust, lookup: &Lookup) -> Answer {
+        let (mut finding, mut work) = (LookupReply { id: lookup.id, ..LookupReply::default() }, None);
         for (probe, cells) in &lookup.probes {
             let Some(shelf) = self.shelves.get_mut(&probe.index) else { continue };
             finding.claims.push(shelf.claim.clone());
@@ -220,7 +222,7 @@ impl Holder {
             if lookup.is_counted {
                 shelf.count_query(
                     world,
-                    &Prices::new(world, &shelf.index, trust.figures(probe.index)),
+                    &Prices::new(world, &shelf.index, trust.stats(probe.index)),
                     probe,
                     *cells,
                 );
@@ -247,14 +249,14 @@ impl Holder {
         Answer { finding, work }
     }
 
-    pub(crate) fn figures(
+    pub(crate) fn stats(
         &self,
         index: IndexId,
-        world: &World<'_>,
+        world: &Env<'_>,
         live: impl Iterator<Item = PeerId>,
-    ) -> Figures {
+    ) -> IndexStats {
         let shelf = self.shelves.get(&index).filter(|shelf| !shelf.claim.is_empty());
-        shelf.map(|shelf| shelf.figures(world, live)).unwrap_or_default()
+        shelf.map(|shelf| shelf.stats(world, live)).unwrap_or_default()
     }
 
     /// Queries a second for each cell here. Of a cell with several hosts, this one sees only its weight's worth.
@@ -291,7 +293,7 @@ impl Holder {
 }
 
 impl Shelf {
-    fn sweep(&mut self, world: &World<'_>) {
+    fn sweep(&mut self, world: &Env<'_>) {
         // An owner that is not enrolled has left, or is so new that its entry is on the way.
         self.copies.retain(|owner, copy| {
             let is_enrolled = world.owners.binary_search(owner).is_ok();

@@ -12,7 +12,7 @@ use crate::aged::Aged;
 use crate::cells::MAX_CELLS;
 use crate::message::{Changes, Claim, Stock};
 use crate::range::{RangeEntry, Signposts};
-use crate::{Cell, CellSet, Figures, Index, Update, World};
+use crate::{Cell, CellSet, Env, Index, IndexStats, Update};
 
 pub(super) struct Shelf {
     pub(super) index: Arc<Index>,
@@ -245,16 +245,16 @@ impl Shelf {
         *self.bytes.insert(total)
     }
 
-    pub(super) fn figures(
+    pub(super) fn stats(
         &self,
-        &World { now, overlay, .. }: &World<'_>,
+        &Env { now, overlay, .. }: &Env<'_>,
         mut live: impl Iterator<Item = PeerId>,
-    ) -> Figures {
+    ) -> IndexStats {
         let Claim { held, hot, .. } = self.claim;
         let (queries, hits) = (self.queries.sum(now) as f32, self.hits.sum(now) as f32);
         let placed =
             self.claim.weights.iter().filter(|(_, weight)| *weight > 0.0).map(|(cell, _)| *cell).collect();
-        let mut figures = Figures { hot, placed, queries, hits, ..Figures::default() };
+        let mut figures = IndexStats { hot, placed, queries, hits, ..IndexStats::default() };
         for copy in self.copies.values() {
             for entry in copy.entries.iter().filter(|entry| !entry.is_gap) {
                 figures.range_entries += 1;

@@ -9,7 +9,7 @@ use trawl_model::{PeerId, Rows, Time};
 use super::lease::Lease;
 use crate::aged::Aged;
 use crate::range::{Costs, MaintenanceTree, RangeEntry, place};
-use crate::{Cell, CellSet, Figures, Index, Order, Policy, Reading, Slice, World};
+use crate::{Cell, CellRows, CellSet, Env, Index, IndexSnapshot, IndexStats, Policy, ReadSpec};
 
 /// How often the cover is checked against the sampled queries.
 const REVIEW_INTERVAL: Duration = Duration::from_secs(10);
@@ -24,7 +24,7 @@ pub(super) struct Edition {
     /// It has been replaced or dropped. Holders that have not heard may believe it until this time.
     pub(super) ends: Option<Time>,
     /// One for each cell, or none while there is no reading to speak from.
-    pub(super) slices: Vec<Slice>,
+    pub(super) slices: Vec<CellRows>,
     pub(super) leases: BTreeMap<PeerId, Lease>,
     /// The cells whose tuples the last reading was asked for.
     ordered: CellSet,
@@ -77,17 +77,17 @@ impl Edition {
         self.slices.is_empty() || (cells - self.ordered).iter().any(is_lacking)
     }
 
-    pub(super) fn order(&mut self) -> Order {
+    pub(super) fn order(&mut self) -> ReadSpec {
         let wanted = if self.index.policy == Policy::Full { self.index.cells.all() } else { self.hot() };
         let needs_all_cells = self.lacks(wanted);
         self.ordered = wanted;
-        Order { index: Arc::clone(&self.index), wanted, needs_all_cells }
+        ReadSpec { index: Arc::clone(&self.index), wanted, needs_all_cells }
     }
 
     /// Returns the cells whose rows have changed, and whether that called for another cover.
-    pub(super) fn absorb(&mut self, world: &World<'_>, reading: Reading) -> (CellSet, bool) {
+    pub(super) fn absorb(&mut self, world: &Env<'_>, reading: IndexSnapshot) -> (CellSet, bool) {
         let is_first = self.slices.is_empty();
-        self.slices.resize(self.index.cells.count(), Slice::default());
+        self.slices.resize(self.index.cells.count(), CellRows::default());
         let mut changed = CellSet::default();
         for (cell, slice) in reading {
             let Some(known) = self.slices.get_mut(usize::from(cell)) else { continue };
@@ -107,13 +107,13 @@ impl Edition {
     }
 
     /// Says whether the range entries have changed.
-    pub(super) fn review(&mut self, world: &World<'_>) -> bool {
+    pub(super) fn review(&mut self, world: &Env<'_>) -> bool {
         !self.slices.is_empty()
             && world.now.since(self.reviewed) >= REVIEW_INTERVAL
             && self.revise_cover(world)
     }
 
-    fn revise_cover(&mut self, world: &World<'_>) -> bool {
+    fn revise_cover(&mut self, world: &Env<'_>) -> bool {
         self.reviewed = world.now;
         if self.index.policy == Policy::Full {
             return false;
@@ -179,15 +179,15 @@ impl Edition {
         self.sampled_rows = self.slices.iter().map(|slice| slice.rows).collect();
     }
 
-    pub(super) fn figures(&self, now: Time) -> Figures {
+    pub(super) fn stats(&self, now: Time) -> IndexStats {
         let sampled = self.sampled_rows.iter().chain(std::iter::repeat(&0));
         let is_undelivered =
             |lease: &Lease| lease.lapses.is_none() && (lease.has_more || lease.in_flight.is_some());
-        Figures {
+        IndexStats {
             is_behind: self.lacks(self.hot()) || self.leases.values().any(is_undelivered),
             drift: self.slices.iter().zip(sampled).map(|(slice, before)| slice.rows.abs_diff(*before)).sum(),
             change_rate: self.changes.rate_since(self.began, now) as f32,
-            ..Figures::default()
+            ..IndexStats::default()
         }
     }
 }

@@ -6,7 +6,7 @@ use trawl_model::Time;
 
 use crate::message::{Claim, Stock};
 use crate::range::RangeEntry;
-use crate::{Cell, CellSet, Slice};
+use crate::{Cell, CellRows, CellSet};
 
 pub(super) struct Lease {
     pub(super) claim: Claim,
@@ -51,7 +51,7 @@ impl Lease {
         }
     }
 
-    pub(super) fn take_stock(&mut self, stock: &Stock, slices: &[Slice]) {
+    pub(super) fn take_stock(&mut self, stock: &Stock, slices: &[CellRows]) {
         match stock {
             Stock::Lacks(cells) => self.unconfirmed |= *cells,
             Stock::Has(digests) => {

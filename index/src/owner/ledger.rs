@@ -69,7 +69,7 @@ impl Ledger {
         since
     }
 
-    pub(super) fn on_warned(&mut self, since: Time) {
+    pub(super) fn on_invalidated(&mut self, since: Time) {
         if let Some(at) = self.warnings.iter().position(|warning| *warning == since) {
             self.warnings.swap_remove(at);
         }
@@ -81,11 +81,11 @@ impl Ledger {
         self.summary = None;
     }
 
-    pub(super) fn age(&mut self, oldest_debt: Option<Time>, now: Time) {
+    pub(super) fn age(&mut self, oldest_pending_ack: Option<Time>, now: Time) {
         let before = self.recent.len();
         self.recent.retain(|_, change| {
             let is_owed =
-                oldest_debt.is_some_and(|oldest| oldest <= change.since) && change.settled.is_none();
+                oldest_pending_ack.is_some_and(|oldest| oldest <= change.since) && change.settled.is_none();
             is_owed || now.since(*change.settled.get_or_insert(now)) < MENTION
         });
         self.summary.take_if(|_| self.recent.len() != before);

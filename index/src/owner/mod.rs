@@ -18,8 +18,11 @@ use trawl_model::{PeerId, Random, Time};
 
 use crate::message::{Ack, Claim};
 use crate::reading::MAX_SLICE_BYTES;
-use crate::trust::{LAPSE, Trust};
-use crate::{Call, CellSet, Figures, Index, IndexId, Message, Output, Reading, Retraction, Update, World};
+use crate::trust::{LEASE_EXPIRY, Trust};
+use crate::{
+    CellSet, Env, Index, IndexId, IndexSnapshot, IndexStats, Invalidation, Message, Output, PullEntries,
+    Update,
+};
 use edition::{Contents, Edition};
 use lease::{InFlight, Lease};
 use ledger::Ledger;
@@ -51,7 +54,7 @@ pub(crate) struct Owner {
 
 /// What the owner acts through.
 pub(crate) struct Desk<'a> {
-    pub(crate) world: &'a World<'a>,
+    pub(crate) world: &'a Env<'a>,
     pub(crate) trust: &'a mut Trust,
     pub(crate) outputs: &'a mut Vec<Output>,
 }
@@ -67,7 +70,7 @@ impl Owner {
         for edition in
             self.editions.values_mut().filter(|edition| indexes.iter().all(|i| i.id != edition.index.id))
         {
-            edition.ends.get_or_insert(now + LAPSE);
+            edition.ends.get_or_insert(now + LEASE_EXPIRY);
         }
         for index in indexes {
             let edition =
@@ -87,7 +90,7 @@ impl Owner {
     }
 
     /// The earliest change that some peer may not see yet.
-    pub(crate) fn oldest_debt(&self) -> Option<Time> {
+    pub(crate) fn oldest_pending_ack(&self) -> Option<Time> {
         self.watch.oldest_change().into_iter().chain(self.ledger.oldest()).min()
     }
 
@@ -105,7 +108,12 @@ impl Owner {
         }
     }
 
-    pub(crate) fn on_read(&mut self, desk: &mut Desk<'_>, readings: Option<Vec<Reading>>, cost: Duration) {
+    pub(crate) fn on_read(
+        &mut self,
+        desk: &mut Desk<'_>,
+        readings: Option<Vec<IndexSnapshot>>,
+        cost: Duration,
+    ) {
         let read = std::mem::take(&mut self.reading);
         let Some(readings) = readings else {
             self.withdraw(desk);
@@ -144,7 +152,7 @@ impl Owner {
     /// Sends each holder one message, to be acknowledged.
     fn push(&mut self, desk: &mut Desk<'_>, due: impl IntoIterator<Item = (PeerId, IndexId)>) {
         let (now, mut batches) = (desk.world.now, BTreeMap::<PeerId, (usize, Vec<Update>)>::new());
-        self.ledger.age(self.oldest_debt(), now);
+        self.ledger.age(self.oldest_pending_ack(), now);
         for (holder, index) in due {
             let (room, batch) = batches.entry(holder).or_insert((PAGE_BYTES, Vec::new()));
             let Some(update) = self.compose(desk, holder, index, room) else { continue };
@@ -184,7 +192,7 @@ impl Owner {
             entries,
             slices,
             changes: self.ledger.recent_changes(),
-            retractions: desk.trust.issued(LAPSE, desk.world.now).collect(),
+            invalidations: desk.trust.issued(LEASE_EXPIRY, desk.world.now).collect(),
         })
     }
 
@@ -193,11 +201,11 @@ impl Owner {
     }
 
     /// Returns the answer. What does not fit into it is sent on its own.
-    pub(crate) fn answer_call(
+    pub(crate) fn answer_pull(
         &mut self,
         desk: &mut Desk<'_>,
         holder: PeerId,
-        call: &Call,
+        call: &PullEntries,
         is_broadcast: bool,
     ) -> Vec<Update> {
         let now = desk.world.now;
@@ -243,12 +251,12 @@ impl Owner {
         self.lease(claim.index, holder).into_iter().for_each(|lease| lease.follow(claim, now));
     }
 
-    pub(crate) fn on_warned(&mut self, since: Time) {
-        self.ledger.on_warned(since);
+    pub(crate) fn on_invalidated(&mut self, since: Time) {
+        self.ledger.on_invalidated(since);
     }
 
     /// Sends again what has not been acknowledged, and warns of what has taken too long.
-    pub(crate) fn chase(&mut self, desk: &mut Desk<'_>) {
+    pub(crate) fn retransmit(&mut self, desk: &mut Desk<'_>) {
         let now = desk.world.now;
         if self.watch.oldest_change().is_some_and(|change| now.since(change) >= DEADLINE) {
             return self.withdraw(desk);
@@ -301,7 +309,7 @@ impl Owner {
     pub(crate) fn let_lapse(&mut self, desk: &mut Desk<'_>, holders: &BTreeSet<PeerId>) {
         for &holder in holders {
             for lease in self.editions.values_mut().filter_map(|edition| edition.leases.get_mut(&holder)) {
-                (lease.lapses, lease.in_flight) = (Some(desk.world.now + LAPSE), None);
+                (lease.lapses, lease.in_flight) = (Some(desk.world.now + LEASE_EXPIRY), None);
             }
             self.issue(desk, Some(holder));
         }
@@ -329,10 +337,10 @@ impl Owner {
             self.editions.values_mut().flat_map(|e| &mut e.leases).filter(|(h, _)| holders.contains(h))
         {
             lease.clear();
-            lease.lapses.get_or_insert(desk.world.now + LAPSE);
+            lease.lapses.get_or_insert(desk.world.now + LEASE_EXPIRY);
         }
-        let retractions = holders.into_iter().map(|holder| self.issue(desk, Some(holder))).collect();
-        desk.outputs.push(Output::Warn { retractions, since });
+        let invalidations = holders.into_iter().map(|holder| self.issue(desk, Some(holder))).collect();
+        desk.outputs.push(Output::Invalidate { invalidations, since });
     }
 
     /// "Always ask me", until it has rested and read its database again.
@@ -347,13 +355,13 @@ impl Owner {
         }
         self.watch.rest(now);
         if let Some(since) = self.ledger.turn_into_warning(|_| true, since) {
-            let retractions = vec![self.issue(desk, None)];
-            desk.outputs.push(Output::Warn { retractions, since });
+            let invalidations = vec![self.issue(desk, None)];
+            desk.outputs.push(Output::Invalidate { invalidations, since });
         }
     }
 
-    pub(crate) fn issue(&mut self, desk: &mut Desk<'_>, holder: Option<PeerId>) -> Retraction {
-        let retraction = Retraction { owner: desk.world.me, holder, nonce: self.random.random() };
+    pub(crate) fn issue(&mut self, desk: &mut Desk<'_>, holder: Option<PeerId>) -> Invalidation {
+        let retraction = Invalidation { owner: desk.world.me, holder, nonce: self.random.random() };
         desk.trust.issue(retraction, desk.world.now);
         retraction
     }
@@ -390,7 +398,7 @@ impl Owner {
         self.editions.entry(index).and_modify(Edition::note_sampled);
     }
 
-    pub(crate) fn figures(&self, index: IndexId, now: Time) -> Figures {
-        self.editions.get(&index).map(|edition| edition.figures(now)).unwrap_or_default()
+    pub(crate) fn stats(&self, index: IndexId, now: Time) -> IndexStats {
+        self.editions.get(&index).map(|edition| edition.stats(now)).unwrap_or_default()
     }
 }

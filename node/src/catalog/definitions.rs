@@ -13,13 +13,13 @@ pub const MAX_VIEWS: usize = 32;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Definition {
-    pub subject: Subject,
+    pub subject: ObjectKey,
     pub(crate) version: Version,
-    pub meaning: Meaning,
+    pub meaning: ObjectDef,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub enum Subject {
+pub enum ObjectKey {
     /// Whether columns get an index unasked.
     AutoIndex,
     /// Names are in lower case.
@@ -35,7 +35,7 @@ pub enum Subject {
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub enum Meaning {
+pub enum ObjectDef {
     /// As if nothing had ever been said.
     Unset,
     /// A user does not want it.
@@ -54,7 +54,7 @@ pub(crate) struct Version {
     nonce: u64,
 }
 
-impl Subject {
+impl ObjectKey {
     pub fn view(name: &str) -> Self {
         Self::View { name: name.to_ascii_lowercase() }
     }
@@ -65,10 +65,10 @@ impl Subject {
 
 impl Definition {
     pub fn view(&self) -> Option<&Arc<View>> {
-        if let Meaning::View(view) = &self.meaning { Some(view) } else { None }
+        if let ObjectDef::View(view) = &self.meaning { Some(view) } else { None }
     }
     pub fn index(&self) -> Option<&Arc<Index>> {
-        if let Meaning::Index(index) = &self.meaning { Some(index) } else { None }
+        if let ObjectDef::Index(index) = &self.meaning { Some(index) } else { None }
     }
 }
 

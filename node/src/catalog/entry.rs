@@ -7,11 +7,11 @@ use serde::{Deserialize, Serialize};
 use trawl_model::{PeerId, Table};
 use trawl_sql::{Cause, SharedTables, TableWarning};
 
-use crate::Standing;
+use crate::FollowSpec;
 
 /// One owner, as it describes itself.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Entry {
+pub struct MemberRecord {
     pub id: PeerId,
     pub version: u64,
     pub name: String,
@@ -19,7 +19,7 @@ pub struct Entry {
     pub address: String,
     pub tables: Arc<[Table]>,
     /// Its queries that are waiting for other owners.
-    pub follows: Arc<[Standing]>,
+    pub follows: Arc<[FollowSpec]>,
     #[serde(default)]
     pub warnings: Arc<[TableWarning]>,
     /// The tables that restoring an older copy of its folder has shared or unshared, until its operator has had a say.
@@ -27,7 +27,7 @@ pub struct Entry {
     pub reverted: Arc<[String]>,
 }
 
-impl Entry {
+impl MemberRecord {
     pub fn new(
         id: PeerId,
         name: String,

@@ -14,13 +14,13 @@ use rand::RngExt;
 use serde::{Deserialize, Serialize};
 use trawl_index::Index;
 use trawl_model::{PeerId, Random, scramble};
-use trawl_replica::Roster;
+use trawl_replica::MemberRing;
 use trawl_replica::views::View;
 use trawl_sql::Schema;
 
 pub(crate) use definitions::Version;
-pub use definitions::{Definition, MAX_VIEWS, Meaning, Subject};
-pub use entry::Entry;
+pub use definitions::{Definition, MAX_VIEWS, ObjectDef, ObjectKey};
+pub use entry::MemberRecord;
 pub(crate) use repair::{Compare, Compared, Entries, Purpose, Repair, absorb, answer, compare};
 
 /// Equal for equal catalogs, and almost never otherwise.
@@ -36,43 +36,44 @@ pub struct Digest {
 #[derive(Clone, Debug, Default)]
 pub struct Catalog {
     /// Sorted by id.
-    snapshot: Arc<[Arc<Entry>]>,
-    changes: BTreeMap<PeerId, Arc<Entry>>,
+    snapshot: Arc<[Arc<MemberRecord>]>,
+    changes: BTreeMap<PeerId, Arc<MemberRecord>>,
     /// The owners in `changes` that are not in `snapshot`.
     newcomers: Vec<PeerId>,
     /// The owners that have left or been forgotten.
     removed: BTreeSet<PeerId>,
-    definitions: BTreeMap<Subject, Arc<Definition>>,
+    definitions: BTreeMap<ObjectKey, Arc<Definition>>,
     digest: Digest,
-    /// Lags behind until [`Catalog::roster`] is called.
-    roster: Roster,
+    /// Lags behind until [`Catalog::ring`] is called.
+    ring: MemberRing,
 }
 
 impl Digest {
     /// Adds an entry, or takes it out again.
-    fn toggle(&mut self, entry: &Entry) {
+    fn toggle(&mut self, entry: &MemberRecord) {
         self.entries ^= scramble(scramble(entry.id.0).wrapping_add(entry.version));
         self.members ^= if entry.is_tombstone() { 0 } else { scramble(entry.id.0) };
     }
 }
 
 impl Catalog {
-    pub fn new(entries: impl IntoIterator<Item = Entry>) -> Self {
-        let by_id: BTreeMap<PeerId, Entry> = entries.into_iter().map(|entry| (entry.id, entry)).collect();
+    pub fn new(entries: impl IntoIterator<Item = MemberRecord>) -> Self {
+        let by_id: BTreeMap<PeerId, MemberRecord> =
+            entries.into_iter().map(|entry| (entry.id, entry)).collect();
         let mut digest = Digest::default();
-        let mut snapshot: Vec<Arc<Entry>> = Vec::with_capacity(by_id.len());
+        let mut snapshot: Vec<Arc<MemberRecord>> = Vec::with_capacity(by_id.len());
         for entry in by_id.into_values() {
             digest.toggle(&entry);
             snapshot.push(sharing_tables(Arc::new(entry), snapshot.last()));
         }
         let removed = snapshot.iter().filter(|entry| entry.is_tombstone()).map(|entry| entry.id).collect();
         let mut catalog = Self { snapshot: snapshot.into(), removed, digest, ..Self::default() };
-        catalog.roster();
+        catalog.ring();
         catalog
     }
 
     /// The entry of an enrolled owner.
-    pub fn get(&self, id: PeerId) -> Option<&Arc<Entry>> {
+    pub fn get(&self, id: PeerId) -> Option<&Arc<MemberRecord>> {
         self.record(id).filter(|entry| !entry.is_tombstone())
     }
 
@@ -81,7 +82,7 @@ impl Catalog {
     }
 
     /// An entry or a tombstone.
-    pub fn record(&self, id: PeerId) -> Option<&Arc<Entry>> {
+    pub fn record(&self, id: PeerId) -> Option<&Arc<MemberRecord>> {
         let in_snapshot =
             || Some(&self.snapshot[self.snapshot.binary_search_by_key(&id, |entry| entry.id).ok()?]);
         self.changes.get(&id).or_else(in_snapshot)
@@ -93,11 +94,11 @@ impl Catalog {
     }
 
     /// The enrolled owners.
-    pub fn entries(&self) -> impl Iterator<Item = &Arc<Entry>> {
+    pub fn entries(&self) -> impl Iterator<Item = &Arc<MemberRecord>> {
         self.records().filter(|entry| !entry.is_tombstone())
     }
 
-    fn records(&self) -> impl Iterator<Item = &Arc<Entry>> {
+    fn records(&self) -> impl Iterator<Item = &Arc<MemberRecord>> {
         self.snapshot
             .iter()
             .filter(|entry| !self.changes.contains_key(&entry.id))
@@ -109,11 +110,11 @@ impl Catalog {
         all.filter(|id| !self.is_removed(*id))
     }
 
-    pub(crate) fn roster(&mut self) -> &Roster {
-        if self.roster.digest() != self.digest.members {
-            self.roster = Roster::new(self.ids());
+    pub(crate) fn ring(&mut self) -> &MemberRing {
+        if self.ring.digest() != self.digest.members {
+            self.ring = MemberRing::new(self.ids());
         }
-        &self.roster
+        &self.ring
     }
 
     pub fn len(&self) -> usize {
@@ -149,7 +150,7 @@ impl Catalog {
     }
 
     /// Returns the entry if it was news.
-    pub(crate) fn merge(&mut self, entry: Arc<Entry>) -> Option<Arc<Entry>> {
+    pub(crate) fn merge(&mut self, entry: Arc<MemberRecord>) -> Option<Arc<MemberRecord>> {
         match self.record(entry.id).cloned() {
             Some(known) if known.version >= entry.version => return None,
             Some(known) => self.digest.toggle(&known),
@@ -169,7 +170,7 @@ impl Catalog {
         self
     }
 
-    pub fn definition(&self, subject: &Subject) -> Option<&Arc<Definition>> {
+    pub fn definition(&self, subject: &ObjectKey) -> Option<&Arc<Definition>> {
         self.definitions.get(subject)
     }
 
@@ -183,7 +184,7 @@ impl Catalog {
         self.definitions.values().filter_map(|definition| definition.view())
     }
 
-    pub(crate) fn version_of(&self, subject: &Subject) -> Version {
+    pub(crate) fn version_of(&self, subject: &ObjectKey) -> Version {
         self.definition(subject).map(|definition| definition.version).unwrap_or_default()
     }
 
@@ -199,9 +200,11 @@ impl Catalog {
 }
 
 /// Most owners share the same tables, and one copy of their shapes will do.
-fn sharing_tables(entry: Arc<Entry>, other: Option<&Arc<Entry>>) -> Arc<Entry> {
+fn sharing_tables(entry: Arc<MemberRecord>, other: Option<&Arc<MemberRecord>>) -> Arc<MemberRecord> {
     match other.filter(|other| !Arc::ptr_eq(&other.tables, &entry.tables) && other.tables == entry.tables) {
-        Some(other) => Arc::new(Entry { tables: Arc::clone(&other.tables), ..Arc::unwrap_or_clone(entry) }),
+        Some(other) => {
+            Arc::new(MemberRecord { tables: Arc::clone(&other.tables), ..Arc::unwrap_or_clone(entry) })
+        }
         None => entry,
     }
 }
@@ -210,10 +213,10 @@ fn sharing_tables(entry: Arc<Entry>, other: Option<&Arc<Entry>>) -> Arc<Entry> {
 mod tests {
     use super::*;
 
-    fn entry(id: u64, version: u64) -> Entry {
-        Entry {
+    fn entry(id: u64, version: u64) -> MemberRecord {
+        MemberRecord {
             version,
-            ..Entry::new(PeerId(id), format!("p{id}v{version}"), String::new(), Default::default())
+            ..MemberRecord::new(PeerId(id), format!("p{id}v{version}"), String::new(), Default::default())
         }
     }
 
@@ -238,6 +241,6 @@ mod tests {
         catalog.merge(Arc::new(entry(2, 1).tombstone()));
         assert!(catalog.merge(Arc::new(entry(2, 99))).is_none());
         assert_eq!((catalog.len(), catalog.ids().collect::<Vec<_>>()), (1, vec![PeerId(1)]));
-        assert_eq!(catalog.roster().digest(), Roster::new([PeerId(1)]).digest());
+        assert_eq!(catalog.ring().digest(), MemberRing::new([PeerId(1)]).digest());
     }
 }

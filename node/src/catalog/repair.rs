@@ -6,9 +6,9 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use trawl_model::PeerId;
-use trawl_replica::Attendance;
+use trawl_replica::AbsenceBitmap;
 
-use super::{Definition, Digest, Entry, Subject, Version};
+use super::{Definition, Digest, MemberRecord, ObjectKey, Version};
 use crate::context::Context;
 use crate::message::Body;
 use crate::{JobId, codec};
@@ -25,12 +25,12 @@ const OVERDUE_TICKS: u32 = 20;
 pub(crate) struct Compare {
     purpose: Purpose,
     versions: Vec<(PeerId, u64)>,
-    definitions: BTreeMap<Subject, Version>,
+    definitions: BTreeMap<ObjectKey, Version>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Entries {
-    entries: Vec<Arc<Entry>>,
+    entries: Vec<Arc<MemberRecord>>,
     definitions: Vec<Arc<Definition>>,
     /// Absent when this only delivers entries that were wanted.
     answer: Option<Answer>,
@@ -41,11 +41,11 @@ struct Answer {
     purpose: Purpose,
     wanted: Vec<PeerId>,
     /// The answering peer's own, so that it can be sent any later ones.
-    definitions: BTreeMap<Subject, Version>,
+    definitions: BTreeMap<ObjectKey, Version>,
     has_more: bool,
     is_seated: bool,
     /// Who is offline, for a peer that is starting.
-    briefing: Option<(Attendance, Duration)>,
+    snapshot: Option<(AbsenceBitmap, Duration)>,
 }
 
 /// Who is waiting for a comparison to end.
@@ -68,7 +68,7 @@ pub(crate) fn compare(context: &mut Context, peer: PeerId, purpose: Purpose) {
         .send(peer, Body::Compare(Compare { purpose, versions, definitions: definition_versions(context) }));
 }
 
-fn definition_versions(context: &Context) -> BTreeMap<Subject, Version> {
+fn definition_versions(context: &Context) -> BTreeMap<ObjectKey, Version> {
     context
         .catalog
         .definitions
@@ -77,7 +77,7 @@ fn definition_versions(context: &Context) -> BTreeMap<Subject, Version> {
         .collect()
 }
 
-fn definitions_after(context: &Context, theirs: &BTreeMap<Subject, Version>) -> Vec<Arc<Definition>> {
+fn definitions_after(context: &Context, theirs: &BTreeMap<ObjectKey, Version>) -> Vec<Arc<Definition>> {
     let is_later = |mine: &&Arc<Definition>| theirs.get(&mine.subject) < Some(&mine.version);
     context.catalog.definitions.values().filter(is_later).cloned().collect()
 }
@@ -88,10 +88,10 @@ pub(crate) fn answer(
     Compare { purpose, versions, definitions }: Compare,
 ) {
     let theirs: BTreeMap<PeerId, u64> = versions.into_iter().collect();
-    let briefing = matches!(purpose, Purpose::Startup).then(|| context.briefing()).flatten();
+    let snapshot = matches!(purpose, Purpose::Startup).then(|| context.snapshot()).flatten();
     let catalog = &context.catalog;
     // A peer whose folder has been restored may have given its own entry a version that another already had.
-    let is_own_at_start = |entry: &Entry| entry.id == peer && matches!(purpose, Purpose::Startup);
+    let is_own_at_start = |entry: &MemberRecord| entry.id == peer && matches!(purpose, Purpose::Startup);
     let (entries, has_more) = page(
         catalog
             .records()
@@ -107,7 +107,7 @@ pub(crate) fn answer(
         definitions: definition_versions(context),
         has_more,
         is_seated,
-        briefing,
+        snapshot,
     });
     context.send(peer, Body::Entries(Entries { entries, definitions: later, answer }));
 }
@@ -121,12 +121,12 @@ pub(crate) fn absorb(
     let before = context.catalog.digest();
     entries.into_iter().for_each(|entry| context.learn(entry));
     definitions.into_iter().for_each(|definition| context.define(definition));
-    let Answer { purpose, wanted, definitions, has_more, is_seated, briefing } = answer?;
+    let Answer { purpose, wanted, definitions, has_more, is_seated, snapshot } = answer?;
     if has_more && context.catalog.digest() != before {
         compare(context, peer, purpose);
         return None;
     }
-    briefing.into_iter().for_each(|(attendance, age)| context.take_briefing(attendance, age));
+    snapshot.into_iter().for_each(|(attendance, age)| context.take_briefing(attendance, age));
     let (entries, _) = page(wanted.iter().filter_map(|id| context.catalog.record(*id)));
     let definitions = definitions_after(context, &definitions);
     if !entries.is_empty() || !definitions.is_empty() {
@@ -136,7 +136,7 @@ pub(crate) fn absorb(
 }
 
 /// The first entries that fit one message, and whether any are left.
-fn page<'a>(entries: impl Iterator<Item = &'a Arc<Entry>>) -> (Vec<Arc<Entry>>, bool) {
+fn page<'a>(entries: impl Iterator<Item = &'a Arc<MemberRecord>>) -> (Vec<Arc<MemberRecord>>, bool) {
     let (mut page, mut size) = (Vec::new(), 0);
     for entry in entries {
         if size >= PAGE_BYTES {

@@ -2,14 +2,14 @@
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
-use trawl_index::Verdict;
+use trawl_index::PruneResult;
 use trawl_model::PeerId;
 use trawl_overlay::Region;
 use trawl_replica::Estimate;
 use trawl_sql::{Batch, Error, check_result_size};
 
 use super::Origin;
-use super::harvest::{Gleanings, Harvest, Parcel, Reason};
+use super::harvest::{Gleanings, Harvest, Reason, SpillRef};
 use super::inquiry::{Hearing, Testimony};
 use super::shortcut::Route;
 use super::tree::Tree;
@@ -45,7 +45,7 @@ pub struct Outcome {
     /// The longest path to a peer that answered.
     pub hops: u8,
     /// Which of `answered` the indexes spared, and how.
-    pub verdict: Verdict,
+    pub verdict: PruneResult,
     pub gleanings: Gleanings,
 }
 
@@ -89,12 +89,12 @@ pub(super) struct Asker {
     pub(super) witnesses: Witnesses,
     /// Begins when it is settled who is missing.
     hearing: Option<Hearing>,
-    queued: VecDeque<Parcel>,
-    fetching: BTreeMap<JobId, Parcel>,
+    queued: VecDeque<SpillRef>,
+    fetching: BTreeMap<JobId, SpillRef>,
     /// Owners whose rows came in a parcel.
     fetched: Vec<PeerId>,
     parcel_bytes: u64,
-    pub(super) verdict: Verdict,
+    pub(super) verdict: PruneResult,
     /// Of a query that is for all owners, and could go either way.
     pub(super) route: Option<Route>,
 }
@@ -112,7 +112,7 @@ impl Asker {
             fetching: BTreeMap::new(),
             fetched: Vec::new(),
             parcel_bytes: 0,
-            verdict: Verdict::default(),
+            verdict: PruneResult::default(),
             route: None,
         }
     }

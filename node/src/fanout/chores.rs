@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use trawl_index::Bulletin;
+use trawl_index::IndexGossip;
 
 use super::harvest::{Gleanings, Harvest, Reason};
 use super::tree::Tree;
@@ -56,13 +56,13 @@ pub(super) fn begin(context: &mut Context, tree: &mut Tree) -> Option<Harvest> {
             context.hear(retraction.as_slice());
         }
         Task::Define(definition) => context.define(Arc::clone(definition)),
-        Task::Warn(retractions) => context.hear(retractions),
+        Task::Warn(invalidations) => context.hear(invalidations),
         Task::Locate => {
             own.holdings.extend(context.overlay.region().map(|region| (context.me, region)));
             own.gleanings.get_or_insert_default().shapes.push((context.me, context.overlay.shape()));
         }
         Task::Call(holder, call) => {
-            let updates = context.with_indexer(|indexer, world| indexer.answer_call(world, *holder, call));
+            let updates = context.with_indexer(|indexer, world| indexer.answer_pull(world, *holder, call));
             own.gleanings = Some(Box::new(Gleanings { updates, ..Gleanings::default() }));
         }
         Task::Census => own.gleanings = context.bulletin(None).map(carrying),
@@ -76,7 +76,7 @@ pub(super) fn begin(context: &mut Context, tree: &mut Tree) -> Option<Harvest> {
             let bulletin = if tree.digest == context.catalog.digest() {
                 context.bulletin(calling.last.as_ref().map(|last| &last.absent))
             } else {
-                Some(Bulletin::void())
+                Some(IndexGossip::void())
             };
             own.gleanings = bulletin.map(carrying);
             own.gleanings.iter_mut().for_each(|gleanings| gleanings.levels = context.balancer.levels());
@@ -88,6 +88,6 @@ pub(super) fn begin(context: &mut Context, tree: &mut Tree) -> Option<Harvest> {
     Some(own)
 }
 
-fn carrying(bulletin: Bulletin) -> Box<Gleanings> {
+fn carrying(bulletin: IndexGossip) -> Box<Gleanings> {
     Box::new(Gleanings { bulletin, ..Gleanings::default() })
 }

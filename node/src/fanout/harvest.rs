@@ -1,7 +1,7 @@
 //! Results on their way back, with the owners that they account for.
 
 use serde::{Deserialize, Serialize};
-use trawl_index::{Bulletin, Sample, Update};
+use trawl_index::{IndexGossip, KeySample, Update};
 use trawl_model::PeerId;
 use trawl_overlay::{Region, Shape};
 use trawl_placement::{Host, Levels};
@@ -28,7 +28,7 @@ pub enum Reason {
 
 /// Rows too many for a message. They wait on their holder until the asker fetches them.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Parcel {
+pub struct SpillRef {
     pub holder: PeerId,
     pub id: JobId,
     pub(super) size: u64,
@@ -40,7 +40,7 @@ pub(crate) struct Harvest {
     /// The owners whose results are in `batches`.
     pub(super) answered: Vec<PeerId>,
     pub(super) batches: Vec<Batch>,
-    pub(super) parcels: Vec<Parcel>,
+    pub(super) parcels: Vec<SpillRef>,
     pub(super) holdings: Vec<(PeerId, Region)>,
     pub(super) failed: Vec<(PeerId, Reason)>,
     /// The statement itself failed on some owner's rows.
@@ -61,8 +61,8 @@ pub(crate) struct Harvest {
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Gleanings {
     pub(crate) updates: Vec<Update>,
-    pub(crate) sample: Sample,
-    pub bulletin: Bulletin,
+    pub(crate) sample: KeySample,
+    pub bulletin: IndexGossip,
     /// Queries whose footprints are yet to be left.
     pub(crate) queries: u32,
     pub views: Option<Box<ViewReport>>,
@@ -143,7 +143,7 @@ impl From<ViewReport> for Harvest {
     }
 }
 
-impl Parcel {
+impl SpillRef {
     pub(super) fn discard(&self, context: &mut Context) {
         if self.holder == context.me {
             context.emit(Effect::Discard(self.id));

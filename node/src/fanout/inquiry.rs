@@ -62,7 +62,7 @@ pub(super) struct Case {
 /// The replica's side.
 pub(crate) fn testify(context: &Context, asker: PeerId, inquiry: &Inquiry) -> Testimony {
     let word = |&owner: &PeerId| {
-        let mut deposits = context.replicas.metadata(owner)?.deposits();
+        let mut deposits = context.replicas.metadata(owner)?.hints();
         let deposit =
             inquiry.number.and_then(|number| deposits.find(|deposit| deposit.query == (asker, number)));
         Some((
@@ -118,7 +118,7 @@ impl Hearing {
         };
         let mut by_replica: BTreeMap<PeerId, Vec<PeerId>> = BTreeMap::new();
         for (&owner, _) in self.cases.iter().filter(|(_, case)| case.estimate.is_none()) {
-            let replicas = context.liveness.roster().after(owner).take(usize::from(u8::MAX));
+            let replicas = context.liveness.ring().after(owner).take(usize::from(u8::MAX));
             let replica = replicas
                 .filter(|peer| is_reachable(peer) && !context.liveness.is_offline(*peer))
                 .nth(self.rank);

@@ -20,15 +20,15 @@ use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
-use trawl_index::{Sample, Verdict};
+use trawl_index::{KeySample, PruneResult};
 use trawl_model::PeerId;
 use trawl_overlay::Region;
 use trawl_sampling::{Event, Footprint};
-use trawl_sql::{Job, Scan};
+use trawl_sql::{CubePartition, Scan};
 
 use asker::Asker;
 pub use asker::{Missing, Outcome};
-pub use harvest::{Gleanings, Parcel, Reason};
+pub use harvest::{Gleanings, Reason, SpillRef};
 pub(crate) use inquiry::{Inquiry, Testimony, testify};
 use relay::Relay;
 use shortcut::{Route, Shortcut};
@@ -38,7 +38,7 @@ pub(crate) use wire::{Ask, Call, Report, Task};
 
 use crate::context::Context;
 use crate::indexing::Errand;
-use crate::{Audience, Entry, JobId, RequestId, Scanned};
+use crate::{Audience, JobId, MemberRecord, RequestId, Scanned};
 
 /// The longest that a peer works on one request.
 pub const MAX_TIMEOUT: Duration = Duration::from_secs(3600);
@@ -115,7 +115,7 @@ impl Fanouts {
         scan: Arc<Scan>,
         timeout: Duration,
         audience: Audience,
-        mut verdict: Verdict,
+        mut verdict: PruneResult,
     ) {
         // An empty scan is asked to learn who is online, which only the overlay can tell.
         let has_choice = *scan != Scan::default();
@@ -169,7 +169,7 @@ impl Fanouts {
         &mut self,
         context: &mut Context,
         origin: Origin,
-        entry: Arc<Entry>,
+        entry: Arc<MemberRecord>,
         via: Option<PeerId>,
     ) {
         let footprint = (origin == Origin::Startup).then(|| Footprint::of(Event::Join, 1.0));
@@ -186,7 +186,7 @@ impl Fanouts {
         &mut self,
         context: &mut Context,
         origin: Origin,
-        entry: Arc<Entry>,
+        entry: Arc<MemberRecord>,
         owners: Vec<PeerId>,
     ) {
         self.start(
@@ -219,7 +219,7 @@ impl Fanouts {
         context: &mut Context,
         origin: Origin,
         worker: PeerId,
-        job: Arc<Job>,
+        job: Arc<CubePartition>,
         timeout: Duration,
     ) {
         let mut tree = Tree::new(context, Task::Work(job), timeout);
@@ -282,7 +282,7 @@ impl Fanouts {
         &mut self,
         context: &mut Context,
         job: JobId,
-        result: Result<Sample, trawl_sql::Error>,
+        result: Result<KeySample, trawl_sql::Error>,
     ) {
         self.update(context, job, |context, fanout| fanout.tree.on_sampled(context, result));
     }

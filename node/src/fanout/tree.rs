@@ -5,19 +5,19 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use std::time::Duration;
 
-use trawl_index::{Sample, Verdict};
+use trawl_index::{KeySample, PruneResult};
 use trawl_model::{PeerId, Time, scramble};
 use trawl_sampling::Footprint;
 use trawl_sql::Error;
 
-use super::harvest::{Gleanings, Harvest, Parcel, Reason};
+use super::harvest::{Gleanings, Harvest, Reason, SpillRef};
 use super::wire::{Ask, Call, Pending, Report, Scope, Task};
 use super::{MAX_TIMEOUT, chores};
 use crate::catalog::Digest;
 use crate::context::Context;
 use crate::interface::Alarm;
 use crate::message::Body;
-use crate::{Effect, JobId, Lot, Scanned, ViewTask, views};
+use crate::{Effect, JobId, Priority, Scanned, ViewTask, views};
 
 /// Ends a route that stale links have led in circles.
 const MAX_HOPS: u8 = 64;
@@ -32,7 +32,7 @@ pub(super) struct Tree {
     pub(super) deadline: Time,
     pub(super) timeout: Duration,
     pub(super) digest: Digest,
-    pub(super) lot: Lot,
+    pub(super) lot: Priority,
     hops: u8,
     branches: BTreeMap<u32, Branch>,
     last_branch: u32,
@@ -59,7 +59,7 @@ impl Tree {
         let (id, timeout) = (context.new_job(), timeout.min(MAX_TIMEOUT));
         Self {
             id,
-            lot: Lot(scramble(context.me.0 ^ id.0) as u16),
+            lot: Priority(scramble(context.me.0 ^ id.0) as u16),
             task,
             deadline: context.now + timeout,
             timeout,
@@ -87,7 +87,7 @@ impl Tree {
     }
 
     /// Starts off with the owners that the indexes have spoken for, and takes their rows out of the verdict.
-    pub(super) fn spare(&mut self, verdict: &mut Verdict) {
+    pub(super) fn spare(&mut self, verdict: &mut PruneResult) {
         self.accounted.extend(verdict.pruned.iter().chain(&verdict.copied));
         self.harvest = Harvest {
             answered: self.accounted.iter().copied().collect(),
@@ -223,7 +223,7 @@ impl Tree {
             }
             Ok(Scanned::Inline(batches)) => (own.answered, own.batches) = (vec![me], batches),
             Ok(Scanned::Parked { size }) => {
-                own.parcels.push(Parcel { holder: me, id: self.id, size, owners: vec![me] })
+                own.parcels.push(SpillRef { holder: me, id: self.id, size, owners: vec![me] })
             }
             Err(error) => own.fail(me, error),
         }
@@ -237,7 +237,7 @@ impl Tree {
         self.absorb(context, own);
     }
 
-    pub(super) fn on_sampled(&mut self, context: &mut Context, result: Result<Sample, Error>) {
+    pub(super) fn on_sampled(&mut self, context: &mut Context, result: Result<KeySample, Error>) {
         let mut own = Harvest::default();
         match result {
             _ if !std::mem::take(&mut self.is_scanning) => return,
@@ -301,7 +301,7 @@ impl Tree {
         if size > MAX_INLINE_BYTES {
             let (id, owners) = (context.new_job(), std::mem::take(&mut harvest.answered));
             context.emit(Effect::Park { parcel: id, batches: std::mem::take(&mut harvest.batches) });
-            harvest.parcels.push(Parcel { holder: context.me, id, size: size as u64, owners });
+            harvest.parcels.push(SpillRef { holder: context.me, id, size: size as u64, owners });
         }
     }
 

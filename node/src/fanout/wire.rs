@@ -4,32 +4,32 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
-use trawl_index::{Index, Retraction};
+use trawl_index::{Index, Invalidation};
 use trawl_model::PeerId;
 use trawl_overlay::Region;
 
 use trawl_sampling::Footprint;
-use trawl_sql::{Job, Scan};
+use trawl_sql::{CubePartition, Scan};
 
 use super::harvest::Harvest;
 use crate::catalog::Digest;
 use crate::roll_call::Calling;
-use crate::{Definition, Entry, JobId, Lot, Traffic, ViewTask};
+use crate::{Definition, JobId, MemberRecord, Priority, Traffic, ViewTask};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) enum Task {
     Scan(Arc<Scan>),
-    Work(Arc<Job>),
+    Work(Arc<CubePartition>),
     /// Merge this entry into the catalog. A peer that has just started takes back its old entries with it.
-    Announce(Arc<Entry>, Option<Retraction>),
+    Announce(Arc<MemberRecord>, Option<Invalidation>),
     Define(Arc<Definition>),
     /// Say whether you hold part of the region.
     Locate,
     /// Say that you are there.
     RollCall(Arc<Calling>),
     /// Send this holder your entries.
-    Call(PeerId, Arc<trawl_index::Call>),
-    Warn(Arc<[Retraction]>),
+    Call(PeerId, Arc<trawl_index::PullEntries>),
+    Warn(Arc<[Invalidation]>),
     /// Send a sample of your keys.
     Sample(Arc<Index>),
     /// Send your figures on the indexes.
@@ -78,7 +78,7 @@ pub(crate) struct Ask {
     /// What the asker allowed in all, and what is left of it.
     pub(super) timeout: Duration,
     pub(super) remaining: Duration,
-    pub(super) lot: Lot,
+    pub(super) lot: Priority,
     /// Of the asker's catalog.
     pub(super) digest: Digest,
 }

@@ -16,7 +16,7 @@ use super::Errand;
 use crate::catalog::Version;
 use crate::context::Context;
 use crate::fanout::{ANNOUNCE_TIMEOUT, Fanouts, Origin, Task};
-use crate::{Audience, Definition, Digest, JobId, Meaning, Outcome, RequestId, Subject};
+use crate::{Audience, Definition, Digest, JobId, ObjectDef, ObjectKey, Outcome, RequestId};
 
 /// Indexes in one network, and those of them that nobody asked for.
 pub const MAX_INDEXES: usize = 128;
@@ -73,10 +73,13 @@ impl Keeper {
     }
 
     pub(crate) fn on_scan(&mut self, context: &mut Context, fanouts: &mut Fanouts, scan: &Scan) {
-        let is_unset = |context: &Context, subject: &Subject| {
-            context.catalog.definition(subject).is_none_or(|definition| definition.meaning == Meaning::Unset)
+        let is_unset = |context: &Context, subject: &ObjectKey| {
+            context
+                .catalog
+                .definition(subject)
+                .is_none_or(|definition| definition.meaning == ObjectDef::Unset)
         };
-        if !is_unset(context, &Subject::AutoIndex) || context.catalog.len() < 2 {
+        if !is_unset(context, &ObjectKey::AutoIndex) || context.catalog.len() < 2 {
             return;
         }
         for index in self.advisor.observe(context.now, scan) {
@@ -103,7 +106,7 @@ impl Keeper {
         for index in indexes {
             let new = Review { next: now + SHORTEST_PAUSE, pause: SHORTEST_PAUSE, last_used: now };
             let review = self.reviews.entry(index.id).or_insert(new);
-            let Some(figures) = context.indexer.figures(index.id) else {
+            let Some(figures) = context.indexer.stats(index.id) else {
                 self.fitted = Digest::default();
                 continue;
             };
@@ -112,7 +115,7 @@ impl Keeper {
             }
             let refitted = schema.as_ref().and_then(|schema| index.refitted(schema.table(&index.table)?));
             if index.is_automatic && now.since(review.last_used) > UNUSED {
-                define(context, fanouts, Origin::Nobody, subject(&index), Meaning::Unset);
+                define(context, fanouts, Origin::Nobody, subject(&index), ObjectDef::Unset);
             } else if let Some(refitted) = refitted.filter(|refitted| *refitted != *index) {
                 self.redo(context, fanouts, refitted, false);
             } else if figures.drift > index.rows / DRIFT && now >= review.next {
@@ -168,7 +171,7 @@ impl Keeper {
                 Origin::Nobody
             }
         };
-        define(context, fanouts, origin, subject(&index), Meaning::Index(Arc::new(cut)));
+        define(context, fanouts, origin, subject(&index), ObjectDef::Index(Arc::new(cut)));
     }
 }
 
@@ -177,8 +180,8 @@ pub(crate) fn define(
     context: &mut Context,
     fanouts: &mut Fanouts,
     origin: Origin,
-    subject: Subject,
-    meaning: Meaning,
+    subject: ObjectKey,
+    meaning: ObjectDef,
 ) {
     let version =
         context.catalog.version_of(&subject).next(origin != Origin::Nobody, context.random.random());
@@ -187,6 +190,6 @@ pub(crate) fn define(
     fanouts.start(context, origin, Task::Define(definition), ANNOUNCE_TIMEOUT, Audience::Live, None);
 }
 
-fn subject(index: &Index) -> Subject {
-    Subject::index(&index.table, &index.key.name)
+fn subject(index: &Index) -> ObjectKey {
+    ObjectKey::index(&index.table, &index.key.name)
 }

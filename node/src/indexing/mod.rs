@@ -7,10 +7,10 @@ mod writes;
 use std::sync::Arc;
 use std::time::Duration;
 
-use trawl_index::{Bulletin, Message, Output, Reading, Received};
+use trawl_index::{IndexGossip, IndexSnapshot, Message, Output, Received};
 use trawl_model::{PeerId, Time};
 use trawl_overlay::Region;
-use trawl_replica::Attendance;
+use trawl_replica::AbsenceBitmap;
 
 use crate::context::Context;
 use crate::fanout::{Fanouts, Origin, Task};
@@ -41,8 +41,8 @@ pub(crate) enum Errand {
 /// The result of a roll call that this peer answered.
 pub(crate) struct Roll {
     pub(crate) answered: Time,
-    pub(crate) attendance: Attendance,
-    pub(crate) bulletin: Arc<Bulletin>,
+    pub(crate) attendance: AbsenceBitmap,
+    pub(crate) bulletin: Arc<IndexGossip>,
 }
 
 #[derive(Default)]
@@ -70,12 +70,12 @@ impl Indexing {
     }
 
     pub(crate) fn on_roll(&mut self, context: &mut Context, roll: Roll) {
-        context.refresh_roster();
+        context.refresh_ring();
         if context.indexer.is_idle() {
             self.last_roll = Some(roll);
         } else if let Some(absent) = context.liveness.absent_from(&roll.attendance) {
             context.with_indexer(|indexer, world| {
-                indexer.on_roll_call(world, roll.answered, absent.into_iter(), roll.bulletin)
+                indexer.on_heartbeat_round(world, roll.answered, absent.into_iter(), roll.bulletin)
             });
         }
     }
@@ -116,7 +116,7 @@ impl Indexing {
         match context.with_indexer(|indexer, world| indexer.receive(world, from, message)) {
             Received::Nothing => {}
             Received::Answer(answer) => self.searches.finish_answer(context, from, *answer),
-            Received::Finding(finding) => self.searches.on_finding(context, fanouts, from, *finding),
+            Received::LookupReply(finding) => self.searches.on_lookup_reply(context, fanouts, from, *finding),
         }
     }
 
@@ -124,7 +124,7 @@ impl Indexing {
         &mut self,
         context: &mut Context,
         job: JobId,
-        readings: Option<Vec<Reading>>,
+        readings: Option<Vec<IndexSnapshot>>,
         cost: Duration,
     ) {
         if self.reading.take_if(|running| *running == job).is_some() {
@@ -154,7 +154,7 @@ impl Indexing {
             }
             Errand::Warning(since) => {
                 self.writes.note_unaware(context, outcome.as_ref().ok());
-                context.indexer.on_warned(since);
+                context.indexer.on_invalidated(since);
             }
             Errand::Sample(draft) => self.keeper.on_sampled(context, fanouts, draft, outcome),
         }
@@ -177,9 +177,9 @@ impl Indexing {
                     let task = Task::Call(context.me, Arc::new(call));
                     fanouts.visit(context, Origin::Index(Errand::Call), task, Region::ALL, CALL_TIMEOUT);
                 }
-                Output::Warn { retractions, since } => {
+                Output::Invalidate { invalidations, since } => {
                     let (origin, task) =
-                        (Origin::Index(Errand::Warning(since)), Task::Warn(retractions.into()));
+                        (Origin::Index(Errand::Warning(since)), Task::Warn(invalidations.into()));
                     fanouts.start(context, origin, task, WARNING_TIMEOUT, Audience::Live, None);
                 }
             }

@@ -4,9 +4,9 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use trawl_index::{Answer, Finding, Message, Progress, Search, Verdict};
+use trawl_index::{Answer, LookupReply, Message, Progress, PruneResult, Search};
 use trawl_model::{PeerId, Time};
-use trawl_sql::{Copies, Error, Scan};
+use trawl_sql::{Error, IndexTuples, Scan};
 
 use crate::context::Context;
 use crate::fanout::{Fanouts, patience};
@@ -24,7 +24,7 @@ const SCAN_BUDGET: Duration = Duration::from_secs(1);
 pub(crate) struct Searches {
     open: BTreeMap<JobId, Open>,
     /// Findings that wait for their rows, each with its asker.
-    scanning: BTreeMap<JobId, (PeerId, Finding)>,
+    scanning: BTreeMap<JobId, (PeerId, LookupReply)>,
     pub(super) outbox: Vec<(PeerId, Message)>,
 }
 
@@ -61,7 +61,7 @@ impl Searches {
                 request,
                 query,
                 deadline,
-                Verdict { skipped: Some(why), ..Verdict::default() },
+                PruneResult { skipped: Some(why), ..PruneResult::default() },
             ),
         }
     }
@@ -80,16 +80,17 @@ impl Searches {
         }
     }
 
-    pub(super) fn on_finding(
+    pub(super) fn on_lookup_reply(
         &mut self,
         context: &mut Context,
         fanouts: &mut Fanouts,
         holder: PeerId,
-        finding: Finding,
+        finding: LookupReply,
     ) {
         let id = JobId(finding.search());
         let Some(open) = self.open.get_mut(&id) else { return };
-        context.with_indexer(|indexer, world| indexer.on_finding(world, &mut open.search, holder, finding));
+        context
+            .with_indexer(|indexer, world| indexer.on_lookup_reply(world, &mut open.search, holder, finding));
         self.advance(context, fanouts, id);
     }
 
@@ -111,12 +112,14 @@ impl Searches {
         Answer { finding, work }: Answer,
     ) {
         let Some((scan, table, rows)) = work.filter(|_| self.scanning.len() < MAX_SCANS) else {
-            return self.outbox.push((asker, Message::Finding(Box::new(finding))));
+            return self.outbox.push((asker, Message::LookupReply(Box::new(finding))));
         };
         let rows = rows.into_iter().map(|(owner, rows)| (context.catalog.name_of(owner), rows)).collect();
-        let copies = Copies { table, rows };
+        let copies = IndexTuples { table, rows };
         if let Some(batches) = copies.add_up(&scan, INSTANT_EFFORT) {
-            return self.outbox.push((asker, Message::Finding(Box::new(finding.with_rows(Some(batches))))));
+            return self
+                .outbox
+                .push((asker, Message::LookupReply(Box::new(finding.with_rows(Some(batches))))));
         }
         let job = context.new_job();
         self.scanning.insert(job, (asker, finding));
@@ -135,7 +138,7 @@ impl Searches {
     pub(crate) fn on_scanned(&mut self, job: JobId, result: Result<Scanned, Error>) {
         let Some((asker, finding)) = self.scanning.remove(&job) else { return };
         let rows = if let Ok(Scanned::Inline(batches)) = result { Some(batches) } else { None };
-        self.outbox.push((asker, Message::Finding(Box::new(finding.with_rows(rows)))));
+        self.outbox.push((asker, Message::LookupReply(Box::new(finding.with_rows(rows)))));
     }
 }
 
@@ -145,7 +148,7 @@ fn conclude(
     request: RequestId,
     query: Option<Arc<Scan>>,
     deadline: Time,
-    verdict: Verdict,
+    verdict: PruneResult,
 ) {
     match query {
         Some(scan) => {

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
-use trawl_index::LAPSE;
+use trawl_index::LEASE_EXPIRY;
 use trawl_model::{PeerId, Time};
 
 use crate::context::Context;
@@ -37,13 +37,13 @@ impl Writes {
 
     pub(crate) fn on_alarm(&mut self, context: &mut Context) {
         self.is_alarm_set = false;
-        context.with_indexer(|indexer, world| indexer.chase(world));
+        context.with_indexer(|indexer, world| indexer.retransmit(world));
     }
 
     /// Replies to the writes that are settled, and keeps the index chasing the others.
     pub(crate) fn release(&mut self, context: &mut Context) {
-        let (oldest, now) = (context.indexer.oldest_debt(), context.now);
-        let uncopied = if self.waiting.is_empty() { None } else { context.views.oldest_debt() };
+        let (oldest, now) = (context.indexer.oldest_pending_ack(), context.now);
+        let uncopied = if self.waiting.is_empty() { None } else { context.views.oldest_pending_ack() };
         let lags = |since: Time| uncopied.is_some_and(|oldest| oldest <= since);
         let is_patient = uncopied.is_some_and(|oldest| now.since(oldest) < VIEW_PATIENCE);
         if (oldest.is_some() || is_patient) && !std::mem::replace(&mut self.is_alarm_set, true) {
@@ -52,7 +52,7 @@ impl Writes {
         while let Some((request, since)) = self.waiting.pop_front_if(|(_, since)| {
             oldest.is_none_or(|oldest| oldest > *since) && !(is_patient && lags(*since))
         }) {
-            self.unaware.retain(|_, when| now.since(*when) < LAPSE && !context.indexer.is_idle());
+            self.unaware.retain(|_, when| now.since(*when) < LEASE_EXPIRY && !context.indexer.is_idle());
             let missing = self.unaware.keys().map(|&owner| Missing {
                 owner: Some(owner),
                 name: context.catalog.name_of(owner),

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use trawl_model::{PeerId, Time};
 
-use super::{Body, Desk, MAX_OFFERS, MAX_SHARES, Offer, Order, PATIENCE, Portion, Share};
+use super::{Body, Desk, MAX_OFFERS, MAX_SHARES, MoveOrder, Offer, PATIENCE, Portion, Share};
 use crate::{Group, Moved};
 
 const REPEAT_INTERVAL: Duration = Duration::from_secs(2);
@@ -35,7 +35,7 @@ impl Giving {
         portions.filter(|portion| portion.group == group).map(|portion| portion.weight).sum()
     }
 
-    pub(crate) fn begin(&mut self, desk: &mut Desk<'_>, level: f32, order: &Order) {
+    pub(crate) fn begin(&mut self, desk: &mut Desk<'_>, level: f32, order: &MoveOrder) {
         let mut portions: Vec<Portion> =
             order.shares.iter().take(MAX_SHARES).filter_map(|share| self.portion(desk, share)).collect();
         portions.dedup_by_key(|portion| portion.group);

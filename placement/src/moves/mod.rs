@@ -15,7 +15,7 @@ use serde::{Deserialize, Serialize};
 use trawl_model::{PeerId, Time};
 
 use crate::meter::Meter;
-use crate::{Copy, Group, Shelves};
+use crate::{CellStore, Copy, Group};
 pub(crate) use giving::Giving;
 pub(crate) use taking::Taking;
 
@@ -39,7 +39,7 @@ pub enum Cause {
 
 /// A policy's decision, for the source to carry out.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Order {
+pub struct MoveOrder {
     pub from: PeerId,
     pub to: PeerId,
     /// The level beyond which the destination takes nothing.
@@ -63,7 +63,7 @@ pub struct Message(pub(crate) Body);
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) enum Body {
-    Order(Order),
+    Order(MoveOrder),
     /// Repeated until it is confirmed.
     Offer(Offer),
     /// The destination now serves these, with this much more weight. None if it has refused.
@@ -112,7 +112,7 @@ pub(crate) struct Desk<'a> {
     pub(crate) now: Time,
     /// When this peer's load last changed, or that of a peer that it has taken cells from.
     pub(crate) stirred: &'a mut Time,
-    pub(crate) shelves: &'a mut dyn Shelves,
+    pub(crate) shelves: &'a mut dyn CellStore,
     pub(crate) accounts: &'a mut BTreeMap<Group, Account>,
     pub(crate) outbox: &'a mut Vec<(PeerId, Message)>,
 }

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use trawl_model::{PeerId, Time};
 
-use super::{Body, Cause, Desk, MAX_SHARES, Offer, Order, PATIENCE, Portion, Share};
+use super::{Body, Cause, Desk, MAX_SHARES, MoveOrder, Offer, PATIENCE, Portion, Share};
 use crate::Group;
 
 /// Offers that are remembered, and the bytes that may be arriving at once, unless one cell alone is more.
@@ -67,7 +67,7 @@ impl Taking {
         me: PeerId,
         mut load: f32,
         capacity: f32,
-    ) -> Vec<Order> {
+    ) -> Vec<MoveOrder> {
         let offered = self.deals.iter().filter_map(|(key, (_, phase))| {
             if let Phase::Offered(offer) = phase { Some((*key, offer.clone())) } else { None }
         });
@@ -96,7 +96,7 @@ impl Taking {
             }
             if let Some(share) = back.filter(|_| !taken.is_empty()) {
                 load -= credit;
-                returns.push(Order {
+                returns.push(MoveOrder {
                     from: me,
                     to: key.0,
                     ceiling: f32::INFINITY,

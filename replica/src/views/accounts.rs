@@ -4,16 +4,16 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 use trawl_model::PeerId;
-use trawl_sql::{CopyId, ViewId};
+use trawl_sql::{ReplicaId, ViewId};
 
-use super::{Views, World};
+use super::{Env, Views};
 
 /// For each view, so that one view's troubles cannot hide another's.
 const MAX_TROUBLES: usize = 8;
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Accounts {
-    pub copies: BTreeMap<CopyId, Account>,
+    pub copies: BTreeMap<ReplicaId, Account>,
     /// Bytes, since each peer started.
     pub sent: BTreeMap<ViewId, u64>,
     /// Why some peers cannot read or write their copies.
@@ -63,7 +63,7 @@ impl Accounts {
 
 impl Views {
     /// This peer's part.
-    pub fn accounts(&self, world: &World<'_>) -> Accounts {
+    pub fn accounts(&self, world: &Env<'_>) -> Accounts {
         let mut accounts = Accounts { sent: self.shelf.sent.clone(), ..Accounts::default() };
         for (&id, copy) in &self.shelf.copies {
             let Some(shape) = self.shelf.shape(world, id) else { continue };

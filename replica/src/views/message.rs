@@ -2,14 +2,14 @@
 
 use serde::{Deserialize, Serialize};
 use trawl_model::WallTime;
-use trawl_sql::{CopyId, Page, Progress};
+use trawl_sql::{Page, Progress, ReplicaId};
 
 /// No message takes more than this besides its changes.
 pub(super) const HEADER_BYTES: u64 = 128;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Message {
-    pub(super) copy: CopyId,
+    pub(super) copy: ReplicaId,
     /// A reply repeats it.
     pub(super) turn: u32,
     pub(super) body: Body,
@@ -43,7 +43,7 @@ impl Message {
         if let Body::Page(page) = &self.body { Some(page) } else { None }
     }
 
-    pub fn copy(&self) -> CopyId {
+    pub fn copy(&self) -> ReplicaId {
         self.copy
     }
 }

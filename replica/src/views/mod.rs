@@ -3,7 +3,7 @@
 //! # Calling contract
 //!
 //! Give [`Views`] its definitions, call [`Views::tick`] once a [period](Pace::period) or more often, and hand over every
-//! message and every chore's result. After each call carry out [`Views::take_chores`] and [`Views::take_outbox`]. Messages may be
+//! message and every chore's result. After each call carry out [`Views::take_ops`] and [`Views::take_outbox`]. Messages may be
 //! lost, repeated or reordered. Every chore must be answered.
 
 mod accounts;
@@ -25,7 +25,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use trawl_model::{PeerId, Time, WallTime};
-use trawl_sql::{Chore, CopyId, Done, Progress, Projection, ViewId};
+use trawl_sql::{Progress, Projection, ReplicaId, ReplicaOp, ReplicaOpResult, ViewId};
 
 pub use accounts::{Account, Accounts};
 pub use advice::{Advice, Budgets, advise};
@@ -67,7 +67,7 @@ pub enum Mode {
 
 /// What one peer may use for views.
 #[derive(Clone, Copy, Debug)]
-pub struct Pace {
+pub struct ViewRateLimits {
     /// Each in bytes a second. The second is for the central views that it stores.
     pub outbound_cap: u64,
     pub inbound_cap: u64,
@@ -79,7 +79,7 @@ pub struct Pace {
 }
 
 /// What a peer knows at one moment.
-pub struct World<'a> {
+pub struct Env<'a> {
     pub me: PeerId,
     pub now: Time,
     /// By a calendar that is never set back, since a copy would then look younger than it is.
@@ -92,7 +92,7 @@ pub struct World<'a> {
 }
 
 pub struct Views {
-    pace: Pace,
+    pace: ViewRateLimits,
     shelf: Shelf,
     readings: Readings,
     courier: Courier,
@@ -102,10 +102,10 @@ pub struct Views {
     next_dating: Time,
 }
 
-impl Default for Pace {
+impl Default for ViewRateLimits {
     fn default() -> Self {
         Self {
-            outbound_cap: crate::Policy::default().bandwidth_cap,
+            outbound_cap: crate::ReplicationConfig::default().bandwidth_cap,
             inbound_cap: 10 << 20,
             period: Duration::from_secs(1),
             heartbeat: Duration::from_secs(10),
@@ -122,7 +122,7 @@ impl View {
                 liveness.ranked_after(owner).take(copies.min(MAX_COPIES).into()).collect()
             }
             Mode::Central { store } => Vec::from_iter(
-                (store != owner && liveness.roster().contains(store) && !liveness.is_offline(store))
+                (store != owner && liveness.ring().contains(store) && !liveness.is_offline(store))
                     .then_some(store),
             ),
         }
@@ -135,7 +135,7 @@ impl View {
 
 impl Views {
     /// `stored` is what earlier runs' chores have left.
-    pub fn new(pace: Pace, stored: impl IntoIterator<Item = (CopyId, Progress)>) -> Self {
+    pub fn new(pace: ViewRateLimits, stored: impl IntoIterator<Item = (ReplicaId, Progress)>) -> Self {
         let copies = stored
             .into_iter()
             .map(|(id, progress)| (id, Holding { progress: Some(progress), ..Holding::default() }));
@@ -163,7 +163,7 @@ impl Views {
         self.shelf.views.is_empty() && self.shelf.copies.is_empty()
     }
 
-    pub fn take_chores(&mut self) -> Vec<(CopyId, Chore)> {
+    pub fn take_ops(&mut self) -> Vec<(ReplicaId, ReplicaOp)> {
         std::mem::take(&mut self.shelf.chores)
     }
 
@@ -171,11 +171,11 @@ impl Views {
         std::mem::take(&mut self.shelf.outbox)
     }
 
-    pub fn pace(&self) -> Pace {
+    pub fn pace(&self) -> ViewRateLimits {
         self.pace
     }
 
-    pub fn copies(&self) -> impl Iterator<Item = (CopyId, Progress)> {
+    pub fn copies(&self) -> impl Iterator<Item = (ReplicaId, Progress)> {
         self.shelf.copies.iter().filter_map(|(id, copy)| Some((*id, copy.progress?)))
     }
 
@@ -185,11 +185,11 @@ impl Views {
         copies.filter_map(|(id, copy)| Some((id.view, copy.trouble.as_ref()?.cause.as_str()))).collect()
     }
 
-    pub fn progress(&self, id: CopyId) -> Option<Progress> {
+    pub fn progress(&self, id: ReplicaId) -> Option<Progress> {
         self.shelf.progress(id)
     }
 
-    pub fn tick(&mut self, world: &World<'_>) {
+    pub fn tick(&mut self, world: &Env<'_>) {
         self.readings.vouch(&mut self.shelf, world);
         if self.shelf.copies.values().any(|copy| copy.is_dropping && !copy.is_busy) {
             self.planned = None;
@@ -205,22 +205,22 @@ impl Views {
     /// Call it when the peer stops, too.
     pub fn store_dates(&mut self) {
         for (id, progress) in self.copies().collect::<Vec<_>>() {
-            self.shelf.order(id, Chore::Date(progress.mark.as_of));
+            self.shelf.order(id, ReplicaOp::Date(progress.mark.as_of));
         }
     }
 
     /// The owner's file may have changed. Say so within half a second of any commit.
-    pub fn on_changed(&mut self, world: &World<'_>) {
+    pub fn on_changed(&mut self, world: &Env<'_>) {
         self.readings.on_changed(world.now);
         self.advance(world);
     }
 
     /// The earliest change of this owner's that a live holder, whose copy could speak, may lack.
-    pub fn oldest_debt(&self) -> Option<Time> {
-        self.readings.oldest_debt()
+    pub fn oldest_pending_ack(&self) -> Option<Time> {
+        self.readings.oldest_pending_ack()
     }
 
-    pub fn receive(&mut self, world: &World<'_>, from: PeerId, message: Message) {
+    pub fn receive(&mut self, world: &Env<'_>, from: PeerId, message: Message) {
         match message.body {
             message::Body::Have(have) => {
                 self.courier.on_have(world, &self.pace, from, (message.copy, message.turn), have)
@@ -231,10 +231,10 @@ impl Views {
     }
 
     /// `cost` is the processor time that the chore took.
-    pub fn on_done(&mut self, world: &World<'_>, id: CopyId, done: Done, cost: Duration) {
+    pub fn on_done(&mut self, world: &Env<'_>, id: ReplicaId, done: ReplicaOpResult, cost: Duration) {
         match done {
-            Done::Packed(page) => self.courier.on_packed(&self.shelf, world, page.ok()),
-            Done::Holds(result) => {
+            ReplicaOpResult::Packed(page) => self.courier.on_packed(&self.shelf, world, page.ok()),
+            ReplicaOpResult::Holds(result) => {
                 let Some(copy) = self.shelf.copies.get_mut(&id) else { return };
                 let (was_whole, frees_room) = (copy.is_whole(), copy.is_dropping && result.is_ok());
                 copy.is_busy = false;
@@ -256,7 +256,7 @@ impl Views {
         self.advance(world);
     }
 
-    fn advance(&mut self, world: &World<'_>) {
+    fn advance(&mut self, world: &Env<'_>) {
         let state = (world.liveness.generation(), world.catalog);
         if self.planned.replace(state) != Some(state) {
             self.shelf.drop_unwanted(world);

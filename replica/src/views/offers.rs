@@ -5,9 +5,9 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use trawl_model::{PeerId, WallTime};
-use trawl_sql::{CopyId, Progress, Role, Scan};
+use trawl_sql::{Progress, ReplicaId, ReplicaSource, Scan};
 
-use super::{MAX_COPIES, Mode, View, Views, World};
+use super::{Env, MAX_COPIES, Mode, View, Views};
 use crate::Liveness;
 
 /// A holder's word that it can speak for an owner.
@@ -53,7 +53,7 @@ impl Views {
     }
 
     /// Those of the owners for which this peer has a whole copy of all that the scan reads.
-    pub fn offers(&self, world: &World<'_>, scan: &Scan, owners: &[PeerId]) -> Vec<(Offer, Role)> {
+    pub fn offers(&self, world: &Env<'_>, scan: &Scan, owners: &[PeerId]) -> Vec<(Offer, ReplicaSource)> {
         let covering = self.covering(scan);
         let offer = |&owner: &PeerId| {
             let (mut views, mut oldest, mut name) = (Vec::new(), None::<(WallTime, bool)>, "");
@@ -64,7 +64,7 @@ impl Views {
                 };
                 let dated = covering.iter().filter_map(|view| {
                     let progress = self
-                        .progress(CopyId { view: view.projection.id, owner })
+                        .progress(ReplicaId { view: view.projection.id, owner })
                         .filter(Progress::is_whole)?;
                     // Nothing bounds the age of an undated copy.
                     (progress.mark.as_of != WallTime(0)).then_some((progress.mark.as_of, view))
@@ -78,7 +78,7 @@ impl Views {
             let age = world.today.since(as_of) + Duration::from_secs(1);
             Some((
                 Offer { owner, holder: world.me, age, is_central },
-                Role { owner, name: name.to_owned(), views },
+                ReplicaSource { owner, name: name.to_owned(), views },
             ))
         };
         owners.iter().filter(|owner| **owner != world.me).filter_map(offer).collect()

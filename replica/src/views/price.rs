@@ -123,7 +123,7 @@ impl Question {
             // Ids are random, so in a large network the peers whose profiles are here can stand for the successors.
             let mut stand_ins =
                 presence.iter().filter(|(peer, _)| **peer != owner).map(|(_, steps)| steps).cycle();
-            let members = liveness.roster().after(owner).take(MAX_MEMBERS).filter_map(|member| {
+            let members = liveness.ring().after(owner).take(MAX_MEMBERS).filter_map(|member| {
                 presence
                     .get(&member)
                     .cloned()

@@ -4,9 +4,9 @@ use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
 use trawl_model::{Time, WallTime};
-use trawl_sql::{Chore, CopyId, ViewId};
+use trawl_sql::{ReplicaId, ReplicaOp, ViewId};
 
-use super::World;
+use super::Env;
 use super::shelf::{Holding, Shelf};
 
 /// Readings may take one part in this many of the time, after a first burst.
@@ -34,8 +34,8 @@ struct Own {
 }
 
 impl Readings {
-    pub(super) fn plan(&mut self, shelf: &Shelf, world: &World<'_>) {
-        let id = |view: &ViewId| CopyId { view: *view, owner: world.me };
+    pub(super) fn plan(&mut self, shelf: &Shelf, world: &Env<'_>) {
+        let id = |view: &ViewId| ReplicaId { view: *view, owner: world.me };
         self.own.retain(|view, _| shelf.shape(world, id(view)).is_some());
         for view in shelf.views.keys().filter(|view| shelf.shape(world, id(view)).is_some()) {
             let own =
@@ -52,13 +52,13 @@ impl Readings {
 
     /// Dates the copies that nothing has changed. It speaks of the last tick, since a process that has only just been
     /// resumed has not looked at its file yet.
-    pub(super) fn vouch(&mut self, shelf: &mut Shelf, world: &World<'_>) {
+    pub(super) fn vouch(&mut self, shelf: &mut Shelf, world: &Env<'_>) {
         let as_of = std::mem::replace(&mut self.last_tick, world.today).min(world.today).before(NOTICE);
         let is_running = |view: ViewId| self.running.is_some_and(|(running, _)| running == view);
         for (&view, _) in self.own.iter().filter(|(view, own)| own.unread.is_none() && !is_running(**view)) {
             let progress = shelf
                 .copies
-                .get_mut(&CopyId { view, owner: world.me })
+                .get_mut(&ReplicaId { view, owner: world.me })
                 .and_then(|copy| copy.progress.as_mut());
             progress.into_iter().for_each(|progress| progress.mark.as_of = progress.mark.as_of.max(as_of));
         }
@@ -67,10 +67,10 @@ impl Readings {
     pub(super) fn advance(
         &mut self,
         shelf: &mut Shelf,
-        world: &World<'_>,
-        has_delivered: impl Fn(CopyId, u64) -> bool,
+        world: &Env<'_>,
+        has_delivered: impl Fn(ReplicaId, u64) -> bool,
     ) {
-        let id = |view: ViewId| CopyId { view, owner: world.me };
+        let id = |view: ViewId| ReplicaId { view, owner: world.me };
         for (&view, own) in &mut self.own {
             while own.debts.pop_front_if(|(mark, _)| has_delivered(id(view), *mark)).is_some() {}
         }
@@ -84,7 +84,7 @@ impl Readings {
         if let Some((&view, own)) = due.min_by_key(|(_, own)| own.unread)
             && let Some(shape) = shelf.shape(world, id(view))
         {
-            shelf.order(id(view), Chore::Record(shape, world.today));
+            shelf.order(id(view), ReplicaOp::Record(shape, world.today));
             self.running = own.unread.take().map(|since| (view, since));
         }
     }
@@ -101,7 +101,7 @@ impl Readings {
         own.debts.push_back((progress.mark.number, merged.map_or(since, |(_, earlier)| earlier)));
     }
 
-    pub(super) fn oldest_debt(&self) -> Option<Time> {
+    pub(super) fn oldest_pending_ack(&self) -> Option<Time> {
         let own = self
             .own
             .values()

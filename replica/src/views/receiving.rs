@@ -3,12 +3,12 @@
 use std::collections::VecDeque;
 
 use trawl_model::{PeerId, Time};
-use trawl_sql::{Chore, CopyId};
+use trawl_sql::{ReplicaId, ReplicaOp};
 
 use super::bucket::Bucket;
 use super::message::{Body, Have, is_ahead, is_same_state};
 use super::shelf::{Holding, Shelf};
-use super::{Message, Pace, World};
+use super::{Env, Message, ViewRateLimits};
 
 /// Beyond this many, senders are ignored and will try again.
 const MAX_WAITING: usize = 1 << 16;
@@ -25,7 +25,7 @@ pub(super) struct Replies {
 
 struct Reply {
     to: PeerId,
-    copy: CopyId,
+    copy: ReplicaId,
     turn: u32,
     is_central: bool,
 }
@@ -38,8 +38,8 @@ impl Replies {
     pub(super) fn receive(
         &mut self,
         shelf: &mut Shelf,
-        world: &World<'_>,
-        pace: &Pace,
+        world: &Env<'_>,
+        pace: &ViewRateLimits,
         from: PeerId,
         message: Message,
     ) {
@@ -75,7 +75,7 @@ impl Replies {
                 page.mark.iter_mut().for_each(|mark| mark.as_of = mark.as_of.min(world.today));
                 if is_welcome && fits && self.writing.len() < MAX_WRITING {
                     copy.feeder = Some((from, world.now));
-                    if shelf.order(reply.copy, Chore::Apply(shape, *page)) {
+                    if shelf.order(reply.copy, ReplicaOp::Apply(shape, *page)) {
                         return self.writing.push(reply);
                     }
                 }
@@ -95,7 +95,7 @@ impl Replies {
         }
     }
 
-    pub(super) fn advance(&mut self, shelf: &mut Shelf, world: &World<'_>) {
+    pub(super) fn advance(&mut self, shelf: &mut Shelf, world: &Env<'_>) {
         let is_written = |reply: &mut Reply| shelf.copies.get(&reply.copy).is_none_or(|copy| !copy.is_busy);
         for reply in self.writing.extract_if(.., is_written).collect::<Vec<_>>() {
             self.queue(reply);
@@ -116,7 +116,7 @@ fn declines(copy: &Holding, reply: &Reply, now: Time) -> bool {
 }
 
 /// Says whether it is done with.
-fn send(shelf: &mut Shelf, world: &World<'_>, reply: &Reply) -> bool {
+fn send(shelf: &mut Shelf, world: &Env<'_>, reply: &Reply) -> bool {
     let Some(copy) = shelf.copies.get(&reply.copy) else { return true };
     let have =
         Have { progress: copy.progress, today: world.today, declines: declines(copy, reply, world.now) };

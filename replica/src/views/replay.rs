@@ -264,12 +264,12 @@ impl Flow {
 
 #[cfg(test)]
 mod tests {
-    use super::super::Pace;
+    use super::super::ViewRateLimits;
     use super::*;
 
     /// The mean bytes a second of a view without rows, whose three holders are always online, and whether it fits the cap.
     fn price(is_online: impl Fn(usize) -> bool, changes_per_step: f64, cap: f64) -> (f64, bool) {
-        let upkeep = Upkeep::new(Pace::default(), None);
+        let upkeep = Upkeep::new(ViewRateLimits::default(), None);
         let flow = Flow {
             heartbeats: upkeep.heartbeat_bytes(),
             headers: vec![upkeep.header_bytes(changes_per_step); REMEMBERED_BINS],

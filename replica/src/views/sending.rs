@@ -6,11 +6,11 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use trawl_model::{PeerId, Time, WallTime};
-use trawl_sql::{Chore, CopyId, Page, Progress};
+use trawl_sql::{Page, Progress, ReplicaId, ReplicaOp};
 
 use super::message::{Body, HEADER_BYTES, Have, is_ahead, is_same_state};
 use super::shelf::Shelf;
-use super::{Message, Pace, World};
+use super::{Env, Message, ViewRateLimits};
 
 /// How long a reply may take at first. It doubles, up to the second.
 const PATIENCE: (Duration, Duration) = (Duration::from_secs(1), Duration::from_secs(60));
@@ -22,14 +22,14 @@ const RESERVE: f64 = 0.125;
 #[derive(Default)]
 pub(super) struct Courier {
     /// For each copy that this peer feeds others from: those, in order of rank.
-    links: BTreeMap<CopyId, Vec<Link>>,
+    links: BTreeMap<ReplicaId, Vec<Link>>,
     /// One page is prepared at a time, so that the most urgent gets the credit.
     next: Option<Next>,
     last_turn: u32,
 }
 
 struct Next {
-    copy: CopyId,
+    copy: ReplicaId,
     to: PeerId,
     class: Class,
     /// `None` while it is being packed.
@@ -117,7 +117,7 @@ impl Link {
 }
 
 impl Courier {
-    pub(super) fn plan(&mut self, shelf: &Shelf, world: &World<'_>) {
+    pub(super) fn plan(&mut self, shelf: &Shelf, world: &Env<'_>) {
         let mut before = std::mem::take(&mut self.links);
         for (&id, _) in
             shelf.copies.iter().filter(|(id, copy)| copy.is_whole() && shelf.is_wanted(world, **id))
@@ -140,16 +140,16 @@ impl Courier {
         }
     }
 
-    fn link(&mut self, copy: CopyId, peer: PeerId) -> Option<&mut Link> {
+    fn link(&mut self, copy: ReplicaId, peer: PeerId) -> Option<&mut Link> {
         self.links.get_mut(&copy)?.iter_mut().find(|link| link.peer == peer)
     }
 
     pub(super) fn on_have(
         &mut self,
-        world: &World<'_>,
-        pace: &Pace,
+        world: &Env<'_>,
+        pace: &ViewRateLimits,
         from: PeerId,
-        (copy, turn): (CopyId, u32),
+        (copy, turn): (ReplicaId, u32),
         have: Have,
     ) {
         // Only the last message's reply counts, or each repeated one would have every page sent once more.
@@ -160,7 +160,7 @@ impl Courier {
         }
     }
 
-    pub(super) fn on_packed(&mut self, shelf: &Shelf, world: &World<'_>, page: Option<Page>) {
+    pub(super) fn on_packed(&mut self, shelf: &Shelf, world: &Env<'_>, page: Option<Page>) {
         let Some(Next { copy, to, class, .. }) = self.next.take() else { return };
         let Some((link, own)) = self.link(copy, to).zip(shelf.progress(copy)) else { return };
         let Some(mut page) = page else {
@@ -175,7 +175,7 @@ impl Courier {
         self.next = Some(Next { copy, to, class, page: Some(page) });
     }
 
-    pub(super) fn advance(&mut self, shelf: &mut Shelf, world: &World<'_>, pace: &Pace) {
+    pub(super) fn advance(&mut self, shelf: &mut Shelf, world: &Env<'_>, pace: &ViewRateLimits) {
         self.probe(shelf, world, pace);
         if let Some(Next { copy, to, class, page: Some(page) }) =
             self.next.take_if(|next| next.page.is_some())
@@ -200,12 +200,12 @@ impl Courier {
             && let Some((class, copy, link, own)) = self.most_urgent(shelf, world)
         {
             let from = link.progress().filter(|_| !link.has_strayed(&own)).map(|theirs| theirs.span);
-            shelf.chores.push((copy, Chore::Pack { from, room: (room as usize).min(pace.page_bytes) }));
+            shelf.chores.push((copy, ReplicaOp::Pack { from, room: (room as usize).min(pace.page_bytes) }));
             self.next = Some(Next { copy, to: link.peer, class, page: None });
         }
     }
 
-    fn probe(&mut self, shelf: &mut Shelf, world: &World<'_>, pace: &Pace) {
+    fn probe(&mut self, shelf: &mut Shelf, world: &Env<'_>, pace: &ViewRateLimits) {
         for (&copy, links) in &mut self.links {
             for link in links.iter_mut().filter(|link| world.now >= link.next_probe) {
                 let Some(mut own) = shelf.progress(copy) else { break };
@@ -232,7 +232,7 @@ impl Courier {
     }
 
     /// New rows before history; within each, central views first; then the least available object; then its first target.
-    fn most_urgent(&self, shelf: &Shelf, world: &World<'_>) -> Option<(Class, CopyId, &Link, Progress)> {
+    fn most_urgent(&self, shelf: &Shelf, world: &Env<'_>) -> Option<(Class, ReplicaId, &Link, Progress)> {
         let candidates = self.links.iter().filter_map(|(&copy, links)| {
             let (own, view) =
                 (shelf.progress(copy).filter(Progress::is_whole)?, shelf.views.get(&copy.view)?);
@@ -265,7 +265,7 @@ impl Courier {
     }
 
     /// Whether every target whose copy could speak has this mark.
-    pub(super) fn has_delivered(&self, copy: CopyId, mark: u64) -> bool {
+    pub(super) fn has_delivered(&self, copy: ReplicaId, mark: u64) -> bool {
         let has_it = |link: &Link| {
             link.heard.is_some()
                 && link.progress().is_none_or(|theirs| !theirs.is_whole() || theirs.mark.number >= mark)
@@ -274,7 +274,7 @@ impl Courier {
     }
 
     /// The changes that a copy's targets lack, together.
-    pub(super) fn backlog(&self, copy: CopyId, own: &Progress) -> u64 {
+    pub(super) fn backlog(&self, copy: ReplicaId, own: &Progress) -> u64 {
         self.links.get(&copy).into_iter().flatten().fold(0, |sum, link| sum.saturating_add(link.backlog(own)))
     }
 }

@@ -5,10 +5,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use trawl_model::{PeerId, Time};
-use trawl_sql::{Chore, CopyId, Progress, Shape, ViewId};
+use trawl_sql::{Progress, ReplicaId, ReplicaOp, ViewId, ViewSchema};
 
 use super::bucket::Bucket;
-use super::{Message, Mode, View, World, message};
+use super::{Env, Message, Mode, View, message};
 
 /// After a chore has failed, as on a full disk. It doubles with each failure in a row, up to the second.
 const REST_AFTER_TROUBLE: (Duration, Duration) = (Duration::from_secs(10), Duration::from_secs(160));
@@ -19,11 +19,11 @@ const KEEP_SURPLUS: Duration = Duration::from_secs(8 * 24 * 3600);
 /// What the parts share.
 pub(super) struct Shelf {
     pub(super) views: BTreeMap<ViewId, Arc<View>>,
-    pub(super) copies: BTreeMap<CopyId, Holding>,
+    pub(super) copies: BTreeMap<ReplicaId, Holding>,
     pub(super) outbound: Bucket,
     /// Bytes for each view, since this peer started.
     pub(super) sent: BTreeMap<ViewId, u64>,
-    pub(super) chores: Vec<(CopyId, Chore)>,
+    pub(super) chores: Vec<(ReplicaId, ReplicaOp)>,
     pub(super) outbox: Vec<(PeerId, Message)>,
 }
 
@@ -73,23 +73,20 @@ impl Holding {
 }
 
 impl Shelf {
-    pub(super) fn progress(&self, id: CopyId) -> Option<Progress> {
+    pub(super) fn progress(&self, id: ReplicaId) -> Option<Progress> {
         self.copies.get(&id)?.progress
     }
 
     /// `None` if this peer is not to have such a copy.
-    pub(super) fn shape(&self, world: &World<'_>, id: CopyId) -> Option<Shape> {
+    pub(super) fn shape(&self, world: &Env<'_>, id: ReplicaId) -> Option<ViewSchema> {
         let View { projection, mode, .. } = &**self.views.get(&id.view)?;
         let owner_name = (world.sharer)(id.owner, &projection.table.name)?.to_owned();
         let is_published = *mode == Mode::Central { store: world.me };
-        (is_published || id.owner == world.me || matches!(mode, Mode::Replicated { .. })).then(|| Shape {
-            view: Arc::clone(projection),
-            owner_name,
-            is_published,
-        })
+        (is_published || id.owner == world.me || matches!(mode, Mode::Replicated { .. }))
+            .then(|| ViewSchema { view: Arc::clone(projection), owner_name, is_published })
     }
 
-    pub(super) fn is_wanted(&self, world: &World<'_>, id: CopyId) -> bool {
+    pub(super) fn is_wanted(&self, world: &Env<'_>, id: ReplicaId) -> bool {
         let is_surplus = |view: &Arc<View>| {
             let is_old = self
                 .progress(id)
@@ -103,23 +100,23 @@ impl Shelf {
         self.shape(world, id).is_some() && !self.views.get(&id.view).is_some_and(is_surplus)
     }
 
-    pub(super) fn drop_unwanted(&mut self, world: &World<'_>) {
+    pub(super) fn drop_unwanted(&mut self, world: &Env<'_>) {
         self.sent.retain(|view, _| self.views.contains_key(view));
-        let unwanted: Vec<CopyId> =
+        let unwanted: Vec<ReplicaId> =
             self.copies.keys().copied().filter(|id| !self.is_wanted(world, *id)).collect();
         for id in unwanted {
             let copy = &self.copies[&id];
             if copy.progress.is_none() && !copy.is_busy {
                 self.copies.remove(&id);
             } else if !(copy.is_dropping && copy.is_resting(world.now)) {
-                let is_dropping = self.order(id, Chore::Drop);
+                let is_dropping = self.order(id, ReplicaOp::Drop);
                 self.copies.entry(id).and_modify(|copy| copy.is_dropping |= is_dropping);
             }
         }
     }
 
     /// Says whether the copy was free for it.
-    pub(super) fn order(&mut self, id: CopyId, chore: Chore) -> bool {
+    pub(super) fn order(&mut self, id: ReplicaId, chore: ReplicaOp) -> bool {
         let is_free = !std::mem::replace(&mut self.copies.entry(id).or_default().is_busy, true);
         self.chores.extend(is_free.then_some((id, chore)));
         is_free

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use trawl_model::PeerId;
 
-use super::Pace;
+use super::ViewRateLimits;
 use super::message::HEADER_BYTES;
 use crate::updates::BIN_SECONDS;
 
@@ -26,7 +26,7 @@ impl Upkeep {
     /// Counts rows alone, as the paper does.
     pub const NONE: Self = Self { heartbeats: 0.0, max_pages: 0.0, store: None };
 
-    pub fn new(pace: Pace, store: Option<PeerId>) -> Self {
+    pub fn new(pace: ViewRateLimits, store: Option<PeerId>) -> Self {
         let [heartbeats, max_pages] =
             [pace.heartbeat, PAGE_INTERVAL].map(|interval| BIN_SECONDS as f64 / interval.as_secs_f64());
         Self { heartbeats, max_pages, store }

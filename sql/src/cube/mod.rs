@@ -1,7 +1,7 @@
 //! Computes many grouping sets from the finest groups, in parts that different peers can work on.
 //!
 //! This follows Muto and Kitsuregawa's parallel data cube: [`Partitions`] divides the groups by one dimension at a
-//! time, and each [`Job`] computes its sets by PipeHash.
+//! time, and each [`CubePartition`] computes its sets by PipeHash.
 
 mod partition;
 mod pipe_hash;
@@ -17,7 +17,7 @@ use crate::engine::Scratch;
 use crate::groups::Slot;
 use crate::limits::{DIMENSIONS, GROUPING_SETS};
 use crate::sum::Summary;
-use crate::{Budget, Error, Scan, Spool};
+use crate::{Deadline, Error, Scan, Spool};
 
 /// Bit `n` is set if dimension `n` is grouped by.
 type Set = u32;
@@ -42,7 +42,7 @@ pub(crate) enum Measure {
 
 /// Some sets, and all the finest groups that go into some of their groups. No other job has any of those.
 #[derive(Debug, Serialize, Deserialize)]
-pub struct Job {
+pub struct CubePartition {
     cube: Cube,
     rows: Rows,
     /// What the statement wants of the finished groups: `HAVING`, the result columns, the first so many.
@@ -60,14 +60,14 @@ impl Cube {
     }
 }
 
-impl Job {
+impl CubePartition {
     /// The size of its finest groups.
     pub fn bytes(&self) -> usize {
         self.rows.as_bytes().len()
     }
 
     /// Gives a part of the rows that [`Query::finish`](crate::Query::finish) takes.
-    pub fn run(&self, budget: &Budget) -> Result<Spool, Error> {
+    pub fn run(&self, budget: &Deadline) -> Result<Spool, Error> {
         let Self { cube, rows, scan } = self;
         if cube.dimensions() > DIMENSIONS
             || cube.sets.len() > GROUPING_SETS

@@ -10,10 +10,10 @@ use std::sync::Arc;
 
 use trawl_model::{Row, Rows};
 
-use super::{Cube, Job, Set};
+use super::{Cube, CubePartition, Set};
 use crate::groups::{Slot, merge_all};
 use crate::limits::{MIB, PARTITION_BYTES};
-use crate::{Budget, Error, Scan, Spool};
+use crate::{Deadline, Error, Scan, Spool};
 
 /// What a job should take at most: its groups' bytes times its sets. Some tens of milliseconds.
 const JOB_EFFORT: u64 = 512 << 10;
@@ -44,7 +44,7 @@ impl Partitions {
         cube: &Cube,
         scan: Arc<Scan>,
         finest: &[Spool],
-        budget: &Budget,
+        budget: &Deadline,
     ) -> Result<Self, Error> {
         let mut partitions = Self { cube: cube.clone(), scan, store: Spool::default(), jobs: Vec::new() };
         let merged = merge_all(finest.iter().flat_map(Spool::rows), &cube.slots, budget, |_| true)?;
@@ -63,7 +63,7 @@ impl Partitions {
         self.jobs.iter().map(|(pile, _)| pile.bytes).collect()
     }
 
-    pub fn job(&self, number: usize) -> Result<Job, Error> {
+    pub fn job(&self, number: usize) -> Result<CubePartition, Error> {
         let (pile, sets) = &self.jobs[number];
         // In a hash table, groups take several times their packed size.
         if pile.bytes > PARTITION_BYTES as u64 / 8 {
@@ -75,7 +75,7 @@ impl Partitions {
         }
         let mut rows = Rows::default();
         self.read(pile).try_for_each(|batch| batch.map(|batch| rows.append(&batch)))?;
-        Ok(Job {
+        Ok(CubePartition {
             cube: Cube { sets: sets.to_vec(), ..self.cube.clone() },
             rows,
             scan: Arc::clone(&self.scan),
@@ -88,7 +88,7 @@ impl Partitions {
         mut pile: Pile,
         mut sets: Vec<Set>,
         settled: Set,
-        budget: &Budget,
+        budget: &Deadline,
     ) -> Result<(), Error> {
         loop {
             let most = (JOB_EFFORT / sets.len() as u64).clamp(*JOB_BYTES.start(), *JOB_BYTES.end());
@@ -121,7 +121,7 @@ impl Partitions {
         pile: &Pile,
         dimensions: Set,
         count: u64,
-        budget: &Budget,
+        budget: &Deadline,
     ) -> Result<Vec<Pile>, Error> {
         let mut parts = vec![(Pile::default(), Rows::default()); count as usize];
         // Differs from pass to pass, so that what stayed together by chance comes apart.

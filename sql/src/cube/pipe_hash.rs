@@ -10,12 +10,12 @@ use super::{Cube, Measure, Set};
 use crate::engine::Inserter;
 use crate::groups::{Groups, Slot, State};
 use crate::limits::GROUP_BYTES;
-use crate::{Budget, Error};
+use crate::{Deadline, Error};
 
 pub(super) fn compute(
     cube: &Cube,
     rows: &Rows,
-    budget: &Budget,
+    budget: &Deadline,
     out: &mut Inserter<'_>,
 ) -> Result<(), Error> {
     let all = cube.sets.iter().fold(0, |all, set| all | set);

@@ -8,7 +8,7 @@ use super::tables::LocalTable;
 use super::{Scratch, from_sqlite};
 use crate::scan::Fragment;
 use crate::text::quote_text;
-use crate::{Budget, Error, PEER_COLUMN, quote_name};
+use crate::{Deadline, Error, PEER_COLUMN, quote_name};
 
 pub(super) enum Adapted {
     /// The fragment runs on the owner's file, after this `WITH` clause if there is one.
@@ -22,7 +22,7 @@ pub(super) fn adapt(
     fragment: &Fragment,
     local: &LocalTable,
     owner: &str,
-    budget: &Budget,
+    budget: &Deadline,
 ) -> Result<Adapted, Error> {
     let Table { name, columns } = &fragment.table;
     if !local.has_rowid
@@ -73,7 +73,7 @@ pub(super) fn adapt(
     copy(file, &select, &fragment.table, budget).map(Adapted::Copied).map_err(as_own_trouble)
 }
 
-fn copy(file: &Connection, select: &str, table: &Table, budget: &Budget) -> Result<Scratch, Error> {
+fn copy(file: &Connection, select: &str, table: &Table, budget: &Deadline) -> Result<Scratch, Error> {
     let mut table = table.clone();
     table
         .columns

@@ -11,7 +11,7 @@ pub(super) const CHECK_INTERVAL: i32 = 100;
 
 /// How long some work may take, and a switch to stop it sooner. Clones share the switch.
 #[derive(Clone, Debug)]
-pub struct Budget {
+pub struct Deadline {
     allowance: Duration,
     began: Instant,
     cancelled: Arc<AtomicBool>,
@@ -19,7 +19,7 @@ pub struct Budget {
     parent: Option<Arc<AtomicBool>>,
 }
 
-impl Budget {
+impl Deadline {
     pub fn new(allowance: Duration) -> Self {
         Self { allowance, began: Instant::now(), cancelled: Arc::default(), parent: None }
     }

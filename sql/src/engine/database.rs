@@ -11,7 +11,7 @@ use super::file::{FileMark, Handle, OwnerFile, unreadable};
 use super::reader::Reader;
 use super::writer::{Load, ShareChange, Writer, Written};
 use super::{from_sqlite, lock, tables};
-use crate::{Budget, Error, Mapping, Params, Scan, SharedTables, Spool, quote_name};
+use crate::{Deadline, Error, Mapping, Params, Scan, SharedTables, Spool, quote_name};
 
 /// Counted in these, since on a busy machine the clock also runs while others do.
 const INSTANT_INSTRUCTIONS: u64 = 40_000;
@@ -33,7 +33,7 @@ pub(super) struct Shares {
 
 /// Differs from an earlier one if the shared rows may have changed since.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Version {
+pub struct DataVersion {
     file: Option<FileMark>,
     shares: Shares,
 }
@@ -76,7 +76,7 @@ impl Database {
         mapping: &Mapping,
         rows: usize,
         bytes: usize,
-        budget: &Budget,
+        budget: &Deadline,
     ) -> Result<Vec<Vec<Value>>, Error> {
         self.read(budget, |reader| {
             let Some(local) = tables::describe_mapped(reader.connection(), mapping)? else {
@@ -94,12 +94,12 @@ impl Database {
     }
 
     /// Runs a peer's scan on one snapshot, and also returns the shared tables as they were in it.
-    pub fn scan(&self, scan: &Scan, budget: &Budget) -> Result<(Spool, SharedTables), Error> {
+    pub fn scan(&self, scan: &Scan, budget: &Deadline) -> Result<(Spool, SharedTables), Error> {
         self.read(budget, |reader| Ok((reader.scan(scan, &self.owner)?, reader.tables())))
     }
 
     /// The same, but it fails rather than open the file, wait for a lock, or run for more than about a millisecond.
-    pub fn scan_if_ready(&self, scan: &Scan, budget: &Budget) -> Result<(Spool, SharedTables), Error> {
+    pub fn scan_if_ready(&self, scan: &Scan, budget: &Deadline) -> Result<(Spool, SharedTables), Error> {
         let (handle, shares) = self.begin_use(false)?;
         let is_light = |reader: &Reader| scan.light_statement().is_some_and(|sql| reader.is_light(sql));
         let reader =
@@ -109,7 +109,7 @@ impl Database {
         })
     }
 
-    pub fn shared_tables(&self, budget: &Budget) -> Result<SharedTables, Error> {
+    pub fn shared_tables(&self, budget: &Deadline) -> Result<SharedTables, Error> {
         self.read(budget, |reader| Ok(reader.tables()))
     }
 
@@ -119,18 +119,18 @@ impl Database {
     }
 
     /// Takes no lock, and leaves the file closed.
-    pub fn version(&self) -> Version {
-        Version { file: self.file.mark(), shares: lock(&self.shares).clone() }
+    pub fn version(&self) -> DataVersion {
+        DataVersion { file: self.file.mark(), shares: lock(&self.shares).clone() }
     }
 
     /// Describes a table, shared or not.
-    pub fn table(&self, name: &str, budget: &Budget) -> Result<Option<Table>, Error> {
+    pub fn table(&self, name: &str, budget: &Deadline) -> Result<Option<Table>, Error> {
         let found = self.read(budget, |reader| tables::describe(reader.connection(), &[name.to_owned()]))?;
         Ok(found.into_iter().next().map(|local| local.table))
     }
 
     /// The beginning of some text that a column has in the table's first rows.
-    pub fn some_text(&self, table: &str, column: &str, budget: &Budget) -> Result<Option<String>, Error> {
+    pub fn some_text(&self, table: &str, column: &str, budget: &Deadline) -> Result<Option<String>, Error> {
         let sql = format!(
             "SELECT substr(v, 1, 100) FROM (SELECT {} COLLATE BINARY AS v FROM main.{} NOT INDEXED LIMIT 10000)
              WHERE typeof(v) = 'text' AND v <> ''",
@@ -143,7 +143,7 @@ impl Database {
     }
 
     /// The names of all tables that can be shared, whether they are or not.
-    pub fn table_names(&self, budget: &Budget) -> Result<Vec<String>, Error> {
+    pub fn table_names(&self, budget: &Deadline) -> Result<Vec<String>, Error> {
         self.read(budget, |reader| tables::usable_names(reader.connection()))
     }
 
@@ -163,18 +163,18 @@ impl Database {
         &self,
         sql: &str,
         params: &Params,
-        budget: &Budget,
+        budget: &Deadline,
         before_commit: impl FnOnce(&ShareChange) -> Result<(), Error>,
     ) -> Result<Written, Error> {
         self.writer(budget)?.execute(sql, params, budget, before_commit)
     }
 
     /// Starts one transaction that appends rows to `table`, which is created if it does not exist.
-    pub fn load(&self, table: &Table, budget: &Budget) -> Result<Load, Error> {
+    pub fn load(&self, table: &Table, budget: &Deadline) -> Result<Load, Error> {
         self.writer(budget)?.load(table)
     }
 
-    fn writer(&self, budget: &Budget) -> Result<Writer, Error> {
+    fn writer(&self, budget: &Deadline) -> Result<Writer, Error> {
         self.retry_while_busy(budget, || {
             let (handle, shares) = self.begin_use(true)?;
             let connection = handle.connect(OpenFlags::SQLITE_OPEN_READ_WRITE)?;
@@ -184,7 +184,7 @@ impl Database {
 
     pub(super) fn read<T>(
         &self,
-        budget: &Budget,
+        budget: &Deadline,
         mut work: impl FnMut(&Reader) -> Result<T, Error>,
     ) -> Result<T, Error> {
         self.retry_while_busy(budget, || {
@@ -207,7 +207,7 @@ impl Database {
 
     fn retry_while_busy<T>(
         &self,
-        budget: &Budget,
+        budget: &Deadline,
         mut attempt: impl FnMut() -> Result<T, Error>,
     ) -> Result<T, Error> {
         loop {
@@ -232,7 +232,7 @@ mod tests {
     #[test]
     fn all_statements_of_one_read_see_one_snapshot() {
         let folder = tempfile::tempdir().unwrap();
-        let (path, budget) = (folder.path().join("own.db"), Budget::new(Duration::MAX));
+        let (path, budget) = (folder.path().join("own.db"), Deadline::new(Duration::MAX));
         let program = Connection::open(&path).unwrap();
         program.execute_batch("PRAGMA journal_mode = WAL; CREATE TABLE t(a)").unwrap();
         let database = Database::open(&path, "p", &["t".to_owned()]).unwrap();

@@ -29,14 +29,14 @@ use rusqlite::types::ValueRef as SqliteValue;
 use rusqlite::{Connection, OpenFlags, Statement};
 use trawl_model::{Column, Table, ValueRef};
 
-pub use budget::Budget;
-pub use database::{Database, Version};
+pub use budget::Deadline;
+pub use database::{DataVersion, Database};
 pub(crate) use grouping::GROUP_FUNCTION;
 pub(crate) use heap::was_crowded_out;
 pub(crate) use scratch::{Inserter, Scratch};
-pub(crate) use stage::{Checked, Dialect, Reads, Stage};
-pub use store::{Export, Exported, Role, Store};
-pub use surveyor::Surveyor;
+pub(crate) use stage::{Checked, Dialect, Reads, ScratchDb};
+pub use store::{Export, Exported, ReplicaSource, Store};
+pub use surveyor::Analyzer;
 pub(crate) use vfs::{current_time, fix_time};
 pub use writer::{Load, ShareChange, Written};
 

@@ -20,7 +20,7 @@ use super::tables::{self, LocalTable};
 use super::{bind, fix_time, heap, is_forbidden_function, lock};
 use crate::scan::{Combine, Fragment, Method};
 use crate::text::Tokens;
-use crate::{Budget, Error, Mapping, Scan, SharedTables, Spool};
+use crate::{Deadline, Error, Mapping, Scan, SharedTables, Spool};
 
 /// Pages that a reader keeps while the file is open.
 const CACHE_KIB: i32 = 8 << 10;
@@ -34,7 +34,7 @@ pub(super) struct Reader {
     /// Set while a peer's SQL is being prepared or run.
     guarded: Arc<AtomicBool>,
     /// The budget of the read in progress, and the instructions that are left to it.
-    limits: Arc<Mutex<Option<(Budget, u64)>>>,
+    limits: Arc<Mutex<Option<(Deadline, u64)>>>,
     /// Then readers hold up no writer. A file cannot leave that mode while a connection is open on it.
     is_wal: bool,
     /// The shared tables, as of a schema version.
@@ -56,7 +56,7 @@ impl Reader {
             Arc::clone(&shares.tables),
             Arc::clone(&shares.mappings),
         )?;
-        let limits = Arc::new(Mutex::new(None::<(Budget, u64)>));
+        let limits = Arc::new(Mutex::new(None::<(Deadline, u64)>));
         let current = Arc::clone(&limits);
         let must_stop = move || {
             lock(&current).as_mut().is_some_and(|(budget, instructions)| {
@@ -100,7 +100,7 @@ impl Reader {
     pub(super) fn read<T>(
         mut self,
         handle: &Handle,
-        budget: &Budget,
+        budget: &Deadline,
         instructions: u64,
         work: impl FnOnce(&Self) -> Result<T, Error>,
     ) -> Result<T, Error> {
@@ -117,7 +117,7 @@ impl Reader {
     fn transaction<T>(
         &mut self,
         handle: &Handle,
-        budget: Budget,
+        budget: Deadline,
         instructions: u64,
         work: impl FnOnce(&Self) -> Result<T, Error>,
     ) -> Result<T, Error> {

@@ -12,7 +12,7 @@ use super::grouping::Grouping;
 use super::reader::{check_is_plain_select, guard, run};
 use super::{bind, connect, fix_time, insert_sql, table_definition};
 use crate::scan::Fragment;
-use crate::{Budget, Error, Scan, Spool};
+use crate::{Deadline, Error, Scan, Spool};
 
 pub(crate) struct Scratch {
     connection: Connection,
@@ -25,7 +25,7 @@ pub(crate) struct Inserter<'a>(Statement<'a>);
 impl Scratch {
     pub(crate) fn new(
         table: &Table,
-        budget: &Budget,
+        budget: &Deadline,
         fill: impl FnOnce(&mut Inserter<'_>) -> Result<(), Error>,
     ) -> Result<Self, Error> {
         let mut connection = connect(Path::new(""), OpenFlags::SQLITE_OPEN_READ_WRITE)?;

@@ -17,7 +17,7 @@ use super::{
     bind, connect, from_sqlite, insert_sql, is_forbidden_function, lock, parameter_names, table_definition,
 };
 use crate::plan::Source;
-use crate::{Budget, Error, Params, Spool};
+use crate::{Deadline, Error, Params, Spool};
 
 /// Pages cached before the database spills, in the negative kibibytes that SQLite takes.
 const CACHE_SIZE: i32 = -16 * 1024;
@@ -34,7 +34,7 @@ pub(crate) enum Dialect {
     Cube,
 }
 
-pub(crate) struct Stage {
+pub(crate) struct ScratchDb {
     connection: Connection,
     /// One for each source, in order.
     tables: Vec<Staged>,
@@ -58,11 +58,11 @@ pub(crate) struct Checked {
 /// How often a statement refers to each table's columns.
 pub(crate) type Reads = BTreeMap<(String, String), usize>;
 
-impl Stage {
+impl ScratchDb {
     pub(crate) fn new(
         sources: &[Source],
         expands_columns: bool,
-        (dialect, budget): (Dialect, &Budget),
+        (dialect, budget): (Dialect, &Deadline),
     ) -> Result<Self, Error> {
         let mut connection = connect(Path::new(""), OpenFlags::SQLITE_OPEN_READ_WRITE)?;
         budget.enforce(&mut connection)?;
@@ -124,7 +124,7 @@ impl Stage {
         Ok(self.connection.prepare(sql).map(drop)?)
     }
 
-    pub(crate) fn allow(&mut self, budget: &Budget) -> Result<(), Error> {
+    pub(crate) fn allow(&mut self, budget: &Deadline) -> Result<(), Error> {
         budget.enforce(&mut self.connection)
     }
 
@@ -161,7 +161,7 @@ impl Stage {
         Ok(())
     }
 
-    pub(crate) fn load_partials(&mut self, results: &[Spool], budget: &Budget) -> Result<(), Error> {
+    pub(crate) fn load_partials(&mut self, results: &[Spool], budget: &Deadline) -> Result<(), Error> {
         budget.unlimited().enforce(&mut self.connection)?;
         let inserts = self.partials.iter().map(|table| Some(insert_sql(&table.name, &table.columns)));
         self.insert(inserts.collect(), results)
@@ -172,7 +172,7 @@ impl Stage {
         &mut self,
         columns: &[Vec<usize>],
         results: Vec<Spool>,
-        budget: &Budget,
+        budget: &Deadline,
     ) -> Result<(), Error> {
         budget.unlimited().enforce(&mut self.connection)?;
         let results: Arc<[Spool]> = results.into();
@@ -208,7 +208,7 @@ impl Stage {
         Ok(())
     }
 
-    pub(crate) fn run(&mut self, sql: &str, params: &[Value], budget: &Budget) -> Result<Spool, Error> {
+    pub(crate) fn run(&mut self, sql: &str, params: &[Value], budget: &Deadline) -> Result<Spool, Error> {
         budget.enforce(&mut self.connection)?;
         let mut statement = self.connection.prepare_cached(sql)?;
         bind(&mut statement, params.iter().map(Value::as_ref))?;

@@ -10,7 +10,7 @@ use trawl_model::{Column, Rows, ValueRef, scramble};
 use super::reader::Reader;
 use super::tables::LocalTable;
 use super::{Database, from_sqlite};
-use crate::{Budget, Error, Histogram, ROW_ID_NAMES, Survey, quote_name};
+use crate::{Deadline, Error, Histogram, ROW_ID_NAMES, TableStats, quote_name};
 
 /// A range that holds a twentieth of the rows is then sampled with a standard error of 1.4%.
 const SAMPLE_ROWS: u64 = 100_000;
@@ -24,7 +24,7 @@ const SKETCH_CELLS: usize = 1024;
 
 /// Remembers enough of each table to tell how much of it has changed.
 #[derive(Default)]
-pub struct Surveyor(BTreeMap<String, Fingerprint>);
+pub struct Analyzer(BTreeMap<String, Fingerprint>);
 
 struct Fingerprint {
     rows: u64,
@@ -40,20 +40,20 @@ struct Pass {
     sample: Rows,
 }
 
-impl Surveyor {
-    pub fn survey(&mut self, database: &Database, budget: &Budget) -> Result<Vec<Survey>, Error> {
+impl Analyzer {
+    pub fn survey(&mut self, database: &Database, budget: &Deadline) -> Result<Vec<TableStats>, Error> {
         let tables = database.read(budget, |reader| Ok(reader.local_tables().to_vec()))?;
-        let surveyed = tables
+        let analyzed = tables
             .iter()
             .map(|table| survey_table(database, table, budget))
             .collect::<Result<Vec<_>, _>>()?;
         let before = std::mem::take(&mut self.0);
-        let with_changes = |(survey, fingerprint): (Survey, Fingerprint)| {
+        let with_changes = |(survey, fingerprint): (TableStats, Fingerprint)| {
             let changes = before.get(&survey.table).map(|before| fingerprint.changes_since(before));
             self.0.insert(survey.table.clone(), fingerprint);
-            Survey { changes, ..survey }
+            TableStats { changes, ..survey }
         };
-        Ok(surveyed.into_iter().map(with_changes).collect())
+        Ok(analyzed.into_iter().map(with_changes).collect())
     }
 }
 
@@ -73,8 +73,8 @@ impl Fingerprint {
 fn survey_table(
     database: &Database,
     local: &LocalTable,
-    budget: &Budget,
-) -> Result<(Survey, Fingerprint), Error> {
+    budget: &Deadline,
+) -> Result<(TableStats, Fingerprint), Error> {
     let rows = count_rows(database, local, budget)?;
     let threshold = (u64::MAX / rows.max(1)).saturating_mul(SAMPLE_ROWS);
     let (mut histograms, mut sketches) = (Vec::new(), Vec::new());
@@ -92,13 +92,13 @@ fn survey_table(
         sketches.push(pass.sketch);
     }
     Ok((
-        Survey { table: local.table.name.clone(), rows, changes: None, histograms },
+        TableStats { table: local.table.name.clone(), rows, changes: None, histograms },
         Fingerprint { rows, sketches },
     ))
 }
 
 /// In pieces, so that it ends even if the file's program commits more often than the whole table can be counted.
-fn count_rows(database: &Database, local: &LocalTable, budget: &Budget) -> Result<u64, Error> {
+fn count_rows(database: &Database, local: &LocalTable, budget: &Deadline) -> Result<u64, Error> {
     let (table, mut rows, mut last_rowid) = (local.without_columns(), 0, None);
     loop {
         let sql = match rowid_name(local) {

@@ -10,7 +10,7 @@ use super::authorizer::{Action, authorize};
 use super::file::Handle;
 use super::{bind, insert_sql, is_forbidden_function, lock, table_definition, tables};
 use crate::text::{Tokens, check_quoted_names};
-use crate::{Budget, Error, Params, Spool};
+use crate::{Deadline, Error, Params, Spool};
 
 /// An open write transaction. Dropping it undoes everything.
 pub(super) struct Writer {
@@ -47,7 +47,7 @@ impl Writer {
         connection: Connection,
         handle: Handle,
         shared: Arc<[String]>,
-        budget: &Budget,
+        budget: &Deadline,
     ) -> Result<Self, Error> {
         let writer = Self { connection, shared, handle };
         writer.connection.busy_timeout(budget.remaining())?;
@@ -67,7 +67,7 @@ impl Writer {
         mut self,
         sql: &str,
         params: &Params,
-        budget: &Budget,
+        budget: &Deadline,
         before_commit: impl FnOnce(&ShareChange) -> Result<(), Error>,
     ) -> Result<Written, Error> {
         let tokens = Tokens::of_statement(sql)?;

@@ -6,7 +6,7 @@ use trawl_model::{Column, Table, Value};
 use super::conversions;
 use super::likeness::{Profile, of_names};
 use crate::engine::{bind, from_sqlite, insert_sql, table_definition};
-use crate::{Budget, Error};
+use crate::{Deadline, Error};
 
 /// How much names count beside values, and the least score of a match.
 const NAME_WEIGHT: f64 = 0.6;
@@ -56,7 +56,7 @@ pub fn name_likeness(own: &Table, network: &Table) -> f64 {
 }
 
 /// One for each of the network's columns. No column of the owner's is used twice.
-pub fn suggest(own: &Sampled, network: &Sampled, budget: &Budget) -> Result<Vec<Option<Match>>, Error> {
+pub fn suggest(own: &Sampled, network: &Sampled, budget: &Deadline) -> Result<Vec<Option<Match>>, Error> {
     let (candidates, mut pairs) = (convert(own, budget)?, Vec::new());
     for (to, column) in network.table.columns.iter().enumerate() {
         budget.check()?;
@@ -86,7 +86,7 @@ pub fn suggest(own: &Sampled, network: &Sampled, budget: &Budget) -> Result<Vec<
 }
 
 /// What each conversion makes of each column's sample.
-fn convert(Sampled { table, rows }: &Sampled, budget: &Budget) -> Result<Vec<Vec<Candidate>>, Error> {
+fn convert(Sampled { table, rows }: &Sampled, budget: &Deadline) -> Result<Vec<Vec<Candidate>>, Error> {
     let (trial, table) = (Connection::open_in_memory()?, Table { name: "t".to_owned(), ..table.clone() });
     trial.execute_batch(&format!("CREATE TABLE {}", table_definition(&table)))?;
     let mut insert = trial.prepare(&insert_sql("t", &table.columns))?;
@@ -158,8 +158,9 @@ mod tests {
     fn values_alone_match_a_column_only_if_no_other_would_do() {
         let words = |word: &'static str, count| move |_| vec![Value::text(word); count];
         let network = sampled(&[("colour", Text)], words("red", 1));
-        let found =
-            |own: Sampled| suggest(&own, &network, &Budget::new(std::time::Duration::MAX)).unwrap().remove(0);
+        let found = |own: Sampled| {
+            suggest(&own, &network, &Deadline::new(std::time::Duration::MAX)).unwrap().remove(0)
+        };
         assert_eq!(found(sampled(&[("farbe", Text)], words("blau", 1))).unwrap().expression, "farbe");
         assert_eq!(found(sampled(&[("farbe", Text), ("form", Text)], words("blau", 2))), None);
     }
@@ -197,7 +198,7 @@ mod tests {
                 ]
             },
         );
-        let found = suggest(&own, &network, &Budget::new(std::time::Duration::MAX)).unwrap();
+        let found = suggest(&own, &network, &Deadline::new(std::time::Duration::MAX)).unwrap();
         let day_first =
             "date(substr(SaleDate, 7, 4) || '-' || substr(SaleDate, 4, 2) || '-' || substr(SaleDate, 1, 2))";
         let expressions: Vec<_> =

@@ -10,7 +10,7 @@ use super::expr::Expr;
 use super::{Query, normalize, selection};
 use crate::engine::{current_time, fix_time, lock};
 use crate::text::Tokens;
-use crate::{Budget, Error, Params, Schema};
+use crate::{Deadline, Error, Params, Schema};
 
 /// Each holds a scratch database of about 100 KiB.
 const MAX_KEPT: usize = 32;
@@ -46,7 +46,7 @@ impl Plans {
 
     /// As [`Query::prepare`]. Numbers that a filter compares with become parameters, so that owners too can use
     /// their prepared statements again.
-    pub fn prepare(&self, sql: &str, params: &Params, budget: &Budget) -> Result<Query, Error> {
+    pub fn prepare(&self, sql: &str, params: &Params, budget: &Deadline) -> Result<Query, Error> {
         if let Some(query) = self.rebind(sql, params, budget, |_| true) {
             return Ok(query);
         }
@@ -60,7 +60,7 @@ impl Plans {
     }
 
     /// The same if it takes only microseconds, and so needs no thread.
-    pub fn prepare_at_once(&self, sql: &str, params: &Params, budget: &Budget) -> Option<Query> {
+    pub fn prepare_at_once(&self, sql: &str, params: &Params, budget: &Deadline) -> Option<Query> {
         self.rebind(sql, params, budget, |reuse| reuse.is_light && params.bytes() <= MAX_SQL_BYTES)
     }
 
@@ -68,7 +68,7 @@ impl Plans {
         &self,
         sql: &str,
         params: &Params,
-        budget: &Budget,
+        budget: &Deadline,
         will_do: impl Fn(&Reuse) -> bool,
     ) -> Option<Query> {
         let general = with_parameters(sql, params);
@@ -101,7 +101,7 @@ enum Given<'a> {
 }
 
 impl Query {
-    fn bound(mut self, given: Given<'_>, budget: &Budget) -> Option<Self> {
+    fn bound(mut self, given: Given<'_>, budget: &Deadline) -> Option<Self> {
         let Self { plan, stage, reuse: Some(reuse), .. } = &mut self else { return None };
         stage.allow(budget).ok()?;
         // SQLite reads the reals, since an index must agree with it to the last bit.

@@ -9,7 +9,7 @@ use sqlite3_parser::dialect::TokenType::TK_USING;
 use super::expr::Expr;
 use super::filters::filter_for;
 use super::source::Source;
-use crate::engine::{Reads, Stage};
+use crate::engine::{Reads, ScratchDb};
 use crate::quote_name;
 use crate::scan::{Combine, Fragment};
 use crate::text::Tokens;
@@ -27,7 +27,7 @@ pub(super) fn plan(
     read: &Reads,
     tokens: &Tokens<'_>,
     select: Option<&ast::Select<'_>>,
-    stage: &Stage,
+    stage: &ScratchDb,
 ) -> Gathered {
     let table = &source.table;
     // SQLite does not report the columns that USING and NATURAL compare.

@@ -39,11 +39,11 @@ pub use source::PEER_COLUMN;
 pub(crate) use source::Source;
 
 use crate::cube::{Cube, Partitions};
-use crate::engine::{Checked, Dialect, Stage, current_time, fix_time};
+use crate::engine::{Checked, Dialect, ScratchDb, current_time, fix_time};
 use crate::groups::merge_all;
 use crate::scan::{Combine, Fragment};
 use crate::text::{Tokens, check_quoted_names};
-use crate::{Budget, Error, Params, Scan, Schema, Spool, quote_name};
+use crate::{Deadline, Error, Params, Scan, Schema, Spool, quote_name};
 
 /// The asker's table of what the owners sent.
 const PARTIALS: &str = "trawl_partials";
@@ -54,7 +54,7 @@ pub(crate) const LIGHT_BYTES: u64 = 4096;
 /// A planned `SELECT`, ready to be finished.
 pub struct Query {
     plan: Plan,
-    stage: Stage,
+    stage: ScratchDb,
     reuse: Option<Reuse>,
     /// The warning that a name in double quotes was read as text.
     quoted_text: Option<String>,
@@ -106,7 +106,7 @@ struct Merge {
 }
 
 impl Query {
-    pub fn prepare(sql: &str, params: &Params, schema: &Schema, budget: &Budget) -> Result<Self, Error> {
+    pub fn prepare(sql: &str, params: &Params, schema: &Schema, budget: &Deadline) -> Result<Self, Error> {
         Self::new(sql, params, schema, budget, true, Dialect::Plain)
     }
 
@@ -118,7 +118,7 @@ impl Query {
         sql: &str,
         params: &Params,
         schema: &Schema,
-        budget: &Budget,
+        budget: &Deadline,
     ) -> Result<Self, Error> {
         Self::new(sql, params, schema, budget, false, Dialect::Plain)
     }
@@ -127,7 +127,7 @@ impl Query {
         original: &str,
         params: &Params,
         schema: &Schema,
-        budget: &Budget,
+        budget: &Deadline,
         may_split: bool,
         dialect: Dialect,
     ) -> Result<Self, Error> {
@@ -202,8 +202,8 @@ impl Query {
         })
     }
 
-    pub fn resume(plan: Plan, budget: &Budget) -> Result<Self, Error> {
-        let mut stage = Stage::new(&plan.sources, plan.expands_columns, (Dialect::Plain, budget))?;
+    pub fn resume(plan: Plan, budget: &Deadline) -> Result<Self, Error> {
+        let mut stage = ScratchDb::new(&plan.sources, plan.expands_columns, (Dialect::Plain, budget))?;
         if let Finish::Merge(merge) = &plan.finish {
             stage.create_partials(merge.table())?;
         }
@@ -222,7 +222,7 @@ impl Query {
     /// Turns the owners' results, combined or not, into the rows of the answer.
     ///
     /// The budget's clock restarts once they are loaded: that takes time in proportion to their size.
-    pub fn finish(&mut self, results: Vec<Spool>, budget: &Budget) -> Result<Vec<Spool>, Error> {
+    pub fn finish(&mut self, results: Vec<Spool>, budget: &Deadline) -> Result<Vec<Spool>, Error> {
         let (Plan { scan, finish, .. }, stage) = (&self.plan, &mut self.stage);
         let _time = fix_time(scan.now);
         let sql = match (finish, scan.fragments.first().map(|fragment| &fragment.combine)) {
@@ -258,7 +258,7 @@ impl Query {
 
     /// For a [cube](Plan::is_cube), in place of [`finish`](Self::finish): its jobs, which may run anywhere, and the
     /// query that is to be finished on their results.
-    pub fn partition(&self, results: &[Spool], budget: &Budget) -> Result<(Self, Partitions), Error> {
+    pub fn partition(&self, results: &[Spool], budget: &Deadline) -> Result<(Self, Partitions), Error> {
         let Finish::Cube { cube, outer } = &self.plan.finish else { return Err(Error::malformed_rows()) };
         let partitions = Partitions::new(cube, Arc::new(outer.scan.clone()), results, budget)?;
         Ok((Self::resume(Plan::clone(outer), budget)?, partitions))
@@ -312,13 +312,13 @@ fn check(
     tokens: &Tokens<'_>,
     params: &Params,
     schema: &Schema,
-    setting: (Dialect, &Budget),
-) -> Result<(Vec<Source>, Stage, Checked), Error> {
+    setting: (Dialect, &Deadline),
+) -> Result<(Vec<Source>, ScratchDb, Checked), Error> {
     let referenced: BTreeSet<String> = tokens.table_references().into_iter().collect();
     let mentions_peer = tokens.iter().any(|token| token.name() == PEER_COLUMN);
     let sources: Vec<Source> =
         referenced.iter().filter_map(|name| Source::find(name, schema, mentions_peer)).collect();
-    let mut stage = Stage::new(&sources, expands_columns(tokens), setting)?;
+    let mut stage = ScratchDb::new(&sources, expands_columns(tokens), setting)?;
     let exists = |name: &&String| stage.accepts(&format!("SELECT 1 FROM {}", quote_name(name)));
     if let Some(name) =
         referenced.iter().filter(|name| is_internal_table(name) && schema.table(name).is_none()).find(exists)
@@ -329,7 +329,7 @@ fn check(
     let Some(sources) = rowid::with_row_ids(&sources, tokens, &checked.read) else {
         return Ok((sources, stage, checked));
     };
-    let mut stage = Stage::new(&sources, expands_columns(tokens), setting)?;
+    let mut stage = ScratchDb::new(&sources, expands_columns(tokens), setting)?;
     let rechecked = stage.check(sql, params)?;
     rowid::check(&sources, tokens, &checked.read, &rechecked.read)?;
     Ok((sources, stage, Checked { columns: checked.columns, ..rechecked }))
@@ -358,7 +358,7 @@ fn parse<'a>(arena: &'a Bump, sql: &'a str) -> Option<&'a ast::Select<'a>> {
     }
 }
 
-fn split<'a>(select: Select<'a>, params: &[Value], stage: &mut Stage) -> Option<Halves<'a>> {
+fn split<'a>(select: Select<'a>, params: &[Value], stage: &mut ScratchDb) -> Option<Halves<'a>> {
     let Split { fragment, merge } = if select.is_aggregate() {
         groups::split(&select)?
     } else {

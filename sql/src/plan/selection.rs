@@ -5,7 +5,7 @@ use trawl_model::{Affinity, Value};
 use super::expr::{Expr, Operator};
 use super::source::Source;
 use crate::Selection;
-use crate::engine::Stage;
+use crate::engine::ScratchDb;
 use crate::filter::{Accepts, Comparison, Condition};
 use crate::limits::VIEW_SQL_BYTES;
 use crate::number::Number;
@@ -18,13 +18,13 @@ const MAX_VALUE_BYTES: usize = 1024;
 
 struct Reducer<'a> {
     source: &'a Source,
-    stage: &'a Stage,
+    stage: &'a ScratchDb,
     params: &'a [Value],
     constants: usize,
     is_whole: bool,
 }
 
-pub(super) fn of(source: &Source, filter: Option<&Expr>, stage: &Stage, params: &[Value]) -> Selection {
+pub(super) fn of(source: &Source, filter: Option<&Expr>, stage: &ScratchDb, params: &[Value]) -> Selection {
     let mut selection =
         with_terms(Reducer { source, stage, params, constants: 0, is_whole: true }, filter, VIEW_SQL_BYTES);
     if let Some(view) = source.view.as_ref().map(|view| view.selection().clone()) {
@@ -37,7 +37,7 @@ pub(super) fn of(source: &Source, filter: Option<&Expr>, stage: &Stage, params: 
 }
 
 /// The conditions and the terms together are exactly the filter.
-pub(super) fn of_view(source: &Source, filter: Option<&Expr>, stage: &Stage) -> Selection {
+pub(super) fn of_view(source: &Source, filter: Option<&Expr>, stage: &ScratchDb) -> Selection {
     with_terms(Reducer { source, stage, params: &[], constants: 0, is_whole: true }, filter, usize::MAX)
 }
 

@@ -9,7 +9,7 @@ use super::{check, normalize, parse, selection};
 use crate::engine::Dialect;
 use crate::limits::{VIEW_COLUMNS, VIEW_SQL_BYTES};
 use crate::text::Tokens;
-use crate::{Budget, Error, Params, Projection, Schema, ViewId};
+use crate::{Deadline, Error, Params, Projection, Schema, ViewId};
 
 const FORM: &str = "a view is SELECT columns FROM one table, with an optional WHERE";
 
@@ -19,7 +19,7 @@ impl Projection {
         name: &str,
         sql: &str,
         schema: &Schema,
-        budget: &Budget,
+        budget: &Deadline,
     ) -> Result<Self, Error> {
         let refuse = |what: &str| Error::Sql(format!("{FORM}; {what}"));
         if sql.len() > VIEW_SQL_BYTES {

@@ -14,7 +14,7 @@ const MAX_CANDIDATES: usize = 16;
 
 /// What some queries have read of one table.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Demand {
+pub struct AccessPattern {
     pub table: String,
     /// Sorted, like the bounds.
     columns: Vec<String>,
@@ -23,9 +23,9 @@ pub struct Demand {
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct Workload(Vec<Demand>);
+pub struct Workload(Vec<AccessPattern>);
 
-impl Demand {
+impl AccessPattern {
     /// The narrowest view that covers those queries.
     pub fn sql(&self) -> String {
         let columns: Vec<String> = self.columns.iter().map(|name| plain_name(name)).collect();
@@ -61,8 +61,8 @@ impl Demand {
 
 impl Workload {
     /// The most frequent first.
-    pub fn demands(&self) -> Vec<&Demand> {
-        let mut demands: Vec<&Demand> = self.0.iter().collect();
+    pub fn demands(&self) -> Vec<&AccessPattern> {
+        let mut demands: Vec<&AccessPattern> = self.0.iter().collect();
         demands.sort_by_key(|demand| std::cmp::Reverse(demand.queries));
         demands
     }
@@ -80,7 +80,7 @@ impl Workload {
             let bounds = columns.iter().filter_map(|column| {
                 Some((column.name.clone(), selection.ranges(column).coarsened(MAX_INTERVALS)?))
             });
-            self.add(Demand {
+            self.add(AccessPattern {
                 table: selection.table.clone(),
                 bounds: bounds.collect(),
                 columns: columns.iter().map(|column| column.name.clone()).collect(),
@@ -93,7 +93,7 @@ impl Workload {
         other.0.into_iter().take(MAX_DEMANDS).for_each(|demand| self.add(demand));
     }
 
-    fn add(&mut self, demand: Demand) {
+    fn add(&mut self, demand: AccessPattern) {
         let is_full = self.0.len() >= MAX_DEMANDS;
         let alike = || self.0.iter().rposition(|known| is_full && known.is_alike(&demand));
         let Some(at) = self.0.iter().position(|known| known.is_same(&demand)).or_else(alike) else {
@@ -109,9 +109,9 @@ impl Workload {
     }
 
     /// Views worth pricing, as in AutoAdmin: one for each frequent kind of query, those merged in pairs, and each table's all merged.
-    pub fn candidates<'a>(demands: impl Iterator<Item = &'a Demand> + Clone) -> Vec<Demand> {
-        let merged_by = |belong: fn(&Demand, &Demand) -> bool| {
-            let mut groups: Vec<Demand> = Vec::new();
+    pub fn candidates<'a>(demands: impl Iterator<Item = &'a AccessPattern> + Clone) -> Vec<AccessPattern> {
+        let merged_by = |belong: fn(&AccessPattern, &AccessPattern) -> bool| {
+            let mut groups: Vec<AccessPattern> = Vec::new();
             for demand in demands.clone() {
                 match groups.iter_mut().find(|group| belong(group, demand)) {
                     Some(group) => *group = group.merged(demand),
@@ -121,13 +121,13 @@ impl Workload {
             groups.sort_by_key(|group| std::cmp::Reverse(group.queries));
             groups
         };
-        let (tables, kinds) = (merged_by(|a, b| a.table == b.table), merged_by(Demand::is_alike));
+        let (tables, kinds) = (merged_by(|a, b| a.table == b.table), merged_by(AccessPattern::is_alike));
         let kinds = &kinds[..kinds.len().min(MAX_CANDIDATES / 2)];
         let pairs =
             (1..kinds.len()).flat_map(|later| kinds[..later].iter().map(move |first| (first, &kinds[later])));
         let pairs = pairs.filter(|(a, b)| a.table == b.table).map(|(a, b)| a.merged(b));
         let frequent = demands.take(MAX_CANDIDATES / 4).cloned();
-        let mut candidates: Vec<Demand> = Vec::new();
+        let mut candidates: Vec<AccessPattern> = Vec::new();
         for candidate in kinds.iter().cloned().chain(tables.into_iter().take(2)).chain(frequent).chain(pairs)
         {
             if candidates.len() < MAX_CANDIDATES && !candidates.iter().any(|known| known.is_same(&candidate))

@@ -15,7 +15,7 @@ use super::{Projection, ViewId};
 use crate::Error;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct CopyId {
+pub struct ReplicaId {
     pub view: ViewId,
     pub owner: PeerId,
 }
@@ -30,7 +30,7 @@ pub struct Span {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Mark {
+pub struct Checkpoint {
     pub number: u64,
     pub digest: u64,
     /// The owner had just these rows at this time or later, by the calendar of whoever holds the mark.
@@ -42,7 +42,7 @@ pub struct Mark {
 pub struct Progress {
     pub span: Span,
     /// Its digest is that of the rows that are there.
-    pub mark: Mark,
+    pub mark: Checkpoint,
     pub rows: u64,
 }
 
@@ -55,7 +55,7 @@ pub struct Page {
     pub is_correction: bool,
     pub to: Span,
     /// If there is one at `to.applied`.
-    pub mark: Option<Mark>,
+    pub mark: Option<Checkpoint>,
     /// Each begins with its number, less that of the one before. A row that goes then has the number with which it came.
     /// One that comes has its key, less the hash of its values, and those.
     pub changes: Rows,
@@ -65,7 +65,7 @@ pub struct Page {
 
 /// What a store needs to know to begin a copy.
 #[derive(Clone, Debug)]
-pub struct Shape {
+pub struct ViewSchema {
     pub view: Arc<Projection>,
     pub owner_name: String,
     /// Other programs are to find the view under its name.
@@ -74,22 +74,22 @@ pub struct Shape {
 
 /// Work on one copy.
 #[derive(Debug)]
-pub enum Chore {
+pub enum ReplicaOp {
     /// Bring the owner's own copy up to date with its file, which is to be read after this time.
-    Record(Shape, WallTime),
+    Record(ViewSchema, WallTime),
     /// Make the next page, of about `room` bytes, for a copy that has `from`.
     Pack {
         from: Option<Span>,
         room: usize,
     },
-    Apply(Shape, Page),
+    Apply(ViewSchema, Page),
     /// Note that the last mark held until this time, and erase what was deleted long before.
     Date(WallTime),
     Drop,
 }
 
 #[derive(Debug)]
-pub enum Done {
+pub enum ReplicaOpResult {
     /// What the copy holds after any chore but packing. After an error it is as it was.
     Holds(Result<Option<Progress>, Error>),
     Packed(Result<Page, Error>),

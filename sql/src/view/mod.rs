@@ -6,8 +6,8 @@ mod log;
 use serde::{Deserialize, Serialize};
 use trawl_model::{Column, Table, ValueRef};
 
-pub use demand::{Demand, Workload};
-pub use log::{Chore, CopyId, Done, Mark, Page, Progress, Shape, Span};
+pub use demand::{AccessPattern, Workload};
+pub use log::{Checkpoint, Page, Progress, ReplicaId, ReplicaOp, ReplicaOpResult, Span, ViewSchema};
 
 use crate::scan::{Combine, Fragment, Method};
 use crate::text::Tokens;

@@ -3,12 +3,12 @@
 use rand::{RngExt, SeedableRng};
 use rusqlite::Connection;
 use trawl_model::{Random, Value};
-use trawl_sql::{Survey, Surveyor};
+use trawl_sql::{Analyzer, TableStats};
 
 use crate::fleet::{Fleet, budget};
 use crate::generate::{Generator, TABLES};
 
-fn survey(fleet: &Fleet, surveyor: &mut Surveyor) -> Survey {
+fn survey(fleet: &Fleet, surveyor: &mut Analyzer) -> TableStats {
     surveyor
         .survey(&fleet.owners[0], &budget())
         .unwrap()
@@ -18,7 +18,7 @@ fn survey(fleet: &Fleet, surveyor: &mut Surveyor) -> Survey {
 }
 
 /// The estimate, whether it took in the whole filter, and the truth.
-fn judge(fleet: &Fleet, survey: &Survey, filter: &str) -> (f64, bool, f64) {
+fn judge(fleet: &Fleet, survey: &TableStats, filter: &str) -> (f64, bool, f64) {
     let sql = format!("SELECT count(*) FROM t WHERE {filter}");
     let selection = fleet.plan(&sql).unwrap().plan().scan().unwrap().selections()[0].clone();
     let share =
@@ -34,7 +34,7 @@ fn a_range_with_a_twentieth_of_the_rows_is_within_a_tenth() {
     let fleet = Fleet::new(&["CREATE TABLE t(id INTEGER, skewed REAL, day TEXT, spiked INTEGER);
         WITH RECURSIVE n(i) AS (SELECT 0 UNION ALL SELECT i + 1 FROM n WHERE i < 149999) INSERT INTO t
         SELECT i, 1e6 / (1 + i * 7919 % 100003), date('2001-01-01', (i * 31 % 5000) || ' days'), iif(i % 3, i, 70000) FROM n"]);
-    let (survey, file) = (survey(&fleet, &mut Surveyor::default()), Connection::open(fleet.path(0)).unwrap());
+    let (survey, file) = (survey(&fleet, &mut Analyzer::default()), Connection::open(fleet.path(0)).unwrap());
     let mut random = Random::seed_from_u64(SEED);
     for column in ["id", "skewed", "day", "spiked"] {
         let mut sorted = file.prepare(&format!("SELECT quote({column}) FROM t ORDER BY {column}")).unwrap();
@@ -58,7 +58,7 @@ fn a_filter_on_one_column_with_few_values_is_counted_exactly() {
     let mut generator = Generator(Random::seed_from_u64(1));
     let inserts: Vec<String> = (0..300).map(|id| generator.insert(id)).collect();
     let fleet = Fleet::new(&[format!("{TABLES} {}", inserts.join(";"))]);
-    let survey = survey(&fleet, &mut Surveyor::default());
+    let survey = survey(&fleet, &mut Analyzer::default());
     let mut whole = 0;
     for column in ["g", "n", "r", "m", "c", "x"].into_iter().cycle().take(900) {
         let filter = generator.filter_on(column);
@@ -97,7 +97,7 @@ fn a_count_stands_in_for_the_estimate_only_if_it_counts_the_selected_rows() {
 fn changes_are_counted_without_touching_the_file() {
     let fleet = Fleet::new(&["CREATE TABLE t(id INTEGER PRIMARY KEY, a) WITHOUT ROWID;
         WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n WHERE i < 9000) INSERT INTO t SELECT i, i FROM n"]);
-    let (mut surveyor, program) = (Surveyor::default(), Connection::open(fleet.path(0)).unwrap());
+    let (mut surveyor, program) = (Analyzer::default(), Connection::open(fleet.path(0)).unwrap());
     let mut after = |sql| {
         program.execute_batch(sql).unwrap();
         survey(&fleet, &mut surveyor).changes

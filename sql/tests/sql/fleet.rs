@@ -6,7 +6,7 @@ use std::time::Duration;
 use rusqlite::Connection;
 use tempfile::TempDir;
 use trawl_model::Value;
-use trawl_sql::{Batch, Budget, Database, Error, Params, Query, Schema, Spool};
+use trawl_sql::{Batch, Database, Deadline, Error, Params, Query, Schema, Spool};
 
 pub(crate) type Table = Vec<Vec<Value>>;
 
@@ -16,8 +16,8 @@ pub(crate) struct Fleet {
     pub(crate) schema: Schema,
 }
 
-pub(crate) fn budget() -> Budget {
-    Budget::new(Duration::from_secs(60))
+pub(crate) fn budget() -> Deadline {
+    Deadline::new(Duration::from_secs(60))
 }
 
 impl Fleet {

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use rusqlite::Connection;
 use trawl_model::{Table, Value};
-use trawl_sql::{Budget, Error, Params, Query, Schema, ShareChange};
+use trawl_sql::{Deadline, Error, Params, Query, Schema, ShareChange};
 
 use crate::fleet::{Fleet, budget, lines, read};
 
@@ -26,7 +26,7 @@ fn statements_past_a_limit_are_refused() {
 fn an_endless_statement_is_stopped() {
     let sql = "WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n) SELECT count(*) FROM n";
     let mut query = Fleet::new(&[OWNER]).plan(sql).unwrap();
-    assert_eq!(query.finish(vec![], &Budget::new(Duration::from_millis(50))).err(), Some(Error::Timeout));
+    assert_eq!(query.finish(vec![], &Deadline::new(Duration::from_millis(50))).err(), Some(Error::Timeout));
 }
 
 #[test]
@@ -35,7 +35,7 @@ fn a_cancelled_statement_stops_within_a_few_rows() {
         SELECT max(abs(-9223372036854775808 + (i < 30))) FROM n";
     let (fleet, cancelled) = (Fleet::new(&[OWNER]), budget());
     cancelled.cancel();
-    let error = |budget: Budget| fleet.plan(overflows_at_row_30).unwrap().finish(vec![], &budget).err();
+    let error = |budget: Deadline| fleet.plan(overflows_at_row_30).unwrap().finish(vec![], &budget).err();
     assert_eq!(error(budget()), Some(Error::Sql("integer overflow".to_owned())));
     assert_eq!(error(cancelled), Some(Error::Timeout));
 }
@@ -108,7 +108,8 @@ fn a_locked_file_is_busy_not_empty() {
     let query = fleet.plan("SELECT count(*) FROM t").unwrap();
     let program = Connection::open(fleet.path(0)).unwrap();
     program.execute_batch("BEGIN EXCLUSIVE").unwrap();
-    let scanned = fleet.owners[0].scan(query.plan().scan().unwrap(), &Budget::new(Duration::from_millis(50)));
+    let scanned =
+        fleet.owners[0].scan(query.plan().scan().unwrap(), &Deadline::new(Duration::from_millis(50)));
     assert_eq!(scanned.err(), Some(Error::Busy));
 }
 
@@ -120,7 +121,7 @@ fn a_scan_that_is_stopped_anywhere_leaves_no_lock_and_no_transaction_behind() {
     let (query, program) =
         (fleet.plan("SELECT count(*) FROM t").unwrap(), Connection::open(fleet.path(0)).unwrap());
     program.busy_timeout(Duration::ZERO).unwrap();
-    let scan = |budget: &Budget| fleet.owners[0].scan(query.plan().scan().unwrap(), budget);
+    let scan = |budget: &Deadline| fleet.owners[0].scan(query.plan().scan().unwrap(), budget);
     let mut stopped = 0;
     for _ in 0..300 {
         stopped += scan(&cancelled).map_err(|error| assert_eq!(error, Error::Timeout)).map_or(1, |_| 0);

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use rand::SeedableRng;
 use rusqlite::Connection;
 use trawl_model::{Random, Rows, Table};
-use trawl_sql::{Copies, Ranges, Scan, Tuples};
+use trawl_sql::{IndexTuples, Ranges, Scan, Tuples};
 
 use crate::fleet::{Fleet, budget, lines, read, reference};
 use crate::generate::{Generator, TABLES};
@@ -67,7 +67,7 @@ fn a_filter_that_leaves_both_ends_open_is_no_range() {
 }
 
 /// Each owner's rows, in cells of ten.
-fn copies(fleet: &Fleet, table: &Table) -> Copies {
+fn copies(fleet: &Fleet, table: &Table) -> IndexTuples {
     let mut cells = Vec::new();
     for (at, owner) in fleet.owners.iter().enumerate() {
         let (mut rows, spool) =
@@ -79,7 +79,7 @@ fn copies(fleet: &Fleet, table: &Table) -> Copies {
             cells.push((format!("p{at}"), Arc::new(Tuples::new(Arc::new(cell)))));
         }
     }
-    Copies { table: table.clone(), rows: cells }
+    IndexTuples { table: table.clone(), rows: cells }
 }
 
 #[test]

@@ -6,12 +6,15 @@ use rand::{RngExt, SeedableRng};
 use rusqlite::Connection;
 use tempfile::TempDir;
 use trawl_model::{PeerId, Random, WallTime};
-use trawl_sql::{Chore, CopyId, Done, Progress, Projection, Role, Shape, Store, ViewId, Workload};
+use trawl_sql::{
+    Progress, Projection, ReplicaId, ReplicaOp, ReplicaOpResult, ReplicaSource, Store, ViewId, ViewSchema,
+    Workload,
+};
 
 use crate::fleet::{Fleet, budget, lines, read};
 use crate::generate::{Generator, TABLES};
 
-const ID: CopyId = CopyId { view: ViewId(7), owner: PeerId(u64::MAX) };
+const ID: ReplicaId = ReplicaId { view: ViewId(7), owner: PeerId(u64::MAX) };
 
 fn define(fleet: &Fleet, sql: &str) -> Result<Arc<Projection>, trawl_sql::Error> {
     Projection::define(ID.view, "v", sql, &fleet.schema, &budget()).map(Arc::new)
@@ -35,7 +38,7 @@ fn filled(seed: u64) -> (Fleet, Generator) {
 
 /// The first owner's own copy, and one other.
 struct Copies {
-    shape: Shape,
+    shape: ViewSchema,
     own: Store,
     other: Store,
     held: Option<Progress>,
@@ -47,7 +50,7 @@ impl Copies {
         let folder = TempDir::new().unwrap();
         let [own, other] = ["own", "other"].map(|name| Store::new(&folder.path().join(name)));
         Self {
-            shape: Shape { view, owner_name: "p0".to_owned(), is_published: true },
+            shape: ViewSchema { view, owner_name: "p0".to_owned(), is_published: true },
             own,
             other,
             held: None,
@@ -57,26 +60,31 @@ impl Copies {
 
     fn record(&self, fleet: &Fleet) -> Progress {
         let read = |view: &Projection| Ok(fleet.owners[0].scan(&view.scan(), &budget())?.0);
-        holds(self.own.run(ID, Chore::Record(self.shape.clone(), WallTime(1)), read)).unwrap()
+        holds(self.own.run(ID, ReplicaOp::Record(self.shape.clone(), WallTime(1)), read)).unwrap()
     }
 
     fn send_page(&mut self, room: usize) {
-        let pack = Chore::Pack { from: self.held.map(|held| held.span), room };
-        let Done::Packed(page) = self.own.run(ID, pack, |_| unreachable!()) else { unreachable!() };
-        self.held =
-            holds(self.other.run(ID, Chore::Apply(self.shape.clone(), page.unwrap()), |_| unreachable!()));
+        let pack = ReplicaOp::Pack { from: self.held.map(|held| held.span), room };
+        let ReplicaOpResult::Packed(page) = self.own.run(ID, pack, |_| unreachable!()) else {
+            unreachable!()
+        };
+        self.held = holds(self.other.run(
+            ID,
+            ReplicaOp::Apply(self.shape.clone(), page.unwrap()),
+            |_| unreachable!(),
+        ));
     }
 
     fn ask(&self, fleet: &Fleet, sql: &str) -> Result<Vec<String>, trawl_sql::Error> {
         let (mut query, views) = (fleet.plan(sql)?, vec![Some(Arc::clone(&self.shape.view))]);
-        let roles = [Role { owner: ID.owner, name: "p0".to_owned(), views }];
+        let roles = [ReplicaSource { owner: ID.owner, name: "p0".to_owned(), views }];
         let rows = self.other.scan(query.plan().scan().unwrap(), &roles, &budget())?;
         Ok(sorted(&read(&query.finish(vec![rows], &budget())?)))
     }
 }
 
-fn holds(done: Done) -> Option<Progress> {
-    let Done::Holds(result) = done else { unreachable!() };
+fn holds(done: ReplicaOpResult) -> Option<Progress> {
+    let ReplicaOpResult::Holds(result) = done else { unreachable!() };
     result.unwrap()
 }
 

@@ -7,9 +7,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures::future::join_all;
-use trawl_node::{Casting, MAX_VIEWS, Meaning, Node, Outcome, Request, Subject, ViewReport, ViewTask};
+use trawl_node::{Casting, MAX_VIEWS, Node, ObjectDef, ObjectKey, Outcome, Request, ViewReport, ViewTask};
 use trawl_replica::views::{Account, Accounts, MAX_COPIES, Mode, View};
-use trawl_sql::{Budget, CopyId, Projection, Scan, Spool, ViewId};
+use trawl_sql::{Deadline, Projection, ReplicaId, Scan, Spool, ViewId};
 
 use super::Service;
 use super::write::unaware_warning;
@@ -49,7 +49,7 @@ impl Service {
             None => None,
         };
         let defined =
-            self.driver.request(Request::Define(Subject::view(&name), Meaning::View(Arc::new(view))));
+            self.driver.request(Request::Define(ObjectKey::view(&name), ObjectDef::View(Arc::new(view))));
         target.into_iter().for_each(|target| self.exports.start(&self.driver, target));
         let unaware = defined.reply().await?.outcome.missing;
         let mut list = Views::from(self.views().await?);
@@ -88,11 +88,11 @@ impl Service {
         let id =
             getrandom::u64().map_err(|error| trawl_sql::Error::Storage(format!("no randomness: {error}")))?;
         let (name, schema) = (name.to_owned(), self.schema());
-        let define = move |budget: &Budget| {
+        let define = move |budget: &Deadline| {
             Projection::define(ViewId(id), &name, &sql, &schema, budget)
                 .map_err(|error| super::read::with_hint(error, &schema))
         };
-        Ok(Arc::new(self.queries.run(Budget::new(PATIENCE), define).await?))
+        Ok(Arc::new(self.queries.run(Deadline::new(PATIENCE), define).await?))
     }
 
     /// Makes the table in PostgreSQL, with types that suit the values which the owners have now.
@@ -115,7 +115,7 @@ impl Service {
         };
         let unaware = self
             .driver
-            .request(Request::Define(Subject::view(name), Meaning::Unset))
+            .request(Request::Define(ObjectKey::view(name), ObjectDef::Unset))
             .reply()
             .await?
             .outcome
@@ -147,8 +147,9 @@ impl Service {
         accounts: &Accounts,
     ) -> ViewStatus {
         let owners = node.catalog().entries().filter(|entry| entry.shares(&projection.table.name));
-        let account =
-            |owner| accounts.copies.get(&CopyId { view: projection.id, owner }).copied().unwrap_or_default();
+        let account = |owner| {
+            accounts.copies.get(&ReplicaId { view: projection.id, owner }).copied().unwrap_or_default()
+        };
         let each: Vec<Account> = owners.map(|entry| account(entry.id)).collect();
         let total = |figure: fn(&Account) -> u64| each.iter().map(figure).fold(0, u64::saturating_add);
         let lacking = each.iter().filter(|account| account.rows.is_none() && account.whole_copies == 0);
@@ -226,7 +227,7 @@ impl Service {
 }
 
 fn find<'a>(node: &'a Node, name: &str) -> Option<&'a Arc<View>> {
-    node.catalog().definition(&Subject::view(name))?.view()
+    node.catalog().definition(&ObjectKey::view(name))?.view()
 }
 
 fn check_copies(copies: Option<u8>) -> Result<u8, Error> {

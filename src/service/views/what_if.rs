@@ -5,7 +5,7 @@ use std::sync::Arc;
 use trawl_node::{MAX_VIEWS, ViewTask};
 use trawl_replica::BIN_SECONDS;
 use trawl_replica::views::{Budgets, Mode, Placement, Prices, Question, Side, advise};
-use trawl_sql::{Demand, Params, Projection, Scan, Workload};
+use trawl_sql::{AccessPattern, Params, Projection, Scan, Workload};
 
 use super::{PATIENCE, SCAN_PATIENCE, check_copies};
 use crate::api::{
@@ -76,7 +76,8 @@ impl Service {
             copies: check_copies(caps.copies)?,
         };
         let workload = self.workload(queries).await?;
-        let (mut open, mut demands, mut covered_now) = (Vec::<&Demand>::new(), Vec::<(Scan, u64)>::new(), 0);
+        let (mut open, mut demands, mut covered_now) =
+            (Vec::<&AccessPattern>::new(), Vec::<(Scan, u64)>::new(), 0);
         for demand in workload.demands() {
             // Its table may have gone since.
             let Ok(Some(scan)) = self.scan_of(demand.sql()).await else { continue };

@@ -8,7 +8,7 @@ use tpchgen::distribution::Distributions;
 use tpchgen::generators::{LineItemGenerator, OrderGenerator};
 use tpchgen::text::TextPool;
 use trawl_model::{Affinity, Column, Table, ValueRef};
-use trawl_sql::{Budget, Database, Error, Load, quote_name};
+use trawl_sql::{Database, Deadline, Error, Load, quote_name};
 
 use super::{Member, Testnet};
 
@@ -40,7 +40,7 @@ impl Dataset {
         let loads = testnet.members().iter().map(|member| {
             Database::create(&member.database())?;
             Database::open(&member.database(), member.name(), &[])?
-                .load(table, &Budget::new(std::time::Duration::ZERO))
+                .load(table, &Deadline::new(std::time::Duration::ZERO))
         });
         loads.collect::<Result<_, _>>().map(Self)
     }

@@ -6,7 +6,7 @@ use trawl_index::Index;
 use trawl_model::PeerId;
 use trawl_node::Node;
 use trawl_overlay::Overlay;
-use trawl_replica::{Metadata, Policy};
+use trawl_replica::{Metadata, ReplicationConfig};
 
 use super::Network;
 
@@ -31,7 +31,7 @@ impl Network {
     pub fn audit_indexes(&self) -> Result<(), String> {
         for (peer, node) in self.nodes() {
             let is_ready = |index: &Index| {
-                node.indexer().figures(index.id).is_some_and(|figures| figures.is_complete(index))
+                node.indexer().stats(index.id).is_some_and(|figures| figures.is_complete(index))
             };
             if !node.catalog().indexes().all(|index| is_ready(index)) {
                 return Err(format!("p{peer} takes an index to be incomplete"));
@@ -73,7 +73,7 @@ impl Network {
         for peer in self.running().chain(self.away().filter(|peer| held.contains(&self.id(*peer)))) {
             let owner = self.id(peer);
             let others = ring.range(owner..).chain(ring.range(..owner)).filter(|other| **other != owner);
-            let set: Vec<&PeerId> = others.take(Policy::default().replicas.into()).collect();
+            let set: Vec<&PeerId> = others.take(ReplicationConfig::default().replicas.into()).collect();
             let latest = set
                 .iter()
                 .copied()

@@ -8,7 +8,7 @@ use rand::{RngExt, SeedableRng};
 use serde::Serialize;
 use trawl_index::Policy;
 use trawl_model::Random;
-use trawl_node::{Audience, Meaning, Request, RequestId, Subject};
+use trawl_node::{Audience, ObjectDef, ObjectKey, Request, RequestId};
 use trawl_overlay::{Kind, TICK};
 
 use super::network::DOMAIN;
@@ -216,7 +216,7 @@ impl Run<'_> {
     fn redefine(&mut self, policy: Policy) {
         let Some(peer) = self.network.ready().choose(&mut self.random) else { return };
         if self.random.random_bool(0.2) {
-            self.network.request(peer, Request::Define(Subject::index("t", "v"), Meaning::Unset));
+            self.network.request(peer, Request::Define(ObjectKey::index("t", "v"), ObjectDef::Unset));
         } else {
             self.network.add_index(peer, policy);
         }

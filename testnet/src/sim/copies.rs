@@ -5,9 +5,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use trawl_model::{PeerId, Rows, ValueRef};
-use trawl_node::{Casting, Input, JobId, Meaning, Request, RequestId, Subject};
+use trawl_node::{Casting, Input, JobId, ObjectDef, ObjectKey, Request, RequestId};
 use trawl_replica::views::{Mode, View};
-use trawl_sql::{Budget, Chore, CopyId, Error, Progress, Projection, Role, Scan, Schema, Spool, ViewId};
+use trawl_sql::{
+    Deadline, Error, Progress, Projection, ReplicaId, ReplicaOp, ReplicaSource, Scan, Schema, Spool, ViewId,
+};
 
 use super::machine::TABLES;
 use super::storage::SCAN_TIME;
@@ -39,21 +41,21 @@ impl Network {
             name,
             &sql,
             &schema,
-            &Budget::new(Duration::MAX),
+            &Deadline::new(Duration::MAX),
         );
         let view = View { projection: Arc::new(projection.map_err(|error| error.to_string())?), sql, mode };
-        self.request(peer, Request::Define(Subject::view(name), Meaning::View(Arc::new(view))));
+        self.request(peer, Request::Define(ObjectKey::view(name), ObjectDef::View(Arc::new(view))));
         Ok(())
     }
 
     pub fn drop_view(&mut self, peer: usize, is_central: bool) {
         self.request(
             peer,
-            Request::Define(Subject::view(if is_central { "high" } else { "low" }), Meaning::Unset),
+            Request::Define(ObjectKey::view(if is_central { "high" } else { "low" }), ObjectDef::Unset),
         );
     }
 
-    pub(super) fn do_chore(&mut self, peer: usize, copy: CopyId, chore: Chore) {
+    pub(super) fn do_chore(&mut self, peer: usize, copy: ReplicaId, chore: ReplicaOp) {
         let (machine, hides) = (&self.machines[peer], self.plant == Some(Plant::LaggingCopy));
         let done = machine.store.run(copy, chore, |view| {
             let (ranges, mut rows) = (view.selection().ranges(&TABLES[0].columns[1]), Rows::default());
@@ -80,12 +82,12 @@ impl Network {
         peer: usize,
         job: JobId,
         scan: &Arc<Scan>,
-        roles: &[Role],
+        roles: &[ReplicaSource],
         cause: Option<RequestId>,
     ) {
         let (range, mut counts) = (self.range_of(scan).cloned().unwrap_or_default(), BTreeMap::new());
-        let counted = roles.iter().try_for_each(|Role { owner, views, .. }| {
-            let id = CopyId { view: views.iter().flatten().next().ok_or(Error::Busy)?.id, owner: *owner };
+        let counted = roles.iter().try_for_each(|ReplicaSource { owner, views, .. }| {
+            let id = ReplicaId { view: views.iter().flatten().next().ok_or(Error::Busy)?.id, owner: *owner };
             let export = self.machines[peer]
                 .store
                 .export(id, None)?
@@ -110,7 +112,7 @@ impl Network {
     pub fn audit_views(&self) -> Result<(), String> {
         for (peer, node) in self.nodes() {
             let (catalog, owner) = (node.catalog(), self.id(peer));
-            let is_due = |id: &CopyId| {
+            let is_due = |id: &ReplicaId| {
                 catalog.get(id.owner).is_some() && catalog.views().any(|view| view.projection.id == id.view)
             };
             if !self.machines[peer].store.copies().is_ok_and(|copies| copies.iter().all(|(id, _)| is_due(id)))
@@ -132,7 +134,7 @@ impl Network {
                     .filter(|value| ranges.contains(ValueRef::Integer(**value)))
                     .count();
                 let state = |node: &trawl_node::Node| {
-                    let progress = node.views().progress(CopyId { view: view.projection.id, owner });
+                    let progress = node.views().progress(ReplicaId { view: view.projection.id, owner });
                     progress.filter(Progress::is_whole).map(|progress| (progress.rows, progress.mark.digest))
                 };
                 let own = state(node).filter(|(count, _)| *count == rows as u64);

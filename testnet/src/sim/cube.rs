@@ -13,9 +13,9 @@ use rand::{RngExt, SeedableRng};
 use rusqlite::Connection;
 use serde::Serialize;
 use trawl_model::{PeerId, Random, Rows, ValueRef};
-use trawl_node::{Balancing, Foreman, Request, RequestId};
+use trawl_node::{Balancing, CubeScheduler, Request, RequestId};
 use trawl_overlay::Kind;
-use trawl_sql::{Budget, Database, Params, Partitions, Query, Schema, Spool};
+use trawl_sql::{Database, Deadline, Params, Partitions, Query, Schema, Spool};
 
 use super::Network;
 
@@ -60,13 +60,13 @@ pub struct Report {
 /// One run of the jobs.
 struct Shift<'a> {
     network: Network,
-    foreman: Foreman,
+    foreman: CubeScheduler,
     partitions: &'a Partitions,
     costs: &'a [Duration],
 }
 
 pub fn run(setup: Setup) -> Result<Report> {
-    let (mut random, budget) = (Random::seed_from_u64(setup.seed), Budget::new(Duration::MAX));
+    let (mut random, budget) = (Random::seed_from_u64(setup.seed), Deadline::new(Duration::MAX));
     let folder = tempfile::tempdir()?;
     let path = folder.path().join("rows.db");
     let expected = fill(&Connection::open(&path)?, setup.rows, &mut random)?;
@@ -79,7 +79,7 @@ pub fn run(setup: Setup) -> Result<Report> {
     let (mut outer, partitions) = query.partition(&[finest], &budget)?;
 
     let network = Network::prebuilt(setup.overlay, random.random(), setup.workers, 1);
-    let foreman = Foreman::new(
+    let foreman = CubeScheduler::new(
         network.id(0),
         (0..setup.workers).map(|peer| network.id(peer)),
         partitions.sizes(),
@@ -145,7 +145,7 @@ fn fill(file: &Connection, rows: usize, random: &mut Random) -> Result<Rows> {
 }
 
 /// The jobs that the worker of rank `r` is given at the start cost in proportion to `r` to the power of `-theta`.
-fn skewed_costs(foreman: &Foreman, sizes: &[u64], theta: f64) -> Vec<Duration> {
+fn skewed_costs(foreman: &CubeScheduler, sizes: &[u64], theta: f64) -> Vec<Duration> {
     let weights: Vec<f64> = (1..=foreman.waiting().count()).map(|rank| (rank as f64).powf(-theta)).collect();
     let (mean, mut costs) =
         (weights.iter().sum::<f64>() / weights.len() as f64, vec![Duration::ZERO; sizes.len()]);

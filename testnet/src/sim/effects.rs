@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use rand::RngExt;
-use trawl_node::{Effect, Input, JobId, Message, Parcel, RequestId, Traffic, codec};
+use trawl_node::{Effect, Input, JobId, Message, RequestId, SpillRef, Traffic, codec};
 
 use super::network::CONNECT_TIMEOUT;
 use super::storage::{FIRST_WRITE, SCAN_TIME};
@@ -117,7 +117,7 @@ impl Network {
         }
     }
 
-    fn fetch(&mut self, peer: usize, job: JobId, request: RequestId, parcel: &Parcel, patience: Duration) {
+    fn fetch(&mut self, peer: usize, job: JobId, request: RequestId, parcel: &SpillRef, patience: Duration) {
         let holder = self.numbers.get(&parcel.holder).copied().unwrap_or(peer);
         let is_reachable = self.machines[holder].is_running()
             && !self.links.is_cut(peer, holder)

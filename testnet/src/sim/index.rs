@@ -95,7 +95,7 @@ struct Run {
     pending: VecDeque<(Question, RequestId, bool)>,
     totals: Totals,
     /// When the hot spot moved, and when each of the latest queries for it that asked no owner began.
-    chase: Option<(Duration, Vec<Duration>)>,
+    retransmit: Option<(Duration, Vec<Duration>)>,
     hot_after: Option<Duration>,
     faults: Vec<String>,
 }
@@ -162,7 +162,10 @@ pub fn run(setup: Setup) -> Result<Report, String> {
         overall_messages_per_peer_minute: overall[0],
         overall_bytes_per_peer_minute: overall[1],
         overall_index_only_share: overall[2],
-        hot_after_seconds: run.hot_after.filter(|_| run.chase.is_none()).map(|delay| delay.as_secs_f64()),
+        hot_after_seconds: run
+            .hot_after
+            .filter(|_| run.retransmit.is_none())
+            .map(|delay| delay.as_secs_f64()),
         bytes_per_ping: pings.1 as f64 / pings.0.max(1) as f64,
         roll_call_bytes_per_peer_minute: roll_calls.1 as f64 / minutes / setup.peers as f64,
         join_bytes,
@@ -198,7 +201,7 @@ impl Run {
         prices.sort_unstable();
         network.run_for(SETTLING);
         let ranks = WeightedIndex::new(rank_weights(setup.theta)).map_err(|error| error.to_string())?;
-        let (pending, totals, chase, hot_after, faults) = Default::default();
+        let (pending, totals, retransmit, hot_after, faults) = Default::default();
         Ok(Self {
             setup,
             network,
@@ -208,7 +211,7 @@ impl Run {
             hot_spot: 0,
             pending,
             totals,
-            chase,
+            retransmit,
             hot_after,
             faults,
         })
@@ -225,7 +228,7 @@ impl Run {
         self.hot_spot = self.random.random_range(0..RANGES);
         self.pending.iter_mut().for_each(|(.., is_hottest)| *is_hottest = false);
         // One that was never indexed took at least its whole life.
-        if self.chase.replace((self.network.elapsed(), Vec::new())).is_some() {
+        if self.retransmit.replace((self.network.elapsed(), Vec::new())).is_some() {
             self.hot_after = Some(HOT_SPOT_LIFE);
         }
     }
@@ -303,7 +306,7 @@ impl Run {
                     .filter(|_| self.faults.len() < 10)
                     .map(|fault| format!("at {began:.1?}: {fault}")),
             );
-            if let Some((moved, streak)) = self.chase.as_mut().filter(|_| is_hottest) {
+            if let Some((moved, streak)) = self.retransmit.as_mut().filter(|_| is_hottest) {
                 if is_index_only {
                     streak.push(began)
                 } else {
@@ -311,7 +314,7 @@ impl Run {
                 }
                 if streak.len() == STREAK {
                     self.hot_after = self.hot_after.max(Some(streak[0] - *moved));
-                    self.chase = None;
+                    self.retransmit = None;
                 }
             }
         }

@@ -6,9 +6,9 @@ use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 use trawl_model::{Affinity, Collation, Column, PeerId, Table, Time, ValueRef, WallTime};
-use trawl_node::{Catalog, Entry, JobId, Node};
+use trawl_node::{Catalog, JobId, MemberRecord, Node};
 use trawl_replica::{Change, Metadata};
-use trawl_sql::{Batch, Histogram, Store, Survey};
+use trawl_sql::{Batch, Histogram, Store, TableStats};
 
 use super::network::Event;
 use super::queue::Queue;
@@ -81,9 +81,9 @@ impl Machine {
         }
     }
 
-    pub(super) fn entry(&self) -> Entry {
+    pub(super) fn entry(&self) -> MemberRecord {
         let shared = trawl_sql::SharedTables { tables: Arc::clone(&TABLES), ..Default::default() };
-        Entry { version: 1, ..Entry::new(self.id, self.name.clone(), String::new(), shared) }
+        MemberRecord { version: 1, ..MemberRecord::new(self.id, self.name.clone(), String::new(), shared) }
     }
 
     pub(super) fn catalog(&self) -> &Catalog {
@@ -102,10 +102,10 @@ impl Machine {
         EPOCH + self.skew.1 + self.clock(now).since(Time::START)
     }
 
-    pub(super) fn survey(&self, changes: Option<u64>) -> Survey {
+    pub(super) fn survey(&self, changes: Option<u64>) -> TableStats {
         let values = self.rows.values.iter().copied().map(ValueRef::Integer).collect();
         let histograms = vec![("v".to_owned(), Histogram::of(values, Collation::Binary))];
-        Survey { table: TABLES[0].name.clone(), rows: self.rows.values.len() as u64, changes, histograms }
+        TableStats { table: TABLES[0].name.clone(), rows: self.rows.values.len() as u64, changes, histograms }
     }
 
     pub(super) fn store(&mut self, change: Change) {

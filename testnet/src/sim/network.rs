@@ -8,10 +8,10 @@ use std::time::Duration;
 use rand::{Rng, RngExt, SeedableRng};
 use trawl_index::Index;
 use trawl_model::{PeerId, Random, Table, Time};
-use trawl_node::{Catalog, Config, Input, Meaning, Node, Outcome, Request, RequestId, Subject, Traffic};
+use trawl_node::{Catalog, Config, Input, Node, ObjectDef, ObjectKey, Outcome, Request, RequestId, Traffic};
 use trawl_overlay::{Kind, Overlay, TICK};
-use trawl_replica::views::{Pace, Views};
-use trawl_replica::{Policy, Replicas};
+use trawl_replica::views::{ViewRateLimits, Views};
+use trawl_replica::{Replicas, ReplicationConfig};
 use trawl_sql::{Batch, Scan};
 
 use super::agenda::Agenda;
@@ -39,7 +39,7 @@ pub struct Network {
     /// New peers take their capacities from these in turn.
     pub capacities: Vec<f32>,
     /// What new peers may use for views.
-    pub pace: Pace,
+    pub pace: ViewRateLimits,
     pub plant: Option<Plant>,
     kind: Kind,
     slowdown: u32,
@@ -112,7 +112,7 @@ impl Network {
             reading_trouble: 0.0,
             index_budget: trawl_index::DEFAULT_BUDGET,
             capacities: vec![trawl_placement::CAPACITY_OF_A_CORE],
-            pace: Pace::default(),
+            pace: ViewRateLimits::default(),
             plant: None,
             kind,
             slowdown: 1,
@@ -238,7 +238,7 @@ impl Network {
 
     pub fn set_balancing(&mut self, peer: usize, policy: trawl_placement::Policy) {
         let tuning = trawl_placement::Tuning { policy, ..Default::default() };
-        self.request(peer, Request::Define(Subject::Balance, Meaning::Balance(tuning)));
+        self.request(peer, Request::Define(ObjectKey::Balance, ObjectDef::Balance(tuning)));
     }
 
     pub fn moves(&self) -> u64 {
@@ -373,7 +373,7 @@ impl Network {
         machine.node = Some(Node::new(Config {
             entry: machine.entry(),
             incarnation: machine.incarnation,
-            replicas: Replicas::new(machine.id, machine.incarnation, Policy::default(), stored),
+            replicas: Replicas::new(machine.id, machine.incarnation, ReplicationConfig::default(), stored),
             catalog: std::mem::take(&mut machine.stored_catalog),
             introducers: introducer.into_iter().collect(),
             overlay,

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use trawl_model::{PeerId, Time, ValueRef};
 use trawl_node::{Missing, RequestId, Stale};
-use trawl_sql::{Batch, Budget, Query, Spool};
+use trawl_sql::{Batch, Deadline, Query, Spool};
 
 use super::table::Change;
 use super::{Follow, Network, Question};
@@ -198,7 +198,7 @@ impl Network {
 
 /// Each owner's count, by the asker's real last step.
 fn finish(answer: &Answer<'_>) -> Result<BTreeMap<i64, i64>, trawl_sql::Error> {
-    let budget = Budget::new(Duration::MAX);
+    let budget = Deadline::new(Duration::MAX);
     let results = Query::resume(answer.question.plan.clone(), &budget)?
         .finish(vec![Spool::of(answer.batches)?], &budget)?;
     let mut counts = BTreeMap::new();

@@ -7,11 +7,11 @@ use std::time::Duration;
 
 use rand::RngExt;
 use rand::seq::IndexedRandom;
-use trawl_index::Order;
+use trawl_index::ReadSpec;
 use trawl_model::{Rows, ValueRef};
 use trawl_node::{Input, JobId, Outcome, Request, RequestId, Scanned};
 use trawl_overlay::TICK;
-use trawl_sql::{Batch, Budget, Copies, Job, Scan};
+use trawl_sql::{Batch, CubePartition, Deadline, IndexTuples, Scan};
 
 use super::network::DOMAIN;
 use super::table::Change;
@@ -77,7 +77,7 @@ impl Network {
         }
     }
 
-    pub(super) fn read(&mut self, peer: usize, job: JobId, orders: &[Order]) {
+    pub(super) fn read(&mut self, peer: usize, job: JobId, orders: &[ReadSpec]) {
         let mut is_troubled = || self.reading_trouble > 0.0 && self.random.random_bool(self.reading_trouble);
         let (is_slow, has_failed) = (is_troubled(), is_troubled());
         let readings = Some(self.machines[peer].rows.read(orders)).filter(|_| !has_failed);
@@ -111,7 +111,7 @@ impl Network {
         peer: usize,
         job: JobId,
         scan: &Arc<Scan>,
-        copies: &Copies,
+        copies: &IndexTuples,
         cause: Option<RequestId>,
     ) {
         let machine = &mut self.machines[peer];
@@ -129,9 +129,9 @@ impl Network {
         self.schedule(SCAN_TIME, peer, Input::Scanned { job, result }, cause);
     }
 
-    pub(super) fn work(&mut self, peer: usize, job: JobId, work: &Job, cause: Option<RequestId>) {
+    pub(super) fn work(&mut self, peer: usize, job: JobId, work: &CubePartition, cause: Option<RequestId>) {
         let result = work
-            .run(&Budget::new(Duration::MAX))
+            .run(&Deadline::new(Duration::MAX))
             .and_then(|rows| rows.batches().collect())
             .map(Scanned::Inline);
         let cost = cause.and_then(|request| self.job_costs.remove(&request)).unwrap_or(SCAN_TIME);

@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::ops::Range;
 
-use trawl_index::{CellSet, Cutter, Index, Order, Reading, Sample, Sampling, Slice};
+use trawl_index::{CellRows, CellSet, Index, IndexSnapshot, KeySample, Partitioner, ReadSpec, Sampling};
 use trawl_model::{PeerId, Rows, Time, Value, ValueRef};
 
 /// The table `t(owner, v)`, where `owner` is the same in every row.
@@ -75,19 +75,19 @@ impl OwnRows {
         tuples
     }
 
-    pub(super) fn sample(&self, index: &Index, owners: usize, seed: u64) -> Sample {
+    pub(super) fn sample(&self, index: &Index, owners: usize, seed: u64) -> KeySample {
         let mut sampling = Sampling::new(index, owners, seed);
         self.tuples(index, &self.values).iter().for_each(|tuple| sampling.push(tuple));
         sampling.finish()
     }
 
-    pub(super) fn read(&mut self, orders: &[Order]) -> Vec<Reading> {
+    pub(super) fn read(&mut self, orders: &[ReadSpec]) -> Vec<IndexSnapshot> {
         let unread = std::mem::take(&mut self.unread);
-        let read = |order: &Order| {
+        let read = |order: &ReadSpec| {
             if !order.needs_all_cells && order.index.key.name == "v" {
                 return self.read_changed_cells(&order.index, &unread);
             }
-            let mut cutter = Cutter::new(order);
+            let mut cutter = Partitioner::new(order);
             self.tuples(&order.index, &self.values).iter().for_each(|tuple| cutter.push(tuple));
             cutter.finish()
         };
@@ -95,7 +95,7 @@ impl OwnRows {
     }
 
     /// Only to keep runs with many writes quick.
-    fn read_changed_cells(&self, index: &Index, unread: &[i64]) -> Reading {
+    fn read_changed_cells(&self, index: &Index, unread: &[i64]) -> IndexSnapshot {
         let place = |bound: Option<&Value>| {
             if let Some(Value::Integer(value)) = bound { Some(self.place_of(*value)) } else { None }
         };
@@ -103,7 +103,7 @@ impl OwnRows {
         let slice = |cell| {
             let (from, below) = index.cells.bounds(cell);
             let values = &self.values[place(from).unwrap_or(0)..place(below).unwrap_or(self.values.len())];
-            (cell, Slice::of(self.tuples(index, values)))
+            (cell, CellRows::of(self.tuples(index, values)))
         };
         cells.iter().map(slice).collect()
     }

@@ -6,8 +6,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use trawl_model::{PeerId, Time, Value};
-use trawl_node::{Audience, Missing, Request, RequestId, Standing};
-use trawl_sql::{Batch, Budget, Params, Plan, Query, Scan, Schema};
+use trawl_node::{Audience, FollowSpec, Missing, Request, RequestId};
+use trawl_sql::{Batch, Deadline, Params, Plan, Query, Scan, Schema};
 
 use super::Network;
 use super::machine::TABLES;
@@ -50,7 +50,7 @@ impl Question {
         let sql = "SELECT owner, count(*) FROM t WHERE v >= ? AND v < ? GROUP BY owner";
         let params = Params::Positional([range.start, range.end].map(Value::Integer).to_vec());
         let query =
-            Query::prepare(sql, &params, &Schema::new([("any", &TABLES[..])]), &Budget::new(Duration::MAX));
+            Query::prepare(sql, &params, &Schema::new([("any", &TABLES[..])]), &Deadline::new(Duration::MAX));
         let plan = query.map_err(|error| error.to_string())?.plan().clone();
         let scan = Arc::new(plan.scan().cloned().unwrap_or_default());
         network.scans.push((Arc::clone(&scan), range.clone()));
@@ -139,7 +139,7 @@ impl Follow {
             return;
         };
         let expires = network.machines[self.asker].calendar(network.now) + EXPIRY;
-        let standing = Standing {
+        let standing = FollowSpec {
             number: self.number,
             scan: Arc::clone(&self.question.scan),
             timeout: TIMEOUT,

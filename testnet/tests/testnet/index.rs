@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use trawl_index::{Figures, Policy};
+use trawl_index::{IndexStats, Policy};
 use trawl_node::Audience;
 use trawl_overlay::Kind;
 use trawl_testnet::sim::index::{self, Setup};
@@ -32,10 +32,10 @@ fn hammer(network: &mut Network, range: std::ops::Range<i64>, seconds: u32) -> V
     requests.into_iter().map(|request| network.judge(&question, request).unwrap().unwrap()).last().unwrap()
 }
 
-fn figures(network: &mut Network) -> Figures {
+fn stats(network: &mut Network) -> IndexStats {
     network.run_for(8 * SECOND);
     let node = network.node(0).unwrap();
-    node.indexer().figures(node.catalog().indexes().next().unwrap().id).unwrap().clone()
+    node.indexer().stats(node.catalog().indexes().next().unwrap().id).unwrap().clone()
 }
 
 #[test]
@@ -89,14 +89,14 @@ fn a_cell_cools_when_writes_outweigh_its_queries_but_not_in_a_lull() {
         let mut network = indexed(overlay, 8, Policy::Adaptive, usize::MAX);
         let verdict = hammer(&mut network, 400..450, 3);
         assert_eq!(verdict.copied + verdict.pruned, 8);
-        let hot = figures(&mut network).hot;
+        let hot = stats(&mut network).hot;
         network.run_for(600 * SECOND);
-        assert!(!hot.is_empty() && figures(&mut network).hot == hot);
+        assert!(!hot.is_empty() && stats(&mut network).hot == hot);
         for turn in 0..20_000 {
             network.write(turn % 8);
             network.run_for(SECOND / 100);
         }
-        assert!(figures(&mut network).hot.is_empty());
+        assert!(stats(&mut network).hot.is_empty());
     }
 }
 
@@ -105,7 +105,7 @@ fn a_holder_keeps_to_its_budget_and_spends_it_on_the_hottest_cells() {
     for overlay in OVERLAYS {
         const BUDGET: usize = 80;
         let mut network = indexed(overlay, 6, Policy::Full, BUDGET);
-        let before = figures(&mut network);
+        let before = stats(&mut network);
         assert!(
             (1..=6 * BUDGET as u64).contains(&before.bytes) && before.tuple_entries < 6 * 40,
             "{before:?}"

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use rand::RngExt;
 use rand::seq::IteratorRandom;
-use trawl_node::{Audience, Meaning, Outcome, Request, Subject};
+use trawl_node::{Audience, ObjectDef, ObjectKey, Outcome, Request};
 use trawl_testnet::sim::{Links, Network, Question};
 
 use crate::{Case, OVERLAYS, cases};
@@ -17,7 +17,7 @@ const MANY: usize = 40;
 
 /// After a roll call, and without the index that so many queries would earn, which would answer in the owners' place.
 fn settled(mut network: Network) -> Network {
-    network.request(ASKER, Request::Define(Subject::AutoIndex, Meaning::Off));
+    network.request(ASKER, Request::Define(ObjectKey::AutoIndex, ObjectDef::Off));
     network.run_for(10 * SECOND);
     network
 }

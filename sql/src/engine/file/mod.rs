@@ -20,7 +20,7 @@ use probe::{Descriptor, LogPaths, Probe, Stamp};
 
 use super::reader::Reader;
 use super::{connect, lock};
-use crate::{Budget, Error};
+use crate::{Deadline, Error};
 
 const IDLE_READERS: usize = 2;
 /// How long [`OwnerFile::close`] waits for work in progress.
@@ -65,7 +65,7 @@ struct Use {
 
 struct Read {
     interrupt: Arc<InterruptHandle>,
-    budget: Budget,
+    budget: Deadline,
     began_while_draining: bool,
     blocks_writer_since: Option<Instant>,
 }
@@ -275,7 +275,7 @@ impl Handle {
     }
 
     /// Lets the monitor stop this use, by cancelling `budget` and interrupting the connection.
-    pub(super) fn begin_read(&self, interrupt: Arc<InterruptHandle>, budget: Budget) -> Result<(), Error> {
+    pub(super) fn begin_read(&self, interrupt: Arc<InterruptHandle>, budget: Deadline) -> Result<(), Error> {
         let state = &mut *lock(&self.file.state);
         let using = state.uses.iter_mut().find(|using| using.number == self.number && !state.is_paused);
         using.ok_or(Error::Busy)?.read = Some(Read {

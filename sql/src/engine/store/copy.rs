@@ -5,7 +5,7 @@ use trawl_model::{PeerId, ValueRef, WallTime, scramble};
 
 use super::{COPY_COLUMNS, create_table, table_of};
 use crate::engine::bind;
-use crate::{CopyId, Error, Mark, Progress, Projection, Shape, Span, ViewId};
+use crate::{Checkpoint, Error, Progress, Projection, ReplicaId, Span, ViewId, ViewSchema};
 
 /// Deleted rows are kept so that a copy that has been away needs only the changes: for this long, and while they are no more
 /// than twice the others, and this many.
@@ -16,7 +16,7 @@ const RECENT_MARKS: usize = 256;
 /// One copy, within a transaction.
 pub(super) struct Open<'a> {
     pub(super) file: &'a Connection,
-    pub(super) id: CopyId,
+    pub(super) id: ReplicaId,
     /// The table of its view's rows.
     pub(super) table: String,
     pub(super) progress: Progress,
@@ -26,7 +26,7 @@ pub(super) struct Open<'a> {
 }
 
 impl<'a> Open<'a> {
-    pub(super) fn find(file: &'a Connection, id: CopyId) -> Result<Option<Self>, Error> {
+    pub(super) fn find(file: &'a Connection, id: ReplicaId) -> Result<Option<Self>, Error> {
         let mut statement = file.prepare_cached(&format!(
             "SELECT {COPY_COLUMNS} FROM trawl_copies WHERE view = ? AND owner = ?"
         ))?;
@@ -35,23 +35,29 @@ impl<'a> Open<'a> {
             .optional()?)
     }
 
-    pub(super) fn existing(file: &'a Connection, id: CopyId) -> Result<Self, Error> {
+    pub(super) fn existing(file: &'a Connection, id: ReplicaId) -> Result<Self, Error> {
         Self::find(file, id)?.ok_or_else(|| Error::Storage("the copy is gone".to_owned()))
     }
 
     pub(super) fn of(file: &'a Connection, row: &rusqlite::Row<'_>) -> rusqlite::Result<Self> {
         let at = |column: usize| row.get::<_, i64>(column).map(|number| number as u64);
-        let id = CopyId { view: ViewId(at(0)?), owner: PeerId(at(1)?) };
+        let id = ReplicaId { view: ViewId(at(0)?), owner: PeerId(at(1)?) };
         let span = Span { era: WallTime(at(2)?), lacks: at(3)?, applied: at(4)? };
-        let mark = Mark { number: at(5)?, digest: at(6)?, as_of: WallTime(at(7)?) };
+        let mark = Checkpoint { number: at(5)?, digest: at(6)?, as_of: WallTime(at(7)?) };
         let progress = Progress { span, mark, rows: at(8)? };
         Ok(Self { file, id, table: table_of(id.view), progress, running: (at(9)?, at(10)?), dead: at(11)? })
     }
 
     /// In the place of any that there was.
-    pub(super) fn begin(file: &'a Connection, id: CopyId, shape: &Shape, span: Span) -> Result<Self, Error> {
+    pub(super) fn begin(
+        file: &'a Connection,
+        id: ReplicaId,
+        shape: &ViewSchema,
+        span: Span,
+    ) -> Result<Self, Error> {
         create_table(file, shape)?;
-        let progress = Progress { span, mark: Mark { number: 0, digest: 0, as_of: WallTime(0) }, rows: 0 };
+        let progress =
+            Progress { span, mark: Checkpoint { number: 0, digest: 0, as_of: WallTime(0) }, rows: 0 };
         let copy = Self { file, id, table: table_of(id.view), progress, running: (0, 0), dead: 0 };
         copy.empty().map(|()| copy)
     }
@@ -126,7 +132,7 @@ impl<'a> Open<'a> {
     pub(super) fn set_mark(&mut self, as_of: WallTime) -> Result<(), Error> {
         let (before, number, (digest, rows)) = (self.progress.mark, self.progress.span.applied, self.running);
         let as_of = if before.number == number { as_of.max(before.as_of) } else { as_of };
-        (self.progress.mark, self.progress.rows) = (Mark { number, digest, as_of }, rows);
+        (self.progress.mark, self.progress.rows) = (Checkpoint { number, digest, as_of }, rows);
         if self.dead > 2 * rows + KEEP_DELETED.1 {
             self.erase_until(before.number)?;
         }
@@ -148,13 +154,13 @@ impl<'a> Open<'a> {
     }
 
     /// The last of the marks that meet a condition.
-    pub(super) fn last_mark(&self, condition: &str, numbers: &[u64]) -> Result<Option<Mark>, Error> {
+    pub(super) fn last_mark(&self, condition: &str, numbers: &[u64]) -> Result<Option<Checkpoint>, Error> {
         let sql = format!(
             "SELECT number, digest, as_of FROM trawl_marks WHERE view = ?1 AND owner = ?2 AND {condition} ORDER BY number DESC LIMIT 1"
         );
         let found: Option<(i64, i64, i64)> =
             self.statement(&sql, numbers)?.raw_query().next()?.map(TryInto::try_into).transpose()?;
-        Ok(found.map(|(number, digest, as_of)| Mark {
+        Ok(found.map(|(number, digest, as_of)| Checkpoint {
             number: number as u64,
             digest: digest as u64,
             as_of: WallTime(as_of as u64),
@@ -177,7 +183,7 @@ impl<'a> Open<'a> {
             .map(|_| self.progress)
     }
 
-    pub(super) fn save(self, shape: &Shape) -> Result<Progress, Error> {
+    pub(super) fn save(self, shape: &ViewSchema) -> Result<Progress, Error> {
         let Self { id, progress: Progress { span, mark, rows }, running, dead, .. } = self;
         let numbers = [
             id.view.0,

@@ -15,12 +15,13 @@ use rusqlite::{Connection, OpenFlags};
 use trawl_model::{Column, scramble};
 
 use copy::Open;
-pub use read::{Export, Exported, Role};
+pub use read::{Export, Exported, ReplicaSource};
 use space::Growth;
 
 use super::{column_definition, connect, lock};
 use crate::{
-    Chore, CopyId, Done, Error, PEER_COLUMN, Progress, Projection, Shape, Spool, ViewId, quote_name,
+    Error, PEER_COLUMN, Progress, Projection, ReplicaId, ReplicaOp, ReplicaOpResult, Spool, ViewId,
+    ViewSchema, quote_name,
 };
 
 const FORMAT_VERSION: i32 = 1;
@@ -53,7 +54,7 @@ impl Store {
     }
 
     /// What earlier runs have left.
-    pub fn copies(&self) -> Result<Vec<(CopyId, Progress)>, Error> {
+    pub fn copies(&self) -> Result<Vec<(ReplicaId, Progress)>, Error> {
         if lock(&self.connection).is_none() && !self.path.exists() {
             return Ok(Vec::new());
         }
@@ -77,22 +78,24 @@ impl Store {
     /// `read_own` gives this owner's rows of a view.
     pub fn run(
         &self,
-        id: CopyId,
-        chore: Chore,
+        id: ReplicaId,
+        chore: ReplicaOp,
         read_own: impl FnOnce(&Projection) -> Result<Spool, Error>,
-    ) -> Done {
-        let growth = |shape: &Shape, is_own| Growth { is_own, is_central: shape.is_published };
+    ) -> ReplicaOpResult {
+        let growth = |shape: &ViewSchema, is_own| Growth { is_own, is_central: shape.is_published };
         let forget = || self.transaction(|file| drop_copy(file, id).map(|()| None));
         let held = match chore {
-            Chore::Pack { from, room } => {
-                return Done::Packed(self.transaction(|file| Open::existing(file, id)?.pack(from, room)));
+            ReplicaOp::Pack { from, room } => {
+                return ReplicaOpResult::Packed(
+                    self.transaction(|file| Open::existing(file, id)?.pack(from, room)),
+                );
             }
-            Chore::Record(shape, as_of) => read_own(&shape.view).and_then(|rows| {
+            ReplicaOp::Record(shape, as_of) => read_own(&shape.view).and_then(|rows| {
                 self.grow(growth(&shape, true), |file| {
                     record::record(file, id, &shape, as_of, &rows).map(Some)
                 })
             }),
-            Chore::Apply(shape, page) => {
+            ReplicaOp::Apply(shape, page) => {
                 let is_held = || self.transaction(|file| Ok(Open::find(file, id)?.is_some())) == Ok(true);
                 match self.grow(growth(&shape, false), |file| transfer::apply(file, id, &shape, &page)) {
                     // There may be no room to empty a copy in one transaction. The sender will start it again.
@@ -104,12 +107,12 @@ impl Store {
                     applied => applied,
                 }
             }
-            Chore::Date(as_of) => {
+            ReplicaOp::Date(as_of) => {
                 self.within_reserve(|file| Open::find(file, id)?.map(|copy| copy.date(as_of)).transpose())
             }
-            Chore::Drop => forget(),
+            ReplicaOp::Drop => forget(),
         };
-        Done::Holds(match held {
+        ReplicaOpResult::Holds(match held {
             Ok(None) => self.reclaim().map(|()| None),
             other => other,
         })
@@ -176,7 +179,7 @@ fn is_visible(mark: &str) -> String {
     format!("born <= {mark} AND (died IS NULL OR died > {mark})")
 }
 
-fn create_table(file: &Connection, Shape { view, is_published, .. }: &Shape) -> Result<(), Error> {
+fn create_table(file: &Connection, ViewSchema { view, is_published, .. }: &ViewSchema) -> Result<(), Error> {
     let table = table_of(view.id);
     if file.table_exists(None, table.as_str())? {
         return Ok(());
@@ -202,7 +205,7 @@ fn create_table(file: &Connection, Shape { view, is_published, .. }: &Shape) -> 
 }
 
 /// Its rows no longer show, and are left for [`Store::reclaim`].
-fn drop_copy(file: &Connection, id: CopyId) -> Result<(), Error> {
+fn drop_copy(file: &Connection, id: ReplicaId) -> Result<(), Error> {
     Open::find(file, id)?.map_or(Ok(()), |copy| copy.forget())
 }
 

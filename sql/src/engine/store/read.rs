@@ -13,11 +13,11 @@ use crate::engine::reader::{check_is_plain_select, guard, run};
 use crate::engine::{connect, fix_time};
 use crate::scan::Fragment;
 use crate::text::quote_text;
-use crate::{Budget, CopyId, Error, Progress, Projection, Scan, Spool, quote_name};
+use crate::{Deadline, Error, Progress, Projection, ReplicaId, Scan, Spool, quote_name};
 
 /// An owner for which copies are to speak.
 #[derive(Clone, Debug)]
-pub struct Role {
+pub struct ReplicaSource {
     pub owner: trawl_model::PeerId,
     pub name: String,
     /// A view that [covers](Projection::covers) each part of the scan, or `None` if the owner lacks that table.
@@ -51,7 +51,7 @@ impl From<Progress> for Exported {
 
 impl Store {
     /// Gives what those owners would have given at their copies' marks. It fails if a copy is not whole.
-    pub fn scan(&self, scan: &Scan, roles: &[Role], budget: &Budget) -> Result<Spool, Error> {
+    pub fn scan(&self, scan: &Scan, roles: &[ReplicaSource], budget: &Deadline) -> Result<Spool, Error> {
         let (mut file, is_guarded) =
             (connect(&self.path, OpenFlags::SQLITE_OPEN_READ_ONLY)?, Arc::new(AtomicBool::new(false)));
         file.set_db_config(DbConfig::SQLITE_DBCONFIG_DQS_DML, false)?;
@@ -65,10 +65,10 @@ impl Store {
         file.execute_batch("BEGIN")?;
         let _time = fix_time(scan.now);
         let (grouping, mut spool) = (Grouping::register(&file)?, Spool::default());
-        for Role { owner, name, views } in roles {
+        for ReplicaSource { owner, name, views } in roles {
             for ((part, fragment), view) in (0..).zip(&scan.fragments).zip(views) {
                 let Some(view) = view else { continue };
-                let copy = Open::existing(&file, CopyId { view: view.id, owner: *owner })?;
+                let copy = Open::existing(&file, ReplicaId { view: view.id, owner: *owner })?;
                 if !copy.progress.is_whole() {
                     return Err(Error::Storage("the copy is being filled again".to_owned()));
                 }
@@ -101,7 +101,7 @@ impl Store {
     }
 
     /// Gives only the changes, if the digests show that those will do.
-    pub fn export(&self, id: CopyId, since: Option<Exported>) -> Result<Option<Export>, Error> {
+    pub fn export(&self, id: ReplicaId, since: Option<Exported>) -> Result<Option<Export>, Error> {
         self.transaction(|file| {
             let Some(copy) = Open::find(file, id)? else { return Ok(None) };
             if let Some(since) = since {

@@ -7,7 +7,7 @@ use trawl_model::{Row, WallTime};
 
 use super::{Open, hash};
 use crate::limits::{MIB, VIEW_ROW_BYTES};
-use crate::{CopyId, Error, Progress, Shape, Span, Spool};
+use crate::{Error, Progress, ReplicaId, Span, Spool, ViewSchema};
 
 /// Bounds the memory to about 16 MiB. A larger view is compared in several passes.
 const ROWS_PER_PASS: u64 = 500_000;
@@ -16,8 +16,8 @@ const ORDINAL_BITS: u64 = (1 << 48) - 1;
 
 pub(super) fn record(
     file: &Connection,
-    id: CopyId,
-    shape: &Shape,
+    id: ReplicaId,
+    shape: &ViewSchema,
     as_of: WallTime,
     rows: &Spool,
 ) -> Result<Progress, Error> {
@@ -48,7 +48,7 @@ pub(super) fn record(
 
 fn compare(
     copy: &mut Open<'_>,
-    shape: &Shape,
+    shape: &ViewSchema,
     rows: &Spool,
     is_due: impl Fn(u64) -> bool,
 ) -> Result<(), Error> {

@@ -5,7 +5,7 @@ use trawl_model::{Rows, ValueRef};
 
 use super::{Open, drop_copy, hash, is_visible};
 use crate::engine::from_sqlite;
-use crate::{CopyId, Error, Mark, Page, Progress, Shape, Span};
+use crate::{Checkpoint, Error, Page, Progress, ReplicaId, Span, ViewSchema};
 
 /// The columns before a row's values.
 const LEADING: usize = 4;
@@ -33,7 +33,7 @@ impl Open<'_> {
         Ok(Page { from, is_correction: false, to, mark, bytes: changes.as_bytes().len() as u32, changes })
     }
 
-    fn pack_news(&self, from: Span, room: usize) -> Result<(Span, Option<Mark>, Rows), Error> {
+    fn pack_news(&self, from: Span, room: usize) -> Result<(Span, Option<Checkpoint>, Rows), Error> {
         let (table, own) = (&self.table, self.progress.mark);
         let sql = format!(
             "SELECT *, born FROM {table} WHERE owner = ?2 AND born > ?3 AND born <= ?4
@@ -54,7 +54,7 @@ impl Open<'_> {
         Ok((Span { applied: mark.number, ..from }, Some(mark), changes))
     }
 
-    fn pack_history(&self, from: Span, room: usize) -> Result<(Span, Option<Mark>, Rows), Error> {
+    fn pack_history(&self, from: Span, room: usize) -> Result<(Span, Option<Checkpoint>, Rows), Error> {
         let (table, own) = (&self.table, self.progress.mark);
         let sql = format!(
             "SELECT *, born FROM {table} WHERE owner = ?2 AND born <= ?3 AND {} ORDER BY born DESC",
@@ -99,8 +99,8 @@ impl Open<'_> {
 /// A page that does not follow on from the copy changes nothing.
 pub(super) fn apply(
     file: &Connection,
-    id: CopyId,
-    shape: &Shape,
+    id: ReplicaId,
+    shape: &ViewSchema,
     page: &Page,
 ) -> Result<Option<Progress>, Error> {
     let mut copy = match Open::find(file, id)? {

@@ -18,7 +18,7 @@ use respell::Respelled;
 pub(super) use split::split;
 
 use crate::Error;
-use crate::engine::Stage;
+use crate::engine::ScratchDb;
 use crate::limits::{GATHERED_GROUPING_SETS, MIB, SQL_BYTES};
 use crate::text::Tokens;
 
@@ -47,7 +47,7 @@ pub(super) fn flattened(tokens: &Tokens<'_>) -> Result<Option<String>, Error> {
 }
 
 /// The statement in SQLite's own dialect, to be run on gathered rows. It must be valid once [`flattened`].
-pub(super) fn expanded(sql: &str, stage: &Stage) -> Result<String, Error> {
+pub(super) fn expanded(sql: &str, stage: &ScratchDb) -> Result<String, Error> {
     let mut sql = sql.to_owned();
     for _ in 0..MAX_CUBES {
         // The last has none inside it.

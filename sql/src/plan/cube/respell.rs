@@ -7,7 +7,7 @@ use sqlite3_parser::dialect::TokenType::*;
 use super::clauses::{Clauses, Item};
 use super::lift::{Lifter, SET_COLUMN, aggregate_column, aggregate_end, dimension_column};
 use super::{bare_column, flattened, sets};
-use crate::engine::Stage;
+use crate::engine::ScratchDb;
 use crate::limits::SQL_BYTES;
 use crate::plan::clause;
 use crate::text::Tokens;
@@ -26,7 +26,7 @@ pub(super) struct Respelled {
 }
 
 impl Respelled {
-    pub(super) fn last_of(sql: &str, stage: &Stage) -> Result<Option<Self>, Error> {
+    pub(super) fn last_of(sql: &str, stage: &ScratchDb) -> Result<Option<Self>, Error> {
         let tokens = Tokens::of_statement(sql)?;
         let Some(clauses) = Clauses::of_cubes(&tokens).pop() else { return Ok(None) };
         let sql = without_aliases(&tokens, &clauses, stage)?;
@@ -38,7 +38,7 @@ impl Respelled {
 
     /// A name that meant a column of the rows must not come to mean an alias or an outer query's column. Beside two
     /// copies of the rows, SQLite finds any such name ambiguous.
-    fn check_reads_no_row(&self, from: &str, stage: &Stage) -> Result<(), Error> {
+    fn check_reads_no_row(&self, from: &str, stage: &ScratchDb) -> Result<(), Error> {
         let probe = self.over(&format!(
             "({}), (SELECT * FROM {from}), (SELECT * FROM {from})",
             self.select_set(u32::MAX)
@@ -125,7 +125,7 @@ impl Respelled {
 }
 
 /// Puts result columns' expressions in the place of their aliases and ordinals, wherever rows are still read.
-fn without_aliases(tokens: &Tokens<'_>, clauses: &Clauses, stage: &Stage) -> Result<String, Error> {
+fn without_aliases(tokens: &Tokens<'_>, clauses: &Clauses, stage: &ScratchDb) -> Result<String, Error> {
     let (items, mut edits) = (clauses.items(tokens), Edits::new());
     let spelled = |item: &Item| format!("({})", tokens.text(item.expr.clone()));
     let mut reading_rows: Vec<usize> = [&clauses.filter, &clauses.group_by]

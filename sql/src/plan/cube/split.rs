@@ -6,7 +6,7 @@ use trawl_model::{Affinity, Collation, Column, Table, Value};
 use super::clauses::Clauses;
 use super::respell::Respelled;
 use crate::cube::{Cube, Measure};
-use crate::engine::{Dialect, Stage};
+use crate::engine::{Dialect, ScratchDb};
 use crate::groups::Slot;
 use crate::plan::expr::{Expr, Function};
 use crate::plan::groups::{MAX_HASHED_COLUMNS, hashed, may_be_json};
@@ -14,7 +14,7 @@ use crate::plan::select::Select;
 use crate::plan::{Finish, Halves, Query, Source, parse};
 use crate::scan::Fragment;
 use crate::text::Tokens;
-use crate::{Budget, Error, Params, Schema};
+use crate::{Deadline, Error, Params, Schema};
 
 const GROUPS_TABLE: &str = "trawl_cube";
 
@@ -29,9 +29,9 @@ struct Finest {
 pub(in crate::plan) fn split<'a>(
     sql: &str,
     sources: &'a [Source],
-    stage: &Stage,
+    stage: &ScratchDb,
     params: &[Value],
-    budget: &Budget,
+    budget: &Deadline,
 ) -> Result<Option<Halves<'a>>, Error> {
     let Some(Finest { fragment, filter, cube, outer }) = finest(sql, sources, stage) else { return Ok(None) };
     let numbers = Tokens::of_statement(&outer)?
@@ -46,7 +46,7 @@ pub(in crate::plan) fn split<'a>(
     Ok(Some(Halves { source: &sources[0], filter, fragment, finish, is_reusable: false }))
 }
 
-fn finest(sql: &str, sources: &[Source], stage: &Stage) -> Option<Finest> {
+fn finest(sql: &str, sources: &[Source], stage: &ScratchDb) -> Option<Finest> {
     let (respelled, [source]) = (Respelled::last_of(sql, stage).ok()??, sources) else { return None };
     let (outer, finest) = (respelled.over(GROUPS_TABLE), respelled.select_set(u32::MAX));
     // Elsewhere the table's name may be another reading of it, or a CTE that hides it.

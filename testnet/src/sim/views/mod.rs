@@ -15,8 +15,8 @@ use rand::{Rng, SeedableRng};
 use serde::Serialize;
 use trawl_model::{Affinity, Column, PeerId, Random, Table, Time, WallTime};
 use trawl_replica::views::{Placement, Prices, Question, Upkeep};
-use trawl_replica::{BIN_SECONDS, BINS_PER_WEEK, Liveness, Policy, Replicas, Roster};
-use trawl_sql::{Budget, Projection, Schema, Size, Survey, ViewId};
+use trawl_replica::{BIN_SECONDS, BINS_PER_WEEK, Liveness, MemberRing, Replicas, ReplicationConfig};
+use trawl_sql::{Deadline, Projection, Schema, Size, TableStats, ViewId};
 
 use super::machine::EPOCH;
 use third_week::STEP_BINS;
@@ -97,7 +97,7 @@ pub fn run(
         (0..peers).map(|_| PeerId(random.next_u64() | 1)).collect::<BTreeSet<_>>().into_iter().collect();
     let traces = ids.iter().map(|_| Trace::draw(&mut random)).collect();
     let mut fleet = Fleet { ids, traces, liveness: Liveness::default(), views: define_views()? };
-    fleet.liveness.set_roster(Roster::new(fleet.ids.iter().copied()));
+    fleet.liveness.set_ring(MemberRing::new(fleet.ids.iter().copied()));
     let replicas = fleet.live_through_history();
     let predictions: Vec<Figures> =
         configurations.iter().map(|configuration| fleet.predict(&replicas, *configuration)).collect();
@@ -132,7 +132,7 @@ fn define_views() -> Result<Vec<Arc<Projection>>> {
         .map(|name| Column::new(name, Affinity::Integer));
     let words = ["App", "Protocol", "Direction"].map(|name| Column::new(name, Affinity::Text));
     let tables = [Table { name: "Packet".to_owned(), columns: [&numbers[..], &words].concat() }];
-    let (schema, budget) = (Schema::new([("any", &tables[..])]), Budget::new(Duration::MAX));
+    let (schema, budget) = (Schema::new([("any", &tables[..])]), Deadline::new(Duration::MAX));
     let define = |(number, filter)| {
         Projection::define(
             ViewId(number),
@@ -173,27 +173,28 @@ impl Fleet {
     fn take_attendance(&mut self, bin: usize) -> Vec<usize> {
         let (online, offline): (Vec<usize>, Vec<usize>) =
             (0..self.ids.len()).partition(|peer| self.traces[*peer].is_online(bin));
-        let attendance = self.liveness.attendance(&offline.into_iter().map(|peer| self.ids[peer]).collect());
+        let attendance =
+            self.liveness.absence_bitmap(&offline.into_iter().map(|peer| self.ids[peer]).collect());
         self.liveness.adopt(attendance, clock(bin), Duration::ZERO);
         online
     }
 
     fn live_through_history(&mut self) -> Vec<Replicas> {
         let mut peers: Vec<Replicas> =
-            self.ids.iter().map(|id| Replicas::new(*id, 1, Policy::default(), [])).collect();
+            self.ids.iter().map(|id| Replicas::new(*id, 1, ReplicationConfig::default(), [])).collect();
         let mut mail = VecDeque::new();
         for bin in 0..HISTORY_BINS {
             for peer in self.take_attendance(bin) {
                 let (totals, replicas) = (&self.traces[peer].totals, &mut peers[peer]);
                 let (rows, before) =
                     (totals[bin][0], bin.checked_sub(1).map_or(0, |before| totals[before][0]));
-                let survey = Survey {
+                let survey = TableStats {
                     table: "Packet".to_owned(),
                     rows,
                     changes: Some(rows - before),
                     histograms: Vec::new(),
                 };
-                replicas.surveyed(calendar(bin), vec![survey]);
+                replicas.analyzed(calendar(bin), vec![survey]);
                 for tick in 0..TICKS_PER_BIN {
                     replicas.tick(
                         &self.liveness,

@@ -5,9 +5,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use trawl_model::{PeerId, Rows, WallTime};
-use trawl_replica::views::{Message, Mode, Pace, View, Views, World};
-use trawl_replica::{BIN_SECONDS, BINS_PER_WEEK, Roster};
-use trawl_sql::{Chore, CopyId, Done, Mark, Page, Progress, Span};
+use trawl_replica::views::{Env, Message, Mode, View, ViewRateLimits, Views};
+use trawl_replica::{BIN_SECONDS, BINS_PER_WEEK, MemberRing};
+use trawl_sql::{Checkpoint, Page, Progress, ReplicaId, ReplicaOp, ReplicaOpResult, Span};
 
 use super::traces::ROW_BYTES;
 use super::{Configuration, Figures, Fleet, HISTORY_BINS, Run, calendar, clock, summarize};
@@ -31,7 +31,7 @@ struct Week<'a> {
 /// Stands in for all peers' stores. Rows are only ever added, so a row's number says all about it.
 #[derive(Default)]
 struct Ledger {
-    marks: BTreeMap<PeerId, Vec<Mark>>,
+    marks: BTreeMap<PeerId, Vec<Checkpoint>>,
     /// In this step: the bytes of new rows, and all bytes by sender.
     new_bytes: u64,
     sent: BTreeMap<PeerId, u64>,
@@ -43,7 +43,7 @@ pub(super) fn run(fleet: &mut Fleet, configuration: Configuration, predicted: Fi
     let mode = if copies == 0 { Mode::Central { store: STORE } } else { Mode::Replicated { copies } };
     let definition =
         Arc::new(View { projection: Arc::clone(&fleet.views[view - 1]), sql: String::new(), mode });
-    let pace = |outbound_cap| Pace {
+    let pace = |outbound_cap| ViewRateLimits {
         outbound_cap,
         inbound_cap: 1 << 40,
         period: STEP,
@@ -52,7 +52,7 @@ pub(super) fn run(fleet: &mut Fleet, configuration: Configuration, predicted: Fi
     };
     let caps = fleet.ids.iter().map(|_| configuration.cap()).chain((copies == 0).then_some(1 << 40));
     let mut peers: Vec<Views> = caps.map(|cap| Views::new(pace(cap), [])).collect();
-    fleet.liveness.set_roster(Roster::new(fleet.ids.iter().copied().chain((copies == 0).then_some(STORE))));
+    fleet.liveness.set_ring(MemberRing::new(fleet.ids.iter().copied().chain((copies == 0).then_some(STORE))));
     let (mut ledger, mut kbps, mut shares, mut cap_used) =
         (Ledger::default(), Vec::new(), Vec::new(), 0.0_f64);
     for bin in (HISTORY_BINS - 1..HISTORY_BINS + BINS_PER_WEEK).step_by(STEP_BINS) {
@@ -117,7 +117,7 @@ impl Week<'_> {
     }
 
     /// Has a peer do something, and lets all that follows from it happen.
-    fn act(&mut self, peer: usize, act: fn(&mut Views, &World<'_>)) {
+    fn act(&mut self, peer: usize, act: fn(&mut Views, &Env<'_>)) {
         self.with_world(peer, act);
         while let Some((from, to, message)) = self.mail.pop_front() {
             self.count(from, &message);
@@ -127,9 +127,9 @@ impl Week<'_> {
         }
     }
 
-    fn with_world(&mut self, peer: usize, act: impl FnOnce(&mut Views, &World<'_>)) {
+    fn with_world(&mut self, peer: usize, act: impl FnOnce(&mut Views, &Env<'_>)) {
         let (me, sharer) = (self.id(peer), |owner, _: &str| (owner != STORE).then_some(""));
-        let world = World {
+        let world = Env {
             me,
             now: clock(self.bin),
             today: calendar(self.bin),
@@ -138,7 +138,7 @@ impl Week<'_> {
             sharer: &sharer,
         };
         act(&mut self.peers[peer], &world);
-        while let chores @ [_, ..] = &mut self.peers[peer].take_chores()[..] {
+        while let chores @ [_, ..] = &mut self.peers[peer].take_ops()[..] {
             for (id, chore) in chores {
                 let done = self.carry_out(*id, chore, self.peers[peer].progress(*id));
                 self.peers[peer].on_done(&world, *id, done, Duration::ZERO);
@@ -147,33 +147,33 @@ impl Week<'_> {
         self.mail.extend(self.peers[peer].take_outbox().into_iter().map(|(to, message)| (me, to, message)));
     }
 
-    fn carry_out(&mut self, id: CopyId, chore: &Chore, held: Option<Progress>) -> Done {
-        let at = |span: Span, mark: Mark| {
+    fn carry_out(&mut self, id: ReplicaId, chore: &ReplicaOp, held: Option<Progress>) -> ReplicaOpResult {
+        let at = |span: Span, mark: Checkpoint| {
             Some(Progress { span, mark, rows: mark.number.saturating_sub(span.lacks) })
         };
-        Done::Holds(Ok(match (chore, held) {
-            (Chore::Record(_, as_of), _) => {
+        ReplicaOpResult::Holds(Ok(match (chore, held) {
+            (ReplicaOp::Record(_, as_of), _) => {
                 let number = self.tip(self.number(id.owner), self.bin);
-                let mark = Mark { number, digest: number, as_of: *as_of };
+                let mark = Checkpoint { number, digest: number, as_of: *as_of };
                 self.ledger.marks.entry(id.owner).or_default().push(mark);
                 at(Span { era: WallTime(0), lacks: 0, applied: number }, mark)
             }
-            (Chore::Pack { from, room }, _) => {
+            (ReplicaOp::Pack { from, room }, _) => {
                 let own = held.ok_or(trawl_sql::Error::Busy);
-                return Done::Packed(
+                return ReplicaOpResult::Packed(
                     own.map(|own| self.pack(id.owner, own.mark, *from, (*room as u64 / ROW_BYTES).max(1))),
                 );
             }
-            (Chore::Apply(_, page), _) => {
+            (ReplicaOp::Apply(_, page), _) => {
                 page.mark.or(held.map(|held| held.mark)).and_then(|mark| at(page.to, mark))
             }
-            (Chore::Date(_), held) => held,
-            (Chore::Drop, _) => None,
+            (ReplicaOp::Date(_), held) => held,
+            (ReplicaOp::Drop, _) => None,
         }))
     }
 
     /// As the real store does.
-    fn pack(&self, owner: PeerId, own: Mark, from: Option<Span>, rows: u64) -> Page {
+    fn pack(&self, owner: PeerId, own: Checkpoint, from: Option<Span>, rows: u64) -> Page {
         let start = from.unwrap_or(Span { era: WallTime(0), lacks: own.number, applied: own.number });
         let (to, mark) = if start.applied < own.number {
             let (marks, most) = (&self.ledger.marks[&owner], own.number.min(start.applied + rows));
@@ -205,7 +205,7 @@ impl Week<'_> {
         for (peer, &owner) in self.fleet.ids.iter().enumerate() {
             let (tip, last_old, is_online) =
                 (self.tip(peer, self.bin), self.tip(peer, HISTORY_BINS - 1), !liveness.is_offline(owner));
-            let held = |holder: PeerId| self.peers[self.number(holder)].progress(CopyId { view, owner });
+            let held = |holder: PeerId| self.peers[self.number(holder)].progress(ReplicaId { view, owner });
             let holders = liveness.ranked_after(owner).take(if is_central {
                 0
             } else {
