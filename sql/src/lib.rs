@@ -6,51 +6,45 @@
 //! 2. Every owner runs that with [`Database::scan`].
 //! 3. Peers on the way back shrink what passes through them with [`Scan::combine`].
 //! 4. [`Query::finish`] turns what arrived into the answer.
+//!
+//! # Layout
+//!
+//! A folder imports only from those above it, and by the folder's name, never through the exports below.
+//!
+//! 1. `base`: errors, limits, deadlines, and the bounds on memory and disk.
+//! 2. `syntax`: tokens, parameters, quoting and reserved names.
+//! 3. `sqlite`: connections, with trawl's functions and file system layer.
+//! 4. `predicate`: filters as comparisons and ranges, and which implies which.
+//! 5. `exec`: scans, groups, cubes, spill files and the scratch databases.
+//! 6. `schema`: the network's tables and views.
+//! 7. `plan`: the planner, its cache, `EXPLAIN` and the diagnosis of errors.
+//! 8. `storage`: the owner's file, its guard, and mappings.
+//! 9. `derived`: statistics, index tuples and the view store.
 
-mod copies;
-mod cube;
-mod diagnosis;
-pub mod disk;
-mod engine;
-mod error;
-mod filter;
-mod groups;
-mod implication;
-pub mod limits;
-mod mapping;
-mod number;
+mod base;
+mod derived;
+mod exec;
 mod plan;
-mod ranges;
-mod scan;
+mod predicate;
 mod schema;
-mod shared;
-mod spool;
-mod sum;
-mod summary;
-mod text;
-mod tuples;
-mod view;
+mod sqlite;
+mod storage;
+mod syntax;
 
-pub use copies::IndexTuples;
-pub use cube::{CubePartition, Partitions};
-pub use diagnosis::{Diagnosis, diagnose, nearest};
-pub use engine::{
-    Analyzer, DataVersion, Database, Deadline, Export, Exported, Load, ReplicaSource, ShareChange, Store,
-    Written, configure_process, from_sqlite,
+pub use base::{Deadline, Error, disk, limits};
+pub use derived::{
+    AccessPattern, Analyzer, Checkpoint, Export, Exported, Histogram, IndexTuples, Page, Progress, ReplicaId,
+    ReplicaOp, ReplicaOpResult, ReplicaSource, Span, Store, TableStats, Tuples, ViewSchema, Workload,
 };
-pub use error::Error;
-pub use filter::Selection;
-pub use mapping::{Mapping, Match, Sampled, name_likeness, suggest};
-pub use plan::{PEER_COLUMN, Plan, Plans, Query, ROW_ID_NAMES, Step, without_grouping_sets};
-pub use ranges::{Edge, Ranges};
-pub use scan::Scan;
-pub use schema::Schema;
-pub use shared::{Cause, SharedTables, TableWarning};
-pub use spool::{Batch, Spool, check_result_size};
-pub use summary::{Histogram, TableStats};
-pub use text::{Params, StatementKind, classify, literal, quote_name, split_statements};
-pub use tuples::Tuples;
-pub use view::{
-    AccessPattern, Checkpoint, Page, Progress, Projection, ReplicaId, ReplicaOp, ReplicaOpResult, Size, Span,
-    ViewId, ViewSchema, Workload,
+pub use exec::{Batch, CubePartition, Partitions, Scan, Spool, ViewId, check_result_size};
+pub use plan::{Diagnosis, Plan, Plans, Query, Step, diagnose, without_grouping_sets};
+pub use predicate::{Edge, Ranges, Selection};
+pub use schema::{Cause, Projection, Schema, SharedTables, Size, TableWarning};
+pub use sqlite::{configure_process, from_sqlite};
+pub use storage::{
+    DataVersion, Database, Load, Mapping, Match, Sampled, ShareChange, Written, name_likeness, suggest,
+};
+pub use syntax::{
+    PEER_COLUMN, Params, ROW_ID_NAMES, StatementKind, classify, literal, nearest, quote_name,
+    split_statements,
 };

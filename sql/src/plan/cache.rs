@@ -8,9 +8,10 @@ use trawl_model::Value;
 
 use super::expr::Expr;
 use super::{Query, normalize, selection};
-use crate::engine::{current_time, fix_time, lock};
-use crate::text::Tokens;
-use crate::{Deadline, Error, Params, Schema};
+use crate::base::{Deadline, Error, lock};
+use crate::schema::Schema;
+use crate::sqlite::{current_time, fix_time};
+use crate::syntax::{Params, Tokens};
 
 /// Each holds a scratch database of about 100 KiB.
 const MAX_KEPT: usize = 32;

@@ -1,7 +1,7 @@
 //! What runs where, in words.
 
 use super::{Finish, Merge, Plan, Query};
-use crate::scan::Combine;
+use crate::exec::Combine;
 
 /// One line of `EXPLAIN`.
 #[derive(Debug, PartialEq)]

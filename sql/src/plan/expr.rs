@@ -7,8 +7,8 @@ use std::collections::BTreeSet;
 
 use trawl_model::{Affinity, Collation, Table};
 
-use crate::quote_name;
-use crate::sum::Summary;
+use crate::sqlite::Summary;
+use crate::syntax::quote_name;
 
 #[derive(Clone, Debug, PartialEq)]
 pub(super) enum Expr {

@@ -10,7 +10,7 @@ use trawl_model::Table;
 use super::expr::{Expr, Operator};
 use super::lower::{Scope, alias_name, without_parentheses};
 use super::normalize::TIME_FUNCTIONS;
-use crate::text::unquote;
+use crate::syntax::unquote;
 
 /// Functions that cannot fail. Another might, on a row that the statement would never have given it.
 const TOTAL_FUNCTIONS: [&str; 17] = [

@@ -9,10 +9,8 @@ use super::expr::{Aggregate, Expr, Function, Operator};
 use super::select::Select;
 use super::source::Source;
 use super::{Merge, PARTIALS, Split, clause, partial_column};
-use crate::engine::GROUP_FUNCTION;
-use crate::groups::Slot;
-use crate::scan::{Combine, Fragment, Method};
-use crate::sum::PARTIAL_SUM;
+use crate::exec::{Combine, Fragment, Method, Slot};
+use crate::syntax::{GROUP_FUNCTION, PARTIAL_SUM};
 
 /// SQLite's limit on a function's arguments.
 pub(super) const MAX_HASHED_COLUMNS: usize = 127;

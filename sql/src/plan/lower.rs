@@ -8,9 +8,8 @@ use trawl_model::{Collation, Table};
 
 use super::expr::{Aggregate, Expr, Function, Operator};
 use super::normalize::TIME_FUNCTIONS;
-use crate::engine::is_portable_function;
-use crate::sum::Summary;
-use crate::text::unquote;
+use crate::sqlite::{Summary, is_portable_function};
+use crate::syntax::unquote;
 
 /// Aliases are expanded at each use, so a short statement could otherwise grow without bound.
 const MAX_NODES: usize = 1_000_000;

@@ -5,10 +5,10 @@
 
 mod cache;
 mod cube;
+mod diagnosis;
 mod explain;
 mod expr;
 mod filters;
-mod gather;
 mod groups;
 mod lower;
 mod normalize;
@@ -16,6 +16,7 @@ mod rowid;
 mod rows;
 mod select;
 mod selection;
+mod ship_rows;
 mod source;
 mod view;
 
@@ -32,24 +33,21 @@ use trawl_model::{Column, Table, Value};
 pub use cache::Plans;
 use cache::Reuse;
 pub use cube::without_grouping_sets;
+pub use diagnosis::{Diagnosis, diagnose};
 pub use explain::Step;
-pub use rowid::ROW_ID_NAMES;
 use select::Select;
-pub use source::PEER_COLUMN;
-pub(crate) use source::Source;
+use source::Source;
 
-use crate::cube::{Cube, Partitions};
-use crate::engine::{Checked, Dialect, ScratchDb, current_time, fix_time};
-use crate::groups::merge_all;
-use crate::scan::{Combine, Fragment};
-use crate::text::{Tokens, check_quoted_names};
-use crate::{Deadline, Error, Params, Scan, Schema, Spool, quote_name};
+use crate::base::{Deadline, Error};
+use crate::exec::{
+    Checked, Combine, Cube, Dialect, Fragment, LIGHT_BYTES, Partitions, Scan, ScratchDb, Spool, merge_all,
+};
+use crate::schema::Schema;
+use crate::sqlite::{current_time, fix_time};
+use crate::syntax::{PEER_COLUMN, Params, Tokens, check_quoted_names, quote_name};
 
 /// The asker's table of what the owners sent.
 const PARTIALS: &str = "trawl_partials";
-
-/// The rows, text and parameters of something that is to take well under a millisecond.
-pub(crate) const LIGHT_BYTES: u64 = 4096;
 
 /// A planned `SELECT`, ready to be finished.
 pub struct Query {
@@ -180,7 +178,7 @@ impl Query {
             None => {
                 let (fragments, selections, columns) = (sources.iter())
                     .map(|source| {
-                        let gathered = gather::plan(source, &checked.read, &tokens, parsed, &stage);
+                        let gathered = ship_rows::plan(source, &checked.read, &tokens, parsed, &stage);
                         (gathered.fragment, selection(source, &gathered.filter), gathered.columns)
                     })
                     .collect();
@@ -203,7 +201,11 @@ impl Query {
     }
 
     pub fn resume(plan: Plan, budget: &Deadline) -> Result<Self, Error> {
-        let mut stage = ScratchDb::new(&plan.sources, plan.expands_columns, (Dialect::Plain, budget))?;
+        let mut stage = ScratchDb::new(
+            plan.sources.iter().map(Source::layout),
+            plan.expands_columns,
+            (Dialect::Plain, budget),
+        )?;
         if let Finish::Merge(merge) = &plan.finish {
             stage.create_partials(merge.table())?;
         }
@@ -318,7 +320,7 @@ fn check(
     let mentions_peer = tokens.iter().any(|token| token.name() == PEER_COLUMN);
     let sources: Vec<Source> =
         referenced.iter().filter_map(|name| Source::find(name, schema, mentions_peer)).collect();
-    let mut stage = ScratchDb::new(&sources, expands_columns(tokens), setting)?;
+    let mut stage = ScratchDb::new(sources.iter().map(Source::layout), expands_columns(tokens), setting)?;
     let exists = |name: &&String| stage.accepts(&format!("SELECT 1 FROM {}", quote_name(name)));
     if let Some(name) =
         referenced.iter().filter(|name| is_internal_table(name) && schema.table(name).is_none()).find(exists)
@@ -329,7 +331,7 @@ fn check(
     let Some(sources) = rowid::with_row_ids(&sources, tokens, &checked.read) else {
         return Ok((sources, stage, checked));
     };
-    let mut stage = ScratchDb::new(&sources, expands_columns(tokens), setting)?;
+    let mut stage = ScratchDb::new(sources.iter().map(Source::layout), expands_columns(tokens), setting)?;
     let rechecked = stage.check(sql, params)?;
     rowid::check(&sources, tokens, &checked.read, &rechecked.read)?;
     Ok((sources, stage, Checked { columns: checked.columns, ..rechecked }))

@@ -6,8 +6,7 @@ use std::ops::Range;
 use sqlite3_parser::dialect::TokenType::{self, *};
 use trawl_model::Value;
 
-use crate::literal;
-use crate::text::Tokens;
+use crate::syntax::{Tokens, literal};
 
 type Edits = Vec<(Range<usize>, String)>;
 

@@ -7,11 +7,10 @@ use sqlite3_parser::dialect::TokenType::TK_DOT;
 use trawl_model::Table;
 
 use super::source::Source;
-use crate::Error;
-use crate::engine::Reads;
-use crate::text::Tokens;
+use crate::base::Error;
+use crate::exec::Reads;
+use crate::syntax::{ROW_ID_NAMES, Tokens};
 
-pub const ROW_ID_NAMES: [&str; 3] = ["rowid", "oid", "_rowid_"];
 /// What SQLite's authorizer calls a row id, however it was spelled.
 const REPORTED: &str = "ROWID";
 

@@ -5,7 +5,7 @@ use trawl_model::{Affinity, Collation, Column};
 use super::expr::Expr;
 use super::select::Select;
 use super::{Merge, PARTIALS, Split, clause, partial_column};
-use crate::scan::{Combine, SortKey};
+use crate::exec::{Combine, SortKey};
 
 /// `needed` is how many rows the answer can use, offset included.
 pub(super) fn split(select: &Select<'_>, needed: Option<u64>) -> Option<Split> {

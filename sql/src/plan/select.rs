@@ -6,7 +6,7 @@ use trawl_model::Collation;
 use super::expr::Expr;
 use super::lower::{Scope, alias_name, without_parentheses};
 use super::source::Source;
-use crate::text::unquote;
+use crate::syntax::unquote;
 
 pub(super) struct Select<'a> {
     pub(super) source: &'a Source,

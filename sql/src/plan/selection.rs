@@ -4,12 +4,11 @@ use trawl_model::{Affinity, Value};
 
 use super::expr::{Expr, Operator};
 use super::source::Source;
-use crate::Selection;
-use crate::engine::ScratchDb;
-use crate::filter::{Accepts, Comparison, Condition};
-use crate::limits::VIEW_SQL_BYTES;
-use crate::number::Number;
-use crate::text::literal;
+use crate::base::Number;
+use crate::base::limits::VIEW_SQL_BYTES;
+use crate::exec::ScratchDb;
+use crate::predicate::{Accepts, Comparison, Condition, Selection};
+use crate::syntax::{literal, parameter_size};
 
 /// Comparisons in one condition, and constants evaluated for one table.
 const MAX_COMPARISONS: usize = 512;
@@ -70,9 +69,7 @@ fn with_values(expr: &Expr, params: &[Value]) -> Option<Expr> {
     Some(match expr {
         Expr::Constant(text) if let Some(number) = text.strip_prefix('?') => {
             let value = params.get(number.parse::<usize>().ok()?.checked_sub(1)?)?;
-            Expr::Constant(literal(
-                Some(value).filter(|value| crate::text::parameter_size(value) <= MAX_VALUE_BYTES)?,
-            )?)
+            Expr::Constant(literal(Some(value).filter(|value| parameter_size(value) <= MAX_VALUE_BYTES)?)?)
         }
         Expr::Apply(operator, operands) => Expr::Apply(
             operator.clone(),

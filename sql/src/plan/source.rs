@@ -7,16 +7,14 @@ use serde::{Deserialize, Serialize};
 use trawl_model::{Affinity, Column, Table};
 
 use super::expr::Expr;
-use crate::scan::{Combine, Fragment, Method};
-use crate::{Projection, Schema, quote_name};
-
-/// The hidden column that holds the owner's name.
-pub const PEER_COLUMN: &str = "_peer";
+use crate::exec::{Combine, Fragment, Layout, Method};
+use crate::schema::{Projection, Schema};
+use crate::syntax::{PEER_COLUMN, quote_name};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) struct Source {
+pub(super) struct Source {
     /// The network's columns, followed by the hidden ones that the statement mentions.
-    pub(crate) table: Table,
+    pub(super) table: Table,
     visible: usize,
     /// If it is one, the table has the view's name and columns.
     pub(super) view: Option<Arc<Projection>>,
@@ -44,12 +42,12 @@ impl Source {
         source
     }
 
-    pub(crate) fn visible_columns(&self) -> &[Column] {
+    pub(super) fn visible_columns(&self) -> &[Column] {
         &self.table.columns[..self.visible]
     }
 
-    pub(crate) fn has_hidden_columns(&self) -> bool {
-        self.visible < self.table.columns.len()
+    pub(super) fn layout(&self) -> Layout {
+        Layout { table: self.table.clone(), visible: self.visible }
     }
 
     /// `SELECT {head} FROM table WHERE {filter}{tail}`, where `head` and `tail` use the columns in `used`.

@@ -6,10 +6,11 @@ use trawl_model::{Column, Table};
 use super::expr::Expr;
 use super::select::Select;
 use super::{check, normalize, parse, selection};
-use crate::engine::Dialect;
-use crate::limits::{VIEW_COLUMNS, VIEW_SQL_BYTES};
-use crate::text::Tokens;
-use crate::{Deadline, Error, Params, Projection, Schema, ViewId};
+use crate::base::limits::{VIEW_COLUMNS, VIEW_SQL_BYTES};
+use crate::base::{Deadline, Error};
+use crate::exec::{Dialect, ViewId};
+use crate::schema::{Projection, Schema};
+use crate::syntax::{Params, Tokens};
 
 const FORM: &str = "a view is SELECT columns FROM one table, with an optional WHERE";
 

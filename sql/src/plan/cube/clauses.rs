@@ -5,7 +5,7 @@ use std::ops::Range;
 use sqlite3_parser::dialect::TokenType::*;
 
 use super::sets;
-use crate::text::Tokens;
+use crate::syntax::Tokens;
 
 /// Each run leaves out its keywords, and is empty if the clause is absent.
 pub(super) struct Clauses {

@@ -6,9 +6,9 @@ use std::ops::Range;
 use sqlite3_parser::dialect::TokenType::*;
 
 use super::clauses::Item;
-use crate::engine::is_aggregate_function;
-use crate::text::{Tokens, unquote};
-use crate::{Error, quote_name};
+use crate::base::Error;
+use crate::sqlite::is_aggregate_function;
+use crate::syntax::{Tokens, quote_name, unquote};
 
 /// How the table's columns for dimensions and aggregates begin, and the one that says which set a group is of.
 pub(super) const OWN_NAMES: [&str; 3] = ["trawl_key", "trawl_value", SET_COLUMN];

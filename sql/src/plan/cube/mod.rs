@@ -2,25 +2,25 @@
 //!
 //! A `SELECT` that has them is respelled as a plain one over a table of its groups: a column for each
 //! expression that is grouped by, one for each aggregate, and one for the grouping set. That table is
-//! computed as a [`Cube`](crate::cube::Cube) if owners can do the grouping, and otherwise by one `SELECT` for
+//! computed as a [`Cube`](crate::exec::Cube) if owners can do the grouping, and otherwise by one `SELECT` for
 //! each set, on gathered rows.
 
 mod clauses;
 mod lift;
-mod respell;
+mod rewrite;
 mod sets;
 mod split;
 
 use sqlite3_parser::dialect::TokenType::TK_STRING;
 
 use clauses::Clauses;
-use respell::Respelled;
+use rewrite::Respelled;
 pub(super) use split::split;
 
-use crate::Error;
-use crate::engine::ScratchDb;
-use crate::limits::{GATHERED_GROUPING_SETS, MIB, SQL_BYTES};
-use crate::text::Tokens;
+use crate::base::Error;
+use crate::base::limits::{GATHERED_GROUPING_SETS, MIB, SQL_BYTES};
+use crate::exec::ScratchDb;
+use crate::syntax::Tokens;
 
 /// Cubes in one statement.
 const MAX_CUBES: usize = 32;

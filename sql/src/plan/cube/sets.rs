@@ -5,9 +5,9 @@ use std::ops::Range;
 use sqlite3_parser::dialect::TokenType::*;
 
 use super::clauses::Clauses;
-use crate::Error;
-use crate::limits::{DIMENSIONS, GROUPING_SETS};
-use crate::text::Tokens;
+use crate::base::Error;
+use crate::base::limits::{DIMENSIONS, GROUPING_SETS};
+use crate::syntax::Tokens;
 
 /// Bit `n` stands for dimension `n`.
 type Set = u32;

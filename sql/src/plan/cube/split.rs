@@ -4,17 +4,16 @@ use sqlite3_parser::Bump;
 use trawl_model::{Affinity, Collation, Column, Table, Value};
 
 use super::clauses::Clauses;
-use super::respell::Respelled;
-use crate::cube::{Cube, Measure};
-use crate::engine::{Dialect, ScratchDb};
-use crate::groups::Slot;
+use super::rewrite::Respelled;
+use crate::base::{Deadline, Error};
+use crate::exec::{Cube, Dialect, Fragment, Measure, ScratchDb, Slot};
 use crate::plan::expr::{Expr, Function};
 use crate::plan::groups::{MAX_HASHED_COLUMNS, hashed, may_be_json};
 use crate::plan::select::Select;
-use crate::plan::{Finish, Halves, Query, Source, parse};
-use crate::scan::Fragment;
-use crate::text::Tokens;
-use crate::{Deadline, Error, Params, Schema};
+use crate::plan::source::Source;
+use crate::plan::{Finish, Halves, Query, parse};
+use crate::schema::Schema;
+use crate::syntax::{Params, Tokens};
 
 const GROUPS_TABLE: &str = "trawl_cube";
 

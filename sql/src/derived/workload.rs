@@ -1,0 +1,151 @@
+//! The log of what queries have read, and the views that would have covered them.
+
+use serde::{Deserialize, Serialize};
+
+use crate::exec::Scan;
+use crate::predicate::Ranges;
+use crate::syntax::{PEER_COLUMN, quote_name};
+
+/// Different demands in a log. Beyond that, alike ones are merged, or else the rarest goes.
+const MAX_DEMANDS: usize = 64;
+/// Before each column's range is taken from its least value to its greatest.
+const MAX_INTERVALS: usize = 8;
+/// All counts are halved when one reaches this, so that old habits fade.
+const MAX_COUNT: u64 = 100_000;
+const MAX_CANDIDATES: usize = 16;
+
+/// What some queries have read of one table.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct AccessPattern {
+    pub table: String,
+    /// Sorted, like the bounds.
+    columns: Vec<String>,
+    bounds: Vec<(String, Ranges)>,
+    pub queries: u64,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Workload(Vec<AccessPattern>);
+
+impl AccessPattern {
+    /// The narrowest view that covers those queries.
+    pub fn sql(&self) -> String {
+        let columns: Vec<String> = self.columns.iter().map(|name| plain_name(name)).collect();
+        let terms: Vec<String> =
+            self.bounds.iter().filter_map(|(name, ranges)| ranges.sql(&plain_name(name))).collect();
+        let filter = if terms.is_empty() { String::new() } else { format!(" WHERE {}", terms.join(" AND ")) };
+        format!("SELECT {} FROM {}{filter}", columns.join(", "), plain_name(&self.table))
+    }
+
+    fn is_alike(&self, other: &Self) -> bool {
+        let bounded = |(a, b): (&(String, Ranges), &(String, Ranges))| a.0 == b.0;
+        (&self.table, &self.columns, self.bounds.len()) == (&other.table, &other.columns, other.bounds.len())
+            && self.bounds.iter().zip(&other.bounds).all(bounded)
+    }
+
+    fn is_same(&self, other: &Self) -> bool {
+        self.is_alike(other) && self.bounds == other.bounds
+    }
+
+    /// Covers both.
+    fn merged(&self, other: &Self) -> Self {
+        let mut columns = [&self.columns[..], &other.columns].concat();
+        columns.sort();
+        columns.dedup();
+        let widened = self.bounds.iter().filter_map(|(name, ranges)| {
+            let (_, others) = other.bounds.iter().find(|(other, _)| other == name)?;
+            Some((name.clone(), (ranges.clone() | others.clone()).coarsened(MAX_INTERVALS)?))
+        });
+        let queries = self.queries.saturating_add(other.queries);
+        Self { table: self.table.clone(), columns, bounds: widened.collect(), queries }
+    }
+}
+
+impl Workload {
+    /// The most frequent first.
+    pub fn demands(&self) -> Vec<&AccessPattern> {
+        let mut demands: Vec<&AccessPattern> = self.0.iter().collect();
+        demands.sort_by_key(|demand| std::cmp::Reverse(demand.queries));
+        demands
+    }
+
+    /// Leaves out what no new view could help: reading row ids, no column at all, or a view.
+    pub fn note(&mut self, scan: &Scan) {
+        for (fragment, (mut columns, selection)) in scan.fragments.iter().zip(scan.reads()) {
+            if fragment.by_name.is_some()
+                || columns.is_empty()
+                || fragment.hidden.iter().any(|name| name != PEER_COLUMN)
+            {
+                continue;
+            }
+            columns.sort();
+            let bounds = columns.iter().filter_map(|column| {
+                Some((column.name.clone(), selection.ranges(column).coarsened(MAX_INTERVALS)?))
+            });
+            self.add(AccessPattern {
+                table: selection.table.clone(),
+                bounds: bounds.collect(),
+                columns: columns.iter().map(|column| column.name.clone()).collect(),
+                queries: 1,
+            });
+        }
+    }
+
+    pub fn merge(&mut self, other: Self) {
+        other.0.into_iter().take(MAX_DEMANDS).for_each(|demand| self.add(demand));
+    }
+
+    fn add(&mut self, demand: AccessPattern) {
+        let is_full = self.0.len() >= MAX_DEMANDS;
+        let alike = || self.0.iter().rposition(|known| is_full && known.is_alike(&demand));
+        let Some(at) = self.0.iter().position(|known| known.is_same(&demand)).or_else(alike) else {
+            if let Some(rarest) = (0..self.0.len()).filter(|_| is_full).min_by_key(|at| self.0[*at].queries) {
+                self.0.remove(rarest);
+            }
+            return self.0.push(demand);
+        };
+        self.0[at] = self.0[at].merged(&demand);
+        if self.0[at].queries >= MAX_COUNT {
+            self.0.iter_mut().for_each(|demand| demand.queries = demand.queries.div_ceil(2));
+        }
+    }
+
+    /// Views worth pricing, as in AutoAdmin: one for each frequent kind of query, those merged in pairs, and each table's all merged.
+    pub fn candidates<'a>(demands: impl Iterator<Item = &'a AccessPattern> + Clone) -> Vec<AccessPattern> {
+        let merged_by = |belong: fn(&AccessPattern, &AccessPattern) -> bool| {
+            let mut groups: Vec<AccessPattern> = Vec::new();
+            for demand in demands.clone() {
+                match groups.iter_mut().find(|group| belong(group, demand)) {
+                    Some(group) => *group = group.merged(demand),
+                    None => groups.push(demand.clone()),
+                }
+            }
+            groups.sort_by_key(|group| std::cmp::Reverse(group.queries));
+            groups
+        };
+        let (tables, kinds) = (merged_by(|a, b| a.table == b.table), merged_by(AccessPattern::is_alike));
+        let kinds = &kinds[..kinds.len().min(MAX_CANDIDATES / 2)];
+        let pairs =
+            (1..kinds.len()).flat_map(|later| kinds[..later].iter().map(move |first| (first, &kinds[later])));
+        let pairs = pairs.filter(|(a, b)| a.table == b.table).map(|(a, b)| a.merged(b));
+        let frequent = demands.take(MAX_CANDIDATES / 4).cloned();
+        let mut candidates: Vec<AccessPattern> = Vec::new();
+        for candidate in kinds.iter().cloned().chain(tables.into_iter().take(2)).chain(frequent).chain(pairs)
+        {
+            if candidates.len() < MAX_CANDIDATES && !candidates.iter().any(|known| known.is_same(&candidate))
+            {
+                candidates.push(candidate);
+            }
+        }
+        candidates
+    }
+}
+
+/// Quoted only if it must be, as people are to read it.
+fn plain_name(name: &str) -> String {
+    let is_word = name.starts_with(|c: char| c.is_ascii_alphabetic())
+        && name.chars().all(|c| c.is_ascii_alphanumeric() || c == '_')
+        // The parser panics on a word of one letter.
+&& (name.len() == 1 || sqlite3_parser::dialect::keyword_token(name.as_bytes()).is_none());
+    if is_word { name.to_owned() } else { quote_name(name) }
+}

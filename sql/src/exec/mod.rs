@@ -1,0 +1,22 @@
+//! Runs the parts of a query and merges their results: scans, groups, cubes, spill files and scratch databases.
+
+mod cube;
+mod fragment;
+mod gathered;
+mod grouping;
+mod groups;
+mod scan;
+mod scratch_db;
+mod scratch_table;
+mod spool;
+
+pub(crate) use cube::{Cube, Measure};
+pub use cube::{CubePartition, Partitions};
+pub(crate) use fragment::{as_own_trouble, check_is_plain_select, guard, run};
+pub(crate) use grouping::Grouping;
+pub(crate) use groups::{Slot, State, merge_all};
+pub(crate) use scan::{Combine, Fragment, LIGHT_BYTES, Method, SortKey};
+pub use scan::{Scan, ViewId};
+pub(crate) use scratch_db::{Checked, Dialect, Layout, Reads, ScratchDb};
+pub(crate) use scratch_table::Scratch;
+pub use spool::{Batch, Spool, check_result_size};

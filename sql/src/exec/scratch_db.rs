@@ -1,0 +1,226 @@
+//! The asker's scratch database for one query. It starts as empty tables of the network's shape, on
+//! which SQLite checks the statement, and ends up holding what the owners sent. It spills to disk.
+
+use std::collections::BTreeMap;
+use std::path::Path;
+use std::sync::{Arc, Mutex};
+
+use rusqlite::config::DbConfig;
+use rusqlite::functions::FunctionFlags;
+use rusqlite::hooks::{AuthAction, AuthContext, Authorization};
+use rusqlite::{Connection, OpenFlags};
+use trawl_model::{Table, Value};
+
+use super::gathered::GatheredTable;
+use super::grouping::Grouping;
+use super::spool::Spool;
+use crate::base::{Deadline, Error, lock};
+use crate::sqlite::{
+    bind, connect, from_sqlite, insert_sql, is_forbidden_function, parameter_names, table_definition,
+};
+use crate::syntax::Params;
+
+/// Pages cached before the database spills, in the negative kibibytes that SQLite takes.
+const CACHE_SIZE: i32 = -16 * 1024;
+
+/// A stage that has held more rows than this is not used again, so that its memory is freed.
+const KEPT_ROWS: usize = 2000;
+
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Dialect {
+    Plain,
+    /// A quoted name that matches no column is an error, rather than a string.
+    Strict,
+    /// The same, and `GROUPING()` can be prepared, though not run.
+    Cube,
+}
+
+pub(crate) struct ScratchDb {
+    connection: Connection,
+    /// One for each source, in order.
+    tables: Vec<Staged>,
+    partials: Option<Table>,
+}
+
+/// A table to create. `*` takes only its first `visible` columns.
+pub(crate) struct Layout {
+    pub(crate) table: Table,
+    pub(crate) visible: usize,
+}
+
+enum Staged {
+    Stored(Table),
+    /// Only a virtual table can have columns that `*` leaves out.
+    Virtual(Arc<GatheredTable>),
+}
+
+/// What SQLite says about a valid statement.
+pub(crate) struct Checked {
+    pub(crate) columns: Vec<String>,
+    pub(crate) parameters: Vec<Option<String>>,
+    pub(crate) params: Vec<Value>,
+    pub(crate) read: Reads,
+}
+
+/// How often a statement refers to each table's columns.
+pub(crate) type Reads = BTreeMap<(String, String), usize>;
+
+impl ScratchDb {
+    pub(crate) fn new(
+        sources: impl Iterator<Item = Layout>,
+        expands_columns: bool,
+        (dialect, budget): (Dialect, &Deadline),
+    ) -> Result<Self, Error> {
+        let mut connection = connect(Path::new(""), OpenFlags::SQLITE_OPEN_READ_WRITE)?;
+        budget.enforce(&mut connection)?;
+        Grouping::register(&connection)?;
+        connection.set_db_config(DbConfig::SQLITE_DBCONFIG_DQS_DML, dialect == Dialect::Plain)?;
+        if dialect == Dialect::Cube {
+            connection.create_scalar_function("grouping", -1, FunctionFlags::SQLITE_UTF8, |_| Ok(0))?;
+        }
+        connection.execute_batch(&format!("PRAGMA cache_size = {CACHE_SIZE}; BEGIN"))?;
+        let stage = |source: Layout| -> Result<Staged, Error> {
+            if expands_columns && source.visible < source.table.columns.len() {
+                return GatheredTable::register(&connection, source).map(Staged::Virtual);
+            }
+            connection.execute_batch(&format!("CREATE TABLE {}", table_definition(&source.table)))?;
+            Ok(Staged::Stored(source.table))
+        };
+        let tables = sources.map(stage).collect::<Result<_, _>>()?;
+        Ok(Self { connection, tables, partials: None })
+    }
+
+    /// Prepares a user's statement, which must be a `SELECT`.
+    pub(crate) fn check(&mut self, sql: &str, params: &Params) -> Result<Checked, Error> {
+        let read = Arc::new(Mutex::new(Reads::new()));
+        let seen = Arc::clone(&read);
+        self.connection.authorizer(Some(move |context: AuthContext<'_>| match context.action {
+            AuthAction::Read { table_name, column_name } => {
+                *lock(&seen).entry((table_name.to_owned(), column_name.to_owned())).or_default() += 1;
+                Authorization::Allow
+            }
+            AuthAction::Function { function_name } if is_forbidden_function(function_name) => {
+                Authorization::Deny
+            }
+            // The stage holds nothing private, and below, any statement that writes is refused.
+            _ => Authorization::Allow,
+        }))?;
+        let checked = self.describe(sql, params);
+        self.connection.authorizer(None::<fn(AuthContext<'_>) -> Authorization>)?;
+        let (checked, read) = (checked?, std::mem::take(&mut *lock(&read)));
+        Ok(Checked { read, ..checked })
+    }
+
+    fn describe(&self, sql: &str, params: &Params) -> Result<Checked, Error> {
+        let statement = self.connection.prepare(sql)?;
+        if !statement.readonly() || statement.column_count() == 0 || statement.is_explain() != 0 {
+            return Err(Error::Sql("only a SELECT can run across the network".into()));
+        }
+        let columns = statement.column_names().map(str::to_owned).collect();
+        let parameters = parameter_names(&statement);
+        Ok(Checked { columns, params: params.resolve(&parameters)?, parameters, read: Reads::new() })
+    }
+
+    /// Prepares a statement from which every cube is gone.
+    pub(crate) fn check_respelled(&self, sql: &str) -> Result<(), Error> {
+        self.connection.remove_function("grouping", -1)?;
+        self.prepare(sql)
+    }
+
+    pub(crate) fn prepare(&self, sql: &str) -> Result<(), Error> {
+        Ok(self.connection.prepare(sql).map(drop)?)
+    }
+
+    pub(crate) fn allow(&mut self, budget: &Deadline) -> Result<(), Error> {
+        budget.enforce(&mut self.connection)
+    }
+
+    /// Empties the table of partial results, and says whether the stage is fit for another query.
+    pub(crate) fn clear(&self) -> bool {
+        let delete = |table: &Table| {
+            self.connection.prepare_cached(&format!("DELETE FROM {}", table.name))?.raw_execute()
+        };
+        self.partials.as_ref().is_some_and(|table| delete(table).is_ok_and(|rows| rows <= KEPT_ROWS))
+    }
+
+    pub(crate) fn accepts(&self, sql: &str) -> bool {
+        self.prepare(sql).is_ok()
+    }
+
+    /// This peer's clock, as a time value that SQLite knows to be in UTC.
+    pub(crate) fn now(&self) -> Result<String, Error> {
+        Ok(self.connection.query_row("SELECT strftime('%Y-%m-%d %H:%M:%fZ')", [], |row| row.get(0))?)
+    }
+
+    /// The value of a constant expression.
+    pub(crate) fn evaluate(&self, expr: &str, params: &[Value]) -> Option<Value> {
+        if let Some(number) = expr.strip_prefix('?').and_then(|number| number.parse::<usize>().ok()) {
+            return params.get(number.checked_sub(1)?).cloned();
+        }
+        let mut statement = self.connection.prepare_cached(&format!("SELECT {expr}")).ok()?;
+        bind(&mut statement, params.iter().map(Value::as_ref)).ok()?;
+        Some(from_sqlite(statement.raw_query().next().ok()??.get_ref(0).ok()?).into())
+    }
+
+    pub(crate) fn create_partials(&mut self, table: Table) -> Result<(), Error> {
+        self.connection.execute_batch(&format!("CREATE TABLE {}", table_definition(&table)))?;
+        self.partials = Some(table);
+        Ok(())
+    }
+
+    pub(crate) fn load_partials(&mut self, results: &[Spool], budget: &Deadline) -> Result<(), Error> {
+        budget.unlimited().enforce(&mut self.connection)?;
+        let inserts = self.partials.iter().map(|table| Some(insert_sql(&table.name, &table.columns)));
+        self.insert(inserts.collect(), results)
+    }
+
+    /// `columns` says, for each source, which of its columns the gathered rows hold.
+    pub(crate) fn load_sources(
+        &mut self,
+        columns: &[Vec<usize>],
+        results: Vec<Spool>,
+        budget: &Deadline,
+    ) -> Result<(), Error> {
+        budget.unlimited().enforce(&mut self.connection)?;
+        let results: Arc<[Spool]> = results.into();
+        let mut inserts = Vec::new();
+        for ((part, staged), columns) in (0..).zip(&self.tables).zip(columns) {
+            inserts.push(match staged {
+                Staged::Stored(table) => {
+                    Some(insert_sql(&table.name, columns.iter().map(|at| &table.columns[*at])))
+                }
+                Staged::Virtual(table) => table.fill(part, columns, &results).map(|()| None)?,
+            });
+        }
+        self.insert(inserts, &results)
+    }
+
+    /// Runs, for each row, the statement of its part.
+    fn insert(&self, inserts: Vec<Option<String>>, results: &[Spool]) -> Result<(), Error> {
+        let prepare =
+            |sql: &Option<String>| sql.as_ref().map(|sql| self.connection.prepare_cached(sql)).transpose();
+        let mut statements = inserts.iter().map(prepare).collect::<Result<Vec<_>, _>>()?;
+        for batch in results.iter().flat_map(Spool::batches) {
+            let batch = batch?;
+            let Some(statement) =
+                statements.get_mut(batch.part as usize).ok_or_else(Error::malformed_rows)?
+            else {
+                continue;
+            };
+            for row in batch.rows.iter() {
+                bind(statement, row)?;
+                statement.raw_execute()?;
+            }
+        }
+        Ok(())
+    }
+
+    pub(crate) fn run(&mut self, sql: &str, params: &[Value], budget: &Deadline) -> Result<Spool, Error> {
+        budget.enforce(&mut self.connection)?;
+        let mut statement = self.connection.prepare_cached(sql)?;
+        bind(&mut statement, params.iter().map(Value::as_ref))?;
+        let mut spool = Spool::default();
+        spool.fill(0, statement.raw_query())?;
+        Ok(spool)
+    }
+}

@@ -1,0 +1,132 @@
+//! SQLite's own file system layer, with two changes: writes keep out of the [reserve](crate::disk), and the clock can be fixed.
+#![allow(unsafe_code)]
+
+use std::cell::Cell;
+use std::ffi::{CStr, c_char, c_int, c_void};
+use std::sync::Once;
+use std::time::SystemTime;
+
+use rusqlite::ffi::{self, sqlite3_file, sqlite3_io_methods, sqlite3_vfs};
+
+use crate::base::disk;
+
+const NAME: &CStr = c"trawl";
+/// 1970 as a Julian day, in milliseconds.
+const UNIX_EPOCH_MS: i64 = 210_866_760_000_000;
+
+thread_local! {
+    static FIXED_TIME: Cell<Option<i64>> = const { Cell::new(None) };
+    /// While this thread's writes to a log are checked: what its checkpoint may yet add to the database.
+    static UNCHECKPOINTED_BYTES: Cell<Option<u64>> = const { Cell::new(None) };
+}
+
+/// Follows the default layer's part of an open file whose writes are checked. The file points at `methods`.
+#[repr(C)]
+struct CheckedFile {
+    methods: sqlite3_io_methods,
+    original: *const sqlite3_io_methods,
+    is_log: bool,
+}
+
+/// Puts a thread's setting back when dropped.
+#[must_use]
+pub(crate) struct Restore<T: Copy + 'static>(&'static std::thread::LocalKey<Cell<T>>, T);
+
+impl<T: Copy> Drop for Restore<T> {
+    fn drop(&mut self) {
+        self.0.set(self.1);
+    }
+}
+
+/// In milliseconds since 1970.
+pub(crate) fn current_time() -> i64 {
+    let system = || SystemTime::UNIX_EPOCH.elapsed().map_or(0, |time| time.as_millis() as i64);
+    FIXED_TIME.get().unwrap_or_else(system)
+}
+
+/// This thread's statements take this for the current time, however they come to ask for it.
+pub(crate) fn fix_time(time: Option<i64>) -> Restore<Option<i64>> {
+    Restore(&FIXED_TIME, FIXED_TIME.replace(time))
+}
+
+/// This thread's writes to a write-ahead log, which already has so many bytes, keep out of the reserve as those to
+/// temporary files always do.
+pub(crate) fn check_log_writes(log_bytes: u64) -> Restore<Option<u64>> {
+    Restore(&UNCHECKPOINTED_BYTES, UNCHECKPOINTED_BYTES.replace(Some(log_bytes)))
+}
+
+/// Registers it at the first call.
+pub(crate) fn name() -> &'static CStr {
+    static REGISTERED: Once = Once::new();
+    // SAFETY: both layers live as long as the process. The default one's functions are given this copy of it, which
+    // differs only in what they do not look at.
+    REGISTERED.call_once(|| unsafe {
+        let Some(default) = ffi::sqlite3_vfs_find(c"unix".as_ptr()).as_ref() else { return };
+        let vfs = sqlite3_vfs {
+            szOsFile: (checked_file_offset(default) + size_of::<CheckedFile>()) as c_int,
+            pNext: std::ptr::null_mut(),
+            zName: NAME.as_ptr(),
+            xOpen: Some(open),
+            xCurrentTimeInt64: Some(read_clock),
+            ..*default
+        };
+        ffi::sqlite3_vfs_register(Box::leak(Box::new(vfs)), 0);
+    });
+    NAME
+}
+
+fn checked_file_offset(default: &sqlite3_vfs) -> usize {
+    (default.szOsFile as usize).next_multiple_of(align_of::<CheckedFile>())
+}
+
+unsafe extern "C" fn open(
+    _: *mut sqlite3_vfs,
+    path: *const c_char,
+    file: *mut sqlite3_file,
+    flags: c_int,
+    granted: *mut c_int,
+) -> c_int {
+    // SAFETY: `file` has room for both parts and is aligned to 8 bytes. SQLite never moves an open file.
+    unsafe {
+        let default = ffi::sqlite3_vfs_find(c"unix".as_ptr());
+        let Some(open) = (*default).xOpen else { return ffi::SQLITE_CANTOPEN };
+        let (code, is_log) = (open(default, path, file, flags, granted), flags & ffi::SQLITE_OPEN_WAL != 0);
+        if code == ffi::SQLITE_OK && (is_log || flags & ffi::SQLITE_OPEN_DELETEONCLOSE != 0) {
+            let (original, checked) =
+                ((*file).pMethods, file.byte_add(checked_file_offset(&*default)).cast::<CheckedFile>());
+            let methods = sqlite3_io_methods { xWrite: Some(write), ..*original };
+            checked.write(CheckedFile { methods, original, is_log });
+            (*file).pMethods = checked.cast();
+        }
+        code
+    }
+}
+
+unsafe extern "C" fn write(
+    file: *mut sqlite3_file,
+    bytes: *const c_void,
+    length: c_int,
+    offset: i64,
+) -> c_int {
+    // SAFETY: only `open` installs this function, in the first field of a `CheckedFile`.
+    let checked = unsafe { &*(*file).pMethods.cast::<CheckedFile>() };
+    let claimed = match UNCHECKPOINTED_BYTES.get().map(|before| before + length as u64) {
+        _ if !checked.is_log => disk::claim(length as u64),
+        Some(later) => {
+            UNCHECKPOINTED_BYTES.set(Some(later));
+            disk::claim_leaving(length as u64, later)
+        }
+        None => Ok(()),
+    };
+    // SAFETY: the arguments are SQLite's own, for the layer that opened the file.
+    match unsafe { (*checked.original).xWrite } {
+        Some(write) if claimed.is_ok() => unsafe { write(file, bytes, length, offset) },
+        _ => ffi::SQLITE_FULL,
+    }
+}
+
+unsafe extern "C" fn read_clock(_: *mut sqlite3_vfs, time: *mut i64) -> c_int {
+    // SAFETY: SQLite passes a place for the result.
+    unsafe { time.write(UNIX_EPOCH_MS.saturating_add(current_time())) };
+    ffi::SQLITE_OK
+}

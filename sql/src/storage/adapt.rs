@@ -1,0 +1,88 @@
+//! Makes an owner's table look like the network's, for one fragment.
+
+use rusqlite::Connection;
+use trawl_model::{Column, Table};
+
+use super::tables::LocalTable;
+use crate::base::{Deadline, Error};
+use crate::exec::{Fragment, Scratch, as_own_trouble};
+use crate::sqlite::from_sqlite;
+use crate::syntax::{PEER_COLUMN, quote_name, quote_text};
+
+pub(super) enum Adapted {
+    /// The fragment runs on the owner's file, after this `WITH` clause if there is one.
+    InPlace(String),
+    /// It runs on this temporary database.
+    Copied(Scratch),
+}
+
+pub(super) fn adapt(
+    file: &Connection,
+    fragment: &Fragment,
+    local: &LocalTable,
+    owner: &str,
+    budget: &Deadline,
+) -> Result<Adapted, Error> {
+    let Table { name, columns } = &fragment.table;
+    if !local.has_rowid
+        && let Some(rowid) = fragment.hidden.iter().find(|hidden| *hidden != PEER_COLUMN)
+    {
+        return Err(Error::Sql(format!(
+            "no such column: {rowid}; on {owner}, {name} is a WITHOUT ROWID table"
+        )));
+    }
+    let stored = |column: &Column| {
+        local.table.column(&column.name).filter(|_| !fragment.hidden.contains(&column.name))
+    };
+    let is_same = |column: &Column| {
+        stored(column).is_some_and(|own| (own.affinity, own.collation) == (column.affinity, column.collation))
+    };
+    if columns.iter().all(is_same) && !local.has_foreign_collation && local.is_utf8 && !local.is_mapped() {
+        return Ok(Adapted::InPlace(String::new()));
+    }
+    let value = |column: &Column| {
+        let (quoted, is_hidden) = (quote_name(&column.name), fragment.hidden.contains(&column.name));
+        match stored(column) {
+            Some(_) if is_same(column) && !local.has_foreign_collation => quoted,
+            Some(_) => format!("{quoted} COLLATE {} AS {quoted}", column.collation.name()),
+            None if is_hidden && column.name == PEER_COLUMN => {
+                format!("CAST({} AS TEXT) AS {quoted}", quote_text(owner))
+            }
+            None if is_hidden => format!("{quoted} AS {quoted}"),
+            None => format!("NULL AS {quoted}"),
+        }
+    };
+    let values = columns
+        .iter()
+        .map(value)
+        .reduce(|list, value| format!("{list}, {value}"))
+        .unwrap_or_else(|| "NULL".to_owned());
+    let table = if columns.iter().any(|column| stored(column).is_some()) {
+        local.relation()
+    } else {
+        local.without_columns()
+    };
+    let select = format!("SELECT {values} FROM {table}");
+    // No expression converts a value the way a column's type does, or sorts UTF-16 the way UTF-8 sorts.
+    if local.is_utf8
+        && columns.iter().all(|column| stored(column).is_none_or(|own| own.affinity == column.affinity))
+    {
+        return Ok(Adapted::InPlace(format!("WITH {} AS ({select}) ", quote_name(name))));
+    }
+    copy(file, &select, &fragment.table, budget).map(Adapted::Copied).map_err(as_own_trouble)
+}
+
+fn copy(file: &Connection, select: &str, table: &Table, budget: &Deadline) -> Result<Scratch, Error> {
+    let mut table = table.clone();
+    table
+        .columns
+        .extend(table.columns.is_empty().then(|| Column::new("nothing", trawl_model::Affinity::Blob)));
+    let mut source = file.prepare(select)?;
+    Scratch::new(&table, budget, |inserter| {
+        let mut rows = source.raw_query();
+        while let Some(row) = rows.next()? {
+            inserter.insert((0..).map_while(|at| row.get_ref(at).ok()).map(from_sqlite))?;
+        }
+        Ok(())
+    })
+}

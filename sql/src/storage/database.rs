@@ -1,0 +1,255 @@
+//! The owner's SQLite file, which another program may be writing.
+
+use std::path::Path;
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use rusqlite::{Connection, OpenFlags, OptionalExtension};
+use trawl_model::{Table, Value};
+
+use super::file::{FileMark, Handle, OwnerFile, unreadable};
+use super::mapping::Mapping;
+use super::reader::Reader;
+use super::tables;
+use super::writer::{Load, ShareChange, Writer, Written};
+use crate::base::{Deadline, Error, lock};
+use crate::exec::{Scan, Spool};
+use crate::schema::SharedTables;
+use crate::sqlite::from_sqlite;
+use crate::syntax::{Params, quote_name};
+
+/// Counted in these, since on a busy machine the clock also runs while others do.
+const INSTANT_INSTRUCTIONS: u64 = 40_000;
+const LOCK_RETRY_INTERVAL: Duration = Duration::from_millis(5);
+
+/// Every method blocks, and may be called from many threads at once. The file is open only while it is in use.
+pub struct Database {
+    file: Arc<OwnerFile>,
+    owner: String,
+    shares: Mutex<Shares>,
+}
+
+/// What other peers may read.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub(super) struct Shares {
+    pub(super) tables: Arc<[String]>,
+    pub(super) mappings: Arc<[Mapping]>,
+}
+
+/// Differs from an earlier one if the shared rows may have changed since.
+#[derive(Clone, Debug, PartialEq)]
+pub struct DataVersion {
+    file: Option<FileMark>,
+    shares: Shares,
+}
+
+impl Database {
+    /// Makes a new, empty file in WAL mode.
+    pub fn create(path: &Path) -> Result<(), Error> {
+        Ok(Connection::open(path)?.pragma_update(None, "journal_mode", "WAL")?)
+    }
+
+    /// `owner` is the value of `_peer`. Nothing is read or written yet.
+    pub fn open(path: &Path, owner: &str, shared: &[String]) -> Result<Self, Error> {
+        let shares = Mutex::new(Shares { tables: shared.into(), ..Shares::default() });
+        Ok(Self { file: OwnerFile::new(path)?, owner: owner.to_owned(), shares })
+    }
+
+    /// Has it keep not even a descriptor of the file while idle. Closing one drops the locks of every connection in the
+    /// process, so this is only for a process that opens the file in no other way.
+    pub fn close_descriptors_when_idle(&self) {
+        self.file.close_descriptors_when_idle();
+    }
+
+    /// The names of the tables that other peers may read. They need not exist.
+    pub fn shared(&self) -> Arc<[String]> {
+        Arc::clone(&lock(&self.shares).tables)
+    }
+
+    /// The tables that they may read only under other names.
+    pub fn mappings(&self) -> Arc<[Mapping]> {
+        Arc::clone(&lock(&self.shares).mappings)
+    }
+
+    pub fn set_shared(&self, shared: &[String], mappings: &[Mapping]) {
+        *lock(&self.shares) = Shares { tables: shared.into(), mappings: mappings.into() };
+    }
+
+    /// The first rows that a mapping would give, with their values cut to so many bytes.
+    pub fn preview(
+        &self,
+        mapping: &Mapping,
+        rows: usize,
+        bytes: usize,
+        budget: &Deadline,
+    ) -> Result<Vec<Vec<Value>>, Error> {
+        self.read(budget, |reader| {
+            let Some(local) = tables::describe_mapped(reader.connection(), mapping)? else {
+                return Ok(Vec::new());
+            };
+            let mut statement =
+                reader.connection().prepare(&format!("SELECT * FROM {} LIMIT {rows}", local.relation()))?;
+            let values = |row: &rusqlite::Row<'_>| {
+                (0..mapping.columns.len())
+                    .map(|at| Ok(from_sqlite(row.get_ref(at)?).prefix(bytes).into()))
+                    .collect()
+            };
+            Ok(statement.query_map([], values)?.collect::<Result<_, _>>()?)
+        })
+    }
+
+    /// Runs a peer's scan on one snapshot, and also returns the shared tables as they were in it.
+    pub fn scan(&self, scan: &Scan, budget: &Deadline) -> Result<(Spool, SharedTables), Error> {
+        self.read(budget, |reader| Ok((reader.scan(scan, &self.owner)?, reader.tables())))
+    }
+
+    /// The same, but it fails rather than open the file, wait for a lock, or run for more than about a millisecond.
+    pub fn scan_if_ready(&self, scan: &Scan, budget: &Deadline) -> Result<(Spool, SharedTables), Error> {
+        let (handle, shares) = self.begin_use(false)?;
+        let is_light = |reader: &Reader| scan.light_statement().is_some_and(|sql| reader.is_light(sql));
+        let reader =
+            handle.take_idle(|reader| reader.is_for(&shares) && is_light(reader)).ok_or(Error::Busy)?;
+        reader.read(&handle, budget, INSTANT_INSTRUCTIONS, |reader| {
+            Ok((reader.scan(scan, &self.owner)?, reader.tables()))
+        })
+    }
+
+    pub fn shared_tables(&self, budget: &Deadline) -> Result<SharedTables, Error> {
+        self.read(budget, |reader| Ok(reader.tables()))
+    }
+
+    /// Lets go of the file now. As the last to close a WAL file must, it folds the log in.
+    pub fn close(&self) {
+        self.file.close();
+    }
+
+    /// Takes no lock, and leaves the file closed.
+    pub fn version(&self) -> DataVersion {
+        DataVersion { file: self.file.mark(), shares: lock(&self.shares).clone() }
+    }
+
+    /// Describes a table, shared or not.
+    pub fn table(&self, name: &str, budget: &Deadline) -> Result<Option<Table>, Error> {
+        let found = self.read(budget, |reader| tables::describe(reader.connection(), &[name.to_owned()]))?;
+        Ok(found.into_iter().next().map(|local| local.table))
+    }
+
+    /// The beginning of some text that a column has in the table's first rows.
+    pub fn some_text(&self, table: &str, column: &str, budget: &Deadline) -> Result<Option<String>, Error> {
+        let sql = format!(
+            "SELECT substr(v, 1, 100) FROM (SELECT {} COLLATE BINARY AS v FROM main.{} NOT INDEXED LIMIT 10000)
+             WHERE typeof(v) = 'text' AND v <> ''",
+            quote_name(column),
+            quote_name(table)
+        );
+        self.read(budget, |reader| {
+            Ok(reader.connection().query_row(&sql, [], |row| row.get(0)).optional()?)
+        })
+    }
+
+    /// The names of all tables that can be shared, whether they are or not.
+    pub fn table_names(&self, budget: &Deadline) -> Result<Vec<String>, Error> {
+        self.read(budget, |reader| tables::usable_names(reader.connection()))
+    }
+
+    pub fn is_wal(&self) -> bool {
+        self.file.is_in_wal_mode()
+    }
+
+    /// What this process lacks the permission for, with the remedy. Reads may work even so, while the program has the file open.
+    pub fn permission_problem(&self) -> Option<String> {
+        self.file.permission_problem()
+    }
+
+    /// Runs one write or DDL statement, as one transaction, on the shared tables.
+    ///
+    /// `before_commit` learns which tables it created, renamed or dropped. Its error undoes the write.
+    pub fn write(
+        &self,
+        sql: &str,
+        params: &Params,
+        budget: &Deadline,
+        before_commit: impl FnOnce(&ShareChange) -> Result<(), Error>,
+    ) -> Result<Written, Error> {
+        self.writer(budget)?.execute(sql, params, budget, before_commit)
+    }
+
+    /// Starts one transaction that appends rows to `table`, which is created if it does not exist.
+    pub fn load(&self, table: &Table, budget: &Deadline) -> Result<Load, Error> {
+        self.writer(budget)?.load(table)
+    }
+
+    fn writer(&self, budget: &Deadline) -> Result<Writer, Error> {
+        self.retry_while_busy(budget, || {
+            let (handle, shares) = self.begin_use(true)?;
+            let connection = handle.connect(OpenFlags::SQLITE_OPEN_READ_WRITE)?;
+            Writer::begin(connection, handle, shares.tables, budget)
+        })
+    }
+
+    pub(crate) fn read<T>(
+        &self,
+        budget: &Deadline,
+        mut work: impl FnMut(&Reader) -> Result<T, Error>,
+    ) -> Result<T, Error> {
+        self.retry_while_busy(budget, || {
+            let (handle, shares) = self.begin_use(true)?;
+            let reader = match handle.take_idle(|reader| reader.is_for(&shares)) {
+                Some(reader) => reader,
+                None => Reader::new(handle.connect(OpenFlags::SQLITE_OPEN_READ_ONLY)?, shares)?,
+            };
+            reader.read(&handle, budget, u64::MAX, &mut work)
+        })
+    }
+
+    fn begin_use(&self, may_open: bool) -> Result<(Handle, Shares), Error> {
+        let (handle, shares) = (self.file.begin_use(may_open)?, lock(&self.shares).clone());
+        if handle.is_empty() && shares != Shares::default() {
+            return Err(unreadable(&self.file.path, &std::io::Error::other("the file is empty")));
+        }
+        Ok((handle, shares))
+    }
+
+    fn retry_while_busy<T>(
+        &self,
+        budget: &Deadline,
+        mut attempt: impl FnMut() -> Result<T, Error>,
+    ) -> Result<T, Error> {
+        loop {
+            match attempt() {
+                Err(Error::Busy) if budget.allows_waiting() => self.file.wait(LOCK_RETRY_INTERVAL),
+                result => return result.map_err(|error| self.file.explain(error)),
+            }
+        }
+    }
+}
+
+impl Drop for Database {
+    fn drop(&mut self) {
+        self.file.close_when_unused();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn all_statements_of_one_read_see_one_snapshot() {
+        let folder = tempfile::tempdir().unwrap();
+        let (path, budget) = (folder.path().join("own.db"), Deadline::new(Duration::MAX));
+        let program = Connection::open(&path).unwrap();
+        program.execute_batch("PRAGMA journal_mode = WAL; CREATE TABLE t(a)").unwrap();
+        let database = Database::open(&path, "p", &["t".to_owned()]).unwrap();
+        let count =
+            |reader: &Reader| reader.connection().query_row("SELECT count(*) FROM t", [], |row| row.get(0));
+        for (before, change) in [(0_i64, ""), (1, ""), (2, "ALTER TABLE t ADD b"), (3, "")] {
+            let counts = database.read(&budget, |reader| {
+                let first = count(reader)?;
+                program.execute_batch(&format!("INSERT INTO t(a) VALUES (1); {change}"))?;
+                Ok((first, count(reader)?))
+            });
+            assert_eq!(counts, Ok((before, before)));
+        }
+    }
+}

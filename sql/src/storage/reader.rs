@@ -1,0 +1,202 @@
+//! A read-only connection to the owner's file, on which other peers' SQL runs.
+
+use std::cell::RefCell;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use rusqlite::config::DbConfig;
+use rusqlite::{Connection, InterruptHandle, ffi};
+
+use super::adapt::{Adapted, adapt};
+use super::database::Shares;
+use super::file::Handle;
+use super::tables;
+use super::tables::LocalTable;
+use crate::base::{CHECK_INTERVAL, Deadline, Error, heap, lock};
+use crate::exec::{Grouping, Scan, Spool, as_own_trouble, check_is_plain_select, guard, run};
+use crate::schema::SharedTables;
+use crate::sqlite::fix_time;
+
+/// Pages that a reader keeps while the file is open.
+const CACHE_KIB: i32 = 8 << 10;
+
+pub(crate) struct Reader {
+    connection: Connection,
+    interrupt: Arc<InterruptHandle>,
+    grouping: Grouping,
+    /// Fixed for the reader's life, since cached statements are not authorized again.
+    shares: Shares,
+    /// Set while a peer's SQL is being prepared or run.
+    guarded: Arc<AtomicBool>,
+    /// The budget of the read in progress, and the instructions that are left to it.
+    limits: Arc<Mutex<Option<(Deadline, u64)>>>,
+    /// Then readers hold up no writer. A file cannot leave that mode while a connection is open on it.
+    is_wal: bool,
+    /// The shared tables, as of a schema version.
+    tables: (Option<i64>, Vec<LocalTable>),
+    shapes: SharedTables,
+    /// The last statement that was found to be a plain `SELECT`, and whether it is light.
+    vetted: RefCell<(String, bool)>,
+}
+
+impl Reader {
+    pub(super) fn new(mut connection: Connection, shares: Shares) -> Result<Self, Error> {
+        connection.busy_timeout(Duration::ZERO)?;
+        // Otherwise a quoted name that matches no column would silently become a string.
+        connection.set_db_config(DbConfig::SQLITE_DBCONFIG_DQS_DML, false)?;
+        let guarded = Arc::new(AtomicBool::new(false));
+        let mappings = Arc::clone(&shares.mappings);
+        // A mapping's source may be read from within the common table that has the mapping's name. Without a column a
+        // statement only counts the rows, which the mapping shows too.
+        let is_through_mapping = move |table: &str, column: &str, accessor: &str| {
+            mappings.iter().any(|mapping| {
+                mapping.source.eq_ignore_ascii_case(table)
+                    && (column.is_empty() || mapping.table.eq_ignore_ascii_case(accessor))
+            })
+        };
+        guard(&mut connection, Arc::clone(&guarded), Arc::clone(&shares.tables), is_through_mapping)?;
+        let limits = Arc::new(Mutex::new(None::<(Deadline, u64)>));
+        let current = Arc::clone(&limits);
+        let must_stop = move || {
+            lock(&current).as_mut().is_some_and(|(budget, instructions)| {
+                *instructions = instructions.saturating_sub(CHECK_INTERVAL as u64);
+                *instructions == 0 || budget.remaining().is_zero()
+            })
+        };
+        connection.progress_handler(CHECK_INTERVAL, Some(must_stop))?;
+        Ok(Self {
+            grouping: Grouping::register(&connection)?,
+            interrupt: Arc::new(connection.get_interrupt_handle()),
+            connection,
+            shares,
+            guarded,
+            limits,
+            is_wal: false,
+            tables: (None, Vec::new()),
+            shapes: SharedTables::default(),
+            vetted: RefCell::default(),
+        })
+    }
+
+    pub(super) fn is_for(&self, shares: &Shares) -> bool {
+        self.shares == *shares
+    }
+
+    pub(super) fn is_light(&self, sql: &str) -> bool {
+        self.vet(sql).is_ok() && self.vetted.borrow().1
+    }
+
+    fn vet(&self, sql: &str) -> Result<(), Error> {
+        if sql.is_empty() || self.vetted.borrow().0 != sql {
+            let is_light = check_is_plain_select(sql)?.is_light();
+            self.vetted.replace((sql.to_owned(), is_light));
+        }
+        Ok(())
+    }
+
+    /// Runs `work` on one snapshot of the file, and gives the reader back if it is fit for another. Fails with
+    /// [`Error::Busy`] rather than be in the way of the file's program, or after about so many of SQLite's instructions.
+    pub(super) fn read<T>(
+        mut self,
+        handle: &Handle,
+        budget: &Deadline,
+        instructions: u64,
+        work: impl FnOnce(&Self) -> Result<T, Error>,
+    ) -> Result<T, Error> {
+        let result = self.transaction(handle, budget.attempt(), instructions, work);
+        if self.connection.is_autocommit() && !matches!(result, Err(Error::Storage(_))) {
+            handle.give_back(self);
+        }
+        match result {
+            Err(Error::Timeout) if !budget.remaining().is_zero() => Err(Error::Busy),
+            other => other,
+        }
+    }
+
+    fn transaction<T>(
+        &mut self,
+        handle: &Handle,
+        budget: Deadline,
+        instructions: u64,
+        work: impl FnOnce(&Self) -> Result<T, Error>,
+    ) -> Result<T, Error> {
+        // Readers of one process share a lock, so a new one could slip past a writer that is waiting.
+        if !self.is_wal && handle.has_waiting_writer() {
+            return Err(Error::Busy);
+        }
+        handle.begin_read(Arc::clone(&self.interrupt), budget.clone())?;
+        heap::begin_statement();
+        self.connection.prepare_cached("BEGIN")?.raw_execute()?;
+        *lock(&self.limits) = Some((budget, instructions));
+        let result = self.refresh_tables(handle).and_then(|()| work(self));
+        *lock(&self.limits) = None;
+        // If this fails, closing the connection ends the transaction.
+        let _ = self.connection.prepare_cached("ROLLBACK").and_then(|mut rollback| rollback.raw_execute());
+        result
+    }
+
+    fn refresh_tables(&mut self, handle: &Handle) -> Result<(), Error> {
+        let connection = &self.connection;
+        let version = connection
+            .prepare_cached("PRAGMA schema_version")
+            .and_then(|mut statement| statement.query_row([], |row| row.get(0).map(Some)))
+            .map_err(|error| match error.sqlite_error().map(|error| error.extended_code.get()) {
+                Some(ffi::SQLITE_READONLY_ROLLBACK) => handle.recover().err().unwrap_or(Error::Busy),
+                _ => error.into(),
+            })?;
+        if self.tables.0 != version {
+            let (local, warnings) =
+                tables::describe_shares(connection, &self.shares).map_err(as_own_trouble)?;
+            // Both read the file, so they are not done on opening.
+            connection.pragma_update(None, "cache_size", -CACHE_KIB)?;
+            self.is_wal =
+                connection.query_row("PRAGMA journal_mode", [], |row| row.get::<_, String>(0))? == "wal";
+            let tables = local.iter().map(|local| local.table.clone()).collect();
+            (self.shapes, self.tables) =
+                (SharedTables { tables, warnings: warnings.into() }, (version, local));
+        }
+        Ok(())
+    }
+
+    pub(crate) fn connection(&self) -> &Connection {
+        &self.connection
+    }
+
+    pub(crate) fn local_tables(&self) -> &[LocalTable] {
+        &self.tables.1
+    }
+
+    pub(super) fn tables(&self) -> SharedTables {
+        self.shapes.clone()
+    }
+
+    pub(super) fn scan(&self, scan: &Scan, owner: &str) -> Result<Spool, Error> {
+        let (budget, _) = lock(&self.limits).clone().ok_or(Error::Timeout)?;
+        let (mut spool, _time) = (Spool::default(), fix_time(scan.now));
+        for (part, fragment) in (0..).zip(&scan.fragments) {
+            let Some(local) = self.tables.1.iter().find(|local| local.table.is_named(&fragment.table.name))
+            else {
+                continue;
+            };
+            self.vet(&fragment.sql)?;
+            match adapt(&self.connection, fragment, local, owner, &budget)? {
+                Adapted::InPlace(prefix) => {
+                    self.guarded.store(true, Ordering::Relaxed);
+                    let result = run(
+                        (&self.connection, &self.grouping),
+                        &prefix,
+                        fragment,
+                        &scan.params,
+                        part,
+                        &mut spool,
+                    );
+                    self.guarded.store(false, Ordering::Relaxed);
+                    result?;
+                }
+                Adapted::Copied(copy) => copy.run(fragment, &scan.params, part, &mut spool)?,
+            }
+        }
+        Ok(spool)
+    }
+}

@@ -1,0 +1,178 @@
+//! Reads the shape of an owner's tables.
+
+use rusqlite::Connection;
+use trawl_model::{Affinity, Collation, Column, Table};
+
+use super::database::Shares;
+use super::mapping::Mapping;
+use crate::base::Error;
+use crate::schema::{Cause, TableWarning};
+use crate::syntax::{ROW_ID_NAMES, quote_name};
+
+/// A table in the owner's file.
+#[derive(Clone, Debug)]
+pub(crate) struct LocalTable {
+    pub(crate) table: Table,
+    pub(crate) has_rowid: bool,
+    /// Some column or index sorts by a collation that only the file's own program has. Such a column is
+    /// shared as `BINARY`.
+    pub(super) has_foreign_collation: bool,
+    /// In a UTF-16 file, text sorts differently.
+    pub(super) is_utf8: bool,
+    /// If it is shared through a mapping: the subquery that gives its rows.
+    mapped: Option<String>,
+    warnings: Vec<Cause>,
+}
+
+impl LocalTable {
+    /// What to put after `FROM`.
+    pub(crate) fn relation(&self) -> String {
+        self.mapped.clone().unwrap_or_else(|| format!("main.{}", quote_name(&self.table.name)))
+    }
+
+    pub(super) fn is_mapped(&self) -> bool {
+        self.mapped.is_some()
+    }
+
+    /// The same, for a statement that reads none of its columns. SQLite would pick any index for that.
+    pub(crate) fn without_columns(&self) -> String {
+        self.relation() + if self.has_foreign_collation { " NOT INDEXED" } else { "" }
+    }
+
+    /// This table as the mapping shows it, with its row ids.
+    pub(super) fn through(&self, mapping: &Mapping) -> Self {
+        let (table, is_free) = (mapping.shape(), |table: &Table, name: &str| table.column(name).is_none());
+        let rowid = ROW_ID_NAMES.into_iter().find(|name| self.has_rowid && is_free(&self.table, name));
+        let names = ROW_ID_NAMES.into_iter().filter(|name| is_free(&table, name));
+        let rowids: String = names.filter_map(|name| Some(format!(", {} AS {name}", rowid?))).collect();
+        let mapped = Some(format!(
+            "(SELECT {}{rowids} FROM {})",
+            mapping.select_list(&self.table),
+            self.without_columns()
+        ));
+        Self {
+            table,
+            has_rowid: rowid.is_some(),
+            has_foreign_collation: false,
+            is_utf8: self.is_utf8,
+            mapped,
+            warnings: Vec::new(),
+        }
+    }
+}
+
+/// The ordinary tables: no views, virtual tables or SQLite's own.
+pub(super) fn names(connection: &Connection) -> Result<Vec<String>, Error> {
+    names_of(connection, "table")
+}
+
+pub(super) fn virtual_names(connection: &Connection) -> Result<Vec<String>, Error> {
+    names_of(connection, "virtual")
+}
+
+fn names_of(connection: &Connection, kind: &str) -> Result<Vec<String>, Error> {
+    let sql = r"SELECT name FROM pragma_table_list
+                WHERE schema = 'main' AND type = ? AND name NOT LIKE 'sqlite\_%' ESCAPE '\' ORDER BY name";
+    Ok(connection.prepare(sql)?.query_map([kind], |row| Ok(text(row, 0)))?.collect::<Result<_, _>>()?)
+}
+
+pub(super) fn trigger_names(connection: &Connection) -> Result<Vec<String>, Error> {
+    let mut statement = connection.prepare("SELECT name FROM sqlite_schema WHERE type = 'trigger'")?;
+    Ok(statement.query_map([], |row| Ok(text(row, 0)))?.collect::<Result<_, _>>()?)
+}
+
+/// SQLite takes names in any encoding. One that is not UTF-8 is then no name that a statement from here can have.
+fn text(row: &rusqlite::Row<'_>, column: usize) -> String {
+    let bytes = row.get_ref(column).ok().and_then(|value| value.as_bytes().ok());
+    String::from_utf8_lossy(bytes.unwrap_or_default()).into_owned()
+}
+
+fn is_utf8_name(name: &str) -> bool {
+    !name.contains(char::REPLACEMENT_CHARACTER)
+}
+
+/// Those of the [`names`] that can be shared.
+pub(super) fn usable_names(connection: &Connection) -> Result<Vec<String>, Error> {
+    Ok(names(connection)?.into_iter().filter(|name| is_utf8_name(name)).collect())
+}
+
+pub(super) fn contains(names: &[String], name: &str) -> bool {
+    names.iter().any(|known| known.eq_ignore_ascii_case(name))
+}
+
+/// Describes the tables among `wanted` that exist.
+pub(super) fn describe(connection: &Connection, wanted: &[String]) -> Result<Vec<LocalTable>, Error> {
+    let present = usable_names(connection)?.into_iter().filter(|name| contains(wanted, name));
+    present.map(|name| describe_one(connection, name)).collect()
+}
+
+/// `None` if the mapping's source does not exist.
+pub(super) fn describe_mapped(
+    connection: &Connection,
+    mapping: &Mapping,
+) -> Result<Option<LocalTable>, Error> {
+    Ok(describe(connection, std::slice::from_ref(&mapping.source))?
+        .pop()
+        .map(|source| source.through(mapping)))
+}
+
+/// The shared tables that exist, and what answers must say about the others and about these.
+pub(super) fn describe_shares(
+    connection: &Connection,
+    shares: &Shares,
+) -> Result<(Vec<LocalTable>, Vec<TableWarning>), Error> {
+    let mut local = describe(connection, &shares.tables)?;
+    local.retain(|local| !local.table.columns.is_empty());
+    for mapping in shares.mappings.iter() {
+        local.extend(describe_mapped(connection, mapping)?);
+    }
+    let mut warnings = Vec::new();
+    let plain = shares.tables.iter().map(|name| (name, name));
+    for (name, source) in plain.chain(shares.mappings.iter().map(|mapping| (&mapping.table, &mapping.source)))
+    {
+        let causes = match local.iter().find(|local| local.table.is_named(name)) {
+            Some(local) => local.warnings.clone(),
+            None if contains(
+                &[names_of(connection, "view")?, virtual_names(connection)?].concat(),
+                source,
+            ) =>
+            {
+                vec![Cause::NotOrdinary]
+            }
+            None => vec![Cause::Missing],
+        };
+        warnings.extend(causes.into_iter().map(|cause| TableWarning { table: name.clone(), cause }));
+    }
+    Ok((local, warnings))
+}
+
+fn describe_one(connection: &Connection, name: String) -> Result<LocalTable, Error> {
+    let traits = "SELECT NOT wr, strict FROM pragma_table_list(?) WHERE schema = 'main'";
+    let (has_rowid, is_strict): (bool, bool) = connection.query_row(traits, [&name], |row| row.try_into())?;
+    let mut statement = connection.prepare("SELECT name, type FROM pragma_table_xinfo(?, 'main')")?;
+    let facts = "SELECT encoding = 'UTF-8', EXISTS (
+                     SELECT 1 FROM pragma_index_list(?, 'main') AS i, pragma_index_xinfo(i.name, 'main')
+                     WHERE upper(coll) NOT IN ('BINARY', 'NOCASE', 'RTRIM')) FROM pragma_encoding";
+    let (is_utf8, mut has_foreign_collation): (bool, bool) =
+        connection.query_row(facts, [&name], |row| row.try_into())?;
+    let (mut columns, mut warnings) = (Vec::new(), Vec::new());
+    for declared in statement.query_map([&name], |row| Ok((text(row, 0), text(row, 1))))? {
+        let (column, declared_type) = declared?;
+        if !is_utf8_name(&column) {
+            warnings.push(Cause::ColumnName { column });
+            continue;
+        }
+        let is_any = is_strict && declared_type.eq_ignore_ascii_case("ANY");
+        let affinity = if is_any { Affinity::Blob } else { Affinity::of_declared_type(&declared_type) };
+        let (_, collation, ..) = connection.column_metadata(Some("main"), name.as_str(), column.as_str())?;
+        let collation = collation.map(|name| name.to_string_lossy().into_owned()).unwrap_or_default();
+        let known = Collation::from_name(&collation);
+        if known.is_none() {
+            has_foreign_collation = true;
+            warnings.push(Cause::Collation { column: column.clone(), collation });
+        }
+        columns.push(Column { name: column, affinity, collation: known.unwrap_or_default() });
+    }
+    let table = Table { name, columns };
+    Ok(LocalTable { table, has_rowid, has_foreign_collation, is_utf8, mapped: None, warnings })
+}
