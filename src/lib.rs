@@ -3,38 +3,18 @@
 //! This crate gives a [`trawl_node::Node`] its surroundings: connections to other peers, threads that
 //! run SQLite, a folder for its state, and ports for HTTP and PostgreSQL clients. It decides nothing about the protocol.
 
-pub mod api;
-mod beat;
-mod client;
-mod daemon;
+// A folder imports only those before it in this order: util, net, disk, driver, transfer, frontend, peer.
+mod disk;
 mod driver;
-mod error;
-mod export;
-mod folder;
-mod http;
-pub mod import;
-mod memory;
+mod frontend;
 mod net;
-mod pg;
-mod printable;
-mod service;
-mod settings;
-mod state;
-#[cfg(test)]
-mod stored;
-mod systemd;
-mod ticket;
-mod workers;
+mod peer;
+mod transfer;
+mod util;
 
-pub use client::{Answer, Client};
-pub use daemon::{raise_file_limit, serve, serve_with};
-pub use error::PermanentError;
-pub use folder::Folder;
-pub use printable::{can_drive_a_terminal, printable};
-pub use settings::{HostOptions, ServeOptions, check_name};
-pub use ticket::Ticket;
-
-/// No lock in this crate guards an invariant that a panic could leave half kept.
-fn lock<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(std::sync::PoisonError::into_inner)
-}
+pub use disk::Folder;
+pub use frontend::{Answer, Client, api};
+pub use net::Ticket;
+pub use peer::{HostOptions, ServeOptions, check_name, raise_file_limit, serve, serve_with};
+pub use transfer::import;
+pub use util::{PermanentError, can_drive_a_terminal, printable};

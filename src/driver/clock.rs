@@ -5,6 +5,8 @@ use std::time::{Duration, SystemTime};
 use rustix::time::{ClockId, clock_gettime};
 use trawl_model::WallTime;
 
+use crate::disk::Reading;
+
 /// How often the calendar is stored, to notice a clock that is set back while the peer is down.
 const STORE_INTERVAL: Duration = Duration::from_secs(60);
 /// Two readings in whole seconds can differ by less for no reason.
@@ -15,13 +17,6 @@ pub(crate) struct Calendar {
     /// What it read when the machine booted.
     at_boot: Duration,
     stored: Option<Reading>,
-}
-
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub(crate) struct Reading {
-    pub(crate) wall_time: WallTime,
-    /// How far the calendar is ahead of that.
-    pub(crate) setback: Duration,
 }
 
 /// The machine's clock, and its time since boot.

@@ -10,11 +10,10 @@ use trawl_model::{Row, Table};
 use trawl_node::{Input, JobId, MAX_TIMEOUT, Node, Scanned};
 use trawl_sql::{DataVersion, Database, Deadline, Error, IndexTuples, Scan};
 
-use super::Driver;
 use super::clock::processor_time;
 use super::watch::FILE_TIME_GRAIN;
-use crate::lock;
-use crate::workers::Workers;
+use super::{Driver, Workers};
+use crate::util::lock;
 
 /// A part of the two seconds within which another program's commit is in every answer.
 const POLL_INTERVAL: Duration = Duration::from_millis(200);

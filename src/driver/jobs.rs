@@ -11,7 +11,7 @@ use super::clock::processor_time;
 use super::pace::{INSTANT_BUDGET, QUICK};
 use super::parcels::{self, FetchError};
 use super::{Core, Driver};
-use crate::lock;
+use crate::util::lock;
 
 impl Driver {
     pub(super) async fn scan(

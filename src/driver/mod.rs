@@ -9,6 +9,7 @@ mod shares;
 mod timers;
 mod views;
 mod watch;
+mod workers;
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex, Weak};
@@ -22,17 +23,16 @@ use trawl_model::{PeerId, Time};
 use trawl_node::{Effect, Input, JobId, MemberRecord, Node, Outcome, Refusal, Request, RequestId};
 use trawl_sql::{Database, Error, SharedTables, Spool, Store};
 
-use crate::error::permanent;
-use crate::lock;
+use crate::disk::State;
 use crate::net::{Event, Net, Port, QUEUED_EVENTS};
-use crate::state::State;
-use crate::workers::Workers;
+use crate::util::{lock, permanent};
 use clock::time_since_boot;
-pub(crate) use clock::{Calendar, Clocks, Reading, wall_time};
+pub(crate) use clock::{Calendar, Clocks, wall_time};
 use pace::Pace;
 use parcels::Parcels;
 pub(crate) use shares::warnings as share_warnings;
 use timers::Timers;
+pub(crate) use workers::{Workers, yield_to_network};
 
 /// Scans that run at once. Others wait their turn, within their query's timeout.
 const SCAN_WORKERS: usize = 8;

@@ -11,8 +11,8 @@ use tokio::time::timeout;
 use trawl_node::JobId;
 use trawl_sql::Spool;
 
-use crate::lock;
 use crate::net::SideStream;
+use crate::util::lock;
 
 /// How long a parcel waits for an asker that has vanished.
 const SHELF_LIFE: Duration = Duration::from_secs(600);

@@ -9,7 +9,7 @@ use tokio::time::{Instant, timeout_at};
 use trawl_node::{Input, Timer};
 
 use super::Driver;
-use crate::lock;
+use crate::util::lock;
 
 #[derive(Default)]
 pub(super) struct Timers(BinaryHeap<Reverse<(Instant, Timer)>>);

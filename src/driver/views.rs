@@ -8,7 +8,7 @@ use trawl_sql::{Deadline, Error, ReplicaId, ReplicaOp, ReplicaOpResult, ReplicaS
 
 use super::Driver;
 use super::clock::processor_time;
-use crate::lock;
+use crate::util::lock;
 
 impl Driver {
     pub(super) async fn do_chore(self: Arc<Self>, copy: ReplicaId, chore: ReplicaOp) {

@@ -10,9 +10,8 @@ use trawl_node::{Input, MAX_TIMEOUT, Request};
 use trawl_sql::{Analyzer, Deadline, Error, SharedTables};
 
 use super::clock::processor_time;
-use super::{Clocks, Driver, Pending};
-use crate::workers::Workers;
-use crate::{beat, lock};
+use super::{Clocks, Driver, Pending, Workers};
+use crate::util::{beat, lock};
 
 const SURVEY_RETRY: Duration = Duration::from_secs(15);
 const IDLE: Duration = Duration::from_secs(10);
@@ -49,7 +48,7 @@ impl Driver {
     fn tidy_if_idle(&self) {
         if lock(&self.core).last_work.take_if(|last| last.elapsed() > IDLE).is_some() {
             self.store.shrink();
-            crate::memory::release_unused();
+            crate::util::memory::release_unused();
         }
     }
 

@@ -15,7 +15,7 @@ use trawl_node::Message;
 use trawl_node::codec::{self, MAX_MESSAGE_BYTES};
 
 use super::session::Channel;
-use crate::{beat, lock};
+use crate::util::{beat, lock};
 
 /// Three seconds.
 const CHECK_BEATS: u32 = 4;

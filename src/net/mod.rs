@@ -12,6 +12,7 @@ mod session;
 mod streams;
 #[cfg(test)]
 mod tests;
+mod ticket;
 
 use std::collections::HashMap;
 use std::io;
@@ -32,8 +33,9 @@ use link::Link;
 use session::{Channel, Credentials, Error, Intent, Session};
 use streams::Opener;
 pub(crate) use streams::SideStream;
+pub use ticket::Ticket;
 
-use crate::lock;
+use crate::util::lock;
 
 /// For each address, once it has been looked up.
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);

@@ -18,7 +18,7 @@ use trawl_model::PeerId;
 
 use super::session::{Channel, Intent};
 use super::{Event, Net};
-use crate::lock;
+use crate::util::lock;
 
 /// Streams that are open, or waiting to be opened, on one connection.
 const MAX_STREAMS: usize = 512;

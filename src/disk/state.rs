@@ -1,0 +1,234 @@
+//! What a peer remembers between starts, in a SQLite file of its own. `docs/state.md` gives the format.
+
+use std::path::{Path, PathBuf};
+use std::sync::Mutex;
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use rusqlite::{Connection, OptionalExtension};
+use trawl_model::{PeerId, WallTime};
+use trawl_node::{Catalog, Definition, MemberRecord};
+use trawl_replica::{Change, Metadata, MetadataRecord};
+
+use super::Settings;
+use crate::util::{lock, permanent};
+
+/// Kept in `PRAGMA user_version`. Raising it takes a migration from every earlier one.
+const FORMAT_VERSION: i32 = 1;
+
+const TABLES: &str = "
+    CREATE TABLE settings(only INTEGER PRIMARY KEY CHECK (only = 1), json TEXT NOT NULL);
+    CREATE TABLE catalog(id TEXT PRIMARY KEY, json TEXT NOT NULL) WITHOUT ROWID;
+    CREATE TABLE definitions(subject TEXT PRIMARY KEY, json TEXT NOT NULL);
+    CREATE TABLE held(owner TEXT PRIMARY KEY, seen INTEGER NOT NULL) WITHOUT ROWID;
+    CREATE TABLE metadata(owner TEXT, part TEXT, json TEXT NOT NULL, PRIMARY KEY (owner, part));";
+/// Made when it is first needed.
+const CLOCK_TABLE: &str = "CREATE TABLE IF NOT EXISTS clock(only INTEGER PRIMARY KEY CHECK (only = 1), time INTEGER, setback INTEGER)";
+
+/// The row of the `clock` table.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(crate) struct Reading {
+    pub(crate) wall_time: WallTime,
+    /// How far the views' calendar is ahead of that.
+    pub(crate) setback: Duration,
+}
+
+pub(crate) struct State {
+    path: PathBuf,
+    connection: Mutex<Connection>,
+}
+
+impl State {
+    pub(crate) fn open(path: &Path) -> Result<Self> {
+        if !path.try_exists().with_context(|| format!("cannot open {}", path.display()))? {
+            create(path)
+                .with_context(|| format!("cannot create {}; check the disk's free space", path.display()))?;
+        }
+        let state = Self { path: path.to_owned(), connection: Mutex::new(Connection::open(path)?) };
+        let version = state
+            .read(|connection| Ok(connection.query_row("PRAGMA user_version", [], |row| row.get(0))?))?;
+        match version {
+            FORMAT_VERSION => state.read(check_integrity)?,
+            // Starting afresh would found a new network, whose answers would look complete.
+            ..=0 => state.read(|_| bail!("it is empty, or not trawl's"))?,
+            newer => bail!(permanent(anyhow!(
+                "{} has format {newer}, and this release reads formats up to {FORMAT_VERSION}; upgrade trawl",
+                path.display()
+            ))),
+        }
+        Ok(state)
+    }
+
+    pub(crate) fn settings(&self) -> Result<Option<Settings>> {
+        self.read(read_settings)
+    }
+
+    /// Returns once the settings would survive a power cut.
+    pub(crate) fn save_settings(&self, settings: &Settings) -> Result<()> {
+        self.write(|connection| write_settings(connection, settings))
+    }
+
+    pub(crate) fn update_settings<T>(&self, change: impl FnOnce(&mut Settings) -> T) -> Result<T> {
+        self.write(|connection| {
+            let mut settings = read_settings(connection)?.context("the settings have disappeared")?;
+            let result = change(&mut settings);
+            write_settings(connection, &settings).map(|()| result)
+        })
+    }
+
+    /// Each owner whose metadata is here, with when it was last seen.
+    pub(crate) fn metadata(&self) -> Result<Vec<(PeerId, WallTime, Metadata)>> {
+        self.read(|connection| {
+            let mut parts = connection.prepare("SELECT json FROM metadata WHERE owner = ?")?;
+            let mut owners = connection.prepare("SELECT owner, seen FROM held")?;
+            let held = owners.query_and_then([], |row| {
+                let (owner, seen): (String, i64) = row.try_into()?;
+                let records =
+                    parts.query_and_then([&owner], from_json)?.collect::<Result<Vec<MetadataRecord>>>()?;
+                let mut metadata = Metadata::default();
+                metadata.apply(records);
+                Ok((PeerId(u64::from_str_radix(&owner, 16)?), WallTime(seen as u64), metadata))
+            })?;
+            held.collect()
+        })
+    }
+
+    /// In bytes. Nearly all of it is other owners' metadata.
+    pub(crate) fn size(&self) -> u64 {
+        self.path.metadata().map_or(0, |file| file.len())
+    }
+
+    /// Another owner's records are declined past the `budget`, or if they would reach into the disk's reserve.
+    pub(crate) fn save_metadata(&self, change: &Change, me: PeerId, budget: u64) -> Result<()> {
+        self.write(|connection| {
+            let transaction = connection.unchecked_transaction()?;
+            match change {
+                Change::Keep { owner, seen, records } => {
+                    connection
+                        .prepare_cached("REPLACE INTO held VALUES (?, ?)")?
+                        .execute((owner.to_string(), seen.0 as i64))?;
+                    for record in records {
+                        let row = [
+                            owner.to_string(),
+                            serde_json::to_string(&record.key())?,
+                            serde_json::to_string(record)?,
+                        ];
+                        if *owner != me {
+                            ensure!(self.size() < budget, "other owners' metadata is past --disk-budget");
+                            trawl_sql::disk::claim(row[2].len() as u64)?;
+                        }
+                        connection.prepare_cached("REPLACE INTO metadata VALUES (?, ?, ?)")?.execute(row)?;
+                    }
+                }
+                Change::Drop(owner) => {
+                    connection.execute("DELETE FROM held WHERE owner = ?", [owner.to_string()])?;
+                    connection.execute("DELETE FROM metadata WHERE owner = ?", [owner.to_string()])?;
+                }
+            }
+            Ok(transaction.commit()?)
+        })
+    }
+
+    pub(crate) fn catalog(&self) -> Result<Catalog> {
+        self.read(|connection| {
+            let mut statement = connection.prepare("SELECT json FROM catalog")?;
+            let entries = statement.query_and_then([], from_json)?;
+            let catalog = Catalog::new(entries.collect::<Result<Vec<MemberRecord>>>()?);
+            let mut statement = connection.prepare("SELECT json FROM definitions")?;
+            let definitions = statement.query_and_then([], from_json)?;
+            Ok(catalog.with_definitions(definitions.collect::<Result<Vec<Definition>>>()?))
+        })
+    }
+
+    pub(crate) fn save_entry(&self, entry: &MemberRecord) -> Result<()> {
+        self.write(|connection| {
+            let row = [entry.id.to_string(), serde_json::to_string(entry)?];
+            Ok(connection.prepare_cached("REPLACE INTO catalog VALUES (?, ?)")?.execute(row).map(drop)?)
+        })
+    }
+
+    pub(crate) fn save_definition(&self, definition: &Definition) -> Result<()> {
+        self.write(|connection| {
+            let row = [serde_json::to_string(&definition.subject)?, serde_json::to_string(definition)?];
+            Ok(connection.execute("REPLACE INTO definitions VALUES (?, ?)", row).map(drop)?)
+        })
+    }
+
+    pub(crate) fn clock(&self) -> Result<Option<Reading>> {
+        self.read(|connection| {
+            if !connection.table_exists(None, "clock")? {
+                return Ok(None);
+            }
+            let stored = connection.query_row("SELECT time, setback FROM clock", [], |row| row.try_into());
+            let reading = |(time, setback): (i64, i64)| Reading {
+                wall_time: WallTime(time as u64),
+                setback: Duration::from_secs(setback as u64),
+            };
+            Ok(stored.optional()?.map(reading))
+        })
+    }
+
+    pub(crate) fn save_clock(&self, Reading { wall_time, setback }: Reading) -> Result<()> {
+        self.write(|connection| {
+            connection.execute_batch(CLOCK_TABLE)?;
+            let row = [wall_time.0, setback.as_secs()].map(|seconds| seconds as i64);
+            Ok(connection.execute("REPLACE INTO clock VALUES (1, ?, ?)", row).map(drop)?)
+        })
+    }
+
+    /// Forgets a network that the peer never finished joining.
+    pub(crate) fn clear_catalog(&self) -> Result<()> {
+        self.write(|connection| Ok(connection.execute_batch("DELETE FROM catalog; DELETE FROM definitions")?))
+    }
+
+    fn read<T>(&self, work: impl FnOnce(&Connection) -> Result<T>) -> Result<T> {
+        work(&lock(&self.connection)).with_context(|| {
+            format!(
+                "cannot read the peer's state in {}; restore it from a backup, or move it away, run `trawl forget` for \
+                 this owner on another peer, and join again (the owner's database is not affected)",
+                self.path.display()
+            )
+        })
+    }
+
+    fn write<T>(&self, work: impl FnOnce(&Connection) -> Result<T>) -> Result<T> {
+        let cause = || {
+            format!("cannot save the peer's state in {}; check the disk's free space", self.path.display())
+        };
+        work(&lock(&self.connection)).with_context(cause)
+    }
+}
+
+/// The file appears whole or not at all. It holds keys, and like any temporary file is its user's alone.
+fn create(path: &Path) -> Result<()> {
+    let draft = tempfile::NamedTempFile::new()?;
+    let script =
+        format!("BEGIN; {TABLES} PRAGMA user_version = {FORMAT_VERSION}; COMMIT; PRAGMA journal_mode = WAL");
+    Connection::open(draft.path())?.execute_batch(&script)?;
+    draft.persist(path)?;
+    Ok(())
+}
+
+fn from_json<T: serde::de::DeserializeOwned>(row: &rusqlite::Row<'_>) -> Result<T> {
+    Ok(serde_json::from_str(row.get_ref(0)?.as_str()?)?)
+}
+
+fn read_settings(connection: &Connection) -> Result<Option<Settings>> {
+    connection.prepare("SELECT json FROM settings")?.query_and_then([], from_json)?.next().transpose()
+}
+
+fn write_settings(connection: &Connection, settings: &Settings) -> Result<()> {
+    connection.execute_batch("PRAGMA synchronous = FULL")?;
+    let written =
+        connection.execute("REPLACE INTO settings VALUES (1, ?)", [serde_json::to_string(settings)?]);
+    // The catalog and metadata change too often to sync each time, and other peers can supply them again.
+    connection.execute_batch("PRAGMA synchronous = NORMAL")?;
+    Ok(written.map(drop)?)
+}
+
+/// Damage that merely hid a row would make the peer forget an owner.
+fn check_integrity(connection: &Connection) -> Result<()> {
+    let verdict: String = connection.query_row("PRAGMA quick_check(1)", [], |row| row.get(0))?;
+    ensure!(verdict == "ok", "it is damaged");
+    Ok(())
+}

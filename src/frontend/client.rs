@@ -1,0 +1,297 @@
+//! A client for a running peer's HTTP interface.
+
+use std::io::{BufRead, BufReader, ErrorKind, Read};
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail, ensure};
+use serde::Deserialize;
+use serde::de::DeserializeOwned;
+use ureq::http::Response;
+use ureq::{Agent, Body, BodyReader, SendBody};
+
+use crate::disk::{Endpoint, Folder};
+use crate::frontend::api::{
+    AdviceRequest, AutoIndexRequest, Balance, BalanceRequest, DropIndexRequest, DropViewRequest,
+    EstimateRequest, Failure, Follow, FollowRequest, Follows, Imported, IndexRequest, Indexes, Invite,
+    KeyRange, NetworkSchema, PeerStatus, Peers, Progress, QueryRequest, RemoveRequest, Removed, Route,
+    ShareRequest, Shares, SignIn, Suggestion, Summary, ViewAdvice, ViewEstimate, ViewRequest, Views,
+};
+use crate::transfer::import;
+
+/// How long a peer may take to begin answering a question about itself.
+const PATIENCE: Duration = Duration::from_secs(30);
+const PULSE_PATIENCE: Duration = Duration::from_secs(10);
+const BROKE_OFF: &str =
+    "the answer broke off, so the rows so far are not all of them; is the peer still running?";
+
+pub struct Client {
+    agent: Agent,
+    folder: Folder,
+    endpoint: Endpoint,
+}
+
+/// The reply to a statement, read a row at a time.
+pub struct Answer {
+    reader: BufReader<BodyReader<'static>>,
+    line: String,
+    /// `None` for a write that returns no rows.
+    columns: Option<Vec<String>>,
+    summary: Option<Summary>,
+}
+
+impl Client {
+    /// Finds the peer that runs in `folder`.
+    pub fn new(folder: &Folder) -> Result<Self> {
+        // The token is for this peer alone, so neither a proxy nor a redirect may see it.
+        let config = Agent::config_builder().http_status_as_error(false).proxy(None).max_redirects(0);
+        let agent = config.timeout_connect(Some(PATIENCE)).build().into();
+        let client = Self { agent, folder: folder.clone(), endpoint: folder.read_endpoint()? };
+        // A statement may rightly take any time, so a peer that is suspended has to be noticed first.
+        client.get_within::<serde::de::IgnoredAny>("/healthz", PULSE_PATIENCE)?;
+        Ok(client)
+    }
+
+    pub fn query(&self, request: &QueryRequest) -> Result<Answer> {
+        Answer::begin(self.check(self.post("/v1/query").send(serde_json::to_vec(request)?))?)
+    }
+
+    /// Starts a query that waits. Its first answer is ready when this returns.
+    pub fn follow(&self, request: &FollowRequest) -> Result<Follow> {
+        self.json(self.post("/v1/follows").send(serde_json::to_vec(request)?))
+    }
+
+    pub fn indexes(&self) -> Result<Indexes> {
+        self.get("/v1/indexes")
+    }
+
+    /// Returns once the index is usable.
+    pub fn add_index(&self, request: &IndexRequest) -> Result<Indexes> {
+        self.json(self.post("/v1/indexes").send(serde_json::to_vec(request)?))
+    }
+
+    pub fn drop_index(&self, request: &DropIndexRequest) -> Result<Indexes> {
+        self.json(self.post("/v1/indexes/drop").send(serde_json::to_vec(request)?))
+    }
+
+    pub fn set_auto_index(&self, automatic: bool) -> Result<Indexes> {
+        self.json(self.post("/v1/indexes/auto").send(serde_json::to_vec(&AutoIndexRequest { automatic })?))
+    }
+
+    pub fn balance(&self, request: &BalanceRequest) -> Result<Balance> {
+        self.json(self.post("/v1/balance").send(serde_json::to_vec(request)?))
+    }
+
+    pub fn views(&self) -> Result<Views> {
+        self.get("/v1/views")
+    }
+
+    /// The same, with each view's problems.
+    pub fn view_list(&self) -> Result<crate::frontend::api::ViewList> {
+        self.get("/v1/views")
+    }
+
+    pub fn add_view(&self, request: &ViewRequest) -> Result<Views> {
+        self.json(self.post("/v1/views").send(serde_json::to_vec(request)?))
+    }
+
+    pub fn drop_view(&self, name: &str) -> Result<Views> {
+        self.json(
+            self.post("/v1/views/drop").send(serde_json::to_vec(&DropViewRequest { name: name.to_owned() })?),
+        )
+    }
+
+    pub fn estimate_views(&self, request: &EstimateRequest) -> Result<ViewEstimate> {
+        self.json(self.post("/v1/views/estimate").send(serde_json::to_vec(request)?))
+    }
+
+    pub fn advise_views(&self, request: &AdviceRequest) -> Result<ViewAdvice> {
+        self.json(self.post("/v1/views/advise").send(serde_json::to_vec(request)?))
+    }
+
+    pub fn follows(&self) -> Result<Follows> {
+        self.get("/v1/follows")
+    }
+
+    /// Waits some seconds for a revision beyond `after`, and returns the latest in any case.
+    pub fn await_follow(&self, id: u64, after: u64) -> Result<Follow> {
+        self.get(&format!("/v1/follows/{id}?after={after}"))
+    }
+
+    pub fn follow_answer(&self, id: u64) -> Result<Answer> {
+        Answer::begin(
+            self.check(
+                self.authorized(self.agent.get(self.url(&format!("/v1/follows/{id}/answer")))).call(),
+            )?,
+        )
+    }
+
+    pub fn cancel_follow(&self, id: u64) -> Result<Follow> {
+        self.json(self.authorized(self.agent.delete(self.url(&format!("/v1/follows/{id}")))).call())
+    }
+
+    /// Takes the named owner out of the network for good, or else this peer.
+    pub fn remove(&self, request: &RemoveRequest) -> Result<Removed> {
+        let route = if request.name.is_some() { "/v1/forget" } else { "/v1/leave" };
+        self.json(self.post(route).send(serde_json::to_vec(request)?))
+    }
+
+    /// With the `id`, its [progress](Self::progress) can be asked for meanwhile.
+    pub fn import(
+        &self,
+        table: &str,
+        file: &mut dyn Read,
+        options: &import::Options,
+        id: &str,
+    ) -> Result<Imported> {
+        let request = self
+            .post(&format!("/v1/import?{}", serde_urlencoded::to_string(options)?))
+            .query("table", table)
+            .query("id", id);
+        self.json(request.send(SendBody::from_reader(file)))
+    }
+
+    pub fn progress(&self, id: &str) -> Result<Progress> {
+        self.get(&format!("/v1/running/{id}"))
+    }
+
+    /// Stops the query with this `id` on every owner.
+    pub fn cancel(&self, id: &str) -> Result<Progress> {
+        self.json(self.authorized(self.agent.delete(self.url(&format!("/v1/running/{id}")))).call())
+    }
+
+    pub fn set_shared(&self, table: &str, is_shared: bool) -> Result<Shares> {
+        let body = serde_json::to_vec(&ShareRequest { table: table.to_owned(), ..ShareRequest::default() })?;
+        self.json(self.post(if is_shared { "/v1/share" } else { "/v1/unshare" }).send(body))
+    }
+
+    pub fn suggest_mapping(&self, request: &ShareRequest) -> Result<Suggestion> {
+        self.json(self.post("/v1/share/suggest").send(serde_json::to_vec(request)?))
+    }
+
+    pub fn share_as(&self, request: &ShareRequest) -> Result<Shares> {
+        self.json(self.post("/v1/share").send(serde_json::to_vec(request)?))
+    }
+
+    pub fn schema(&self) -> Result<NetworkSchema> {
+        self.get("/v1/schema")
+    }
+
+    pub fn folder(&self) -> &Folder {
+        &self.folder
+    }
+
+    pub fn status(&self) -> Result<PeerStatus> {
+        self.get("/v1/status")
+    }
+
+    pub fn peers(&self) -> Result<Peers> {
+        self.get("/v1/peers")
+    }
+
+    /// One that signs a browser in, once.
+    pub fn console_address(&self) -> Result<String> {
+        let SignIn { code } = self.json(self.post("/v1/console").send_empty())?;
+        Ok(self.url(&format!("/#code={code}")))
+    }
+
+    pub fn invite(&self) -> Result<Invite> {
+        self.get("/v1/invite")
+    }
+
+    pub fn route(&self, keys: KeyRange) -> Result<Route> {
+        self.get(&format!("/v1/route?from={}&to={}", keys.from, keys.to))
+    }
+
+    fn get<T: DeserializeOwned>(&self, route: &str) -> Result<T> {
+        self.get_within(route, PATIENCE)
+    }
+
+    fn get_within<T: DeserializeOwned>(&self, route: &str, patience: Duration) -> Result<T> {
+        let request = self.authorized(self.agent.get(self.url(route)));
+        self.json(request.config().timeout_recv_response(Some(patience)).build().call())
+    }
+
+    fn post(&self, route: &str) -> ureq::RequestBuilder<ureq::typestate::WithBody> {
+        self.authorized(self.agent.post(self.url(route)))
+    }
+
+    fn url(&self, route: &str) -> String {
+        format!("http://{}{route}", self.endpoint.http)
+    }
+
+    fn authorized<B>(&self, request: ureq::RequestBuilder<B>) -> ureq::RequestBuilder<B> {
+        request.header("Authorization", format!("Bearer {}", self.endpoint.token))
+    }
+
+    fn json<T: DeserializeOwned>(&self, response: Result<Response<Body>, ureq::Error>) -> Result<T> {
+        serde_json::from_reader(BufReader::new(self.check(response)?.into_reader()))
+            .context("cannot read the peer's reply")
+    }
+
+    fn check(&self, response: Result<Response<Body>, ureq::Error>) -> Result<Body> {
+        let response = match response {
+            Err(ureq::Error::Io(error)) if error.kind() == ErrorKind::ConnectionRefused => {
+                bail!(self.folder.not_running())
+            }
+            other => other
+                .with_context(|| format!("the peer at {} did not answer; see its log", self.endpoint.http))?,
+        };
+        let (status, body) = (response.status(), response.into_body());
+        if status.is_success() {
+            return Ok(body);
+        }
+        match serde_json::from_reader(body.into_reader()) {
+            Ok(Failure { error }) => Err(error.into()),
+            Err(_) => bail!("{} answered {status}, and does not seem to be a trawl peer", self.endpoint.http),
+        }
+    }
+}
+
+impl Answer {
+    fn begin(body: Body) -> Result<Self> {
+        #[derive(Deserialize)]
+        struct Head {
+            columns: Vec<String>,
+        }
+        let reader = BufReader::with_capacity(64 * 1024, body.into_reader());
+        let mut answer = Self { reader, line: String::new(), columns: None, summary: None };
+        answer.read_line()?;
+        if answer.line.ends_with("[\n") {
+            answer.columns = Some(serde_json::from_str::<Head>(&format!("{}]}}", answer.line))?.columns);
+        } else {
+            answer.summary = Some(serde_json::from_str(&answer.line).context(BROKE_OFF)?);
+        }
+        Ok(answer)
+    }
+
+    pub fn columns(&self) -> Option<&[String]> {
+        self.columns.as_deref()
+    }
+
+    /// The next row, as the text of a JSON array. Text keeps integers and reals exactly as they are.
+    pub fn next_row(&mut self) -> Result<Option<&str>> {
+        if self.summary.is_some() {
+            return Ok(None);
+        }
+        self.read_line()?;
+        ensure!(self.line.ends_with('\n'), BROKE_OFF);
+        if let Some(fields) = self.line.strip_prefix("],") {
+            self.summary = Some(serde_json::from_str(&format!("{{{fields}")).context(BROKE_OFF)?);
+            return Ok(None);
+        }
+        Ok(Some(self.line.trim_end_matches([',', '\n'])))
+    }
+
+    /// Skips any rows that are left.
+    pub fn finish(mut self) -> Result<Summary> {
+        while self.next_row()?.is_some() {}
+        // Reading to the end lets the connection be used again.
+        self.read_line()?;
+        self.summary.context(BROKE_OFF)
+    }
+
+    fn read_line(&mut self) -> Result<()> {
+        self.line.clear();
+        self.reader.read_line(&mut self.line).map(drop).context(BROKE_OFF)
+    }
+}

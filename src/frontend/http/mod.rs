@@ -1,0 +1,242 @@
+//! The HTTP interface. `docs/http.md` describes it for users.
+
+mod access;
+mod console;
+mod failure;
+mod follows;
+mod indexes;
+mod params;
+mod reply;
+mod views;
+
+use std::io::Write;
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::body::Body;
+use axum::extract::rejection::QueryRejection;
+use axum::extract::{Path, Query, State};
+use axum::http::{StatusCode, header};
+use axum::middleware;
+use axum::response::Response;
+use axum::routing::{get, post};
+use axum::serve::ListenerExt;
+use axum::{Json, Router};
+use futures::StreamExt;
+
+use serde::de::DeserializeOwned;
+use serde_json::value::RawValue;
+use tokio::net::TcpListener;
+use tokio::sync::oneshot;
+use trawl_node::MAX_TIMEOUT;
+use trawl_sql::{StatementKind, classify};
+
+use crate::frontend::api::{
+    Balance, DEFAULT_TIMEOUT_MS, Imported, Invite, KeyRange, OverlayMap, Peers, Progress, QueryRequest,
+    RemoveRequest, Removed, Route, Shares, Suggestion,
+};
+use crate::frontend::error::Error;
+use crate::frontend::service::{Service, Statement};
+use crate::net::Secret;
+use crate::transfer::import;
+
+const MAX_JSON_BYTES: usize = 16 << 20;
+const MAX_IMPORT_BYTES: u64 = 64 << 30;
+
+const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
+
+type Peer = State<Arc<Service>>;
+
+/// Serves until `stopping` fires and the requests in progress have ended.
+pub(crate) async fn serve(
+    listener: TcpListener,
+    service: Arc<Service>,
+    token: Secret,
+    stopping: oneshot::Receiver<()>,
+) {
+    let access = access::Access::new(token);
+    let issuer = Arc::clone(&access);
+    let credentials = Router::new()
+        .route("/v1/console", post(async move || issuer.issue_code()))
+        .route("/v1/invite", get(async |peer: Peer| Json(Invite { ticket: peer.invite().to_string() })))
+        .route_layer(middleware::from_fn_with_state(Arc::clone(&access), access::require_token));
+    let routes = Router::new()
+        .route("/v1/query", post(query))
+        .route("/v1/import", post(import))
+        .route("/v1/share", post(|peer, body| set_shared(peer, body, true)))
+        .route("/v1/unshare", post(|peer, body| set_shared(peer, body, false)))
+        .route("/v1/share/suggest", post(suggest))
+        .route("/v1/schema", get(async |peer: Peer| Json(peer.network_schema())))
+        .route("/v1/leave", post(leave))
+        .route("/v1/forget", post(forget))
+        .merge(follows::routes())
+        .merge(indexes::routes())
+        .merge(views::routes())
+        .route("/v1/status", get(async |peer: Peer| Json(peer.status())))
+        .route("/v1/peers", get(peers))
+        .route("/v1/balance", get(|peer| balance(peer, Body::from("{}"))).post(balance))
+        .route("/v1/route", get(route))
+        .route(
+            "/v1/running/{id}",
+            get(|peer, id| running(peer, id, false)).delete(|peer, id| running(peer, id, true)),
+        )
+        .route("/v1/overlay", get(overlay))
+        .route("/metrics", get(async |peer: Peer| ([(header::CONTENT_TYPE, OPEN_METRICS)], peer.metrics())))
+        .merge(credentials)
+        .fallback(async || {
+            failure::respond(StatusCode::NOT_FOUND, "not_found", "there is no such route".into())
+        })
+        .method_not_allowed_fallback(async || {
+            failure::respond(
+                StatusCode::METHOD_NOT_ALLOWED,
+                "wrong_method",
+                "this route takes another method".into(),
+            )
+        })
+        .layer(middleware::from_fn_with_state(Arc::clone(&access), access::authorize))
+        .route("/healthz", get(async || Json(serde_json::json!({"status": "ok"}))))
+        .merge(console::routes(access))
+        .with_state(service);
+    let listener = listener.tap_io(|socket| drop(socket.set_nodelay(true)));
+    let _ =
+        axum::serve(listener, routes).with_graceful_shutdown(async { stopping.await.unwrap_or(()) }).await;
+}
+
+/// Reads a body as JSON, whatever type it claims to be. An empty one has no fields.
+async fn read_json<T: DeserializeOwned>(body: Body) -> Result<T, Error> {
+    let too_large = |_| trawl_sql::Error::Limit(format!("a request may take {} MiB", MAX_JSON_BYTES >> 20));
+    let bytes = axum::body::to_bytes(body, MAX_JSON_BYTES).await.map_err(too_large)?;
+    serde_json::from_slice(if bytes.is_empty() { b"{}" } else { &bytes })
+        .map_err(|error| Error::BadRequest(format!("cannot read the request's JSON: {error}")))
+}
+
+fn read_query<T>(query: Result<Query<T>, QueryRejection>) -> Result<T, Error> {
+    query.map(|Query(query)| query).map_err(|rejection| Error::BadRequest(rejection.body_text()))
+}
+
+async fn query(peer: Peer, body: Body) -> Result<Response, Error> {
+    let admission = peer.admit().await?;
+    let QueryRequest { sql, params, fresh, timeout_ms, id } = read_json(body).await?;
+    let statement =
+        Statement { fresh: fresh.unwrap_or(false), ..statement(sql, params.as_deref(), timeout_ms)? };
+    // A write could have committed while its client is told otherwise.
+    let can_cancel = id.is_some() && classify(&statement.sql) != Ok(StatementKind::Write);
+    let named = peer.running.enter(id)?;
+    tokio::select! {
+        reply = peer.execute(statement) => reply::respond(reply?, admission),
+        () = named.task.cancelled.notified(), if can_cancel => Err(Error::Cancelled),
+    }
+}
+
+fn statement(sql: String, params: Option<&RawValue>, timeout_ms: Option<u64>) -> Result<Statement, Error> {
+    let timeout = Duration::from_millis(timeout_ms.unwrap_or(DEFAULT_TIMEOUT_MS));
+    if timeout.is_zero() || timeout > MAX_TIMEOUT {
+        return Err(Error::BadRequest(format!(
+            "the timeout must be from 1 ms to {} s",
+            MAX_TIMEOUT.as_secs()
+        )));
+    }
+    Ok(Statement {
+        sql,
+        params: params.map(params::parse).transpose()?.unwrap_or_default(),
+        fresh: false,
+        timeout,
+    })
+}
+
+async fn leave(peer: Peer, body: Body) -> Result<Json<Removed>, Error> {
+    match read_json(body).await? {
+        RemoveRequest { name: None, force } => Ok(Json(peer.leave(force).await?)),
+        _ => Err(Error::BadRequest("a peer can only leave itself; forget removes another".to_owned())),
+    }
+}
+
+async fn forget(peer: Peer, body: Body) -> Result<Json<Removed>, Error> {
+    let RemoveRequest { name, force } = read_json(body).await?;
+    let name = name.ok_or_else(|| Error::BadRequest("give the name of the owner to forget".to_owned()))?;
+    Ok(Json(peer.forget(&name, force).await?))
+}
+
+/// The table, the request's id, and the rest.
+fn import_parameters(
+    mut pairs: Vec<(String, String)>,
+) -> Result<(String, Option<String>, import::Options), Error> {
+    let mut take =
+        |wanted: &str| pairs.extract_if(.., |(name, _)| name == wanted).last().map(|(_, value)| value);
+    let (table, id) = (
+        take("table").ok_or_else(|| Error::BadRequest("name the table, as in ?table=sales".to_owned()))?,
+        take("id"),
+    );
+    let tabs = pairs.iter_mut().filter(|(name, value)| name == "delimiter" && value == "tab");
+    tabs.for_each(|(_, value)| *value = "\t".to_owned());
+    let options = serde_urlencoded::from_str(&serde_urlencoded::to_string(pairs).unwrap_or_default());
+    Ok((
+        table,
+        id,
+        options.map_err(|error| Error::BadRequest(format!("cannot read the parameters: {error}")))?,
+    ))
+}
+
+/// The file is kept whole before any of it is loaded: types depend on its last row too, and the
+/// database is not locked while a slow client uploads.
+async fn import(
+    peer: Peer,
+    query: Result<Query<Vec<(String, String)>>, QueryRejection>,
+    body: Body,
+) -> Result<Json<Imported>, Error> {
+    let _admission = peer.admit().await?;
+    let (table, id, options) = import_parameters(read_query(query)?)?;
+    let named = peer.running.enter(id)?;
+    // After a failure the upload is still read to its end. A client that is cut off while sending never hears why.
+    let mut file = tempfile::tempfile().map_err(trawl_sql::Error::from);
+    let (mut chunks, mut size) = (body.into_data_stream(), 0);
+    while let Some(chunk) = chunks.next().await {
+        let chunk = chunk.map_err(|error| Error::BadRequest(format!("the upload broke off: {error}")))?;
+        size += chunk.len() as u64;
+        if size > MAX_IMPORT_BYTES {
+            let limit = MAX_IMPORT_BYTES >> 30;
+            return Err(
+                trawl_sql::Error::Limit(format!("an import may take {limit} GiB; split the file")).into()
+            );
+        }
+        file = file.and_then(|mut file| {
+            trawl_sql::disk::claim(chunk.len() as u64)?;
+            Ok(file.write_all(&chunk).map(|()| file)?)
+        });
+    }
+    Ok(Json(peer.import(table, file?, options, Arc::clone(&named.task)).await?))
+}
+
+async fn set_shared(peer: Peer, body: Body, is_shared: bool) -> Result<Json<Shares>, Error> {
+    Ok(Json(peer.set_shared(read_json(body).await?, is_shared).await?))
+}
+
+async fn suggest(peer: Peer, body: Body) -> Result<Json<Suggestion>, Error> {
+    let _admission = peer.admit().await?;
+    Ok(Json(peer.suggest(read_json(body).await?).await?))
+}
+
+async fn peers(peer: Peer) -> Result<Json<Peers>, Error> {
+    let _admission = peer.admit().await?;
+    Ok(Json(peer.peers().await?))
+}
+
+async fn running(peer: Peer, Path(id): Path<String>, cancels: bool) -> Result<Json<Progress>, Error> {
+    Ok(Json(peer.running.progress(&id, cancels)?))
+}
+
+async fn overlay(peer: Peer) -> Result<Json<OverlayMap>, Error> {
+    let _admission = peer.admit().await?;
+    Ok(Json(peer.overlay_map().await?))
+}
+
+async fn balance(peer: Peer, body: Body) -> Result<Json<Balance>, Error> {
+    let _admission = peer.admit().await?;
+    Ok(Json(peer.balance(read_json(body).await?).await?))
+}
+
+async fn route(peer: Peer, keys: Result<Query<KeyRange>, QueryRejection>) -> Result<Json<Route>, Error> {
+    let _admission = peer.admit().await?;
+    let usage = |_| Error::BadRequest("give two keys from 0 to 1, as in ?from=0.25&to=0.5".to_owned());
+    Ok(Json(peer.route(keys.map_err(usage)?.0).await?))
+}

@@ -1,0 +1,208 @@
+//! The PostgreSQL port. `docs/postgres.md` describes it for users.
+//!
+//! pgwire frames the messages and authenticates. The conversation is ours, because a column's type is often known
+//! only once the rows are there, and because what a client stores here must be bounded.
+
+mod binding;
+mod catalog;
+mod codec;
+mod columns;
+mod connection;
+mod control;
+mod datetime;
+mod encoding;
+mod failure;
+mod inference;
+mod parameters;
+mod prepared;
+mod run;
+mod sample;
+mod session;
+mod settings;
+mod untyped;
+mod warnings;
+mod words;
+
+use std::collections::HashMap;
+use std::sync::{Arc, Mutex, OnceLock};
+use std::task::Poll;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use futures::{SinkExt, StreamExt};
+use pgwire::api::auth::sasl::SASLAuthStartupHandler;
+use pgwire::api::auth::sasl::scram::{SCRAM_ITERATIONS, ScramAuth, gen_salted_password};
+use pgwire::api::auth::{
+    AuthSource, DefaultServerParameterProvider, LoginInfo, Password, ServerParameterProvider, StartupHandler,
+};
+use pgwire::api::{ClientInfo, PgWireConnectionState};
+use pgwire::error::{ErrorInfo, PgWireError, PgWireResult};
+use pgwire::messages::startup::SecretKey;
+use pgwire::messages::{PgWireBackendMessage as Backend, PgWireFrontendMessage as Frontend};
+use pgwire::tokio::server::{MaybeTls, PgWireMessageServerCodec, negotiate_tls};
+use socket2::{SockRef, TcpKeepalive};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::{Notify, Semaphore};
+use tokio::time::timeout;
+use tokio_util::codec::{Decoder, Framed};
+use tracing::{debug, warn};
+
+use crate::frontend::service::Service;
+use crate::net::Secret;
+use crate::util::lock;
+use connection::Connection;
+use failure::Failure;
+use settings::Settings;
+
+/// Clients choose their catalog queries by it.
+const SERVER_VERSION: &str = concat!("15.0 (trawl ", env!("CARGO_PKG_VERSION"), ")");
+const MAX_SESSIONS: usize = 256;
+/// Connections that have not signed in, cancellations among them.
+const MAX_VISITORS: usize = 256;
+const SIGN_IN_TIMEOUT: Duration = Duration::from_secs(10);
+const MAX_SIGN_IN_BYTES: usize = 64 << 10;
+/// A client that has vanished gives its session up after two minutes.
+const KEEPALIVE: TcpKeepalive = TcpKeepalive::new()
+    .with_time(Duration::from_secs(60))
+    .with_interval(Duration::from_secs(10))
+    .with_retries(6);
+
+type Socket = Framed<MaybeTls, PgWireMessageServerCodec<()>>;
+
+struct Server {
+    service: Arc<Service>,
+    authenticator: SASLAuthStartupHandler<Greeting>,
+    /// By the process id that each client was told.
+    sessions: Mutex<HashMap<i32, (SecretKey, Arc<Notify>)>>,
+}
+
+/// The settings that a client is told of as it signs in.
+struct Greeting(DefaultServerParameterProvider);
+
+impl ServerParameterProvider for Greeting {
+    fn server_parameters<C: ClientInfo>(&self, client: &C) -> Option<HashMap<String, String>> {
+        let (mut parameters, own) =
+            (self.0.server_parameters(client)?, Settings::at_startup(client.metadata()).ok()?);
+        parameters.extend(
+            settings::REPORTED.map(|name| (name.to_owned(), own.get(name).unwrap_or_default().to_owned())),
+        );
+        Some(parameters)
+    }
+}
+
+/// The token is the password of every user. Stretching it is put off until a client comes.
+#[derive(Debug)]
+struct Token(Secret, Secret, OnceLock<Vec<u8>>);
+
+#[async_trait]
+impl AuthSource for Token {
+    async fn get_password(&self, _: &LoginInfo) -> PgWireResult<Password> {
+        let salt = String::from(self.1).into_bytes();
+        let stretched =
+            self.2.get_or_init(|| gen_salted_password(&String::from(self.0), &salt, SCRAM_ITERATIONS));
+        Ok(Password::new(Some(salt), stretched.clone()))
+    }
+}
+
+pub(crate) async fn serve(listener: TcpListener, service: Arc<Service>, token: Secret, salt: Secret) {
+    let mut parameters = DefaultServerParameterProvider::default();
+    (parameters.server_version, parameters.is_superuser) = (SERVER_VERSION.to_owned(), false);
+    (parameters.date_style, parameters.time_zone) = ("ISO, MDY".to_owned(), "UTC".to_owned());
+    let scram = ScramAuth::new(Arc::new(Token(token, salt, OnceLock::new())));
+    let authenticator = SASLAuthStartupHandler::new(Arc::new(Greeting(parameters))).with_scram(scram);
+    let server = Arc::new(Server { service, authenticator, sessions: Mutex::default() });
+    let visitors = Arc::new(Semaphore::new(MAX_VISITORS));
+    while let Ok(visitor) = Arc::clone(&visitors).acquire_owned().await {
+        let Ok(socket) = accept(&listener).await.inspect_err(|error| warn!("cannot accept: {error}")) else {
+            tokio::time::sleep(Duration::from_secs(1)).await;
+            continue;
+        };
+        let server = Arc::clone(&server);
+        tokio::spawn(async move {
+            let Ok(Some(socket)) = timeout(SIGN_IN_TIMEOUT, server.sign_in(socket)).await else { return };
+            drop(visitor);
+            let Ok(settings) = Settings::at_startup(socket.metadata()) else { return };
+            let ((pid, key), cancelled) = (socket.pid_and_secret_key(), Arc::new(Notify::new()));
+            lock(&server.sessions).insert(pid, (key, Arc::clone(&cancelled)));
+            let ended =
+                Connection::new(socket, settings, Arc::clone(&server.service), cancelled).converse().await;
+            debug!(?ended, "a PostgreSQL client has gone");
+            lock(&server.sessions).remove(&pid);
+        });
+    }
+}
+
+async fn accept(listener: &TcpListener) -> std::io::Result<TcpStream> {
+    let (socket, _) = listener.accept().await?;
+    SockRef::from(&socket).set_tcp_keepalive(&KEEPALIVE)?;
+    Ok(socket)
+}
+
+impl Server {
+    async fn sign_in(&self, socket: TcpStream) -> Option<Socket> {
+        let mut socket: Socket = negotiate_tls(socket, None).await.ok()??;
+        while !matches!(socket.state(), PgWireConnectionState::ReadyForQuery) {
+            let mut refusal: ErrorInfo = match receive(&mut socket, MAX_SIGN_IN_BYTES).await? {
+                Ok(Frontend::CancelRequest(request)) => {
+                    let sessions = lock(&self.sessions);
+                    sessions
+                        .get(&request.pid)
+                        .filter(|(key, _)| key.eq_value(&request.secret_key))?
+                        .1
+                        .notify_waiters();
+                    return None;
+                }
+                Ok(_) if lock(&self.sessions).len() >= MAX_SESSIONS => Failure::new(
+                    "53300",
+                    format!("a peer takes {MAX_SESSIONS} PostgreSQL sessions; close some"),
+                )
+                .into(),
+                Ok(Frontend::Startup(startup))
+                    if let Err(failure) = Settings::at_startup(&startup.parameters) =>
+                {
+                    failure.into()
+                }
+                Ok(message) => match self.authenticator.on_startup(&mut socket, message).await {
+                    Ok(()) => continue,
+                    Err(error) => error.into(),
+                },
+                Err(failure) => failure.into(),
+            };
+            refusal.severity = "FATAL".to_owned();
+            refusal.hint = (refusal.code == "28P01")
+                .then(|| "The password is the token in the peer's endpoint.json.".to_owned());
+            socket.send(Backend::ErrorResponse(refusal.into())).await.ok()?;
+            return None;
+        }
+        Some(socket)
+    }
+}
+
+/// `None` once the client has gone. pgwire itself would wait for a gigabyte.
+async fn receive<C: Decoder<Error = PgWireError>>(
+    socket: &mut Framed<MaybeTls, C>,
+    limit: usize,
+) -> Option<Result<C::Item, Failure>> {
+    std::future::poll_fn(|context| match socket.poll_next_unpin(context) {
+        Poll::Pending if socket.read_buffer().len() > limit => {
+            Poll::Ready(Some(Err(Failure::new("54000", format!("a message may take {} KiB", limit >> 10)))))
+        }
+        other => other.map_err(|error| Failure::new("08P01", error.to_string())),
+    })
+    .await
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn a_silent_client_is_probed() {
+        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let _client = TcpStream::connect(listener.local_addr().unwrap()).await.unwrap();
+        let accepted = accept(&listener).await.unwrap();
+        let socket = SockRef::from(&accepted);
+        assert!(socket.keepalive().unwrap());
+        assert_eq!(socket.tcp_keepalive_time().unwrap(), Duration::from_secs(60));
+    }
+}

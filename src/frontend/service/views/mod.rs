@@ -1,0 +1,237 @@
+//! Adding, listing and dropping views, and having them speak in queries.
+
+mod problems;
+mod what_if;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures::future::join_all;
+use trawl_node::{Casting, MAX_VIEWS, Node, ObjectDef, ObjectKey, Outcome, Request, ViewReport, ViewTask};
+use trawl_replica::views::{Account, Accounts, MAX_COPIES, Mode, View};
+use trawl_sql::{Deadline, Projection, ReplicaId, Scan, Spool, ViewId};
+
+use super::Service;
+use super::write::unaware_warning;
+use crate::disk::Target;
+use crate::frontend::api::{
+    DEFAULT_COPIES, ListedView, Materialization, ViewList, ViewMode, ViewRequest, ViewStatus, Views,
+};
+use crate::frontend::error::Error;
+
+const PATIENCE: Duration = Duration::from_secs(5);
+/// For a question that has every owner read its rows.
+const SCAN_PATIENCE: Duration = Duration::from_secs(120);
+/// PostgreSQL would cut a longer one.
+const MAX_NAME_BYTES: usize = 63;
+
+impl Service {
+    /// The reply lists just the new view.
+    pub(crate) async fn add_view(
+        &self,
+        ViewRequest { name, mode, sql, copies, to }: ViewRequest,
+    ) -> Result<Views, Error> {
+        let refuse = |why: &str| Err(Error::BadRequest(why.to_owned()));
+        let mode = match (mode, copies, &to) {
+            (ViewMode::Replicated, _, None) => Mode::Replicated { copies: check_copies(copies)? },
+            (ViewMode::Central, None, _) => Mode::Central { store: self.me },
+            (ViewMode::Replicated, ..) => {
+                return refuse("only a central view goes to PostgreSQL; use --mode central");
+            }
+            (ViewMode::Central, ..) => return refuse("a central view has one copy; leave out --copies"),
+        };
+        let _one_at_a_time = self.defining_views.lock().await;
+        self.check_view_name(&name)?;
+        let view =
+            View { projection: self.project(&name, sql.clone()).await?, sql: sql.trim().to_owned(), mode };
+        let target = match to {
+            Some(url) => Some(self.prepare_export(url, &view).await?),
+            None => None,
+        };
+        let defined =
+            self.driver.request(Request::Define(ObjectKey::view(&name), ObjectDef::View(Arc::new(view))));
+        target.into_iter().for_each(|target| self.exports.start(&self.driver, target));
+        let unaware = defined.reply().await?.outcome.missing;
+        let mut list = Views::from(self.views().await?);
+        list.views.retain(|view| view.name == name);
+        list.warnings.extend(unaware_warning(&unaware));
+        Ok(list)
+    }
+
+    fn check_view_name(&self, name: &str) -> Result<(), Error> {
+        let is_word = name.starts_with(|c: char| c.is_alphabetic() || c == '_')
+            && name.chars().all(|c| c.is_alphanumeric() || c == '_');
+        let is_reserved = ["trawl_", "sqlite_", "pragma_"]
+            .iter()
+            .any(|prefix| name.to_ascii_lowercase().starts_with(prefix));
+        let (is_taken, count) =
+            self.driver.inspect(|node| (find(node, name).is_some(), node.catalog().views().count()));
+        Err(Error::BadRequest(if !is_word || is_reserved || name.len() > MAX_NAME_BYTES {
+            format!(
+                "a view's name has up to {MAX_NAME_BYTES} letters, digits and underscores, and begins with no digit, nor with trawl_, sqlite_ or pragma_"
+            )
+        } else if is_taken {
+            format!("there is a view named {name} already; drop it first, or choose another name")
+        } else if self.schema().table(name).is_some() {
+            format!("{name} is a shared table; choose another name for the view")
+        } else if count >= MAX_VIEWS {
+            return Err(trawl_sql::Error::Limit(format!(
+                "a network may have {MAX_VIEWS} views; drop one first"
+            ))
+            .into());
+        } else {
+            return Ok(());
+        }))
+    }
+
+    async fn project(&self, name: &str, sql: String) -> Result<Arc<Projection>, Error> {
+        let id =
+            getrandom::u64().map_err(|error| trawl_sql::Error::Storage(format!("no randomness: {error}")))?;
+        let (name, schema) = (name.to_owned(), self.schema());
+        let define = move |budget: &Deadline| {
+            Projection::define(ViewId(id), &name, &sql, &schema, budget)
+                .map_err(|error| super::read::with_hint(error, &schema))
+        };
+        Ok(Arc::new(self.queries.run(Deadline::new(PATIENCE), define).await?))
+    }
+
+    /// Makes the table in PostgreSQL, with types that suit the values which the owners have now.
+    async fn prepare_export(&self, url: String, view: &View) -> Result<Target, Error> {
+        let scan = Arc::new(view.projection.typing());
+        let request = Request::Scan { scan, timeout: SCAN_PATIENCE, audience: trawl_node::Audience::Live };
+        let (_, found) = self.driver.request(request).reply().await?.into_rows()?;
+        let target = Target::new(url, &view.projection, &found)?;
+        target.create().await.map_err(|error| Error::BadRequest(format!("{error:#}")))?;
+        let saved = self.driver.state.update_settings(|settings| settings.exports.push(target.clone()));
+        saved.map(|()| target).map_err(|cause| trawl_sql::Error::Storage(format!("{cause:#}")).into())
+    }
+
+    /// The reply lists those that remain.
+    pub(crate) async fn drop_view(&self, name: &str) -> Result<Views, Error> {
+        let Some(id) = self.driver.inspect(|node| Some(find(node, name)?.projection.id)) else {
+            return Err(Error::NotFound(format!(
+                "there is no view named {name}; `trawl view list` shows those there are"
+            )));
+        };
+        let unaware = self
+            .driver
+            .request(Request::Define(ObjectKey::view(name), ObjectDef::Unset))
+            .reply()
+            .await?
+            .outcome
+            .missing;
+        let mut list = Views::from(self.views().await?);
+        let remains = (!self.exports.await_end(id).await)
+            .then(|| "its table in PostgreSQL will go once the database can be reached".to_owned());
+        list.warnings.extend(unaware_warning(&unaware).into_iter().chain(remains));
+        Ok(list)
+    }
+
+    pub(crate) async fn views(&self) -> Result<ViewList, Error> {
+        let accounts = self.ask_about_views(ViewTask::Accounts, PATIENCE).await?.accounts;
+        let schema = self.schema();
+        let views: Vec<ListedView> = self.driver.inspect(|node| {
+            let describe = |view: &Arc<View>| ListedView {
+                status: self.describe_view(node, view, &accounts),
+                problems: problems::problems(node, &schema, view, &accounts),
+            };
+            node.catalog().views().map(describe).collect()
+        });
+        Ok(ViewList { warnings: views.iter().flat_map(|view| view.problems.clone()).collect(), views })
+    }
+
+    fn describe_view(
+        &self,
+        node: &Node,
+        View { projection, sql, mode }: &View,
+        accounts: &Accounts,
+    ) -> ViewStatus {
+        let owners = node.catalog().entries().filter(|entry| entry.shares(&projection.table.name));
+        let account = |owner| {
+            accounts.copies.get(&ReplicaId { view: projection.id, owner }).copied().unwrap_or_default()
+        };
+        let each: Vec<Account> = owners.map(|entry| account(entry.id)).collect();
+        let total = |figure: fn(&Account) -> u64| each.iter().map(figure).fold(0, u64::saturating_add);
+        let lacking = each.iter().filter(|account| account.rows.is_none() && account.whole_copies == 0);
+        let lacking: Option<f64> =
+            lacking.map(|account| account.estimated_rows.map(|rows| rows as f64)).sum();
+        let (rows, owners_copied) =
+            (total(|a| a.rows.unwrap_or(a.copied_rows)), total(|a| (a.whole_copies > 0).into()) as usize);
+        let (mode, copies, store) = match *mode {
+            Mode::Replicated { copies } => (ViewMode::Replicated, copies, None),
+            Mode::Central { store } => (ViewMode::Central, 1, Some(node.catalog().name_of(store))),
+        };
+        ViewStatus {
+            name: projection.name.clone(),
+            mode,
+            sql: sql.clone(),
+            copies,
+            store,
+            postgres: self.exports.status(node, projection.id),
+            materialization: if owners_copied == each.len() {
+                Materialization::Full
+            } else {
+                Materialization::Partial
+            },
+            owners: each.len(),
+            owners_copied,
+            rows,
+            backlog: total(|account| account.backlog),
+            bytes_sent: accounts.sent.get(&projection.id).copied().unwrap_or(0),
+            availability: lacking
+                .map(|lacking| if lacking > 0.0 { rows as f64 / (rows as f64 + lacking) } else { 1.0 }),
+        }
+    }
+
+    async fn ask_about_views(
+        &self,
+        task: ViewTask,
+        timeout: Duration,
+    ) -> Result<ViewReport, trawl_sql::Error> {
+        let outcome = self
+            .driver
+            .request(Request::Views { task: Arc::new(task), peers: None, timeout })
+            .reply()
+            .await?
+            .outcome;
+        Ok(*outcome.gleanings.views.unwrap_or_default())
+    }
+
+    /// Returns the rows of the offline owners for which a copy could speak, and makes those stale.
+    pub(super) async fn stand_in(
+        &self,
+        scan: &Scan,
+        outcome: &mut Outcome,
+        timeout: Duration,
+    ) -> Result<Vec<Spool>, trawl_sql::Error> {
+        let begin = |node: &Node| Casting::new(node, &Arc::new(scan.clone()), outcome, timeout);
+        let Some(mut casting) = (!outcome.missing.is_empty()).then(|| self.driver.inspect(begin)).flatten()
+        else {
+            return Ok(Vec::new());
+        };
+        let mut results = Vec::new();
+        loop {
+            let ask = async |(holder, request)| (holder, self.driver.request(request).reply().await);
+            let replies = join_all(casting.requests().into_iter().map(ask)).await;
+            if replies.is_empty() {
+                casting.settle(outcome);
+                return Ok(results);
+            }
+            for (holder, reply) in replies {
+                let (reply, rows) = reply?.into_rows()?;
+                outcome.messages = outcome.messages.saturating_add(reply.messages);
+                results.extend(casting.on_reply(holder, &reply).then_some(rows).into_iter().flatten());
+            }
+        }
+    }
+}
+
+fn find<'a>(node: &'a Node, name: &str) -> Option<&'a Arc<View>> {
+    node.catalog().definition(&ObjectKey::view(name))?.view()
+}
+
+fn check_copies(copies: Option<u8>) -> Result<u8, Error> {
+    Some(copies.unwrap_or(DEFAULT_COPIES))
+        .filter(|copies| (1..=MAX_COPIES).contains(copies))
+        .ok_or_else(|| Error::BadRequest(format!("a view may have 1 to {MAX_COPIES} copies")))
+}

@@ -1,0 +1,17 @@
+//! Small things that every other folder may use.
+
+pub(crate) mod beat;
+mod literal;
+pub(crate) mod memory;
+mod permanent;
+mod printable;
+
+pub(crate) use literal::literal;
+pub use permanent::PermanentError;
+pub(crate) use permanent::permanent;
+pub use printable::{can_drive_a_terminal, printable};
+
+/// No lock in this crate guards an invariant that a panic could leave half kept.
+pub(crate) fn lock<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(std::sync::PoisonError::into_inner)
+}
