@@ -1,5 +1,5 @@
 #!/bin/sh
-# Tests the console in headless Chromium. docs/console.md lists the settings.
+# Tests the console in headless Chromium. docs/reference/console.md lists the settings.
 set -eu
 
 fail() {

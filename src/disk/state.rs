@@ -1,4 +1,4 @@
-//! What a peer remembers between starts, in a SQLite file of its own. `docs/state.md` gives the format.
+//! What a peer remembers between starts, in a SQLite file of its own. `docs/internals/state.md` gives the format.
 
 use std::path::{Path, PathBuf};
 use std::sync::Mutex;

@@ -1,7 +1,7 @@
 #!/usr/bin/env python3
 """Records what a release of trawl stores and offers, and checks that a later one still offers it.
 
-Both run three peers on loopback. docs/state.md says how a release is recorded.
+Both run three peers on loopback. docs/internals/state.md says how a release is recorded.
 """
 
 import argparse

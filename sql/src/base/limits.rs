@@ -1,4 +1,4 @@
-//! Every bound on a statement. `docs/limits.md` lists them for users.
+//! Every bound on a statement. `docs/reference/limits.md` lists them for users.
 
 pub const MIB: usize = 1 << 20;
 

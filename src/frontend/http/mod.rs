@@ -1,4 +1,4 @@
-//! The HTTP interface. `docs/http.md` describes it for users.
+//! The HTTP interface. `docs/reference/http.md` describes it for users.
 
 mod access;
 mod console;

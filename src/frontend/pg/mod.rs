@@ -1,4 +1,4 @@
-//! The PostgreSQL port. `docs/postgres.md` describes it for users.
+//! The PostgreSQL port. `docs/reference/postgres.md` describes it for users.
 //!
 //! pgwire frames the messages and authenticates. The conversation is ours, because a column's type is often known
 //! only once the rows are there, and because what a client stores here must be bounded.

@@ -1,5 +1,5 @@
 //! Tests that pin all that is stored, so that no change to a Rust type alters a file by accident.
-//! `docs/state.md` says what to do when one fails.
+//! `docs/internals/state.md` says what to do when one fails.
 
 mod generator;
 

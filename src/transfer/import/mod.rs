@@ -1,6 +1,6 @@
 //! Reads a file into typed rows, in two passes: one to learn the columns, one to convert.
 //!
-//! Neither pass holds more than a few records. `docs/import.md` gives the rules.
+//! Neither pass holds more than a few records. `docs/reference/import.md` gives the rules.
 
 mod concatenation;
 mod conversion;

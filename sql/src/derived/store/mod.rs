@@ -1,4 +1,4 @@
-//! The file in which a peer keeps copies of views: of its own rows, and of other owners'. `docs/state.md` gives the format.
+//! The file in which a peer keeps copies of views: of its own rows, and of other owners'. `docs/internals/state.md` gives the format.
 
 mod copy;
 mod read;
