@@ -8,7 +8,7 @@ use crate::Cells;
 /// Columns that tuple entries may carry beside the key.
 pub const MAX_INCLUDED: usize = 32;
 
-/// Names one edition of an index. Recutting its cells makes another.
+/// Names one generation of an index. Repartitioning makes another.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct IndexId(pub u64);
 

@@ -9,10 +9,10 @@ use trawl_model::{PeerId, Random, Time};
 use trawl_overlay::{Key, Region};
 use trawl_sql::Scan;
 
-use crate::asker::{self, MAX_PROBES};
+use crate::coordinator::{self, MAX_PROBES};
 use crate::holder::Holder;
-use crate::owner::{Desk, Owner};
-use crate::trust::{Lapsed, Trust};
+use crate::lease_table::{Expired, LeaseTable};
+use crate::owner::{Ctx, Owner};
 use crate::{
     Ack, Answer, Cell, CellSet, Env, Hosting, Index, IndexGossip, IndexId, IndexSnapshot, IndexStats,
     Invalidation, LookupReply, Message, Output, Progress, PullEntries, Search, Skipped, Update,
@@ -20,7 +20,7 @@ use crate::{
 
 pub struct Indexer {
     indexes: Vec<Arc<Index>>,
-    trust: Trust,
+    lease_table: LeaseTable,
     owner: Owner,
     holder: Holder,
     outputs: Vec<Output>,
@@ -31,7 +31,7 @@ pub struct Indexer {
 /// What a message leaves for the caller to do.
 pub enum Received {
     Nothing,
-    /// Finish it, and send the finding back.
+    /// Finish it, and send the reply back.
     Answer(Box<Answer>),
     /// [Hand it to](Indexer::on_lookup_reply) its search.
     LookupReply(Box<LookupReply>),
@@ -40,13 +40,13 @@ pub enum Received {
 impl Indexer {
     /// `incarnation` must grow with each start of the same peer. `budget` is in bytes of tuple entries.
     pub fn new(incarnation: u32, budget: usize, mut random: Random) -> Self {
-        let (indexes, trust, outputs, demand) = Default::default();
+        let (indexes, lease_table, outputs, demand) = Default::default();
         let (owner, holder) = (Owner::new(Random::from_rng(&mut random)), Holder::new(incarnation, budget));
-        Self { indexes, trust, owner, holder, outputs, random, demand }
+        Self { indexes, lease_table, owner, holder, outputs, random, demand }
     }
 
-    fn as_owner<T>(&mut self, world: &Env<'_>, act: impl FnOnce(&mut Owner, &mut Desk<'_>) -> T) -> T {
-        act(&mut self.owner, &mut Desk { world, trust: &mut self.trust, outputs: &mut self.outputs })
+    fn as_owner<T>(&mut self, env: &Env<'_>, act: impl FnOnce(&mut Owner, &mut Ctx<'_>) -> T) -> T {
+        act(&mut self.owner, &mut Ctx { env, lease_table: &mut self.lease_table, outputs: &mut self.outputs })
     }
 
     pub fn take_outputs(&mut self) -> Vec<Output> {
@@ -58,9 +58,9 @@ impl Indexer {
     }
 
     /// These are now the network's indexes.
-    pub fn define(&mut self, world: &Env<'_>, indexes: Vec<Arc<Index>>) {
-        self.holder.define(world.now, &indexes);
-        self.as_owner(world, |owner, desk| owner.define(desk, &indexes));
+    pub fn define(&mut self, env: &Env<'_>, indexes: Vec<Arc<Index>>) {
+        self.holder.define(env.now, &indexes);
+        self.as_owner(env, |owner, ctx| owner.define(ctx, &indexes));
         self.indexes = indexes;
     }
 
@@ -69,83 +69,84 @@ impl Indexer {
         self.owner.is_idle()
     }
 
-    /// `region` is this peer's keys, if it is to hold any. Without `may_call`, calls on owners wait for a later tick.
+    /// `region` is this peer's keys, if it is to hold any. Without `may_pull`, pulls wait for a later tick.
     pub fn tick(
         &mut self,
-        world: &Env<'_>,
+        env: &Env<'_>,
         region: Option<Region>,
-        may_call: bool,
+        may_pull: bool,
         is_offline: impl Fn(PeerId) -> bool,
     ) {
-        self.trust.forget_old(world.now);
-        self.holder.tick(world, &self.trust, region, |index| self.owner.hot(index));
+        self.lease_table.forget_old(env.now);
+        self.holder.tick(env, &self.lease_table, region, |index| self.owner.hot(index));
         // An owner that has not read its rows yet would have to dial every holder afterwards. Others take about as long.
-        if may_call && !self.owner.awaits_first_reading() {
-            // Calls would pile up at one that is only silent, and it would answer claims that are long outdated.
-            let is_away = |owner| is_offline(owner) || self.trust.is_absent(owner);
-            self.holder.call(world, is_away, &mut self.outputs);
+        if may_pull && !self.owner.awaits_first_snapshot() {
+            // Pulls would queue up at one that is only silent, and it would answer assignments that are long
+            // outdated.
+            let is_away = |owner| is_offline(owner) || self.lease_table.is_absent(owner);
+            self.holder.pull(env, is_away, &mut self.outputs);
         }
-        self.as_owner(world, Owner::tick);
+        self.as_owner(env, Owner::tick);
     }
 
-    pub fn receive(&mut self, world: &Env<'_>, from: PeerId, message: Message) -> Received {
+    pub fn receive(&mut self, env: &Env<'_>, from: PeerId, message: Message) -> Received {
         match message {
-            Message::Call(call) => {
-                let updates = self.as_owner(world, |owner, desk| owner.answer_pull(desk, from, &call, false));
+            Message::Call(pull) => {
+                let updates = self.as_owner(env, |owner, ctx| owner.answer_pull(ctx, from, &pull, false));
                 self.outputs.push(Output::Send(from, Message::Updates(updates)));
             }
-            Message::Updates(updates) => drop(self.apply(world, updates)),
+            Message::Updates(updates) => drop(self.apply(env, updates)),
             Message::Changes(updates) => {
-                let acks = self.apply(world, updates);
+                let acks = self.apply(env, updates);
                 self.outputs.push(Output::Send(from, Message::Acks(acks)));
             }
-            Message::Acks(acks) => self.as_owner(world, |owner, desk| owner.on_acks(desk, from, &acks)),
+            Message::Acks(acks) => self.as_owner(env, |owner, ctx| owner.on_acks(ctx, from, &acks)),
             Message::Lookup(lookup) if lookup.probes.len() <= MAX_PROBES => {
-                self.hear(world, &lookup.invalidations);
-                let mut answer = self.holder.answer(world, &self.trust, &lookup);
-                let is_news = |retraction: &Invalidation| {
-                    lookup.holders.iter().any(|holder| retraction.concerns(*holder))
-                        && !lookup.invalidations.contains(retraction)
+                self.hear(env, &lookup.invalidations);
+                let mut answer = self.holder.answer(env, &self.lease_table, &lookup);
+                let is_new = |invalidation: &Invalidation| {
+                    lookup.holders.iter().any(|holder| invalidation.concerns(*holder))
+                        && !lookup.invalidations.contains(invalidation)
                 };
-                answer.finding.invalidations = self.trust.recent(world.now).filter(is_news).collect();
+                answer.finding.invalidations = self.lease_table.recent(env.now).filter(is_new).collect();
                 return Received::Answer(Box::new(answer));
             }
             Message::Lookup(_) => {}
-            Message::LookupReply(finding) => return Received::LookupReply(finding),
+            Message::LookupReply(reply) => return Received::LookupReply(reply),
         }
         Received::Nothing
     }
 
     /// The owner's part in an [`Output::Broadcast`].
-    pub fn answer_pull(&mut self, world: &Env<'_>, holder: PeerId, call: &PullEntries) -> Vec<Update> {
-        self.as_owner(world, |owner, desk| owner.answer_pull(desk, holder, call, true))
+    pub fn answer_pull(&mut self, env: &Env<'_>, holder: PeerId, pull: &PullEntries) -> Vec<Update> {
+        self.as_owner(env, |owner, ctx| owner.answer_pull(ctx, holder, pull, true))
     }
 
     /// Takes in owners' updates, such as those that a broadcast has brought back.
-    pub fn apply(&mut self, world: &Env<'_>, updates: Vec<Update>) -> Vec<Ack> {
+    pub fn apply(&mut self, env: &Env<'_>, updates: Vec<Update>) -> Vec<Ack> {
         let apply = |update: Update| {
-            self.hear(world, &update.invalidations);
-            self.holder.apply(world.now, update)
+            self.hear(env, &update.invalidations);
+            self.holder.apply(env.now, update)
         };
         updates.into_iter().map(apply).collect()
     }
 
-    pub fn on_unreachable(&mut self, world: &Env<'_>, peer: PeerId) {
-        self.as_owner(world, |owner, desk| owner.on_unreachable(desk, peer));
+    pub fn on_unreachable(&mut self, env: &Env<'_>, peer: PeerId) {
+        self.as_owner(env, |owner, ctx| owner.on_unreachable(ctx, peer));
     }
 }
 
 /// The owner's database.
 impl Indexer {
     /// It may have changed.
-    pub fn on_changed(&mut self, world: &Env<'_>) {
-        self.as_owner(world, Owner::on_changed);
+    pub fn on_changed(&mut self, env: &Env<'_>) {
+        self.as_owner(env, Owner::on_changed);
     }
 
-    /// The result of [`Output::Read`], with one reading for each order, or `None` if it failed, and
-    /// the processor time that it took.
-    pub fn on_read(&mut self, world: &Env<'_>, readings: Option<Vec<IndexSnapshot>>, cost: Duration) {
-        self.as_owner(world, |owner, desk| owner.on_read(desk, readings, cost));
+    /// The result of [`Output::Read`], with one snapshot for each [`ReadSpec`](crate::ReadSpec) or `None` if
+    /// it failed, and the processor time that it took.
+    pub fn on_read(&mut self, env: &Env<'_>, snapshots: Option<Vec<IndexSnapshot>>, cost: Duration) {
+        self.as_owner(env, |owner, ctx| owner.on_read(ctx, snapshots, cost));
     }
 
     /// Every change before this is in every later answer of every reachable peer. While there is such a
@@ -154,22 +155,22 @@ impl Indexer {
         self.owner.oldest_pending_ack()
     }
 
-    pub fn retransmit(&mut self, world: &Env<'_>) {
-        self.as_owner(world, Owner::retransmit);
+    pub fn retransmit(&mut self, env: &Env<'_>) {
+        self.as_owner(env, Owner::retransmit);
     }
 
     pub fn on_invalidated(&mut self, since: Time) {
         self.owner.on_invalidated(since);
     }
 
-    /// Takes back all entries, as a peer that is about to stop should.
-    pub fn withdraw(&mut self, world: &Env<'_>) {
-        self.as_owner(world, Owner::withdraw);
+    /// Invalidates all entries, as a peer that is about to stop should.
+    pub fn withdraw(&mut self, env: &Env<'_>) {
+        self.as_owner(env, Owner::withdraw);
     }
 
-    /// Takes back whatever an earlier run has published. Every peer must hear it before the first write.
-    pub fn invalidate_earlier_runs(&mut self, world: &Env<'_>) -> Invalidation {
-        self.as_owner(world, |owner, desk| owner.issue(desk, None))
+    /// Invalidates whatever an earlier run has published. Every peer must receive it before the first write.
+    pub fn invalidate_earlier_runs(&mut self, env: &Env<'_>) -> Invalidation {
+        self.as_owner(env, |owner, ctx| owner.issue(ctx, None))
     }
 
     pub fn note_sampled(&mut self, index: IndexId) {
@@ -177,107 +178,119 @@ impl Indexer {
     }
 }
 
-/// Roll calls.
+/// Heartbeat rounds.
 impl Indexer {
-    pub fn hear<'a>(&mut self, world: &Env<'_>, invalidations: impl IntoIterator<Item = &'a Invalidation>) {
-        for retraction in invalidations {
-            if self.trust.hear(*retraction, world.now) && retraction.concerns(world.me) {
-                self.holder.void(world.now, Some(retraction.owner));
+    pub fn hear<'a>(&mut self, env: &Env<'_>, invalidations: impl IntoIterator<Item = &'a Invalidation>) {
+        for invalidation in invalidations {
+            if self.lease_table.hear(*invalidation, env.now) && invalidation.concerns(env.me) {
+                self.holder.void(env.now, Some(invalidation.owner));
             }
         }
     }
 
-    /// This peer's answer to a roll call. Holders that were absent from the last one do not take this one's
-    /// result, so invalidations for them are left out.
+    /// This peer's answer to a heartbeat round. Holders that were absent from the last one do not take this
+    /// one's result, so invalidations for them are left out.
     pub fn report(
         &self,
-        world: &Env<'_>,
+        env: &Env<'_>,
         was_absent: impl Fn(PeerId) -> bool,
         is_offline: impl Fn(PeerId) -> bool,
     ) -> IndexGossip {
-        let figures = |index: &Arc<Index>| {
-            let live = world.owners.iter().copied().filter(|owner| !is_offline(*owner));
-            let mut figures = self.holder.stats(index.id, world, live);
-            figures.merge(&self.owner.stats(index.id, world.now));
-            (index.id, figures)
+        let stats = |index: &Arc<Index>| {
+            let live = env.owners.iter().copied().filter(|owner| !is_offline(*owner));
+            let mut stats = self.holder.stats(index.id, env, live);
+            stats.merge(&self.owner.stats(index.id, env.now));
+            (index.id, stats)
         };
         IndexGossip {
             invalidations: self
-                .trust
-                .to_repeat(world.now)
-                .filter(|retraction| !retraction.holder.is_some_and(&was_absent))
+                .lease_table
+                .to_repeat(env.now)
+                .filter(|invalidation| !invalidation.holder.is_some_and(&was_absent))
                 .collect(),
             is_void: false,
-            has_doubters: !self.trust.is_current(world.now),
-            indexes: self.indexes.iter().map(figures).collect(),
-            claims: self.holder.news(world.now).map(|claim| (world.me, claim)).collect(),
+            has_doubters: !self.lease_table.is_current(env.now),
+            indexes: self.indexes.iter().map(stats).collect(),
+            assignments: self
+                .holder
+                .changed_assignments(env.now)
+                .map(|assignment| (env.me, assignment))
+                .collect(),
         }
     }
 
-    /// Takes in the result of a roll call that this peer `answered` at that time. The call must have ended
-    /// within three seconds, and must not have told anyone that this peer was absent from the one before.
+    /// Takes in the result of a heartbeat round that this peer `answered` at that time. The round must have
+    /// ended within three seconds, and must not have told anyone that this peer was absent from the one
+    /// before.
     pub fn on_heartbeat_round(
         &mut self,
-        world: &Env<'_>,
+        env: &Env<'_>,
         answered: Time,
         absent: impl Iterator<Item = PeerId>,
-        bulletin: Arc<IndexGossip>,
+        gossip: Arc<IndexGossip>,
     ) {
-        if bulletin.is_void {
+        if gossip.is_void {
             return;
         }
-        self.hear(world, &bulletin.invalidations);
-        bulletin.claims.iter().for_each(|(holder, claim)| self.owner.note_claim(world.now, *holder, claim));
-        match self.trust.renew(answered, absent, bulletin) {
-            Lapsed::Everyone => self.holder.void(world.now, None),
-            Lapsed::Owners(owners) => {
-                owners.into_iter().for_each(|owner| self.holder.void(world.now, Some(owner)))
+        self.hear(env, &gossip.invalidations);
+        gossip
+            .assignments
+            .iter()
+            .for_each(|(holder, assignment)| self.owner.note_assignment(env.now, *holder, assignment));
+        match self.lease_table.renew(answered, absent, gossip) {
+            Expired::Everyone => self.holder.void(env.now, None),
+            Expired::Owners(owners) => {
+                owners.into_iter().for_each(|owner| self.holder.void(env.now, Some(owner)))
             }
         }
-        let is_gone =
-            |holder: &PeerId| self.trust.is_absent(*holder) || world.owners.binary_search(holder).is_err();
+        let is_gone = |holder: &PeerId| {
+            self.lease_table.is_absent(*holder) || env.owners.binary_search(holder).is_err()
+        };
         let gone: BTreeSet<PeerId> = self.owner.holders().filter(is_gone).collect();
-        self.as_owner(world, |owner, desk| owner.let_lapse(desk, &gone));
+        self.as_owner(env, |owner, ctx| owner.expire_leases(ctx, &gone));
     }
 
-    /// From the last roll call.
+    /// From the last heartbeat round.
     pub fn stats(&self, index: IndexId) -> Option<&IndexStats> {
-        self.trust.stats(index)
+        self.lease_table.stats(index)
     }
 }
 
 /// Queries.
 impl Indexer {
     /// Plans a search, to be [advanced](Indexer::advance) until it is done. `id` must be new. The `offline`
-    /// owners are spared nothing. Without `is_query` it only finds out who would be asked.
+    /// owners are never pruned. Without `is_query` it only finds out who would be asked.
     pub fn search(
         &self,
         id: u64,
         scan: &Arc<Scan>,
         is_query: bool,
-        patience: Duration,
+        timeout: Duration,
         offline: impl FnOnce() -> BTreeSet<PeerId>,
     ) -> Result<Search, Skipped> {
-        let probes = asker::plan(&self.indexes, scan).ok_or(Skipped::NoIndex)?;
-        Ok(Search::new(id, Arc::clone(scan), probes, is_query, patience, offline()))
+        let probes = coordinator::plan(&self.indexes, scan).ok_or(Skipped::NoIndex)?;
+        Ok(Search::new(id, Arc::clone(scan), probes, is_query, timeout, offline()))
     }
 
     pub fn on_lookup_reply(
         &mut self,
-        world: &Env<'_>,
+        env: &Env<'_>,
         search: &mut Search,
         holder: PeerId,
-        finding: LookupReply,
+        reply: LookupReply,
     ) {
-        finding.claims.iter().for_each(|claim| self.owner.note_claim(world.now, holder, claim));
-        self.hear(world, &finding.invalidations);
-        search.on_lookup_reply(holder, finding);
+        reply
+            .assignments
+            .iter()
+            .for_each(|assignment| self.owner.note_assignment(env.now, holder, assignment));
+        self.hear(env, &reply.invalidations);
+        search.on_lookup_reply(holder, reply);
     }
 
-    pub fn advance(&mut self, world: &Env<'_>, search: &mut Search) -> Progress {
-        search.advance(&mut asker::Desk {
-            world,
-            trust: &self.trust,
+    pub fn advance(&mut self, env: &Env<'_>, search: &mut Search) -> Progress {
+        search.advance(&mut coordinator::Ctx {
+            env,
+            lease_table: &self.lease_table,
             directory: &mut self.owner,
             random: &mut self.random,
             demand: &mut self.demand,
@@ -327,11 +340,11 @@ impl Indexer {
 
     /// The greatest weight that a host other than `me` is known to have for a cell.
     pub fn rival(&self, now: Time, me: PeerId, index: IndexId, cell: Cell) -> f32 {
-        let claims = self.owner.claims(index, CellSet::between(cell, cell), now);
-        claims
+        let assignments = self.owner.assignments(index, CellSet::between(cell, cell), now);
+        assignments
             .iter()
             .filter(|(host, _)| *host != me)
-            .filter_map(|(_, claim)| claim.weight(cell))
+            .filter_map(|(_, assignment)| assignment.weight(cell))
             .fold(0.0, f32::max)
     }
 
@@ -345,7 +358,8 @@ impl Indexer {
         self.holder.is_whole(index, cell, owners)
     }
 
-    /// The next roll calls tell the askers. A copy without weight is deleted some time after that.
+    /// The next heartbeat rounds tell the coordinators. A copy without weight is deleted some time after
+    /// that.
     pub fn reweigh(&mut self, now: Time, index: IndexId, cell: Cell, weight: f32) {
         self.holder.reweigh(now, index, cell, weight);
     }

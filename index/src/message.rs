@@ -1,4 +1,4 @@
-//! What owners, holders and askers say to each other.
+//! The messages between owners, holders and coordinators.
 
 use std::sync::Arc;
 
@@ -12,11 +12,12 @@ use crate::{Cell, CellSet, IndexId, Invalidation};
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Message {
     Call(PullEntries),
-    /// An answer to a call. It is not acknowledged: the holder calls again if it hears nothing.
+    /// The answer to a pull. It is not acknowledged: the holder pulls again if none comes.
     Updates(Vec<Update>),
     /// Updates that are sent again until they are acknowledged.
     Changes(Vec<Update>),
-    /// The holder has nothing older than the updates with these sequence numbers, and these are its claims.
+    /// The holder has nothing older than the updates with these sequence numbers, and these are its
+    /// assignments.
     Acks(Vec<Ack>),
     Lookup(Box<Lookup>),
     LookupReply(Box<LookupReply>),
@@ -24,9 +25,9 @@ pub enum Message {
 
 /// The cells that a holder is the home of, and those whose tuple entries it keeps.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Claim {
+pub(crate) struct Assignment {
     pub(crate) index: IndexId,
-    /// Orders one holder's claims, across restarts too.
+    /// Orders one holder's assignments, across restarts too.
     pub(crate) number: u64,
     pub(crate) held: CellSet,
     pub(crate) hot: CellSet,
@@ -34,7 +35,7 @@ pub(crate) struct Claim {
     pub(crate) weights: Arc<[(Cell, f32)]>,
 }
 
-impl Claim {
+impl Assignment {
     pub(crate) fn is_empty(&self) -> bool {
         (self.held | self.hot).is_empty()
     }
@@ -51,30 +52,30 @@ impl Claim {
 
 /// A holder asks owners for their entries.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct PullEntries(pub(crate) Vec<(Claim, Stock)>);
+pub struct PullEntries(pub(crate) Vec<(Assignment, SyncState)>);
 
 /// What a holder already has.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) enum Stock {
+pub(crate) enum SyncState {
     /// All that it was sent, but for these cells.
     Lacks(CellSet),
-    /// The digest of each of this owner's slices.
+    /// The digest of this owner's rows in each cell.
     Has(Vec<(Cell, u64)>),
 }
 
-/// All that one owner has to say to one holder about one index. It replaces any earlier update.
+/// One owner's entries of one index for one holder. It replaces any earlier update.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Update {
     pub(crate) owner: PeerId,
     pub(crate) index: IndexId,
-    /// The number of the claim that it serves.
-    pub(crate) claim: u64,
+    /// The number of the assignment that it serves.
+    pub(crate) assignment: u64,
     pub(crate) sequence: u64,
-    /// Counts the owner's readings of its database. Zero if it has none to speak from.
+    /// Counts the owner's snapshots of its database. Zero if it has none.
     pub(crate) version: u32,
     pub(crate) entries: Vec<RangeEntry>,
     /// A digest for each hot cell, with the tuple entries unless the holder has them already.
-    pub(crate) slices: Vec<(Cell, u64, Option<Arc<Rows>>)>,
+    pub(crate) partitions: Vec<(Cell, u64, Option<Arc<Rows>>)>,
 
     pub(crate) changes: Changes,
     pub(crate) invalidations: Vec<Invalidation>,
@@ -83,23 +84,24 @@ pub struct Update {
 /// Cells that have just changed, each with the version that changed it.
 ///
 /// One transaction may move a row between two holders, and a query may read one before and the other after.
-/// These let the asker notice, as in Bailis and others, "Scalable Atomic Visibility with RAMP Transactions".
+/// These let the coordinator notice, as in Bailis and others, "Scalable Atomic Visibility with RAMP
+/// Transactions".
 pub(crate) type Changes = Arc<[(IndexId, Vec<(Cell, u32)>)]>;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Ack {
     pub(crate) sequence: u64,
-    pub(crate) claim: Claim,
+    pub(crate) assignment: Assignment,
 }
 
-/// An asker's question to one holder. Owners are named by their place among all owners, so both peers must
-/// have the same catalog.
+/// A coordinator's request to one holder. Owners are named by their place among all owners, so both peers
+/// must have the same catalog.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Lookup {
     /// The search, and which of its rounds.
     pub(crate) id: (u64, u8),
     pub(crate) catalog: u64,
-    /// Each probe, with the cells that this holder is to speak for.
+    /// Each probe, with the cells that this holder is to answer for.
     pub(crate) probes: Vec<(Arc<Probe>, CellSet)>,
     /// To run on the tuple entries, which have all that it needs.
     pub(crate) scan: Option<Arc<Scan>>,
@@ -107,7 +109,7 @@ pub struct Lookup {
     pub(crate) excluded: Vec<u32>,
     /// Whether this is a query, rather than an `EXPLAIN` or a further round.
     pub(crate) is_counted: bool,
-    /// The other holders that are asked, and the asker's recent invalidations about any of them.
+    /// The other holders that are asked, and the coordinator's recent invalidations about any of them.
     pub(crate) holders: Vec<PeerId>,
     pub(crate) invalidations: Vec<Invalidation>,
 }
@@ -125,29 +127,29 @@ pub(crate) struct Probe {
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct LookupReply {
     pub(crate) id: (u64, u8),
-    /// One for each probe, or none if the holder can vouch for nothing.
-    pub(crate) evidence: Vec<Evidence>,
-    pub(crate) claims: Vec<Claim>,
-    /// The scan's result over every owner that has a word in the evidence and is not excluded.
+    /// One for each probe, or none if the holder's leases have expired or its catalog differs.
+    pub(crate) probe_results: Vec<ProbeResult>,
+    pub(crate) assignments: Vec<Assignment>,
+    /// The scan's result over every owner that matches and is not excluded.
     pub(crate) rows: Option<Vec<Batch>>,
-    /// Those that the asker did not know of.
+    /// Those that the coordinator did not know of.
     pub(crate) invalidations: Vec<Invalidation>,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub(crate) struct Evidence {
-    /// The hot cells that `words` speak of.
+pub(crate) struct ProbeResult {
+    /// The hot cells that `owner_matches` cover.
     pub(crate) served: CellSet,
     /// One for each owner, unless no cell is served.
-    pub(crate) words: Vec<Word>,
-    /// An owner, the version that it spoke from, and the first and last cell of a gap.
+    pub(crate) owner_matches: Vec<OwnerMatch>,
+    /// An owner, the version of its entries, and the first and last cell of a gap.
     pub(crate) gaps: Vec<(u32, u32, Cell, Cell)>,
-    /// An owner, one of the probe's cells, and the version before which its word on that is outdated.
+    /// An owner, one of the probe's cells, and the version before which its entries there are outdated.
     pub(crate) changes: Vec<(u32, Cell, u32)>,
 }
 
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
-pub(crate) struct Word {
+pub(crate) struct OwnerMatch {
     /// Zero if the holder lacks some of this owner's tuple entries.
     pub(crate) version: u32,
     /// Tuple entries whose key is in the ranges. Counted past one only while some owner is excluded.

@@ -16,7 +16,8 @@ const MIN_POINTS_PER_OWNER: usize = 8;
 const RESERVOIR: usize = 2 * POINTS;
 /// Every peer stores the cuts, so they are short.
 const PREFIX_BYTES: usize = 64;
-/// Cells are recut when a few cells' worth of rows would then lie in cells this many times as small.
+/// An index is repartitioned when a few cells' worth of rows would then lie in cells this many times as
+/// small.
 const DRIFT: f64 = 4.0;
 
 /// Some owners' keys, each point with the number of rows that it stands for.
@@ -81,7 +82,7 @@ impl KeySample {
         self.bytes = self.bytes.saturating_add(other.bytes);
     }
 
-    /// A new edition of the index, with cells cut at this sample's quantiles.
+    /// A new generation of the index, partitioned at this sample's quantiles.
     pub fn cut(&mut self, index: &Index, id: IndexId) -> Index {
         let collation = index.key.collation;
         let compare = |a: &(Value, f32), b: &(Value, f32)| collation.compare(a.0.as_ref(), b.0.as_ref());
@@ -167,7 +168,7 @@ mod tests {
     }
 
     #[test]
-    fn only_drift_calls_for_new_cells() {
+    fn only_drift_pulls_for_new_cells() {
         let spike = || std::iter::repeat_n(7, 20_000);
         let (_, old) = cut(Collation::Binary, &[integers((0..20_000).chain(spike()))]);
         for (values, has_drifted) in [(0..20_100, false), (5000..20_000, false), (0..22_000, true)] {

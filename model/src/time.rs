@@ -9,8 +9,8 @@ use serde::{Deserialize, Serialize};
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Time(Duration);
 
-/// Seconds since 1970 by one peer's calendar clock, which may be wrong and may jump. It places history
-/// in the week and dates what must outlast a restart. No answer's correctness depends on it.
+/// Seconds since 1970 by one peer's wall clock, which may be wrong and may jump. It places history in the
+/// week and dates what must outlast a restart. No answer's correctness depends on it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct WallTime(pub u64);
 

@@ -154,9 +154,9 @@ impl Overlay {
         on_either!(&self.0, overlay => overlay.has_left())
     }
 
-    /// Runs stabilization. `stranger` draws some other member of the network, linked or not.
-    pub fn tick(&mut self, stranger: impl FnMut(&mut Random) -> Option<PeerId>) {
-        on_either!(&mut self.0, overlay => overlay.tick(stranger));
+    /// Runs stabilization. `random_peer` draws some other member of the network, linked or not.
+    pub fn tick(&mut self, random_peer: impl FnMut(&mut Random) -> Option<PeerId>) {
+        on_either!(&mut self.0, overlay => overlay.tick(random_peer));
     }
 
     pub fn receive(&mut self, from: PeerId, message: Message) {
@@ -194,7 +194,7 @@ impl Overlay {
         }
     }
 
-    /// Splits `region` into this peer's share and its neighbours'. A peer without a seat takes nothing.
+    /// Splits `region` into this peer's share and its neighbours'. A peer without a slot takes nothing.
     pub fn spread(&self, region: Region) -> Spread {
         on_either!(&self.0, overlay => overlay.spread(region))
     }

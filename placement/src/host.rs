@@ -7,8 +7,8 @@ use trawl_model::PeerId;
 
 use crate::{Cause, Group};
 
-/// The share of all peers whose loads must change at once for it to concern everyone.
-const UPHEAVAL: f32 = 0.08;
+/// The fraction of all peers whose loads must change at once for it to concern everyone.
+const WIDESPREAD_CHANGE: f32 = 0.08;
 
 /// Loads are as they will be once the moves under way have ended.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -19,7 +19,7 @@ pub struct Host {
     /// The standard error of `load`.
     pub(crate) noise: f32,
     /// Its load has not changed for a good while.
-    pub(crate) is_at_rest: bool,
+    pub(crate) is_stable: bool,
     /// The busiest first.
     pub cells: Vec<Hosted>,
     /// The query log: the cells that a heavy query reads, and how often a second.
@@ -48,7 +48,7 @@ pub struct Moved {
     pub age: Duration,
 }
 
-/// Sums over peers, small enough to ride on every roll call.
+/// Sums over peers, small enough to ride on every heartbeat round.
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub struct Levels {
     peers: u32,
@@ -62,7 +62,7 @@ pub struct Levels {
 }
 
 impl Host {
-    /// β: the load as a share of the capacity.
+    /// β: the load as a fraction of the capacity.
     pub fn level(&self) -> f32 {
         self.load / self.capacity
     }
@@ -77,8 +77,15 @@ impl Host {
 }
 
 impl Levels {
-    pub fn of(level: f32) -> Self {
-        Self { peers: 1, sum: level, squares: level * level, highest: level, crowding: 0.0, changed: 0 }
+    pub fn of(utilisation: f32) -> Self {
+        Self {
+            peers: 1,
+            sum: utilisation,
+            squares: utilisation * utilisation,
+            highest: utilisation,
+            crowding: 0.0,
+            changed: 0,
+        }
     }
 
     #[must_use]
@@ -94,18 +101,19 @@ impl Levels {
     }
 
     /// Whether so many peers' loads have changed that the others' probably have too, by less than they can tell yet.
-    pub(crate) fn is_upheaval(self) -> bool {
-        self.changed as f32 > 1.0 + self.peers as f32 * UPHEAVAL
+    pub(crate) fn is_widespread_change(self) -> bool {
+        self.changed as f32 > 1.0 + self.peers as f32 * WIDESPREAD_CHANGE
     }
 
-    /// Jain's index: 1 if all levels are equal, and 1/n if one peer has all the load. `None` without any load.
+    /// Jain's index: 1 if all utilisations are equal, and 1/n if one peer has all the load. `None` without
+    /// any load.
     pub fn fairness(self) -> Option<f32> {
         Some(self.sum * self.sum / (self.peers as f32 * self.squares)).filter(|index| index.is_finite())
     }
 }
 
 impl FromIterator<f32> for Levels {
-    fn from_iter<I: IntoIterator<Item = f32>>(levels: I) -> Self {
-        levels.into_iter().map(Self::of).fold(Self::default(), Self::merged)
+    fn from_iter<I: IntoIterator<Item = f32>>(utilisations: I) -> Self {
+        utilisations.into_iter().map(Self::of).fold(Self::default(), Self::merged)
     }
 }

@@ -9,11 +9,11 @@ pub(crate) const NEGLIGIBLE: f32 = 0.001;
 /// Seconds in which the long and the short count fade by a factor of e.
 const MEMORY: [f32; 2] = [120.0, 20.0];
 /// Standard deviations between a count and its expectation that mean a change.
-const SURPRISE: f32 = 4.5;
+const OUTLIER: f32 = 4.5;
 /// A count that fades varies less than one of the same size that does not.
-const FADED_SURPRISE: f32 = 2.8;
+const FADED_OUTLIER: f32 = 2.8;
 
-/// Within this, a count bears out the rate from before a surprise.
+/// Within this, a count confirms the rate from before an outlier.
 const AGREEMENT: f32 = 1.5;
 
 /// Reads, and the time in which they were counted. Time is multiplied by the copy's weight, so that a rate
@@ -28,8 +28,8 @@ struct Count {
 pub(crate) struct Meter {
     long: Count,
     short: Count,
-    /// The long count from before the last period, if that was a surprise. It may have been chance, and if it held a
-    /// change, it shows neither the old rate nor the new.
+    /// The long count from before the last period, if that was an outlier. It may have been chance, and if it
+    /// held a change, it shows neither the old rate nor the new.
     former: Option<Count>,
 }
 
@@ -53,11 +53,11 @@ impl Count {
 
     /// Whether two Poisson counts differ in rate by so many standard deviations. Their likelihood ratio tells that even
     /// for a handful of reads.
-    fn belies(self, other: Self, surprise: f32) -> bool {
+    fn differs_from(self, other: Self, deviations: f32) -> bool {
         let pooled = f64::from(self.reads + other.reads) / f64::from(self.exposure + other.exposure);
         let counts = [self, other].into_iter().filter(|count| count.reads > 0.0);
         let evidence = counts.map(|count| f64::from(count.reads) * (f64::from(count.rate()) / pooled).ln());
-        2.0 * evidence.sum::<f64>() > f64::from(surprise).powi(2)
+        2.0 * evidence.sum::<f64>() > f64::from(deviations).powi(2)
     }
 }
 
@@ -65,25 +65,25 @@ impl Meter {
     /// Returns by how much the load has changed, if by more than chance.
     pub(crate) fn add(&mut self, reads: u32, period: Duration, weight: f32) -> f32 {
         if self.long.exposure == 0.0 {
-            // What has no meter yet has not been read for long, so a stray read is no news.
+            // What has no meter yet has not been read for long, so a stray read is no change.
             [self.long, self.short] = MEMORY.map(|memory| Count { reads: 0.0, exposure: memory * weight });
         }
         let seconds = period.as_secs_f32();
         let (latest, expected) = (Count { reads: reads as f32, exposure: seconds * weight }, self.long);
         if let Some(former) = self.former {
-            let was_chance = !latest.belies(former, AGREEMENT);
+            let was_chance = !latest.differs_from(former, AGREEMENT);
             let long = if was_chance { former.plus(self.long).plus(latest) } else { latest };
             *self = Self { long, short: latest, former: None };
             return if was_chance { 0.0 } else { weight * (latest.rate() - former.rate()).abs() };
         }
-        if latest.belies(expected, SURPRISE) {
+        if latest.differs_from(expected, OUTLIER) {
             *self = Self { long: latest, short: latest, former: Some(self.long) };
             return 0.0;
         }
         for (count, memory) in [&mut self.long, &mut self.short].into_iter().zip(MEMORY) {
             *count = count.scaled((-seconds / memory).exp()).plus(latest);
         }
-        if !self.short.belies(expected, FADED_SURPRISE) {
+        if !self.short.differs_from(expected, FADED_OUTLIER) {
             return 0.0;
         }
         self.long = self.short;
@@ -97,7 +97,7 @@ impl Meter {
         let reads: f32 = meters.iter().map(|meter| meter.short.reads).sum();
         let expected: f32 = meters.iter().map(|meter| meter.load(meter.short.exposure)).sum();
         let past = Count { reads: expected, exposure: 1.0 }.scaled(MEMORY[0] / MEMORY[1]);
-        if !(Count { reads, exposure: 1.0 }).belies(past, FADED_SURPRISE) {
+        if !(Count { reads, exposure: 1.0 }).differs_from(past, FADED_OUTLIER) {
             return 0.0;
         }
         meters.into_iter().for_each(Self::forget);

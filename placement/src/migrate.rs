@@ -7,21 +7,23 @@ use trawl_model::PeerId;
 use crate::moves::{MAX_OFFERS, MAX_SHARES};
 use crate::{Cause, Host, Hosted, MoveOrder, Share, Tuning};
 
-/// Evening out levels below this would gain no time, and copy hot cells to every peer.
+/// Evening out utilisations below this would gain no time, and copy hot cells to every peer.
 pub(crate) const LEAST_TARGET: f32 = 0.25;
 /// Δ of condition 1.
 const THRESHOLD: f32 = 0.1;
 /// Standard errors by which a host must be above the band, and by which one must be starved.
 const HEAVY_CERTAINTY: f32 = 1.5;
 const CERTAINTY: f32 = 3.0;
-/// How many times as far out a host at rest must be. Without this, those near the edge would keep crossing it by chance.
-const HEAVY_AT_REST: f32 = 3.0;
-const STARVED_AT_REST: f32 = 2.0;
-/// The least that is worth a move, as a share of the destination's due: for a whole cell, and for part of one.
+/// How many times as far out a stable host must be. Without this, those near the edge would keep crossing it
+/// by chance.
+const HEAVY_WHEN_STABLE: f32 = 3.0;
+const STARVED_WHEN_STABLE: f32 = 2.0;
+/// The least that is worth a move, as a fraction of the destination's target load: for a whole cell, and for
+/// part of one.
 const LEAST_MOVE: f32 = 0.004;
 const LEAST_SPLIT: f32 = 0.03;
-/// A host this many tolerances below the average is fed by the normal ones too. Otherwise a weak peer could stay
-/// idle for good, since sharing its due among the others makes none of them heavy.
+/// A host this many tolerances below the average is fed by the normal ones too. Otherwise a weak peer could
+/// stay idle for good, since sharing its target load among the others makes none of them heavy.
 const STARVED: f32 = 4.0;
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, serde::Deserialize)]
@@ -32,7 +34,7 @@ pub enum Class {
     Heavy,
 }
 
-/// The levels that count as normal.
+/// The utilisations that count as normal.
 #[derive(Clone, Copy, Debug)]
 pub struct Band {
     /// AvgL.
@@ -53,38 +55,38 @@ impl Band {
         Self { average, highest: hosts.iter().map(Host::level).fold(0.0, f32::max), tuning }
     }
 
-    /// The level so many tolerances above the one that is aimed at.
+    /// The utilisation so many tolerances above the one that is aimed at.
     pub(crate) fn at(self, tolerances: f32) -> f32 {
         self.average.max(LEAST_TARGET) * (1.0 + tolerances * self.tuning.tolerance)
     }
 
-    pub fn class(self, level: f32) -> Class {
-        match level {
-            _ if level > self.at(1.0) => Class::Heavy,
-            _ if level < self.at(-1.0) => Class::Light,
+    pub fn class(self, utilisation: f32) -> Class {
+        match utilisation {
+            _ if utilisation > self.at(1.0) => Class::Heavy,
+            _ if utilisation < self.at(-1.0) => Class::Light,
             _ => Class::Normal,
         }
     }
 
     /// By more than chance would explain.
     pub(crate) fn is_heavy(self, host: &Host) -> bool {
-        let margins = if host.is_at_rest { HEAVY_AT_REST } else { 1.0 };
-        // Rest is no reason to put up with more than the capacity.
+        let margins = if host.is_stable { HEAVY_WHEN_STABLE } else { 1.0 };
+        // Even a stable host must not stay over its capacity.
         let limit = self.at(margins).min(self.at(1.0).max(1.0));
         (host.load - margins * HEAVY_CERTAINTY * host.noise) / host.capacity > limit
     }
 
-    pub(crate) fn seems_starved(self, level: f32) -> bool {
-        self.is_below(level, STARVED)
+    pub(crate) fn seems_starved(self, utilisation: f32) -> bool {
+        self.is_below(utilisation, STARVED)
     }
 
     fn is_starved(self, host: &Host) -> bool {
-        let margins = if host.is_at_rest { STARVED_AT_REST } else { 1.0 };
+        let margins = if host.is_stable { STARVED_WHEN_STABLE } else { 1.0 };
         self.is_below((host.load + margins * CERTAINTY * host.noise) / host.capacity, margins * STARVED)
     }
 
-    fn is_below(self, level: f32, tolerances: f32) -> bool {
-        level < self.at(-tolerances) && self.average >= LEAST_TARGET
+    fn is_below(self, utilisation: f32, tolerances: f32) -> bool {
+        utilisation < self.at(-tolerances) && self.average >= LEAST_TARGET
     }
 
     /// Whether it can feed a starved host.
@@ -93,8 +95,8 @@ impl Band {
     }
 
     /// Condition 1.
-    pub(crate) fn lets_move(self, cell: &Hosted, level: f32) -> bool {
-        self.tuning.damping.powf(cell.moves) * level / self.highest.max(level) > THRESHOLD
+    pub(crate) fn lets_move(self, cell: &Hosted, utilisation: f32) -> bool {
+        self.tuning.damping.powf(cell.moves) * utilisation / self.highest.max(utilisation) > THRESHOLD
     }
 }
 
@@ -119,24 +121,24 @@ pub fn migrate(hosts: &mut [Host], band: Band, only: Option<PeerId>) -> Vec<Move
             let Ok([from, to]) = hosts.get_disjoint_mut([source, destination]) else { continue };
             let aim = band.at(if is_heavy { 0.0 } else { -0.5 });
             if from.level() > aim {
-                orders.extend(Deal { from, to, band, aim }.strike());
+                orders.extend(MovePlan { from, to, band, aim }.build());
             }
         }
     }
     orders
 }
 
-struct Deal<'a> {
+struct MovePlan<'a> {
     from: &'a mut Host,
     to: &'a mut Host,
     band: Band,
-    /// The level at which the source has given enough.
+    /// The utilisation at which the source has given enough.
     aim: f32,
 }
 
-impl Deal<'_> {
+impl MovePlan<'_> {
     /// Whole cells if any fit, or else an exchange, or else part of a cell.
-    fn strike(mut self) -> Option<MoveOrder> {
+    fn build(mut self) -> Option<MoveOrder> {
         let (mut shares, mut in_return) = (Vec::new(), None);
         // A cell that would fill its host alone has to be split in any case, and the small ones can then stay.
         let is_too_hot = self
@@ -144,7 +146,7 @@ impl Deal<'_> {
             .is_some_and(|at| self.from.cells[at].load > self.from.capacity * self.band.at(1.0));
         let tried = if is_too_hot { 1 } else { usize::MAX };
         let fitting =
-            |deal: &Self| deal.movable().take(tried).find(|at| deal.allows(deal.from.cells[*at].load));
+            |plan: &Self| plan.movable().take(tried).find(|at| plan.allows(plan.from.cells[*at].load));
         while shares.len() < MAX_SHARES
             && self.excess() > 0.0
             && let Some(at) = fitting(&self)
@@ -161,7 +163,7 @@ impl Deal<'_> {
                 let (at, room) = (self.busiest()?, self.band.at(0.5) * self.to.capacity - self.to.load);
                 let part = self.excess().min(room);
                 let is_whole = part >= self.from.cells[at].load;
-                (part.min(self.from.cells[at].load) >= LEAST_SPLIT * self.due()).then_some(())?;
+                (part.min(self.from.cells[at].load) >= LEAST_SPLIT * self.target_load()).then_some(())?;
                 shares.push(self.hand_over(at, (!is_whole).then_some(part), Cause::Split));
             }
         }
@@ -187,13 +189,13 @@ impl Deal<'_> {
         self.from.load - self.aim * self.from.capacity
     }
 
-    fn due(&self) -> f32 {
+    fn target_load(&self) -> f32 {
         self.band.at(0.0) * self.to.capacity.min(self.from.capacity)
     }
 
     /// Condition 2, for a load that is worth moving.
     fn allows(&self, load: f32) -> bool {
-        load >= LEAST_MOVE * self.due()
+        load >= LEAST_MOVE * self.target_load()
             && self.from.load - load >= self.band.at(-1.0) * self.from.capacity
             && self.to.load + load <= self.band.at(1.0) * self.to.capacity
     }
@@ -246,7 +248,7 @@ pub(crate) mod tests {
             capacity,
             load,
             noise: 0.0,
-            is_at_rest: false,
+            is_stable: false,
             cells,
             log: Vec::new(),
             moves: Vec::new(),
@@ -279,10 +281,10 @@ pub(crate) mod tests {
     }
 
     #[test]
-    fn a_host_at_rest_gives_only_when_far_out_or_over_its_capacity() {
+    fn a_stable_host_gives_only_when_far_out_or_over_its_capacity() {
         let gives = |load: f32, other: f32| {
             let hosts = [host(0, 100.0, &[load - 5.0, 5.0]), host(1, 100.0, &[other])];
-            !planned(hosts.map(|host| Host { is_at_rest: true, ..host }).to_vec()).is_empty()
+            !planned(hosts.map(|host| Host { is_stable: true, ..host }).to_vec()).is_empty()
         };
         assert_eq!([gives(55.0, 45.0), gives(60.0, 40.0), gives(102.0, 82.0)], [false, true, true]);
     }

@@ -20,7 +20,7 @@ pub enum Policy {
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Tuning {
     pub policy: Policy,
-    /// φ, as a share of the average level.
+    /// φ, as a fraction of the average utilisation.
     pub tolerance: f32,
     /// ω: each recent move of a cell makes the next this much less welcome.
     pub damping: f32,

@@ -10,7 +10,7 @@ use trawl_placement::{Balancer, CellStore, Copy, Group, Levels, LoadRequest, Pol
 
 const POWERS: [f32; 6] = [1.0, 5.0, 2.0, 2.0, 2.0, 2.0];
 const CELLS: usize = 256;
-const ROLL_CALL_SECONDS: u32 = 3;
+const HEARTBEAT_SECONDS: u32 = 3;
 const PINGS_A_SECOND: usize = 2;
 
 #[derive(Clone, Copy, Debug)]
@@ -24,13 +24,13 @@ struct Setup {
 }
 
 #[derive(Default)]
-struct Shelf {
+struct Store {
     weights: BTreeMap<u8, f32>,
     rivals: BTreeMap<u8, f32>,
     reads: BTreeMap<Group, u32>,
 }
 
-impl CellStore for Shelf {
+impl CellStore for Store {
     fn take_demand(&mut self) -> u32 {
         0
     }
@@ -67,8 +67,9 @@ impl CellStore for Shelf {
 
 struct Network {
     setup: Setup,
-    peers: Vec<(Balancer, Shelf)>,
-    /// Each cell's hosts and their weights, as the askers know them and as the next roll call will tell.
+    peers: Vec<(Balancer, Store)>,
+    /// Each cell's hosts and their weights, as the coordinators know them and as the next heartbeat round
+    /// will tell.
     hosts: [Vec<Vec<(usize, f32)>>; 2],
     rates: Vec<f32>,
     seconds: u32,
@@ -89,7 +90,7 @@ impl Network {
             let capacity = setup.unit * POWERS[at % POWERS.len()];
             let mut balancer = Balancer::new(PeerId(at as u64), 1, capacity, Random::from_rng(&mut random));
             balancer.tune(Time::START, Tuning { policy: setup.policy, ..Tuning::default() });
-            (balancer, Shelf::default())
+            (balancer, Store::default())
         };
         let mut peers: Vec<_> = (0..setup.peers).map(peer).collect();
         (0..=u8::MAX)
@@ -107,8 +108,8 @@ impl Network {
     fn play(&mut self, seconds: u32) -> Stretch {
         let mut stretch = Stretch { seconds, moves: 0, served: vec![0; self.peers.len()] };
         for _ in 0..seconds {
-            if self.seconds.is_multiple_of(ROLL_CALL_SECONDS) {
-                self.call_the_roll();
+            if self.seconds.is_multiple_of(HEARTBEAT_SECONDS) {
+                self.run_heartbeat_round();
             }
             self.seconds += 1;
             self.read(&mut stretch.served);
@@ -117,20 +118,20 @@ impl Network {
         stretch
     }
 
-    fn call_the_roll(&mut self) {
+    fn run_heartbeat_round(&mut self) {
         let mut hosts = vec![Vec::new(); CELLS];
-        for (peer, (_, shelf)) in self.peers.iter().enumerate() {
-            shelf.weights.iter().for_each(|(cell, weight)| hosts[usize::from(*cell)].push((peer, *weight)));
+        for (peer, (_, store)) in self.peers.iter().enumerate() {
+            store.weights.iter().for_each(|(cell, weight)| hosts[usize::from(*cell)].push((peer, *weight)));
         }
-        let levels =
+        let utilisations =
             self.peers.iter().map(|(balancer, _)| balancer.levels()).fold(Levels::default(), Levels::merged);
-        for (peer, (balancer, shelf)) in self.peers.iter_mut().enumerate() {
-            balancer.set_network(levels);
+        for (peer, (balancer, store)) in self.peers.iter_mut().enumerate() {
+            balancer.set_network(utilisations);
             let rival = |cell: u8| {
                 let others = hosts[usize::from(cell)].iter().filter(|(other, _)| *other != peer);
                 (cell, others.map(|(_, weight)| *weight).fold(0.0, f32::max))
             };
-            shelf.rivals = shelf.weights.keys().copied().map(rival).collect();
+            store.rivals = store.weights.keys().copied().map(rival).collect();
         }
         self.hosts = [std::mem::take(&mut self.hosts[1]), hosts];
     }
@@ -157,40 +158,40 @@ impl Network {
     fn tick(&mut self, peer: usize) -> usize {
         let (now, all) =
             (Time::START + Duration::from_secs(self.seconds.into()), Vec::from_iter(0..self.peers.len()));
-        let (balancer, shelf) = &mut self.peers[peer];
-        if let Some(errand) = balancer.tick(now, shelf, self.setup.load, (peer == 0).then_some(all.len())) {
-            let asked = match &errand {
+        let (balancer, store) = &mut self.peers[peer];
+        if let Some(request) = balancer.tick(now, store, self.setup.load, (peer == 0).then_some(all.len())) {
+            let asked = match &request {
                 LoadRequest::Peers(peers) => peers.iter().map(|peer| peer.0 as usize).collect(),
                 LoadRequest::All => all.clone(),
             };
             let hosts = asked.into_iter().map(|at| self.peers[at].0.host(now, &self.peers[at].1)).collect();
-            let (balancer, shelf) = &mut self.peers[peer];
-            balancer.on_loads(now, shelf, errand, hosts);
+            let (balancer, store) = &mut self.peers[peer];
+            balancer.on_loads(now, store, request, hosts);
         }
         for &neighbour in all.sample(&mut self.random, PINGS_A_SECOND) {
-            if let Some(rumour) = self.peers[peer].0.gossip(now) {
-                self.peers[neighbour].0.hear(now, &rumour);
+            if let Some(gossip) = self.peers[peer].0.gossip(now) {
+                self.peers[neighbour].0.hear(now, &gossip);
             }
         }
 
         let mut moves = 0;
         for (to, message) in self.peers[peer].0.take_outbox() {
             moves += message.moves();
-            let (balancer, shelf) = &mut self.peers[to.0 as usize];
-            balancer.receive(now, shelf, PeerId(peer as u64), message);
+            let (balancer, store) = &mut self.peers[to.0 as usize];
+            balancer.receive(now, store, PeerId(peer as u64), message);
         }
         moves
     }
 
-    fn levels<'a>(&'a self, stretch: &'a Stretch) -> impl Iterator<Item = f32> {
-        let level = |((peer, _), reads): (&(Balancer, _), &u32)| {
+    fn utilisations<'a>(&'a self, stretch: &'a Stretch) -> impl Iterator<Item = f32> {
+        let utilisation = |((peer, _), reads): (&(Balancer, _), &u32)| {
             *reads as f32 / peer.capacity() / stretch.seconds as f32
         };
-        self.peers.iter().zip(&stretch.served).map(level)
+        self.peers.iter().zip(&stretch.served).map(utilisation)
     }
 
     fn fairness(&self, stretch: &Stretch) -> f32 {
-        self.levels(stretch).collect::<Levels>().fairness().unwrap()
+        self.utilisations(stretch).collect::<Levels>().fairness().unwrap()
     }
 }
 
@@ -216,7 +217,7 @@ fn moves_stop_once_the_load_is_steady_even_if_peers_count_few_reads() {
 }
 
 #[test]
-fn rest_does_not_hide_a_load_that_creeps_past_a_capacity() {
+fn a_stable_host_notices_a_load_that_creeps_past_its_capacity() {
     let setup = Setup { policy: Policy::Ddmc, peers: 6, unit: 50.0, theta: 0.9, load: 0.85, seed: 0 };
     let mut network = Network::new(setup);
     network.play(200);
@@ -227,11 +228,11 @@ fn rest_does_not_hide_a_load_that_creeps_past_a_capacity() {
     }
     network.play(200);
     let last = network.play(100);
-    assert!(network.levels(&last).all(|level| level < 1.08), "{setup:?}: {last:?}");
+    assert!(network.utilisations(&last).all(|utilisation| utilisation < 1.08), "{setup:?}: {last:?}");
 }
 
 #[test]
-fn cells_that_are_seldom_read_keep_nobody_awake() {
+fn cells_that_are_seldom_read_leave_hosts_stable() {
     for (seed, policy) in (0..).zip([Policy::Ddmd, Policy::Ddmc]) {
         let setup = Setup { policy, peers: 24, unit: 8.0, theta: 2.0, load: 0.7, seed };
         let mut network = Network::new(setup);

@@ -9,13 +9,13 @@ const HOUR: Duration = Duration::from_secs(3600);
 const DAY: Duration = Duration::from_secs(24 * 3600);
 const WEEK: Duration = Duration::from_secs(7 * 24 * 3600);
 const REMEMBERED_DAYS: u32 = 28;
-const MAX_SPELLS: usize = 512;
+const MAX_SESSIONS: usize = 512;
 /// A shorter absence, such as a restart, is not recorded.
 const SHORTEST_ABSENCE: Duration = Duration::from_secs(120);
 /// Fewer past absences than this are no basis for a forecast. Two on the same weekday are enough.
 const MIN_PRECEDENTS: usize = 3;
 
-/// The spells for which an owner was in touch with the network, by its own clock, oldest first.
+/// The sessions for which an owner was in touch with the network, by its own clock, oldest first.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Availability(Vec<(WallTime, WallTime)>);
 
@@ -24,12 +24,12 @@ pub(crate) struct Availability(Vec<(WallTime, WallTime)>);
 pub struct ReturnForecast {
     /// Half of its comparable absences were over within this time.
     pub back_in: Duration,
-    /// The share of them that were over within an hour, a day and a week.
+    /// The fraction of them that were over within an hour, a day and a week.
     pub chances: [f32; 3],
 }
 
 impl Availability {
-    /// Notes that the owner is online, and says whether that begins a new spell.
+    /// Notes that the owner is online, and says whether that begins a new session.
     pub(crate) fn record(&mut self, now: WallTime) -> bool {
         // The clock may have been set back.
         while self.0.pop_if(|(start, _)| *start > now).is_some() {}
@@ -39,7 +39,7 @@ impl Availability {
         }
         self.0.push((now, now));
         let outdated = self.0.partition_point(|(_, end)| now.since(*end) > DAY * REMEMBERED_DAYS);
-        self.0.drain(..outdated.max(self.0.len().saturating_sub(MAX_SPELLS)));
+        self.0.drain(..outdated.max(self.0.len().saturating_sub(MAX_SESSIONS)));
         true
     }
 
@@ -52,10 +52,10 @@ impl Availability {
     pub(crate) fn was_online(&self, time: WallTime, slack: Duration) -> bool {
         let later = self.0.partition_point(|(start, _)| *start <= time);
         let slack = if later == self.0.len() { slack } else { Duration::ZERO };
-        later.checked_sub(1).is_some_and(|spell| time <= self.0[spell].1 + slack)
+        later.checked_sub(1).is_some_and(|session| time <= self.0[session].1 + slack)
     }
 
-    /// For an owner that went away after its last spell, `away` ago. `None` if history is too short.
+    /// For an owner that went away after its last session, `away` ago. `None` if history is too short.
     ///
     /// The precedents are its absences at this time of the week, or else of the day, or else any that
     /// lasted this long. All times are on the owner's clock, so clocks need not agree.

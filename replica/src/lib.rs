@@ -1,4 +1,4 @@
-//! Who is offline, and who speaks for them.
+//! Who is offline, and the replicas of their metadata and views.
 //!
 //! After Seaweed, as described by Cappos, Donnelly, Mortier, Narayanan and Rowstron in "Cost-aware view
 //! materialization for highly distributed datasets": every owner's metadata is kept by a ranked replica

@@ -1,4 +1,4 @@
-//! The ring of enrolled owners, and which of them are offline.
+//! The ring of members, and which of them are offline.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -7,22 +7,22 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use trawl_model::{PeerId, Time, scramble};
 
-/// How long an attendance is relied on. One comes every few seconds.
-const SHELF_LIFE: Duration = Duration::from_secs(12);
+/// How long a bitmap is relied on. One comes every few seconds.
+const BITMAP_TTL: Duration = Duration::from_secs(12);
 
-/// How long after an owner's return an attendance may still be from before it.
+/// How long after an owner's return a bitmap may still be from before it.
 const RETURN_GRACE: Duration = Duration::from_secs(4);
 
-/// The enrolled owners in the order of their ids, read as a ring. It does not depend on the overlay, so
-/// repairs there never move metadata.
+/// The members in the order of their ids, read as a ring. It does not depend on the overlay, so repairs there
+/// never move metadata.
 #[derive(Clone, Debug, Default)]
 pub struct MemberRing {
     owners: Arc<[PeerId]>,
     digest: u64,
 }
 
-/// Who was absent from a roll call: one bit for each owner, which means something only to a peer with
-/// the same roster.
+/// Who was absent from a heartbeat round: one bit for each owner, which means something only to a peer with
+/// the same ring.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct AbsenceBitmap {
     ring: u64,
@@ -33,8 +33,8 @@ pub struct AbsenceBitmap {
 #[derive(Default)]
 pub struct Liveness {
     ring: MemberRing,
-    /// With the roster that it was taken on.
-    attendance: (AbsenceBitmap, MemberRing),
+    /// With the ring that it was taken on.
+    bitmap: (AbsenceBitmap, MemberRing),
     current_until: Time,
     /// Owners that have announced their return, and when.
     returned: BTreeMap<PeerId, Time>,
@@ -94,7 +94,7 @@ impl Liveness {
         self.ring = ring;
     }
 
-    /// The attendance in which just these owners are absent.
+    /// The bitmap in which just these owners are absent.
     pub fn absence_bitmap(&self, absent: &BTreeSet<PeerId>) -> AbsenceBitmap {
         let mut words = Vec::new();
         for at in absent.iter().filter_map(|owner| self.ring.owners.binary_search(owner).ok()) {
@@ -104,29 +104,29 @@ impl Liveness {
         AbsenceBitmap { ring: self.ring.digest, absent: words.into() }
     }
 
-    /// Whether `owner` is absent in it, or `None` if it was taken on another roster.
-    pub fn read(&self, attendance: &AbsenceBitmap, owner: PeerId) -> Option<bool> {
-        (attendance.ring == self.ring.digest).then(|| attendance.is_absent(&self.ring, owner))
+    /// Whether `owner` is absent in it, or `None` if it was taken on another ring.
+    pub fn read(&self, bitmap: &AbsenceBitmap, owner: PeerId) -> Option<bool> {
+        (bitmap.ring == self.ring.digest).then(|| bitmap.is_absent(&self.ring, owner))
     }
 
-    /// Who is absent in it, or `None` if it was taken on another roster.
-    pub fn absent_from(&self, attendance: &AbsenceBitmap) -> Option<Vec<PeerId>> {
-        let absent = self.ring.owners.iter().enumerate().filter(|(at, _)| attendance.is_absent_at(*at));
-        (attendance.ring == self.ring.digest).then(|| absent.map(|(_, owner)| *owner).collect())
+    /// Who is absent in it, or `None` if it was taken on another ring.
+    pub fn absent_from(&self, bitmap: &AbsenceBitmap) -> Option<Vec<PeerId>> {
+        let absent = self.ring.owners.iter().enumerate().filter(|(at, _)| bitmap.is_absent_at(*at));
+        (bitmap.ring == self.ring.digest).then(|| absent.map(|(_, owner)| *owner).collect())
     }
 
     /// What this peer knows, for one that has just started, and how old that is.
     pub fn snapshot(&self, now: Time) -> Option<(AbsenceBitmap, Duration)> {
-        let age = SHELF_LIFE.saturating_sub(self.current_until.since(now));
+        let age = BITMAP_TTL.saturating_sub(self.current_until.since(now));
         self.is_current(now).then(|| (self.absence_bitmap(&self.offline().collect()), age))
     }
 
-    /// `attendance` must be readable, and was learned `age` ago.
-    pub fn adopt(&mut self, attendance: AbsenceBitmap, now: Time, age: Duration) {
+    /// `bitmap` must be readable, and was learned `age` ago.
+    pub fn adopt(&mut self, bitmap: AbsenceBitmap, now: Time, age: Duration) {
         let expired = self.returned.extract_if(.., |_, when| now.since(*when) >= RETURN_GRACE).count();
-        self.generation += u64::from(attendance != self.attendance.0 || expired > 0);
-        self.attendance = (attendance, self.ring.clone());
-        self.current_until = now + SHELF_LIFE.saturating_sub(age);
+        self.generation += u64::from(bitmap != self.bitmap.0 || expired > 0);
+        self.bitmap = (bitmap, self.ring.clone());
+        self.current_until = now + BITMAP_TTL.saturating_sub(age);
     }
 
     pub fn note_return(&mut self, owner: PeerId, now: Time) {
@@ -134,12 +134,12 @@ impl Liveness {
         self.returned.insert(owner, now);
     }
 
-    /// By the last attendance, however old. An owner that has enrolled since is online.
+    /// By the last bitmap, however old. An owner that has joined since is online.
     pub fn is_offline(&self, owner: PeerId) -> bool {
-        self.attendance.0.is_absent(&self.attendance.1, owner) && !self.returned.contains_key(&owner)
+        self.bitmap.0.is_absent(&self.bitmap.1, owner) && !self.returned.contains_key(&owner)
     }
 
-    /// Whether the last attendance is recent enough to spare asking the absent.
+    /// Whether the last bitmap is recent enough to skip the absent owners.
     pub fn is_current(&self, now: Time) -> bool {
         now < self.current_until
     }
@@ -148,11 +148,10 @@ impl Liveness {
         (0..self.ring.owners.len()).filter(|at| self.is_offline_at(*at)).map(|at| self.ring.owners[at])
     }
 
-    /// Saves searching for the owner while the attendance is on today's roster, as it nearly always is.
+    /// Saves searching for the owner while the bitmap is for the current ring, as it nearly always is.
     fn is_offline_at(&self, at: usize) -> bool {
-        let (attendance, _) = &self.attendance;
-        (attendance.ring != self.ring.digest || attendance.is_absent_at(at))
-            && self.is_offline(self.ring.owners[at])
+        let (bitmap, _) = &self.bitmap;
+        (bitmap.ring != self.ring.digest || bitmap.is_absent_at(at)) && self.is_offline(self.ring.owners[at])
     }
 
     /// The live owners after `owner`. The first few are its replica set, and the very first its manager.
@@ -169,7 +168,7 @@ impl Liveness {
         behind.max(length.saturating_sub(behind))
     }
 
-    /// Differs if the roster does, or who is offline within so many places of `me`.
+    /// Differs if the ring does, or who is offline within so many places of `me`.
     pub(crate) fn surroundings(&self, me: PeerId, reach: usize) -> u64 {
         let count = self.ring.owners.len();
         let first = self.ring.owners.partition_point(|other| *other < me) + count - reach.min(count);
@@ -180,7 +179,7 @@ impl Liveness {
         offline.fold(self.ring.digest, |digest, at| scramble(digest ^ at as u64))
     }
 
-    /// Grows whenever the roster or the set of offline owners changes.
+    /// Grows whenever the ring or the set of offline owners changes.
     pub(crate) fn generation(&self) -> u64 {
         self.generation
     }

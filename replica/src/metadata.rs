@@ -1,7 +1,7 @@
 //! What is kept about one owner: small parts, each stamped with the version at which it last changed.
 //!
-//! A copy at version `v` holds every part stamped up to `v`, so any holder can bring any other up to date
-//! by sending only what is newer.
+//! A copy at version `v` holds every part stamped up to `v`, so any replica can bring any other up to date by
+//! sending only what is newer.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -42,7 +42,8 @@ pub(crate) enum Key {
     Histogram(String, String),
     Updates(String, u8),
     Workload,
-    Deposit(u8),
+    #[serde(rename = "Deposit")]
+    Hint(u8),
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -53,7 +54,8 @@ pub(crate) enum Part {
     Histogram(Histogram),
     Updates(Day),
     Workload(Workload),
-    Deposit(HintedResult),
+    #[serde(rename = "Deposit")]
+    Hint(HintedResult),
 }
 
 /// What an owner has chosen for itself.
@@ -65,10 +67,11 @@ pub struct ReplicationConfig {
     pub bandwidth_cap: u64,
 }
 
-/// An owner's result for a query that waits, left with its replica set for the asker to collect.
+/// An owner's result for a followed query, left with its replica set for the coordinator to collect (hinted
+/// handoff).
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct HintedResult {
-    /// The asker, and its number for the query.
+    /// The coordinator, and its number for the query.
     pub query: (PeerId, u64),
     pub batches: Vec<Batch>,
 }
@@ -88,9 +91,7 @@ impl MetadataRecord {
     fn size(&self) -> usize {
         match self.part.as_deref() {
             Some(Part::Histogram(histogram)) => histogram.size(),
-            Some(Part::Deposit(deposit)) => {
-                deposit.batches.iter().map(|batch| batch.rows.as_bytes().len()).sum()
-            }
+            Some(Part::Hint(hint)) => hint.batches.iter().map(|batch| batch.rows.as_bytes().len()).sum(),
             _ => 1024,
         }
     }
@@ -192,14 +193,14 @@ impl Metadata {
         let (bin, middle) =
             (Duration::from_secs(BIN_SECONDS), WallTime(now.0 - now.0 % BIN_SECONDS + BIN_SECONDS / 2));
         let was_online = |age: u32| {
-            self.availability().is_some_and(|spells| spells.was_online(middle.before(bin * age), 2 * bin))
+            self.availability().is_some_and(|sessions| sessions.was_online(middle.before(bin * age), 2 * bin))
         };
         (0..REMEMBERED_BINS as u32).rev().map(was_online).collect()
     }
 
     /// How many bins have passed since the owner was first seen.
     pub(crate) fn history(&self, now: WallTime) -> usize {
-        self.availability().map_or(0, |spells| (spells.age(now).as_secs() / BIN_SECONDS) as usize)
+        self.availability().map_or(0, |sessions| (sessions.age(now).as_secs() / BIN_SECONDS) as usize)
     }
 
     /// What the owner's own clients have asked.
@@ -208,7 +209,7 @@ impl Metadata {
     }
 
     pub fn hints(&self) -> impl Iterator<Item = &HintedResult> {
-        let parts = self.parts.range(Key::Deposit(0)..).filter_map(|(_, record)| record.part.as_deref());
-        parts.filter_map(|part| if let Part::Deposit(deposit) = part { Some(deposit) } else { None })
+        let parts = self.parts.range(Key::Hint(0)..).filter_map(|(_, record)| record.part.as_deref());
+        parts.filter_map(|part| if let Part::Hint(hint) = part { Some(hint) } else { None })
     }
 }

@@ -1,4 +1,4 @@
-//! Keeps this peer's own metadata true, while changing no more of it than is worth sending.
+//! Keeps this peer's own metadata current, while changing no more of it than is worth sending.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -12,14 +12,14 @@ use crate::metadata::{HintedResult, Key, Metadata, MetadataRecord, Part, Replica
 use crate::updates::Day;
 
 const TICK_SECONDS: u64 = 5;
-/// How often the end of the current spell online is sent.
+/// How often the end of the current session online is sent.
 const PRESENCE_INTERVAL: Duration = Duration::from_secs(300);
 /// Histograms are replaced once one row in this many has changed: as much as one of their buckets holds.
 const DRIFT_DIVISOR: u64 = 500;
 /// Replacing histograms may take this fraction of the bandwidth cap, after a first burst.
 const CAP_DIVISOR: u64 = 32;
 const BURST_BYTES: i64 = 8 << 20;
-const MAX_DEPOSITS: u8 = 64;
+const MAX_HINTS: u8 = 64;
 
 /// What to put under a key, or `None` to remove it.
 pub(crate) type Edit = (Key, Option<Part>);
@@ -84,39 +84,37 @@ impl Recorder {
             .then(|| (Key::Workload, Some(Part::Workload(self.workload.clone()))))
     }
 
-    /// `surveys` has every shared table.
-    pub(crate) fn analyzed(&mut self, own: &Metadata, now: WallTime, surveys: Vec<TableStats>) -> Vec<Edit> {
+    /// `tables` has every shared table.
+    pub(crate) fn analyzed(&mut self, own: &Metadata, now: WallTime, tables: Vec<TableStats>) -> Vec<Edit> {
         let is_current = |key: &Key| {
-            let survey =
-                key.table().map(|table| surveys.iter().find(|s| s.table.eq_ignore_ascii_case(table)));
-            match (key, survey) {
-                (Key::Histogram(_, column), Some(Some(survey))) => {
-                    survey.histograms.iter().any(|(name, _)| name.eq_ignore_ascii_case(column))
+            let stats = key.table().map(|table| tables.iter().find(|s| s.table.eq_ignore_ascii_case(table)));
+            match (key, stats) {
+                (Key::Histogram(_, column), Some(Some(stats))) => {
+                    stats.histograms.iter().any(|(name, _)| name.eq_ignore_ascii_case(column))
                 }
-                (_, survey) => survey.is_none_or(|found| found.is_some()),
+                (_, stats) => stats.is_none_or(|found| found.is_some()),
             }
         };
         let mut edits: Vec<Edit> =
             own.records().filter(|r| !is_current(&r.key)).map(|r| (r.key.clone(), None)).collect();
         let mut drift_before = std::mem::take(&mut self.drift);
-        for survey in surveys {
-            let table = survey.table.to_ascii_lowercase();
+        for stats in tables {
+            let table = stats.table.to_ascii_lowercase();
             // After a restart only the number of rows shows what happened meanwhile.
-            let changes = survey
-                .changes
-                .unwrap_or_else(|| own.rows(&table).map_or(0, |rows| rows.abs_diff(survey.rows)));
+            let changes =
+                stats.changes.unwrap_or_else(|| own.rows(&table).map_or(0, |rows| rows.abs_diff(stats.rows)));
             if changes > 0 {
                 let day = Day::record(own.day(&table, Day::slot(now)), now, changes);
                 edits.push((Key::Updates(table.clone(), Day::slot(now)), Some(Part::Updates(day))));
             }
-            edits.push((Key::Rows(table.clone()), Some(Part::Rows(survey.rows))));
+            edits.push((Key::Rows(table.clone()), Some(Part::Rows(stats.rows))));
             let drift = drift_before.remove(&table).map_or(0, |(drift, _)| drift) + changes;
-            if survey.changes.is_none()
-                || survey.histograms.iter().any(|(column, _)| own.histogram(&table, column).is_none())
+            if stats.changes.is_none()
+                || stats.histograms.iter().any(|(column, _)| own.histogram(&table, column).is_none())
             {
-                edits.extend(histogram_edits(survey));
+                edits.extend(histogram_edits(stats));
             } else {
-                self.drift.insert(table, (drift, (drift * DRIFT_DIVISOR > survey.rows).then_some(survey)));
+                self.drift.insert(table, (drift, (drift * DRIFT_DIVISOR > stats.rows).then_some(stats)));
             }
         }
         edits.extend(self.release_histograms(own.policy().replicas));
@@ -126,10 +124,10 @@ impl Recorder {
     fn release_histograms(&mut self, replicas: u8) -> Vec<Edit> {
         let mut edits = Vec::new();
         for (drift, held_back) in self.drift.values_mut() {
-            if let Some(survey) = held_back.take_if(|_| self.credit > 0) {
-                let size: usize = survey.histograms.iter().map(|(_, histogram)| histogram.size()).sum();
+            if let Some(stats) = held_back.take_if(|_| self.credit > 0) {
+                let size: usize = stats.histograms.iter().map(|(_, histogram)| histogram.size()).sum();
                 (*drift, self.credit) = (0, self.credit - size as i64 * i64::from(replicas));
-                edits.extend(histogram_edits(survey));
+                edits.extend(histogram_edits(stats));
             }
         }
         edits
@@ -143,8 +141,8 @@ fn histogram_edits(TableStats { table, histograms, .. }: TableStats) -> impl Ite
     })
 }
 
-/// Slots are reused, so that removed deposits do not pile up. With none free, nothing is deposited.
-pub(crate) fn place(own: &Metadata, deposit: HintedResult) -> Option<Edit> {
-    let free = (0..MAX_DEPOSITS).map(Key::Deposit).find(|key| own.part(key).is_none())?;
-    Some((free, Some(Part::Deposit(deposit))))
+/// Slots are reused, so that removed hints do not accumulate. With none free, the hint is dropped.
+pub(crate) fn place(own: &Metadata, hint: HintedResult) -> Option<Edit> {
+    let free = (0..MAX_HINTS).map(Key::Hint).find(|key| own.part(key).is_none())?;
+    Some((free, Some(Part::Hint(hint))))
 }

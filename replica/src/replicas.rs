@@ -49,7 +49,7 @@ pub enum Change {
 /// One peer's own metadata, and its copies of others'.
 pub struct Replicas {
     me: PeerId,
-    copies: BTreeMap<PeerId, Holding>,
+    copies: BTreeMap<PeerId, MetadataCopy>,
     recorder: Recorder,
     now: WallTime,
     seen_stored: Option<WallTime>,
@@ -64,7 +64,7 @@ pub struct Replicas {
 }
 
 #[derive(Default)]
-struct Holding {
+struct MetadataCopy {
     metadata: Metadata,
     /// When the owner was last known to be online, by this peer's clock.
     seen: WallTime,
@@ -90,8 +90,9 @@ impl Replicas {
         policy: ReplicationConfig,
         stored: impl IntoIterator<Item = (PeerId, WallTime, Metadata)>,
     ) -> Self {
-        let copy = |(owner, seen, metadata)| (owner, Holding { metadata, seen, ..Holding::default() });
-        let mut copies: BTreeMap<PeerId, Holding> = stored.into_iter().map(copy).collect();
+        let copy =
+            |(owner, seen, metadata)| (owner, MetadataCopy { metadata, seen, ..MetadataCopy::default() });
+        let mut copies: BTreeMap<PeerId, MetadataCopy> = stored.into_iter().map(copy).collect();
         let recorder = Recorder::new(&copies.entry(me).or_default().metadata, incarnation);
         let (outbox, changes) = Default::default();
         let mut replicas = Self {
@@ -147,7 +148,7 @@ impl Replicas {
         owner: PeerId,
         judge: impl FnOnce(&Metadata) -> Option<Matching>,
     ) -> Option<Estimate> {
-        let Holding { metadata, seen, .. } = self.copies.get(&owner)?;
+        let MetadataCopy { metadata, seen, .. } = self.copies.get(&owner)?;
         let away = self.now.since(*seen);
         Some(Estimate {
             matching: judge(metadata),
@@ -156,9 +157,9 @@ impl Replicas {
         })
     }
 
-    /// `surveys` has every shared table.
-    pub fn analyzed(&mut self, now: WallTime, surveys: Vec<TableStats>) {
-        self.edit(|recorder, own| recorder.analyzed(own, now, surveys));
+    /// `tables` has every shared table.
+    pub fn analyzed(&mut self, now: WallTime, tables: Vec<TableStats>) {
+        self.edit(|recorder, own| recorder.analyzed(own, now, tables));
     }
 
     /// A client of this peer's has asked it.
@@ -181,12 +182,13 @@ impl Replicas {
         self.store_last_seen();
     }
 
-    pub fn add_hint(&mut self, deposit: HintedResult) {
-        self.edit(|_, own| recorder::place(own, deposit).into_iter().collect());
+    pub fn add_hint(&mut self, hint: HintedResult) {
+        self.edit(|_, own| recorder::place(own, hint).into_iter().collect());
     }
 
     pub fn retain_hints(&mut self, is_wanted: impl Fn(&HintedResult) -> bool) {
-        let is_unwanted = |record: &&MetadataRecord| matches!(record.part.as_deref(), Some(Part::Deposit(d)) if !is_wanted(d));
+        let is_unwanted =
+            |record: &&MetadataRecord| matches!(record.part.as_deref(), Some(Part::Hint(d)) if !is_wanted(d));
         self.edit(|_, own| {
             own.records().filter(is_unwanted).map(|record| (record.key.clone(), None)).collect()
         });
@@ -207,7 +209,7 @@ impl Replicas {
         self.now = now;
     }
 
-    /// A roll call has just been adopted, so those present in it were online a moment ago.
+    /// A heartbeat round has just been adopted, so those present in it were online a moment ago.
     pub fn note_liveness(&mut self, liveness: &Liveness) {
         self.copies
             .iter_mut()
@@ -241,14 +243,14 @@ impl Replicas {
         } else if !self.has_work {
             return;
         }
-        let is_surplus = |copy: &mut Holding| {
+        let is_surplus = |copy: &mut MetadataCopy| {
             copy.surplus.as_mut().is_some_and(|ticks| std::mem::replace(ticks, *ticks + 1) >= SURPLUS_TICKS)
         };
         self.changes.extend(
             self.copies.extract_if(.., |_, copy| is_surplus(copy)).map(|(owner, _)| Change::Drop(owner)),
         );
         self.has_work = self.copies.values().any(|copy| copy.surplus.is_some());
-        for (&owner, Holding { metadata, seen, members, .. }) in &mut self.copies {
+        for (&owner, MetadataCopy { metadata, seen, members, .. }) in &mut self.copies {
             let away = if owner == self.me { Duration::ZERO } else { now.since(*seen) };
             for member in members.iter_mut().filter(|member| member.has < Some(metadata.version())) {
                 self.has_work = true;
@@ -317,7 +319,7 @@ impl Replicas {
     }
 
     fn on_have(&mut self, from: PeerId, owner: PeerId, version: u64) {
-        let Some(Holding { metadata, seen, members, .. }) = self.copies.get_mut(&owner) else { return };
+        let Some(MetadataCopy { metadata, seen, members, .. }) = self.copies.get_mut(&owner) else { return };
         if owner == self.me && version > metadata.version() {
             // This peer's folder was restored from a backup. Everything is said again, above that version.
             let restamped = metadata.records().zip(version.saturating_add(1)..=u64::MAX);

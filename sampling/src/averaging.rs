@@ -9,33 +9,33 @@
 use serde::{Deserialize, Serialize};
 use trawl_model::PeerId;
 
-const FIGURES: usize = 6;
+const VALUES: usize = 6;
 
-type Figures = [f64; FIGURES];
+type Values = [f64; VALUES];
 
 /// Far beyond any true figure, and far below where sums of them would stop being finite.
 const LARGEST: f32 = 1e12;
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub(crate) struct Means {
-    means: [f32; FIGURES],
+    means: [f32; VALUES],
     /// From the sender to the receiver.
-    flow: [f32; FIGURES],
+    flow: [f32; VALUES],
 }
 
 #[derive(Default)]
 pub(crate) struct Averaging {
-    input: Figures,
-    flows: Vec<(PeerId, Figures)>,
+    input: Values,
+    flows: Vec<(PeerId, Values)>,
 }
 
 impl Averaging {
-    pub(crate) fn update(&mut self, input: Figures, is_neighbour: impl Fn(PeerId) -> bool) {
+    pub(crate) fn update(&mut self, input: Values, is_neighbour: impl Fn(PeerId) -> bool) {
         self.input = input;
         self.flows.retain(|(peer, _)| is_neighbour(*peer));
     }
 
-    pub(crate) fn means(&self) -> Figures {
+    pub(crate) fn means(&self) -> Values {
         std::array::from_fn(|at| self.input[at] - self.flows.iter().map(|(_, flow)| flow[at]).sum::<f64>())
     }
 
@@ -45,7 +45,7 @@ impl Averaging {
         Means { means: self.means().map(|mean| mean as f32), flow: flow.map(|flow| flow as f32) }
     }
 
-    /// Takes the neighbour's word for the flow between them, then changes it so that both would agree.
+    /// Adopts the neighbour's value of the flow between them, then changes it so that both would agree.
     pub(crate) fn receive(&mut self, neighbour: PeerId, Means { means, flow }: Means) {
         if !means.iter().chain(&flow).all(|figure| figure.abs() <= LARGEST) {
             return;
@@ -66,7 +66,7 @@ mod tests {
     fn a_star_settles_on_the_true_mean_despite_lost_pings() {
         // With the load on the hub, averaging by degree would settle on a third rather than a ninth.
         let mut peers: Vec<Averaging> = (0..9).map(|_| Averaging::default()).collect();
-        peers[0].update([9.0; FIGURES], |_| true);
+        peers[0].update([9.0; VALUES], |_| true);
         for turn in 0..2000 {
             let spoke = 1 + turn % 8;
             for (from, to) in [(spoke, 0), (0, spoke)].into_iter().take(if turn % 7 == 0 { 1 } else { 2 }) {

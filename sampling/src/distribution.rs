@@ -11,9 +11,9 @@ use bloomfilter::Bloom;
 use serde::{Deserialize, Serialize};
 use trawl_model::{PeerId, Time};
 
-/// Long enough for news to cross a large overlay.
+/// Long enough for a change to cross a large overlay.
 const ROUND: Duration = Duration::from_secs(40);
-const REPRINT_INTERVAL: Duration = Duration::from_secs(1);
+const REBUILD_INTERVAL: Duration = Duration::from_secs(1);
 /// Cells with fewer queries a second are in no cluster. Each cluster spans a factor of four above that.
 const LEAST_RATE: f32 = 0.004;
 const CLUSTERS: u8 = 8;
@@ -42,8 +42,8 @@ pub(crate) struct Distribution {
     rates: Vec<f32>,
     last_rates: Vec<f32>,
     has_changed: bool,
-    printed: Option<(Time, Arc<Clusters>)>,
-    /// The neighbours that have been sent `printed`.
+    published: Option<(Time, Arc<Clusters>)>,
+    /// The neighbours that have been sent `published`.
     told: BTreeSet<PeerId>,
 }
 
@@ -55,8 +55,18 @@ impl Clusters {
 
 impl Distribution {
     pub(crate) fn new(cells: usize, now: Time) -> Self {
-        let (rates, last_rates, printed, told) = (vec![0.0; cells], vec![0.0; cells], None, BTreeSet::new());
-        Self { round: 0, began: now, is_seeded: false, rates, last_rates, has_changed: false, printed, told }
+        let (rates, last_rates, published, told) =
+            (vec![0.0; cells], vec![0.0; cells], None, BTreeSet::new());
+        Self {
+            round: 0,
+            began: now,
+            is_seeded: false,
+            rates,
+            last_rates,
+            has_changed: false,
+            published,
+            told,
+        }
     }
 
     pub(crate) fn tick(&mut self, now: Time, subject: u64, own: impl FnOnce() -> Vec<(u8, f32)>) {
@@ -67,10 +77,10 @@ impl Distribution {
             own().into_iter().for_each(|(cell, rate)| self.raise(cell, rate));
         }
         if self.has_changed
-            && self.printed.as_ref().is_none_or(|(when, _)| now.since(*when) >= REPRINT_INTERVAL)
+            && self.published.as_ref().is_none_or(|(when, _)| now.since(*when) >= REBUILD_INTERVAL)
         {
             let clusters = (1..=CLUSTERS).rev().filter_map(|level| self.cluster(level)).collect();
-            self.printed = Some((now, Arc::new(Clusters { subject, round: self.round, clusters })));
+            self.published = Some((now, Arc::new(Clusters { subject, round: self.round, clusters })));
             (self.has_changed, self.told) = (false, BTreeSet::new());
         }
     }
@@ -78,7 +88,7 @@ impl Distribution {
     fn begin(&mut self, round: u32, now: Time) {
         self.last_rates.fill(0.0);
         std::mem::swap(&mut self.rates, &mut self.last_rates);
-        (self.round, self.began, self.is_seeded, self.printed) = (round, now, false, None);
+        (self.round, self.began, self.is_seeded, self.published) = (round, now, false, None);
     }
 
     fn raise(&mut self, cell: u8, rate: f32) {
@@ -113,8 +123,8 @@ impl Distribution {
     }
 
     /// `None` if the neighbour has it, or it takes more than `room`.
-    pub(crate) fn news_for(&mut self, neighbour: PeerId, room: usize) -> Option<Arc<Clusters>> {
-        let (_, clusters) = self.printed.as_ref().filter(|(_, clusters)| clusters.size() <= room)?;
+    pub(crate) fn unsent_to(&mut self, neighbour: PeerId, room: usize) -> Option<Arc<Clusters>> {
+        let (_, clusters) = self.published.as_ref().filter(|(_, clusters)| clusters.size() <= room)?;
         self.told.insert(neighbour).then(|| Arc::clone(clusters))
     }
 
@@ -159,8 +169,8 @@ mod tests {
         let truth = |cell: u8| if cell < 240 { 300.0 / f32::from(cell + 1).powi(2) } else { 0.0 };
         let [mut holder, mut other] = [(); 2].map(|()| Distribution::new(256, Time::START));
         holder.tick(Time::START, 7, || (0..=255).map(|cell| (cell, truth(cell))).collect());
-        let clusters = holder.news_for(PeerId(1), 1000).unwrap();
-        assert!(holder.news_for(PeerId(1), 1000).is_none());
+        let clusters = holder.unsent_to(PeerId(1), 1000).unwrap();
+        assert!(holder.unsent_to(PeerId(1), 1000).is_none());
         other.receive(Time::START, &clusters);
         for (cell, rate) in (1..=255).zip(&other.rates()[1..]) {
             assert!((truth(cell) / 4.0..=truth(cell) * 4.0).contains(rate), "cell {cell}: {rate}");

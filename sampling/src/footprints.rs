@@ -10,7 +10,8 @@ use trawl_model::Time;
 const WINDOWS: [Duration; 3] = [Duration::from_secs(20), Duration::from_secs(600), Duration::from_secs(600)];
 /// Footprints are added up in this many bins a window, which bounds their memory.
 const BINS: u32 = 40;
-/// A footprint fades in and out over the time between two roll calls, which bring some of them in lumps.
+/// A footprint fades in and out over the time between two heartbeat rounds, which bring some of them in
+/// lumps.
 const FADE: Duration = Duration::from_millis(3500);
 /// A peer that has just started does not take its first footprint for a rate.
 const SHORTEST_OBSERVATION: Duration = Duration::from_secs(10);

@@ -60,12 +60,18 @@ impl Sampler {
         self.footprints.record(now, footprint);
     }
 
-    /// `key_share` is the fraction of the key space that this peer holds. `load` is what it asks of all hosts of cells,
+    /// `key_fraction` is the fraction of the key space that this peer holds. `load` is what it asks of all hosts of cells,
     /// and what it can take as one.
-    pub fn tick(&mut self, now: Time, key_share: f64, load: [f32; 2], is_neighbour: impl Fn(PeerId) -> bool) {
+    pub fn tick(
+        &mut self,
+        now: Time,
+        key_fraction: f64,
+        load: [f32; 2],
+        is_neighbour: impl Fn(PeerId) -> bool,
+    ) {
         let ([queries, joins, departures], [demand, capacity]) =
             (self.footprints.rates(now), load.map(f64::from));
-        self.averaging.update([key_share, queries, joins, departures, demand, capacity], is_neighbour);
+        self.averaging.update([key_fraction, queries, joins, departures, demand, capacity], is_neighbour);
     }
 
     /// The subjects whose query distribution is wanted, each with its number of cells.
@@ -93,10 +99,10 @@ impl Sampler {
         let (mut room, mut subjects) = (DISTRIBUTION_BYTES, Vec::from_iter(self.distributions.values_mut()));
         self.turn = (self.turn + 1) % subjects.len().max(1);
         subjects.rotate_left(self.turn);
-        let news = subjects
+        let unsent = subjects
             .into_iter()
-            .filter_map(|subject| subject.news_for(neighbour, room).inspect(|news| room -= news.size()));
-        GossipSample { distributions: news.collect(), means: self.averaging.sample_for(neighbour) }
+            .filter_map(|subject| subject.unsent_to(neighbour, room).inspect(|unsent| room -= unsent.size()));
+        GossipSample { distributions: unsent.collect(), means: self.averaging.sample_for(neighbour) }
     }
 
     pub fn receive(&mut self, now: Time, neighbour: PeerId, sample: GossipSample) {
@@ -106,7 +112,7 @@ impl Sampler {
         }
     }
 
-    /// The network's load as a share of its capacity.
+    /// The network's load as a fraction of its capacity.
     pub fn level(&self) -> f64 {
         let [.., demand, capacity] = self.averaging.means();
         if capacity > 0.0 { demand.max(0.0) / capacity } else { 0.0 }

@@ -6,15 +6,16 @@ use trawl_model::{PeerId, Table};
 use trawl_sql::{Scan, Tuples};
 
 use super::cost::Prices;
-use super::shelf::{Copy, Shelf};
-use crate::message::{Evidence, Probe, Word};
-use crate::trust::{LEASE_EXPIRY, Trust};
+use super::shard::{IndexShard, OwnerEntries};
+use crate::lease_table::{LEASE_EXPIRY, LeaseTable};
+use crate::message::{OwnerMatch, Probe, ProbeResult};
 use crate::{CellSet, Env, LookupReply};
 
-/// A finding, and the work that it still needs.
+/// A reply, and the work that it still needs.
 pub struct Answer {
     pub finding: LookupReply,
-    /// Run the scan on a table of this shape, with these owners' rows, and [add](Finding::with_rows) its result.
+    /// Run the scan on a table of this shape, with these owners' rows, and [add](Reply::with_rows) its
+    /// result.
     pub work: Option<Work>,
 }
 
@@ -26,66 +27,67 @@ impl LookupReply {
     }
 }
 
-impl Shelf {
+impl IndexShard {
     /// `cells` are those of the probe that this holder was asked about.
-    pub(super) fn count_query(&mut self, world: &Env<'_>, prices: &Prices, probe: &Probe, cells: CellSet) {
+    pub(super) fn count_query(&mut self, env: &Env<'_>, prices: &Prices, probe: &Probe, cells: CellSet) {
         let (cells, gain) = (cells & probe.cells, prices.gain(probe));
         for cell in cells.iter() {
-            self.cells.entry(cell).and_modify(|held| held.heat.on_query(world.now, gain));
+            self.cells.entry(cell).and_modify(|held| held.heat.on_query(env.now, gain));
         }
-        let share = |cells: CellSet| cells.len() as f64 / probe.cells.len().max(1) as f64;
-        self.queries.add(world.now, share(cells));
-        self.hits.add(world.now, share(cells & self.claim.hot));
+        let fraction = |cells: CellSet| cells.len() as f64 / probe.cells.len().max(1) as f64;
+        self.queries.add(env.now, fraction(cells));
+        self.hits.add(env.now, fraction(cells & self.assignment.hot));
     }
 
     /// Also returns the tuple entries of the owners that match and are not `excluded`.
-    pub(super) fn testify(
+    pub(super) fn run_probe(
         &self,
-        world: &Env<'_>,
-        trust: &Trust,
+        env: &Env<'_>,
+        lease_table: &LeaseTable,
         (probe, cells): (&Probe, CellSet),
         excluded: &[u32],
-    ) -> (Evidence, Vec<(PeerId, Arc<Tuples>)>) {
-        let served = cells & probe.cells & self.claim.hot;
-        let (mut evidence, mut tuples) = (Evidence { served, ..Evidence::default() }, Vec::new());
+    ) -> (ProbeResult, Vec<(PeerId, Arc<Tuples>)>) {
+        let served = cells & probe.cells & self.assignment.hot;
+        let (mut probe_result, mut tuples) = (ProbeResult { served, ..ProbeResult::default() }, Vec::new());
         let enough = if excluded.is_empty() { 1 } else { usize::MAX };
         // Both are in the order of the owners' ids.
         let mut copies = self.copies.iter().peekable();
-        for (place, &owner) in (0..).zip(world.owners) {
+        for (place, &owner) in (0..).zip(env.owners) {
             while copies.next_if(|(other, _)| **other < owner).is_some() {}
             let copy = copies
                 .next_if(|(other, _)| **other == owner)
                 .map(|(_, copy)| copy)
-                .filter(|copy| copy.version > 0 && !trust.is_absent(owner));
+                .filter(|copy| copy.version > 0 && !lease_table.is_absent(owner));
             if !served.is_empty() {
-                let word = copy.and_then(|copy| word(copy, probe, served, enough)).unwrap_or_default();
+                let owner_match =
+                    copy.and_then(|copy| owner_match(copy, probe, served, enough)).unwrap_or_default();
                 if let Some(copy) =
-                    copy.filter(|_| word.matches > 0 && excluded.binary_search(&place).is_err())
+                    copy.filter(|_| owner_match.matches > 0 && excluded.binary_search(&place).is_err())
                 {
-                    let slices = served.iter().filter_map(|cell| copy.slices.get(&cell));
-                    tuples.extend(slices.map(|stored| (owner, Arc::clone(&stored.tuples))));
+                    let partitions = served.iter().filter_map(|cell| copy.partitions.get(&cell));
+                    tuples.extend(partitions.map(|stored| (owner, Arc::clone(&stored.tuples))));
                 }
-                evidence.words.push(word);
+                probe_result.owner_matches.push(owner_match);
             }
             let gaps =
                 copy.into_iter().flat_map(|copy| copy.entries.iter().map(move |entry| (copy.version, entry)));
             let gaps = gaps.filter(|(_, entry)| entry.is_gap && entry.cells().overlaps(probe.cells));
-            evidence.gaps.extend(gaps.map(|(version, gap)| (place, version, gap.first, gap.last)));
+            probe_result.gaps.extend(gaps.map(|(version, gap)| (place, version, gap.first, gap.last)));
         }
-        (evidence, tuples)
+        (probe_result, tuples)
     }
 
-    /// What owners have lately said about changes to another holder's cells of a probe, on any index.
-    pub(super) fn changes(&self, world: &Env<'_>, probe: &Probe, own: CellSet) -> Vec<(u32, u8, u32)> {
+    /// The recent changes that owners have reported in another holder's cells of a probe, on any index.
+    pub(super) fn changes(&self, env: &Env<'_>, probe: &Probe, own: CellSet) -> Vec<(u32, u8, u32)> {
         let (elsewhere, mut found) = (probe.cells - own, Vec::new());
-        // After that long, the other holder has the change or believes nothing of this owner.
+        // After that long, the other holder has the change or its lease has expired.
         for (owner, copy) in
-            self.copies.iter().filter(|(_, copy)| world.now.since(copy.received) < 2 * LEASE_EXPIRY)
+            self.copies.iter().filter(|(_, copy)| env.now.since(copy.received) < 2 * LEASE_EXPIRY)
         {
             let changes =
                 copy.changes.iter().filter(|(index, _)| *index == probe.index).flat_map(|(_, cells)| cells);
             for (cell, version) in changes.filter(|(cell, _)| elsewhere.contains(*cell)) {
-                found.extend(world.owners.binary_search(owner).map(|place| (place as u32, *cell, *version)));
+                found.extend(env.owners.binary_search(owner).map(|place| (place as u32, *cell, *version)));
             }
         }
         found
@@ -93,13 +95,13 @@ impl Shelf {
 }
 
 /// `None` if some of the owner's tuple entries are not here. Matches are counted up to `enough`.
-fn word(copy: &Copy, probe: &Probe, served: CellSet, enough: usize) -> Option<Word> {
+fn owner_match(copy: &OwnerEntries, probe: &Probe, served: CellSet, enough: usize) -> Option<OwnerMatch> {
     let mut matches = 0;
     for cell in served.iter() {
-        let stored = copy.slices.get(&cell)?;
+        let stored = copy.partitions.get(&cell)?;
         if matches < enough && !stored.is_empty() {
             matches += stored.tuples.runs(&probe.ranges).flatten().take(enough - matches).count();
         }
     }
-    Some(Word { version: copy.version, matches: matches as u32 })
+    Some(OwnerMatch { version: copy.version, matches: matches as u32 })
 }

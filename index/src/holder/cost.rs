@@ -24,15 +24,15 @@ const MARGIN: f64 = 1.25;
 /// One query is no trend. This is a little over one, of a count that fades over the horizon.
 const MIN_QUERIES: f64 = 1.1;
 /// A hot cell is dropped once it has lost this many times what promoting it again would take.
-const PATIENCE: f64 = 2.0;
+const HYSTERESIS: f64 = 2.0;
 /// Storage is charged so that a cell that nobody asks for goes after about this long.
 const IDLE_LIFE: Duration = Duration::from_secs(3600);
 
 /// What is the same for all cells of an index.
 #[derive(Clone, Copy)]
 pub(super) struct Prices {
-    /// The broadcast that calls for tuple entries.
-    call: f64,
+    /// The broadcast that pulls tuple entries.
+    pull: f64,
     /// Owners whose range entries cover a cell, and so are asked while it is cold.
     candidates: f64,
     rows_per_candidate: f64,
@@ -61,18 +61,17 @@ pub(super) struct Heat {
 }
 
 impl Prices {
-    pub(super) fn new(world: &Env<'_>, index: &Index, figures: Option<&IndexStats>) -> Self {
+    pub(super) fn new(env: &Env<'_>, index: &Index, stats: Option<&IndexStats>) -> Self {
         let cells = index.cells.count() as f64;
-        let covered =
-            figures.map(|figures| figures.covered_cells as f64 / cells).filter(|owners| *owners > 0.0);
-        let candidates = covered.unwrap_or(world.size).clamp(1.0, world.size.max(1.0));
+        let covered = stats.map(|stats| stats.covered_cells as f64 / cells).filter(|owners| *owners > 0.0);
+        let candidates = covered.unwrap_or(env.size).clamp(1.0, env.size.max(1.0));
         Self {
-            call: CONTACT * world.size,
+            pull: CONTACT * env.size,
             candidates,
             rows_per_candidate: index.rows as f64 / cells / candidates,
             cell_bytes: index.bytes as f64 / cells,
-            change_rate: figures.map_or(0.0, |figures| f64::from(figures.change_rate) / cells),
-            turnover: world.churn / world.size,
+            change_rate: stats.map_or(0.0, |stats| f64::from(stats.change_rate) / cells),
+            turnover: env.churn / env.size,
             has_cell_for_each_value: index.cells.count() < MAX_CELLS,
         }
     }
@@ -80,25 +79,25 @@ impl Prices {
     /// What tuple entries would save a query, for each of its cells.
     pub(super) fn gain(&self, probe: &Probe) -> f64 {
         let cells = probe.cells.len().max(1) as f64;
-        let spared = if probe.is_covered {
+        let saved = if probe.is_covered {
             1.0
         } else if probe.ranges.are_points() && !self.has_cell_for_each_value {
             (1.0 - cells / self.candidates).max(0.0)
         } else {
             inner_factor((self.rows_per_candidate * cells).ceil() as u64)
         };
-        CONTACT * self.candidates * spared / cells
+        CONTACT * self.candidates * saved / cells
     }
 
-    /// Whether it pays to call for cells with these surpluses and sizes together.
-    pub(super) fn is_worth_a_call(&self, surplus: f64, bytes: f64) -> bool {
-        surplus * HORIZON.as_secs_f64() > self.call + bytes / BYTES_PER_MESSAGE
+    /// Whether it pays to pull cells with these surpluses and sizes together.
+    pub(super) fn is_worth_a_pull(&self, surplus: f64, bytes: f64) -> bool {
+        surplus * HORIZON.as_secs_f64() > self.pull + bytes / BYTES_PER_MESSAGE
     }
 
     /// A second: updates, entries that are sent again because of churn, and storage (Formulas 4, 5 and 13).
     fn upkeep(&self, updates: f64, bytes: f64) -> f64 {
         let transfer = bytes / BYTES_PER_MESSAGE;
-        let rent = PATIENCE * (self.call + transfer) / IDLE_LIFE.as_secs_f64();
+        let rent = HYSTERESIS * (self.pull + transfer) / IDLE_LIFE.as_secs_f64();
         updates * (CONTACT + transfer / self.candidates) + self.turnover * transfer + rent
     }
 }
@@ -147,7 +146,7 @@ impl Heat {
     pub(super) fn pays(&mut self, now: Time, elapsed: Duration, prices: &Prices) -> bool {
         let loss = prices.upkeep(self.update_rate(now), self.bytes as f64) - self.gain.rate(now);
         self.deficit = (self.deficit + loss * elapsed.as_secs_f64()).max(0.0);
-        self.deficit < PATIENCE * (prices.call + self.bytes as f64 / BYTES_PER_MESSAGE)
+        self.deficit < HYSTERESIS * (prices.pull + self.bytes as f64 / BYTES_PER_MESSAGE)
     }
 
     pub(super) fn on_promoted(&mut self, now: Time) {

@@ -1,27 +1,28 @@
 //! Hot cells whose host is not their home, or that have several.
 //!
-//! A host of such a cell is a holder like any other: it calls on the owners, and they keep its copy true. An asker gives
-//! each cell to one host in each round. So where cells are, and what askers believe about that, changes only the cost.
+//! A host of such a cell is a holder like any other: it pulls from the owners, and they keep its copy
+//! current. A coordinator gives each cell to one host in each round. So where cells are, and where
+//! coordinators think they are, changes only the cost.
 
 use std::time::Duration;
 
 use trawl_model::{PeerId, Time};
 
 use super::Holder;
-use super::shelf::Shelf;
-use crate::message::Claim;
+use super::shard::IndexShard;
+use crate::message::Assignment;
 use crate::{Cell, CellSet, IndexId};
 
-/// How long a copy without weight is kept: for a move to be confirmed, or for askers to hear of one.
+/// How long a copy without weight is kept: for a move to be confirmed, or for coordinators to hear of one.
 const GRACE: Duration = Duration::from_secs(20);
-/// A new weight goes out with the roll calls of this long.
-pub(super) const PUBLICITY: Duration = Duration::from_secs(8);
+/// A new weight goes out with the heartbeat rounds of this long.
+pub(super) const ANNOUNCEMENT: Duration = Duration::from_secs(8);
 const MAX_HEAVY_QUERIES: usize = 64;
 
 /// This peer's copy of a hot cell.
 #[derive(Clone, Copy, Debug)]
 pub struct Hosting {
-    /// Askers choose among a cell's hosts by this.
+    /// Coordinators choose among a cell's hosts by this.
     pub weight: f32,
     pub bytes: usize,
     pub rows: usize,
@@ -29,29 +30,29 @@ pub struct Hosting {
 
 impl Holder {
     pub(crate) fn hosting(&self, index: IndexId, cell: Cell) -> Option<Hosting> {
-        let shelf = self.shelves.get(&index).filter(|shelf| shelf.claim.hot.contains(cell))?;
-        let held = shelf.cells.get(&cell)?;
-        let weight = shelf.claim.weight(cell).unwrap_or(1.0);
+        let shard = self.shards.get(&index).filter(|shard| shard.assignment.hot.contains(cell))?;
+        let held = shard.cells.get(&cell)?;
+        let weight = shard.assignment.weight(cell).unwrap_or(1.0);
         Some(Hosting { weight, bytes: held.heat.bytes, rows: held.rows })
     }
 
     /// Starts to copy a cell, which gets no weight yet. False if the budget has no room for it.
     pub(crate) fn admit(&mut self, now: Time, index: IndexId, cell: Cell, bytes: usize) -> bool {
         let weight = self.hosting(index, cell).map(|hosting| hosting.weight);
-        let expected = |shelf: &mut Shelf| shelf.weigh() + shelf.arriving_bytes(now);
-        let stored: usize = self.shelves.values_mut().map(expected).sum();
-        let fits = |shelf: &&mut Shelf| {
-            shelf.index.cells.all().contains(cell) && (weight.is_some() || stored + bytes <= self.budget)
+        let expected = |shard: &mut IndexShard| shard.weigh() + shard.arriving_bytes(now);
+        let stored: usize = self.shards.values_mut().map(expected).sum();
+        let fits = |shard: &&mut IndexShard| {
+            shard.index.cells.all().contains(cell) && (weight.is_some() || stored + bytes <= self.budget)
         };
-        let Some(shelf) = self.shelves.get_mut(&index).filter(fits) else { return false };
+        let Some(shard) = self.shards.get_mut(&index).filter(fits) else { return false };
         if weight.is_none_or(|weight| weight == 0.0) {
-            self.last_claim += 1;
-            if shelf.place(now, self.last_claim, cell, 0.0) {
-                self.call_soon(now);
+            self.last_assignment += 1;
+            if shard.place(now, self.last_assignment, cell, 0.0) {
+                self.pull_soon(now);
             }
-            let shelf = self.shelves.get_mut(&index).filter(|_| weight.is_none());
-            shelf
-                .and_then(|shelf| shelf.cells.get_mut(&cell))
+            let shard = self.shards.get_mut(&index).filter(|_| weight.is_none());
+            shard
+                .and_then(|shard| shard.cells.get_mut(&cell))
                 .into_iter()
                 .for_each(|held| held.announced = bytes);
         }
@@ -59,10 +60,10 @@ impl Holder {
     }
 
     pub(crate) fn reweigh(&mut self, now: Time, index: IndexId, cell: Cell, weight: f32) {
-        if let Some(shelf) = self.shelves.get_mut(&index).filter(|shelf| shelf.claim.hot.contains(cell)) {
-            self.last_claim += 1;
-            shelf.place(now, self.last_claim, cell, weight);
-            shelf.publish_until = now + PUBLICITY;
+        if let Some(shard) = self.shards.get_mut(&index).filter(|shard| shard.assignment.hot.contains(cell)) {
+            self.last_assignment += 1;
+            shard.place(now, self.last_assignment, cell, weight);
+            shard.publish_until = now + ANNOUNCEMENT;
         }
     }
 
@@ -72,24 +73,27 @@ impl Holder {
         cell: Cell,
         mut live: impl Iterator<Item = PeerId>,
     ) -> bool {
-        self.shelves.get(&index).is_some_and(|shelf| live.all(|owner| shelf.has_heard(owner, cell)))
+        self.shards.get(&index).is_some_and(|shard| live.all(|owner| shard.has_heard(owner, cell)))
     }
 
-    /// The claims whose weights have changed lately.
-    pub(crate) fn news(&self, now: Time) -> impl Iterator<Item = Claim> {
-        self.shelves.values().filter(move |shelf| now < shelf.publish_until).map(|shelf| shelf.claim.clone())
+    /// The assignments whose weights have changed lately.
+    pub(crate) fn changed_assignments(&self, now: Time) -> impl Iterator<Item = Assignment> {
+        self.shards
+            .values()
+            .filter(move |shard| now < shard.publish_until)
+            .map(|shard| shard.assignment.clone())
     }
 
     pub(crate) fn take_reads(&mut self) -> Vec<(IndexId, Cell, u32)> {
-        let cells = self.shelves.iter_mut().flat_map(|(&index, shelf)| {
-            shelf.cells.iter_mut().map(move |(&cell, held)| (index, cell, std::mem::take(&mut held.reads)))
+        let cells = self.shards.iter_mut().flat_map(|(&index, shard)| {
+            shard.cells.iter_mut().map(move |(&cell, held)| (index, cell, std::mem::take(&mut held.reads)))
         });
         cells.filter(|(.., reads)| *reads > 0).collect()
     }
 
     pub(crate) fn take_heavy_queries(&mut self) -> Vec<(IndexId, CellSet, u32)> {
-        let queries = self.shelves.iter_mut().flat_map(|(&index, shelf)| {
-            std::mem::take(&mut shelf.heavy_queries)
+        let queries = self.shards.iter_mut().flat_map(|(&index, shard)| {
+            std::mem::take(&mut shard.heavy_queries)
                 .into_iter()
                 .map(move |(cells, count)| (index, cells, count))
         });
@@ -97,20 +101,26 @@ impl Holder {
     }
 }
 
-impl Shelf {
+impl IndexShard {
     /// Says whether owners must be told.
     fn place(&mut self, now: Time, number: u64, cell: Cell, weight: f32) -> bool {
-        let others = self.claim.weights.iter().copied().filter(|(other, _)| *other != cell);
-        (self.claim.weights, self.claim.number) = (others.chain([(cell, weight)]).collect(), number);
-        let has_grown =
-            self.reclaim(now, number, self.claim.held, self.claim.hot | CellSet::between(cell, cell));
+        let others = self.assignment.weights.iter().copied().filter(|(other, _)| *other != cell);
+        (self.assignment.weights, self.assignment.number) =
+            (others.chain([(cell, weight)]).collect(), number);
+        let has_grown = self.reassign(
+            now,
+            number,
+            self.assignment.held,
+            self.assignment.hot | CellSet::between(cell, cell),
+        );
         self.cells.entry(cell).and_modify(|held| held.reweighed = now);
         has_grown
     }
 
     /// The copies without weight: those that must stay for now, and those whose time is up.
     pub(super) fn weightless(&self, now: Time) -> (CellSet, CellSet) {
-        let cells = self.claim.weights.iter().filter(|(_, weight)| *weight == 0.0).map(|(cell, _)| *cell);
+        let cells =
+            self.assignment.weights.iter().filter(|(_, weight)| *weight == 0.0).map(|(cell, _)| *cell);
         let is_young =
             |cell: &Cell| self.cells.get(cell).is_some_and(|held| now.since(held.reweighed) < GRACE);
         let young: CellSet = cells.clone().filter(is_young).collect();

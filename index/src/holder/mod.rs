@@ -1,12 +1,12 @@
-//! The holder's role: claiming the cells of its keys, calling for their entries, and choosing the hot ones.
+//! The holder's role: taking the cells of its keys, pulling their entries, and choosing the hot ones.
 //!
-//! Entries are never handed from holder to holder. One that gains cells calls on the owners, who answer
+//! Entries are never handed from holder to holder. One that gains cells pulls from the owners, who answer
 //! with digests for whatever it has already. So joins, departures, crashes and shifted ranges are all alike.
 
 mod answer;
 mod cost;
 mod hosting;
-mod shelf;
+mod shard;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -15,8 +15,8 @@ use std::time::Duration;
 use trawl_model::{PeerId, Time};
 use trawl_overlay::{Key, Region};
 
-use crate::message::{Ack, Claim, Stock};
-use crate::trust::Trust;
+use crate::lease_table::LeaseTable;
+use crate::message::{Ack, Assignment, SyncState};
 use crate::{
     Cell, CellSet, Env, Index, IndexId, IndexStats, Lookup, LookupReply, Message, Output, Policy,
     PullEntries, Update,
@@ -24,87 +24,99 @@ use crate::{
 pub use answer::{Answer, Work};
 use cost::Prices;
 pub use hosting::Hosting;
-use shelf::Shelf;
+use shard::IndexShard;
 
 /// Bytes of tuple entries that a holder keeps.
 pub const DEFAULT_BUDGET: usize = 64 << 20;
-/// Keys may change hands several times during a repair, and are claimed once that is over.
+/// Keys may change hands several times during a repair, so their cells are taken once that is over.
 const SETTLING: Duration = Duration::from_millis(900);
-/// Time for owners to read their rows for a new index, so that they can answer the first call.
-const FIRST_READING: Duration = Duration::from_millis(150);
+/// Time for owners to read their rows for a new index, so that they can answer the first pull.
+const FIRST_READ: Duration = Duration::from_millis(150);
 const SWEEP_INTERVAL: Duration = Duration::from_secs(10);
 const SHORTEST_RETRY: Duration = Duration::from_secs(2);
 const LONGEST_RETRY: Duration = Duration::from_secs(60);
-/// Owners that are called one by one: even if that is most of them, and at most, as each may take a new connection.
-const DIRECT_CALLS: (usize, usize) = (8, 32);
+/// Owners that are asked one by one: even if that is most of them, and at most, as each may take a new
+/// connection.
+const DIRECT_PULLS: (usize, usize) = (8, 32);
 /// How many stored bytes weigh as much as a message a second.
 const BYTES_PER_LOAD: f64 = 100_000.0;
 
 pub(crate) struct Holder {
-    shelves: BTreeMap<IndexId, Shelf>,
+    shards: BTreeMap<IndexId, IndexShard>,
     budget: usize,
-    last_claim: u64,
+    last_assignment: u64,
     /// This peer's keys, and since when.
     region: (Option<Region>, Time),
     last_tick: Time,
     next_sweep: Time,
-    next_call: Time,
+    next_pull: Time,
     retry: Duration,
 }
 
 impl Holder {
     pub(crate) fn new(incarnation: u32, budget: usize) -> Self {
-        let (shelves, region, last_tick, next_sweep, next_call) = Default::default();
-        let last_claim = u64::from(incarnation) << 32;
-        Self { shelves, budget, last_claim, region, last_tick, next_sweep, next_call, retry: SHORTEST_RETRY }
+        let (shards, region, last_tick, next_sweep, next_pull) = Default::default();
+        let last_assignment = u64::from(incarnation) << 32;
+        Self {
+            shards,
+            budget,
+            last_assignment,
+            region,
+            last_tick,
+            next_sweep,
+            next_pull,
+            retry: SHORTEST_RETRY,
+        }
     }
 
     pub(crate) fn define(&mut self, now: Time, indexes: &[Arc<Index>]) {
-        self.shelves.retain(|id, _| indexes.iter().any(|index| index.id == *id));
+        self.shards.retain(|id, _| indexes.iter().any(|index| index.id == *id));
         for index in indexes {
-            self.shelves.entry(index.id).or_insert_with(|| Shelf::new(Arc::clone(index), now));
+            self.shards.entry(index.id).or_insert_with(|| IndexShard::new(Arc::clone(index), now));
         }
     }
 
     /// `was_hot` gives the cells that their last holders had promoted.
     pub(crate) fn tick(
         &mut self,
-        world: &Env<'_>,
-        trust: &Trust,
+        env: &Env<'_>,
+        lease_table: &LeaseTable,
         region: Option<Region>,
         was_hot: impl Fn(IndexId) -> CellSet,
     ) {
-        let now = world.now;
+        let now = env.now;
         let elapsed = now.since(std::mem::replace(&mut self.last_tick, now));
         if self.region.0 != region {
             self.region = (region, now);
         }
-        self.last_claim += 1;
+        self.last_assignment += 1;
         if now >= self.next_sweep {
             self.next_sweep = now + SWEEP_INTERVAL;
-            self.shelves.values_mut().for_each(|shelf| shelf.sweep(world));
+            self.shards.values_mut().for_each(|shard| shard.sweep(env));
         }
-        let mut room = self.budget as f64 - self.shelves.values_mut().map(Shelf::weigh).sum::<usize>() as f64;
+        let mut room =
+            self.budget as f64 - self.shards.values_mut().map(IndexShard::weigh).sum::<usize>() as f64;
         let mut best_refused: f64 = 0.0;
-        for (&id, shelf) in &mut self.shelves {
-            let mut held = region.map(|region| shelf.index.cells.within(region)).unwrap_or_default();
-            if now.since(self.region.1) < SETTLING || now.since(shelf.defined) < FIRST_READING {
-                held = held & shelf.claim.held;
+        for (&id, shard) in &mut self.shards {
+            let mut held = region.map(|region| shard.index.cells.within(region)).unwrap_or_default();
+            if now.since(self.region.1) < SETTLING || now.since(shard.defined) < FIRST_READ {
+                held = held & shard.assignment.held;
             }
 
-            let prices = Prices::new(world, &shelf.index, trust.stats(id));
-            let gained = held - shelf.claim.held;
-            let (mut hot, wanted) = match shelf.index.policy {
+            let prices = Prices::new(env, &shard.index, lease_table.stats(id));
+            let gained = held - shard.assignment.held;
+            let (mut hot, wanted) = match shard.index.policy {
                 Policy::Range => Default::default(),
-                Policy::Full => (shelf.claim.hot, held - shelf.claim.hot),
-                Policy::Adaptive if gained.is_empty() => shelf.choose(now, elapsed, &prices),
-                Policy::Adaptive => (shelf.claim.hot, gained & was_hot(id)),
+                Policy::Full => (shard.assignment.hot, held - shard.assignment.hot),
+                Policy::Adaptive if gained.is_empty() => shard.choose(now, elapsed, &prices),
+                Policy::Adaptive => (shard.assignment.hot, gained & was_hot(id)),
             };
-            let (staying, leaving) = shelf.weightless(now);
+            let (staying, leaving) = shard.weightless(now);
             hot = (hot | staying) - leaving;
-            let wanted = (wanted & held) - trust.stats(id).map(|figures| figures.placed).unwrap_or_default();
+            let wanted =
+                (wanted & held) - lease_table.stats(id).map(|stats| stats.placed).unwrap_or_default();
             let offer = |cell: Cell| {
-                let heat = shelf.cells.get(&cell).map(|held| &held.heat);
+                let heat = shard.cells.get(&cell).map(|held| &held.heat);
                 heat.map_or((0.0, prices.cell_bytes, cell), |heat| {
                     (heat.gain_per_byte(now, &prices), heat.expected_bytes(&prices), cell)
                 })
@@ -118,25 +130,25 @@ impl Holder {
                     (room, _) = (room - bytes, hot.insert(cell));
                 }
             }
-            if shelf.reclaim(now, self.last_claim, held, hot) {
-                (self.next_call, self.retry) = (now, SHORTEST_RETRY);
+            if shard.reassign(now, self.last_assignment, held, hot) {
+                (self.next_pull, self.retry) = (now, SHORTEST_RETRY);
             }
         }
-        self.make_room(world, trust, room, best_refused);
+        self.make_room(env, lease_table, room, best_refused);
     }
 
-    fn call_soon(&mut self, now: Time) {
-        (self.next_call, self.retry) = (now, SHORTEST_RETRY);
+    fn pull_soon(&mut self, now: Time) {
+        (self.next_pull, self.retry) = (now, SHORTEST_RETRY);
     }
 
     /// Drops the least useful cells while over the budget, or one for a cell that is twice as useful.
-    fn make_room(&mut self, world: &Env<'_>, trust: &Trust, mut room: f64, mut best_refused: f64) {
+    fn make_room(&mut self, env: &Env<'_>, lease_table: &LeaseTable, mut room: f64, mut best_refused: f64) {
         while room < 0.0 || best_refused > 0.0 {
-            let hot_cells = self.shelves.iter().flat_map(|(&id, shelf)| {
-                let prices = Prices::new(world, &shelf.index, trust.stats(id));
-                let hot = shelf.cells.iter().filter(|(cell, _)| shelf.claim.hot.contains(**cell));
+            let hot_cells = self.shards.iter().flat_map(|(&id, shard)| {
+                let prices = Prices::new(env, &shard.index, lease_table.stats(id));
+                let hot = shard.cells.iter().filter(|(cell, _)| shard.assignment.hot.contains(**cell));
                 hot.map(move |(&cell, held)| {
-                    (held.heat.gain_per_byte(world.now, &prices), held.heat.bytes, id, cell)
+                    (held.heat.gain_per_byte(env.now, &prices), held.heat.bytes, id, cell)
                 })
             });
             let least = hot_cells.min_by(|a, b| a.0.total_cmp(&b.0));
@@ -146,124 +158,129 @@ impl Holder {
                 return;
             };
             (room, best_refused) = (room + bytes as f64, 0.0);
-            self.last_claim += 1;
-            self.shelves.entry(id).and_modify(|shelf| {
-                let Claim { held, hot, .. } = shelf.claim;
-                shelf.reclaim(world.now, self.last_claim, held, hot - CellSet::between(cell, cell));
+            self.last_assignment += 1;
+            self.shards.entry(id).and_modify(|shard| {
+                let Assignment { held, hot, .. } = shard.assignment;
+                shard.reassign(env.now, self.last_assignment, held, hot - CellSet::between(cell, cell));
             });
         }
     }
 
-    /// Calls on the live owners that have not answered the present claims.
-    pub(crate) fn call(
+    /// Pulls from the live owners that have not answered the current assignments.
+    pub(crate) fn pull(
         &mut self,
-        world: &Env<'_>,
+        env: &Env<'_>,
         is_away: impl Fn(PeerId) -> bool,
         outputs: &mut Vec<Output>,
     ) {
-        if world.now < self.next_call || self.shelves.values().all(|shelf| shelf.claim.is_empty()) {
+        if env.now < self.next_pull || self.shards.values().all(|shard| shard.assignment.is_empty()) {
             return;
         }
         let is_due =
-            |owner: &PeerId| self.shelves.values().any(|shelf| shelf.must_call(*owner)) && !is_away(*owner);
-        let due: Vec<PeerId> = world.owners.iter().copied().filter(is_due).collect();
+            |owner: &PeerId| self.shards.values().any(|shard| shard.must_pull(*owner)) && !is_away(*owner);
+        let due: Vec<PeerId> = env.owners.iter().copied().filter(is_due).collect();
         if due.is_empty() {
-            return (self.next_call, self.retry) = (world.now + 2 * SHORTEST_RETRY, SHORTEST_RETRY);
+            return (self.next_pull, self.retry) = (env.now + 2 * SHORTEST_RETRY, SHORTEST_RETRY);
         }
-        (self.next_call, self.retry) = (world.now + self.retry, (2 * self.retry).min(LONGEST_RETRY));
-        let is_for_most = |shelf: &Shelf| {
+        (self.next_pull, self.retry) = (env.now + self.retry, (2 * self.retry).min(LONGEST_RETRY));
+        let is_for_most = |shard: &IndexShard| {
             let count =
-                due.iter().filter(|owner| shelf.must_call(**owner) && !shelf.is_lacking(**owner)).count();
-            count > (world.owners.len() / 2).clamp(DIRECT_CALLS.0, DIRECT_CALLS.1)
+                due.iter().filter(|owner| shard.must_pull(**owner) && !shard.is_lacking(**owner)).count();
+            count > (env.owners.len() / 2).clamp(DIRECT_PULLS.0, DIRECT_PULLS.1)
         };
-        let (for_most, for_some): (Vec<&mut Shelf>, Vec<&mut Shelf>) =
-            self.shelves.values_mut().partition(|shelf| is_for_most(shelf));
+        let (for_most, for_some): (Vec<&mut IndexShard>, Vec<&mut IndexShard>) =
+            self.shards.values_mut().partition(|shard| is_for_most(shard));
         if !for_most.is_empty() {
-            let claims = for_most
+            let assignments = for_most
                 .into_iter()
-                .map(|shelf| (shelf.claim.clone(), Stock::Lacks(std::mem::take(&mut shelf.fresh))));
-            outputs.push(Output::Broadcast(PullEntries(claims.collect())));
+                .map(|shard| (shard.assignment.clone(), SyncState::Lacks(std::mem::take(&mut shard.fresh))));
+            outputs.push(Output::Broadcast(PullEntries(assignments.collect())));
         }
         for owner in due {
-            let unheard = for_some.iter().filter(|shelf| shelf.must_call(owner));
-            let claims: Vec<(Claim, Stock)> =
-                unheard.map(|shelf| (shelf.claim.clone(), shelf.stock_of(owner))).collect();
+            let unheard = for_some.iter().filter(|shard| shard.must_pull(owner));
+            let assignments: Vec<(Assignment, SyncState)> =
+                unheard.map(|shard| (shard.assignment.clone(), shard.sync_state_of(owner))).collect();
             outputs.extend(
-                (!claims.is_empty()).then_some(Output::Send(owner, Message::Call(PullEntries(claims)))),
+                (!assignments.is_empty())
+                    .then_some(Output::Send(owner, Message::Call(PullEntries(assignments)))),
             );
         }
     }
 
-    /// Stops believing one owner, or all.
+    /// Invalidates the entries of one owner, or of all.
     pub(crate) fn void(&mut self, now: Time, owner: Option<PeerId>) {
-        self.last_claim += 1;
-        self.shelves.values_mut().for_each(|shelf| shelf.void(now, owner, self.last_claim));
-        self.next_call = self.next_call.min(now);
+        self.last_assignment += 1;
+        self.shards.values_mut().for_each(|shard| shard.void(now, owner, self.last_assignment));
+        self.next_pull = self.next_pull.min(now);
     }
 
     pub(crate) fn apply(&mut self, now: Time, update: Update) -> Ack {
         let (index, sequence) = (update.index, update.sequence);
-        let claim = match self.shelves.get_mut(&index) {
-            Some(shelf) => (shelf.apply(now, update), shelf.claim.clone()).1,
-            None => Claim { index, number: self.last_claim, ..Claim::default() },
+        let assignment = match self.shards.get_mut(&index) {
+            Some(shard) => (shard.apply(now, update), shard.assignment.clone()).1,
+            None => Assignment { index, number: self.last_assignment, ..Assignment::default() },
         };
-        Ack { sequence, claim }
+        Ack { sequence, assignment }
     }
 
-    pub(crate) fn answer(&mut self, world: &Env<'_>, trust: &Trust, lookup: &Lookup) -> Answer {
-        let (mut finding, mut work) = (LookupReply { id: lookup.id, ..LookupReply::default() }, None);
+    pub(crate) fn answer(&mut self, env: &Env<'_>, lease_table: &LeaseTable, lookup: &Lookup) -> Answer {
+        let (mut reply, mut work) = (LookupReply { id: lookup.id, ..LookupReply::default() }, None);
         for (probe, cells) in &lookup.probes {
-            let Some(shelf) = self.shelves.get_mut(&probe.index) else { continue };
-            finding.claims.push(shelf.claim.clone());
+            let Some(shard) = self.shards.get_mut(&probe.index) else { continue };
+            reply.assignments.push(shard.assignment.clone());
             if lookup.is_counted || lookup.scan.is_some() {
                 let is_heavy = lookup.scan.as_ref().is_some_and(|scan| !scan.only_adds_up());
-                shelf.count_reads(*cells & probe.cells & shelf.claim.hot, is_heavy.then_some(probe.cells));
+                shard.count_reads(
+                    *cells & probe.cells & shard.assignment.hot,
+                    is_heavy.then_some(probe.cells),
+                );
             }
             if lookup.is_counted {
-                shelf.count_query(
-                    world,
-                    &Prices::new(world, &shelf.index, trust.stats(probe.index)),
+                shard.count_query(
+                    env,
+                    &Prices::new(env, &shard.index, lease_table.stats(probe.index)),
                     probe,
                     *cells,
                 );
             }
         }
-        if !trust.is_current(world.now) || lookup.catalog != world.catalog {
-            return Answer { finding, work };
+        if !lease_table.is_current(env.now) || lookup.catalog != env.catalog {
+            return Answer { finding: reply, work };
         }
         for (probe, cells) in &lookup.probes {
-            let Some(shelf) = self.shelves.get(&probe.index) else { continue };
-            let (mut evidence, tuples) = shelf.testify(world, trust, (probe, *cells), &lookup.excluded);
-            // Its own words are from one update, but two indexes are not.
-            let own = if lookup.probes.len() == 1 { evidence.served } else { CellSet::default() };
-            let probed = lookup.probes.iter().filter_map(|(other, _)| self.shelves.get(&other.index));
-            evidence.changes = probed.flat_map(|shelf| shelf.changes(world, probe, own)).collect();
-            let scan = lookup.scan.as_ref().filter(|scan| scan.is_covered_by(&shelf.index.tuple()));
+            let Some(shard) = self.shards.get(&probe.index) else { continue };
+            let (mut probe_result, tuples) =
+                shard.run_probe(env, lease_table, (probe, *cells), &lookup.excluded);
+            // This holder's matches for one index come from one update, but those for two indexes do not.
+            let own = if lookup.probes.len() == 1 { probe_result.served } else { CellSet::default() };
+            let probed = lookup.probes.iter().filter_map(|(other, _)| self.shards.get(&other.index));
+            probe_result.changes = probed.flat_map(|shard| shard.changes(env, probe, own)).collect();
+            let scan = lookup.scan.as_ref().filter(|scan| scan.is_covered_by(&shard.index.tuple()));
             match scan.filter(|_| lookup.probes.len() == 1) {
-                Some(_) if tuples.is_empty() => finding.rows = Some(Vec::new()),
-                Some(scan) => work = Some((Arc::clone(scan), shelf.index.tuple(), tuples)),
+                Some(_) if tuples.is_empty() => reply.rows = Some(Vec::new()),
+                Some(scan) => work = Some((Arc::clone(scan), shard.index.tuple(), tuples)),
                 None => {}
             }
-            finding.evidence.push(evidence);
+            reply.probe_results.push(probe_result);
         }
-        Answer { finding, work }
+        Answer { finding: reply, work }
     }
 
     pub(crate) fn stats(
         &self,
         index: IndexId,
-        world: &Env<'_>,
+        env: &Env<'_>,
         live: impl Iterator<Item = PeerId>,
     ) -> IndexStats {
-        let shelf = self.shelves.get(&index).filter(|shelf| !shelf.claim.is_empty());
-        shelf.map(|shelf| shelf.stats(world, live)).unwrap_or_default()
+        let shard = self.shards.get(&index).filter(|shard| !shard.assignment.is_empty());
+        shard.map(|shard| shard.stats(env, live)).unwrap_or_default()
     }
 
     /// Queries a second for each cell here. Of a cell with several hosts, this one sees only its weight's worth.
     pub(crate) fn demand(&self, index: IndexId, now: Time) -> Vec<(Cell, f32)> {
-        let Some(shelf) = self.shelves.get(&index) else { return Vec::new() };
-        let seen = |cell: Cell| shelf.claim.weight(cell).filter(|weight| *weight > 0.0).unwrap_or(1.0);
-        shelf
+        let Some(shard) = self.shards.get(&index) else { return Vec::new() };
+        let seen = |cell: Cell| shard.assignment.weight(cell).filter(|weight| *weight > 0.0).unwrap_or(1.0);
+        shard
             .cells
             .iter()
             .map(|(cell, held)| (*cell, held.heat.query_rate(now) as f32 / seen(*cell)))
@@ -272,17 +289,17 @@ impl Holder {
 
     /// What each cell that would follow its key puts on this peer: its queries and updates a second, and its size.
     pub(crate) fn load(&self, now: Time, with_hot_cells: bool) -> Vec<(Key, f32)> {
-        let cells = self.shelves.values().flat_map(|shelf| {
-            let left_out = if with_hot_cells { shelf.claim.placed() } else { shelf.claim.hot };
-            shelf.cells.iter().filter(move |(cell, _)| !left_out.contains(**cell)).map(
+        let cells = self.shards.values().flat_map(|shard| {
+            let left_out = if with_hot_cells { shard.assignment.placed() } else { shard.assignment.hot };
+            shard.cells.iter().filter(move |(cell, _)| !left_out.contains(**cell)).map(
                 move |(&cell, held)| {
-                    let stored = if shelf.claim.hot.contains(cell) {
+                    let stored = if shard.assignment.hot.contains(cell) {
                         held.heat.bytes as f64 / BYTES_PER_LOAD
                     } else {
                         0.0
                     };
                     (
-                        shelf.index.cells.key(cell),
+                        shard.index.cells.key(cell),
                         (held.heat.query_rate(now) + held.heat.update_rate(now) + stored) as f32,
                     )
                 },
@@ -292,12 +309,12 @@ impl Holder {
     }
 }
 
-impl Shelf {
-    fn sweep(&mut self, world: &Env<'_>) {
-        // An owner that is not enrolled has left, or is so new that its entry is on the way.
+impl IndexShard {
+    fn sweep(&mut self, env: &Env<'_>) {
+        // An owner that is not a member has left, or is so new that its record is on the way.
         self.copies.retain(|owner, copy| {
-            let is_enrolled = world.owners.binary_search(owner).is_ok();
-            !self.claim.is_empty() && (is_enrolled || world.now.since(copy.received) < 2 * LONGEST_RETRY)
+            let is_member = env.owners.binary_search(owner).is_ok();
+            !self.assignment.is_empty() && (is_member || env.now.since(copy.received) < 2 * LONGEST_RETRY)
         });
         self.bytes = None;
     }
@@ -307,7 +324,7 @@ impl Shelf {
         let (mut kept, mut wanted, mut surplus, mut bytes) =
             (CellSet::default(), CellSet::default(), 0.0, 0.0);
         for (&cell, held) in &mut self.cells {
-            if self.claim.hot.contains(cell) {
+            if self.assignment.hot.contains(cell) {
                 if held.heat.pays(now, elapsed, prices) {
                     kept.insert(cell);
                 }
@@ -316,6 +333,6 @@ impl Shelf {
                 (surplus, bytes) = (surplus + more, bytes + held.heat.expected_bytes(prices));
             }
         }
-        (kept, if prices.is_worth_a_call(surplus, bytes) { wanted } else { CellSet::default() })
+        (kept, if prices.is_worth_a_pull(surplus, bytes) { wanted } else { CellSet::default() })
     }
 }

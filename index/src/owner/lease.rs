@@ -1,17 +1,17 @@
-//! What an owner has told one holder about one index, and so must keep true.
+//! What an owner has sent one holder for one index, and so must update or invalidate.
 
 use std::collections::BTreeMap;
 
 use trawl_model::Time;
 
-use crate::message::{Claim, Stock};
+use crate::message::{Assignment, SyncState};
 use crate::range::RangeEntry;
 use crate::{Cell, CellRows, CellSet};
 
 pub(super) struct Lease {
-    pub(super) claim: Claim,
-    /// When the holder last made a new claim.
-    pub(super) claimed: Time,
+    pub(super) assignment: Assignment,
+    /// When the holder's assignment last changed.
+    pub(super) assigned_at: Time,
     /// As last sent.
     pub(super) entries: Vec<RangeEntry>,
     pub(super) digests: BTreeMap<Cell, u64>,
@@ -20,10 +20,10 @@ pub(super) struct Lease {
     pub(super) in_flight: Option<InFlight>,
     /// Some tuple entries did not fit into the last update.
     pub(super) has_more: bool,
-    /// A retraction has been issued. By this time the holder has heard it, or has stopped believing.
-    pub(super) lapses: Option<Time>,
+    /// An invalidation has been issued. By this time the holder has received it, or its lease has expired.
+    pub(super) expires: Option<Time>,
     /// The holder has failed a lookup, and gets no more until this time.
-    pub(super) shunned: Time,
+    pub(super) suspended_until: Time,
 }
 
 /// Updates that have not been acknowledged.
@@ -37,30 +37,43 @@ pub(super) struct InFlight {
 }
 
 impl Lease {
-    pub(super) fn new(claim: Claim, now: Time) -> Self {
-        let (entries, digests, unconfirmed, in_flight, has_more, lapses, shunned) = Default::default();
-        Self { claim, claimed: now, entries, digests, unconfirmed, in_flight, has_more, lapses, shunned }
-    }
-
-    /// The holder believes nothing about the cells that it has given up, so nothing is owed for them.
-    pub(super) fn follow(&mut self, claim: &Claim, now: Time) {
-        if claim.number > self.claim.number {
-            (self.claim, self.claimed) = (claim.clone(), now);
-            self.entries.retain(|entry| claim.held.contains(entry.anchor));
-            self.digests.retain(|cell, _| claim.hot.contains(*cell));
+    pub(super) fn new(assignment: Assignment, now: Time) -> Self {
+        let (entries, digests, unconfirmed, in_flight, has_more, expires, suspended_until) =
+            Default::default();
+        Self {
+            assignment,
+            assigned_at: now,
+            entries,
+            digests,
+            unconfirmed,
+            in_flight,
+            has_more,
+            expires,
+            suspended_until,
         }
     }
 
-    pub(super) fn take_stock(&mut self, stock: &Stock, slices: &[CellRows]) {
-        match stock {
-            Stock::Lacks(cells) => self.unconfirmed |= *cells,
-            Stock::Has(digests) => {
+    /// The holder drops the entries of cells that it has given up, so those need no updates.
+    pub(super) fn follow(&mut self, assignment: &Assignment, now: Time) {
+        if assignment.number > self.assignment.number {
+            (self.assignment, self.assigned_at) = (assignment.clone(), now);
+            self.entries.retain(|entry| assignment.held.contains(entry.anchor));
+            self.digests.retain(|cell, _| assignment.hot.contains(*cell));
+        }
+    }
+
+    pub(super) fn sync(&mut self, sync_state: &SyncState, partitions: &[CellRows]) {
+        match sync_state {
+            SyncState::Lacks(cells) => self.unconfirmed |= *cells,
+            SyncState::Has(digests) => {
                 let is_same = |(cell, digest): &&(Cell, u64)| {
-                    self.claim.hot.contains(*cell)
-                        && slices.get(usize::from(*cell)).is_some_and(|slice| slice.digest == *digest)
+                    self.assignment.hot.contains(*cell)
+                        && partitions
+                            .get(usize::from(*cell))
+                            .is_some_and(|partition| partition.digest == *digest)
                 };
                 let same: Vec<(Cell, u64)> = digests.iter().filter(is_same).copied().collect();
-                self.unconfirmed = self.claim.hot - same.iter().map(|(cell, _)| *cell).collect();
+                self.unconfirmed = self.assignment.hot - same.iter().map(|(cell, _)| *cell).collect();
                 self.digests.extend(same);
             }
         }
@@ -75,9 +88,9 @@ impl Lease {
     /// The holder has dropped, or will drop, all that it was sent.
     pub(super) fn clear(&mut self) {
         *self = Self {
-            claimed: self.claimed,
-            lapses: self.lapses,
-            ..Self::new(self.claim.clone(), self.claimed)
+            assigned_at: self.assigned_at,
+            expires: self.expires,
+            ..Self::new(self.assignment.clone(), self.assigned_at)
         };
     }
 }

@@ -104,13 +104,13 @@ fn length((first, last): Span) -> f64 {
     f64::from(last - first) + 1.0
 }
 
-/// What a cover chosen for the `believed` query rates costs under the `actual` ones, over the least that
+/// What a cover chosen for the `assumed` query rates costs under the `actual` ones, over the least that
 /// any cover does: the measure of the paper's Figure 17b. Each slice has one figure for each cell.
-pub fn cover_cost_ratio(values: &[u64], believed: &[f64], actual: &[f64], entry_cost: f64) -> f64 {
+pub fn cover_cost_ratio(values: &[u64], assumed: &[f64], actual: &[f64], entry_cost: f64) -> f64 {
     let costs = |rates: &[f64]| Costs::new(values.iter().copied().zip(rates.iter().copied()), entry_cost);
     let (actual, all) = (costs(actual), (0, Cell::MAX));
     let price = |cover: Vec<Span>| cover.into_iter().map(|span| actual.of(span)).sum::<f64>();
-    price(costs(believed).best_cover(all)) / price(actual.best_cover(all))
+    price(costs(assumed).best_cover(all)) / price(actual.best_cover(all))
 }
 
 #[cfg(test)]

@@ -11,11 +11,11 @@ use serde::{Deserialize, Serialize};
 pub use cover::cover_cost_ratio;
 pub(crate) use cover::{Costs, Span, inner_factor};
 pub(crate) use maintenance::MaintenanceTree;
-pub(crate) use placement::{Signposts, place};
+pub(crate) use placement::{SkipHints, place};
 
 use crate::{Cell, CellSet};
 
-/// An owner's word on a run of cells. Its entries together speak of every cell once.
+/// Says whether an owner may have rows in a run of cells. Its entries together cover every cell once.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct RangeEntry {
     pub(crate) first: Cell,

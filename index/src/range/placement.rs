@@ -12,11 +12,12 @@ use super::skyline::Skyline;
 use super::{RangeEntry, Span, subtrees};
 use crate::{Cell, CellSet, Cells};
 
-/// What holders tell all askers about the gaps that they keep, so that a search can skip them. It is made
-/// afresh for every roll call, and so shrinks when entries go. If it is out of date, some owner is asked in vain.
+/// What holders tell all coordinators about the gaps that they keep, so that a search can skip them. It is
+/// made afresh for every heartbeat round, and so shrinks when entries go. If it is out of date, some owner is
+/// asked in vain.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub(crate) struct Signposts {
-    /// The anchors that are spoken for. The others are searched.
+pub(crate) struct SkipHints {
+    /// The anchors that the hints cover. The others are searched.
     known: CellSet,
     /// On BATON: the nodes that are left active, and those that are right active (section 4.2.3).
     active: [CellSet; 2],
@@ -45,19 +46,19 @@ fn anchor_in_plane((first, last): Span, cells: &Cells) -> Cell {
     cells.at(key_of_range(low, high))
 }
 
-impl Signposts {
+impl SkipHints {
     /// For a holder that has every live owner's entries for the `held` anchors.
     pub(crate) fn of<'a>(
         overlay: Kind,
         held: CellSet,
         entries: impl Iterator<Item = &'a RangeEntry>,
     ) -> Self {
-        let (mut signposts, mut ranges) =
+        let (mut skip_hints, mut ranges) =
             (Self { known: held, ..Self::default() }, BTreeMap::<Cell, Vec<Span>>::new());
         for &RangeEntry { first, last, anchor, .. } in entries.filter(|entry| entry.is_gap) {
             match overlay {
                 Kind::Baton => {
-                    let sides = signposts.active.iter_mut().zip([first < anchor, last > anchor]);
+                    let sides = skip_hints.active.iter_mut().zip([first < anchor, last > anchor]);
                     sides.filter(|(_, is_reached)| *is_reached).for_each(|(side, _)| side.insert(anchor));
                 }
                 Kind::Can => ranges.entry(anchor).or_default().push((first, last)),
@@ -65,7 +66,7 @@ impl Signposts {
         }
         Self {
             skylines: ranges.into_iter().map(|(anchor, ranges)| (anchor, Skyline::of(ranges))).collect(),
-            ..signposts
+            ..skip_hints
         }
     }
 
@@ -121,13 +122,14 @@ mod tests {
             {
                 let entries = place(overlay, &[span], &cells);
                 assert_eq!(entries.iter().map(|entry| entry.cells().len()).sum::<usize>(), cells.count());
-                for signposts in [Signposts::default(), Signposts::of(overlay, cells.all(), entries.iter())] {
+                for skip_hints in [SkipHints::default(), SkipHints::of(overlay, cells.all(), entries.iter())]
+                {
                     for (gap, cell) in entries
                         .iter()
                         .filter(|e| e.is_gap)
                         .flat_map(|gap| [(gap, gap.first), (gap, gap.last)])
                     {
-                        let anchors = signposts.anchors(overlay, CellSet::between(cell, cell), &cells);
+                        let anchors = skip_hints.anchors(overlay, CellSet::between(cell, cell), &cells);
                         assert!(gap.anchor == cell || anchors.contains(gap.anchor), "{overlay:?}: {gap:?}");
                     }
                 }
@@ -136,13 +138,13 @@ mod tests {
     }
 
     #[test]
-    fn signposts_prune_the_search_and_shrink_when_entries_go() {
+    fn skip_hints_prune_the_search_and_shrink_when_entries_go() {
         for overlay in [Kind::Baton, Kind::Can] {
             let cells = cells(256);
             let searched = |covers: &[&[Span]], cell| {
                 let entries: Vec<RangeEntry> =
                     covers.iter().flat_map(|cover| place(overlay, cover, &cells)).collect();
-                Signposts::of(overlay, cells.all(), entries.iter())
+                SkipHints::of(overlay, cells.all(), entries.iter())
                     .anchors(overlay, CellSet::between(cell, cell), &cells)
                     .len()
             };

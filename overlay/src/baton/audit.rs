@@ -7,7 +7,7 @@ use trawl_model::{PeerId, Random};
 
 use super::links::{Link, Links};
 use super::position::{Position, SIDES};
-use super::{Baton, Phase, Seated};
+use super::{Baton, Joined, Phase};
 use crate::Key;
 
 /// Everyone's position by home key, which is the tree's in-order.
@@ -20,7 +20,7 @@ fn neighbours(tree: &Tree, position: Position) -> Vec<(Position, PeerId)> {
     let tied = position.sideways().chain(position.parent()).chain(children);
     let adjacent = [tree.range(..home).next_back(), tree.range(home + 1..).next()];
     let mut found: Vec<_> = tied.filter_map(|other| tree.get(&other.home())).copied().collect();
-    found.extend(adjacent.into_iter().flatten().map(|(_, seat)| *seat));
+    found.extend(adjacent.into_iter().flatten().map(|(_, slot)| *slot));
     found.sort_by_key(|(position, _)| position.home());
     found.dedup();
     found
@@ -29,31 +29,34 @@ fn neighbours(tree: &Tree, position: Position) -> Vec<(Position, PeerId)> {
 /// A complete tree, filled level by level.
 pub(crate) fn prebuild(peers: &[PeerId], random: &mut Random) -> Vec<Baton> {
     let positions = (1..).map_while(|index: u64| Position::try_from(index).ok());
-    let seats: Vec<(Position, PeerId)> = positions.zip(peers.iter().copied()).collect();
-    let tree: Tree = seats.iter().map(|seat| (seat.0.home(), *seat)).collect();
+    let slots: Vec<(Position, PeerId)> = positions.zip(peers.iter().copied()).collect();
+    let tree: Tree = slots.iter().map(|slot| (slot.0.home(), *slot)).collect();
     let mut batons: BTreeMap<PeerId, Baton> = BTreeMap::new();
-    for &(position, peer) in &seats {
+    for &(position, peer) in &slots {
         let mut baton = Baton::new(peer, 0, Random::from_rng(random));
-        baton.phase = Phase::Seated(Seated::new(position));
-        baton.reprint_card();
+        baton.phase = Phase::Joined(Joined::new(position));
+        baton.refresh_descriptor();
         batons.insert(peer, baton);
     }
-    // A card depends on the links, so the second round hands out the final cards.
-    for &(position, peer) in seats.iter().chain(&seats) {
+    // A descriptor depends on the links, so the second round hands out the final descriptors.
+    for &(position, peer) in slots.iter().chain(&slots) {
         let mut links = Links::new(position);
         for (_, neighbour) in neighbours(&tree, position) {
-            let card = batons[&neighbour].card;
-            card.seat.into_iter().for_each(|seat| links.offer(Link::new(neighbour, card.stamp, seat)));
+            let descriptor = batons[&neighbour].descriptor;
+            descriptor
+                .slot
+                .into_iter()
+                .for_each(|slot| links.offer(Link::new(neighbour, descriptor.version, slot)));
         }
         batons.entry(peer).and_modify(|baton| {
-            baton.phase = Phase::Seated(Seated { links, ..Seated::new(position) });
-            baton.reprint_card();
+            baton.phase = Phase::Joined(Joined { links, ..Joined::new(position) });
+            baton.refresh_descriptor();
         });
     }
     peers.iter().filter_map(|peer| batons.remove(peer)).collect()
 }
 
-/// Checks that the peers form one balanced tree, that each has exactly the links and the current cards
+/// Checks that the peers form one balanced tree, that each has exactly the links and the current descriptors
 /// its position calls for, and that their ranges tile the key space in order.
 pub(crate) fn audit<'a>(batons: impl Iterator<Item = &'a Baton>) -> Result<(), String> {
     let batons: BTreeMap<PeerId, &Baton> = batons.map(|baton| (baton.me, baton)).collect();
@@ -68,13 +71,13 @@ pub(crate) fn audit<'a>(batons: impl Iterator<Item = &'a Baton>) -> Result<(), S
     for &(position, peer) in tree.values() {
         check_shape(&tree, position)?;
         let links = batons[&peer].links().ok_or("a peer lost its position")?;
-        let actual: Vec<_> = links.iter().map(|link| (link.seat.position, link.peer)).collect();
+        let actual: Vec<_> = links.iter().map(|link| (link.slot.position, link.peer)).collect();
         let expected = neighbours(&tree, position);
         if actual != expected {
             return Err(format!("{peer} at {position} links to {actual:?}, not to {expected:?}"));
         }
-        if let Some(link) = links.iter().find(|link| Some(link.seat) != batons[&link.peer].card.seat) {
-            return Err(format!("{peer} has an outdated card of {}", link.peer));
+        if let Some(link) = links.iter().find(|link| Some(link.slot) != batons[&link.peer].descriptor.slot) {
+            return Err(format!("{peer} has an outdated descriptor of {}", link.peer));
         }
         if next_key != Some(links.region().first()) {
             return Err(format!("the range of {peer} does not begin where the one before it ends"));

@@ -4,12 +4,12 @@ use super::repair::is_spare;
 use super::{Baton, Phase};
 
 /// Ticks to wait for a replacement. Without one, repair fills the position as after a crash.
-const PATIENCE_TICKS: u32 = 2;
+const REPLACEMENT_TICKS: u32 = 2;
 
 impl Baton {
     pub(crate) fn leave(&mut self) {
-        match self.phase.seated_mut() {
-            Some(seated) if seated.leaving.is_none() => seated.leaving = Some(0),
+        match self.phase.joined_mut() {
+            Some(joined) if joined.leaving.is_none() => joined.leaving = Some(0),
             Some(_) => return,
             None => return self.change_phase(Phase::Left, None),
         }
@@ -17,16 +17,16 @@ impl Baton {
     }
 
     pub(super) fn continue_leaving(&mut self) {
-        let Some(seated) = self.phase.seated_mut() else { return };
-        let Some(waited) = &mut seated.leaving else { return };
-        if *waited > PATIENCE_TICKS || is_spare(&seated.links) {
+        let Some(joined) = self.phase.joined_mut() else { return };
+        let Some(waited) = &mut joined.leaving else { return };
+        if *waited > REPLACEMENT_TICKS || is_spare(&joined.links) {
             return self.change_phase(Phase::Left, None);
         }
         *waited += 1;
         // The first tick may follow at once. Asking again then would bring two replacements.
         if *waited != 2 {
-            let position = seated.links.position;
-            self.publish_card(None);
+            let position = joined.links.position;
+            self.publish_descriptor(None);
             self.seek_replacement(position);
         }
     }

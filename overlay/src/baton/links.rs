@@ -1,20 +1,20 @@
-//! The neighbours that a seated peer knows.
+//! The neighbours that a joined peer knows.
 
 use std::collections::BTreeMap;
 
 use trawl_model::PeerId;
 
-use super::message::{Border, Hint, Seat};
+use super::message::{Border, Hint, OverlaySlot};
 use super::position::{Position, SIDES, Side};
-use crate::parts::{Pulse, Stamp};
+use crate::parts::{DescriptorVersion, FailureDetector};
 use crate::{Key, Region};
 
 #[derive(Clone, Debug)]
 pub(super) struct Link {
     pub(super) peer: PeerId,
-    pub(super) stamp: Stamp,
-    pub(super) seat: Seat,
-    pub(super) pulse: Pulse,
+    pub(super) version: DescriptorVersion,
+    pub(super) slot: OverlaySlot,
+    pub(super) detector: FailureDetector,
     pub(super) load: f32,
 }
 
@@ -25,24 +25,24 @@ pub(super) struct Link {
 #[derive(Debug)]
 pub(super) struct Links {
     pub(super) position: Position,
-    /// As in its [`Seat`].
+    /// As in its [`OverlaySlot`].
     pub(super) borders: [Option<Border>; 2],
     by_home: BTreeMap<Key, Link>,
 }
 
 impl Link {
-    pub(super) fn new(peer: PeerId, stamp: Stamp, seat: Seat) -> Self {
-        Self { peer, stamp, seat, pulse: Pulse::default(), load: 0.0 }
+    pub(super) fn new(peer: PeerId, version: DescriptorVersion, slot: OverlaySlot) -> Self {
+        Self { peer, version, slot, detector: FailureDetector::default(), load: 0.0 }
     }
 
     pub(super) fn hint(&self) -> Hint {
-        Hint { peer: self.peer, position: self.seat.position }
+        Hint { peer: self.peer, position: self.slot.position }
     }
 
     pub(super) fn child_hints(&self) -> impl Iterator<Item = Hint> {
-        let children = SIDES.into_iter().zip(self.seat.children);
+        let children = SIDES.into_iter().zip(self.slot.children);
         children
-            .filter_map(|(side, peer)| Some(Hint { peer: peer?, position: self.seat.position.child(side)? }))
+            .filter_map(|(side, peer)| Some(Hint { peer: peer?, position: self.slot.position.child(side)? }))
     }
 }
 
@@ -113,26 +113,26 @@ impl Links {
 
     /// Keeps `link` if it is a neighbour, in place of any other at its position.
     pub(super) fn offer(&mut self, link: Link) {
-        let position = link.seat.position;
+        let position = link.slot.position;
         if !self.wants(position) {
             return;
         }
         if self.by_home.insert(position.home(), link).is_none() {
-            let adjacent: Vec<Position> = self.adjacents().map(|link| link.seat.position).collect();
+            let adjacent: Vec<Position> = self.adjacents().map(|link| link.slot.position).collect();
             self.by_home.retain(|_, link| {
-                link.seat.position.is_tied_to(self.position) || adjacent.contains(&link.seat.position)
+                link.slot.position.is_tied_to(self.position) || adjacent.contains(&link.slot.position)
             });
         }
     }
 
     pub(super) fn remove(&mut self, peer: PeerId) -> Option<Link> {
-        let home = self.to(peer)?.seat.position.home();
+        let home = self.to(peer)?.slot.position.home();
         self.by_home.remove(&home)
     }
 
     /// The border with an adjacent peer: halfway between their home keys, unless one of them has moved it.
     pub(super) fn border(&self, side: Side) -> Option<Border> {
-        let Seat { position, borders, .. } = self.adjacent(side)?.seat;
+        let OverlaySlot { position, borders, .. } = self.adjacent(side)?.slot;
         let (low, high) =
             (position.home().min(self.position.home()), position.home().max(self.position.home()));
         let moved = [self.borders[side as usize], borders[1 - side as usize]].into_iter().flatten();
@@ -164,7 +164,7 @@ impl Links {
     }
 
     pub(super) fn role(&self, link: &Link) -> &'static str {
-        let position = link.seat.position;
+        let position = link.slot.position;
         let by_side = |left, right| if position.home() < self.position.home() { left } else { right };
         if self.position.parent() == Some(position) {
             "parent"

@@ -5,14 +5,14 @@ use trawl_model::PeerId;
 
 use super::position::Position;
 use crate::Key;
-use crate::parts::{self, Stamp};
+use crate::parts::{self, DescriptorVersion};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) enum Message {
     /// Stabilization: who the sender is now, and whom the receiver should know.
-    Ping { card: Card, hints: Vec<Hint>, load: f32, wants_reply: bool },
+    Ping { descriptor: PeerDescriptor, hints: Vec<Hint>, load: f32, wants_reply: bool },
     /// Walks the tree until a peer can take `joiner` as its child.
-    Join { joiner: PeerId, stamp: Stamp, hops: u8 },
+    Join { joiner: PeerId, version: DescriptorVersion, hops: u8 },
     /// The sender has reserved `position` for the receiver.
     Admit { position: Position, hints: Vec<Hint> },
     /// Walks down to a leaf that can be spared, which then moves up to `position`.
@@ -21,10 +21,10 @@ pub(crate) enum Message {
     Probe { root: PeerId, hops: u8 },
 }
 
-pub(super) type Card = parts::Card<Seat>;
+pub(super) type PeerDescriptor = parts::PeerDescriptor<OverlaySlot>;
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Seat {
+pub(crate) struct OverlaySlot {
     pub(super) position: Position,
     /// Where its range begins.
     pub(super) first_key: Key,
@@ -43,14 +43,14 @@ pub(crate) struct Border {
     pub(super) key: Key,
 }
 
-/// Hearsay that a peer sits at a position. It leads to a ping; only the reply is believed.
+/// A second-hand report that a peer is at a position. It leads to a ping; only the reply is trusted.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Hint {
     pub(super) peer: PeerId,
     pub(super) position: Position,
 }
 
-impl Seat {
+impl OverlaySlot {
     pub(super) fn child_count(&self) -> usize {
         self.children.iter().flatten().count()
     }

@@ -27,16 +27,16 @@ pub(crate) use audit::{audit, prebuild};
 
 use links::Links;
 pub(crate) use message::Message;
-use message::{Card, Hint, Seat};
+use message::{Hint, OverlaySlot, PeerDescriptor};
 use position::{Position, SIDES};
-use repair::Watch;
+use repair::RepairState;
 
-use crate::parts::{Errands, Joining};
+use crate::parts::{ForwardLimiter, Joining};
 use crate::{Placement, Region, Shape, TreeNode};
 
 /// A message that a peer sends because it received one like it.
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
-enum Errand {
+enum ForwardKind {
     Join(PeerId),
     Replace(Position),
     Probe(PeerId),
@@ -47,10 +47,10 @@ pub(crate) struct Baton {
     me: PeerId,
     phase: Phase,
     /// What this peer last told its neighbours about itself.
-    card: Card,
-    /// Strangers pinged in this tick, so that a hint heard many times costs one ping.
-    greeted: BTreeSet<(PeerId, Position)>,
-    errands: Errands<Errand>,
+    descriptor: PeerDescriptor,
+    /// Unlinked peers pinged in this tick, so that a hint heard many times costs one ping.
+    pinged: BTreeSet<(PeerId, Position)>,
+    forwards: ForwardLimiter<ForwardKind>,
     /// On this peer's keys, as last weighed.
     load: f32,
     ticks_to_shift: u32,
@@ -61,26 +61,26 @@ pub(crate) struct Baton {
 enum Phase {
     Outside,
     Joining(Joining),
-    Seated(Seated),
+    Joined(Joined),
     Left,
 }
 
-struct Seated {
+struct Joined {
     links: Links,
-    watch: Watch,
+    repair: RepairState,
     /// Ticks spent waiting for a replacement, once this peer is leaving.
     leaving: Option<u32>,
 }
 
 impl Baton {
     pub(crate) fn new(me: PeerId, incarnation: u32, random: Random) -> Self {
-        let card = Card::blank(incarnation);
+        let descriptor = PeerDescriptor::new(incarnation);
         Self {
             me,
             phase: Phase::Outside,
-            card,
-            greeted: BTreeSet::new(),
-            errands: Errands::new(),
+            descriptor,
+            pinged: BTreeSet::new(),
+            forwards: ForwardLimiter::new(),
             load: 0.0,
             ticks_to_shift: shift::PAUSE,
             random,
@@ -90,27 +90,27 @@ impl Baton {
 
     pub(crate) fn receive(&mut self, from: PeerId, message: Message) {
         match message {
-            Message::Ping { card, hints, load, wants_reply } => {
-                self.on_ping(from, card, &hints, wants_reply);
-                let links = self.phase.seated_mut().into_iter().flat_map(|seated| seated.links.iter_mut());
+            Message::Ping { descriptor, hints, load, wants_reply } => {
+                self.on_ping(from, descriptor, &hints, wants_reply);
+                let links = self.phase.joined_mut().into_iter().flat_map(|joined| joined.links.iter_mut());
                 links.filter(|link| link.peer == from).for_each(|link| link.load = load);
             }
-            Message::Join { joiner, stamp, hops } => self.on_join(joiner, stamp, hops),
+            Message::Join { joiner, version, hops } => self.on_join(joiner, version, hops),
             Message::Admit { position, hints } => self.on_admit(from, position, &hints),
             Message::Replace { position, hints, hops } => self.on_replace(position, hints, hops),
             Message::Probe { root, hops } => self.on_probe(root, hops),
         }
     }
 
-    pub(crate) fn tick(&mut self, mut stranger: impl FnMut(&mut Random) -> Option<PeerId>) {
-        self.greeted.clear();
-        self.errands = Errands::new();
+    pub(crate) fn tick(&mut self, mut random_peer: impl FnMut(&mut Random) -> Option<PeerId>) {
+        self.pinged.clear();
+        self.forwards = ForwardLimiter::new();
         self.ticks_to_shift = self.ticks_to_shift.saturating_sub(1);
-        self.retry_join(&mut stranger);
+        self.retry_join(&mut random_peer);
         self.check_links();
         self.continue_leaving();
         self.fill_vacancy();
-        self.probe(&mut stranger);
+        self.probe(&mut random_peer);
     }
 
     pub(crate) fn take_outbox(&mut self) -> Vec<(PeerId, Message)> {
@@ -149,7 +149,7 @@ impl Baton {
     }
 
     fn links(&self) -> Option<&Links> {
-        self.phase.seated().map(|seated| &seated.links)
+        self.phase.joined().map(|joined| &joined.links)
     }
 
     fn send(&mut self, to: PeerId, message: Message) {
@@ -159,53 +159,56 @@ impl Baton {
     }
 
     /// Sends a walk one step further, unless it has gone on for too long.
-    fn pass_on(&mut self, to: PeerId, errand: Errand, hops: u8, message: impl FnOnce(u8) -> Message) {
-        self.errands.step(errand, hops).map(message).into_iter().for_each(|message| self.send(to, message));
+    fn pass_on(&mut self, to: PeerId, kind: ForwardKind, hops: u8, message: impl FnOnce(u8) -> Message) {
+        self.forwards.step(kind, hops).map(message).into_iter().for_each(|message| self.send(to, message));
     }
 
-    /// Brings `card` up to date, and says whether that changed it.
-    fn reprint_card(&mut self) -> bool {
-        let seat = self.phase.seated().map(|Seated { links, leaving, .. }| Seat {
+    /// Brings `descriptor` up to date, and says whether that changed it.
+    fn refresh_descriptor(&mut self) -> bool {
+        let slot = self.phase.joined().map(|Joined { links, leaving, .. }| OverlaySlot {
             position: links.position,
             first_key: links.region().first(),
             borders: links.borders,
             children: SIDES.map(|side| links.child(side).map(|link| link.peer)),
             leaving: leaving.is_some(),
         });
-        self.card.reprint(seat)
+        self.descriptor.update(slot)
     }
 
     /// Moves to `next`, and introduces the neighbours left behind to each other and to `successor`.
     fn change_phase(&mut self, next: Phase, successor: Option<PeerId>) {
         let previous = std::mem::replace(&mut self.phase, next);
-        self.reprint_card();
-        self.greeted.clear();
-        let Phase::Seated(Seated { links, .. }) = previous else { return };
+        self.refresh_descriptor();
+        self.pinged.clear();
+        let Phase::Joined(Joined { links, .. }) = previous else { return };
         for link in links.iter() {
-            let mut hints = links.hints_for(link.seat.position);
+            let mut hints = links.hints_for(link.slot.position);
             hints.extend(successor.map(|peer| Hint { peer, position: links.position }));
-            self.send(link.peer, Message::Ping { card: self.card, hints, load: 0.0, wants_reply: true });
+            self.send(
+                link.peer,
+                Message::Ping { descriptor: self.descriptor, hints, load: 0.0, wants_reply: true },
+            );
         }
     }
 
-    fn sit(&mut self, position: Position, hints: &[Hint]) {
-        self.change_phase(Phase::Seated(Seated::new(position)), None);
+    fn occupy(&mut self, position: Position, hints: &[Hint]) {
+        self.change_phase(Phase::Joined(Joined::new(position)), None);
         self.follow(hints);
     }
 }
 
 impl Phase {
-    fn seated(&self) -> Option<&Seated> {
-        if let Self::Seated(seated) = self { Some(seated) } else { None }
+    fn joined(&self) -> Option<&Joined> {
+        if let Self::Joined(joined) = self { Some(joined) } else { None }
     }
 
-    fn seated_mut(&mut self) -> Option<&mut Seated> {
-        if let Self::Seated(seated) = self { Some(seated) } else { None }
+    fn joined_mut(&mut self) -> Option<&mut Joined> {
+        if let Self::Joined(joined) = self { Some(joined) } else { None }
     }
 }
 
-impl Seated {
+impl Joined {
     fn new(position: Position) -> Self {
-        Self { links: Links::new(position), watch: Watch::default(), leaving: None }
+        Self { links: Links::new(position), repair: RepairState::default(), leaving: None }
     }
 }

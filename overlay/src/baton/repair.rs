@@ -8,16 +8,16 @@ use trawl_model::{PeerId, Random};
 use super::links::Links;
 use super::message::{Hint, Message};
 use super::position::Position;
-use super::{Baton, Errand};
+use super::{Baton, ForwardKind};
 
 /// Ticks that a position must stay empty, so that hints get the chance to show who is there.
 const GRACE_TICKS: u32 = 3;
 /// The longest pause between a root's probes, in ticks.
 const MAX_PROBE_GAP: u32 = 6;
 
-/// What a seated peer is keeping an eye on.
+/// What a joined peer keeps track of for repairs.
 #[derive(Default)]
-pub(super) struct Watch {
+pub(super) struct RepairState {
     /// A position that it needs filled, and the ticks for which it has been empty.
     vacancy: Option<(Position, u32)>,
     ticks_as_root: u32,
@@ -25,7 +25,7 @@ pub(super) struct Watch {
 
 /// Whether this peer can go without orphaning a child or unbalancing the tree.
 pub(super) fn is_spare(links: &Links) -> bool {
-    links.children().next().is_none() && links.sideways().all(|link| link.seat.child_count() == 0)
+    links.children().next().is_none() && links.sideways().all(|link| link.slot.child_count() == 0)
 }
 
 /// The most pressing empty position, and how many other peers have a better claim to fill it.
@@ -41,17 +41,17 @@ fn needed_vacancy(links: &Links) -> Option<(Position, u32)> {
 impl Baton {
     /// Many peers notice the same vacancy. They wait their turn, so that usually only one acts.
     pub(super) fn fill_vacancy(&mut self) {
-        let Some(seated) = self.phase.seated_mut() else { return };
-        let Some((position, turn)) = needed_vacancy(&seated.links) else {
-            seated.watch.vacancy = None;
+        let Some(joined) = self.phase.joined_mut() else { return };
+        let Some((position, turn)) = needed_vacancy(&joined.links) else {
+            joined.repair.vacancy = None;
             return;
         };
-        let waited = match seated.watch.vacancy {
+        let waited = match joined.repair.vacancy {
             Some((watched, ticks)) if watched == position => ticks + 1,
             _ => 1,
         };
         let is_due = waited >= GRACE_TICKS + turn;
-        seated.watch.vacancy = Some((position, if is_due { 0 } else { waited }));
+        joined.repair.vacancy = Some((position, if is_due { 0 } else { waited }));
         if is_due {
             self.seek_replacement(position);
         }
@@ -66,45 +66,42 @@ impl Baton {
 
     /// Algorithm 2 of the paper.
     pub(super) fn on_replace(&mut self, position: Position, hints: Vec<Hint>, hops: u8) {
-        let Some(seated) = self.phase.seated() else { return };
-        let links = &seated.links;
+        let Some(joined) = self.phase.joined() else { return };
+        let links = &joined.links;
         let child = links.children().choose(&mut self.random);
-        let parent_of_leaves = || links.sideways().find(|link| link.seat.child_count() > 0);
+        let parent_of_leaves = || links.sideways().find(|link| link.slot.child_count() > 0);
         match child.or_else(parent_of_leaves) {
-            Some(next) => self.pass_on(next.peer, Errand::Replace(position), hops, |hops| Message::Replace {
-                position,
-                hints,
-                hops,
+            Some(next) => self.pass_on(next.peer, ForwardKind::Replace(position), hops, |hops| {
+                Message::Replace { position, hints, hops }
             }),
-            None if seated.leaving.is_none() && links.position.level() > position.level() => {
-                self.sit(position, &hints);
+            None if joined.leaving.is_none() && links.position.level() > position.level() => {
+                self.occupy(position, &hints);
             }
             _ => {}
         }
     }
 
-    /// A root asks strangers for their root, less often as time goes by. Two roots are two peers at
-    /// one position, and settling that merges their trees.
-    pub(super) fn probe(&mut self, stranger: impl FnOnce(&mut Random) -> Option<PeerId>) {
-        let Some(seated) = self.phase.seated_mut() else { return };
-        if seated.links.position != Position::ROOT {
+    /// A root asks random peers for their root, less often as time goes by. Two roots are two peers at one
+    /// position, and settling that merges their trees.
+    pub(super) fn probe(&mut self, random_peer: impl FnOnce(&mut Random) -> Option<PeerId>) {
+        let Some(joined) = self.phase.joined_mut() else { return };
+        if joined.links.position != Position::ROOT {
             return;
         }
-        let ticks = seated.watch.ticks_as_root.wrapping_add(1);
-        seated.watch.ticks_as_root = ticks;
+        let ticks = joined.repair.ticks_as_root.wrapping_add(1);
+        joined.repair.ticks_as_root = ticks;
         let is_due =
-            seated.links.iter().next().is_none() || ticks.is_multiple_of((ticks / 8).clamp(1, MAX_PROBE_GAP));
-        if is_due && let Some(stranger) = stranger(&mut self.random) {
-            self.send(stranger, Message::Probe { root: self.me, hops: 0 });
+            joined.links.iter().next().is_none() || ticks.is_multiple_of((ticks / 8).clamp(1, MAX_PROBE_GAP));
+        if is_due && let Some(random_peer) = random_peer(&mut self.random) {
+            self.send(random_peer, Message::Probe { root: self.me, hops: 0 });
         }
     }
 
     pub(super) fn on_probe(&mut self, root: PeerId, hops: u8) {
         let Some(links) = self.links() else { return };
         match links.parent() {
-            Some(parent) => {
-                self.pass_on(parent.peer, Errand::Probe(root), hops, |hops| Message::Probe { root, hops })
-            }
+            Some(parent) => self
+                .pass_on(parent.peer, ForwardKind::Probe(root), hops, |hops| Message::Probe { root, hops }),
             None => self.ping(root, Some(Position::ROOT), true),
         }
     }

@@ -11,8 +11,8 @@ impl Baton {
         let Some(links) = self.links() else { return Spread::default() };
         let waypoint = |link: &Link| Waypoint {
             peer: link.peer,
-            home: link.seat.position.home(),
-            cut: link.seat.first_key,
+            home: link.slot.position.home(),
+            cut: link.slot.first_key,
         };
         let waypoints: Vec<Waypoint> = links.iter().map(waypoint).collect();
         // A routing-table entry while the target is far, then a child or an adjacent peer. The distance shrinks

@@ -9,15 +9,15 @@ use crate::Key;
 
 /// Ticks from one shift to the next, in which the load that it moved shows up on the other side.
 pub(super) const PAUSE: u32 = 60;
-/// A shift must move this much load, and this share of the giver's.
+/// A shift must move this much load, and this fraction of the source's.
 const LEAST_LOAD: f32 = 1.0;
-const LEAST_SHARE: f32 = 0.1;
+const LEAST_FRACTION: f32 = 0.1;
 
 impl Baton {
     pub(crate) fn weigh(&mut self, mut loads: Vec<(Key, f32)>) {
         self.load = loads.iter().map(|(_, load)| load).sum();
         let Some(links) =
-            self.phase.seated_mut().map(|seated| &mut seated.links).filter(|_| self.ticks_to_shift == 0)
+            self.phase.joined_mut().map(|joined| &mut joined.links).filter(|_| self.ticks_to_shift == 0)
         else {
             return;
         };
@@ -25,13 +25,13 @@ impl Baton {
         let home = links.position.home();
         let offers = SIDES.into_iter().filter_map(|side| {
             let (key, moved) = offer(&loads, home, side, (self.load - links.adjacent(side)?.load) / 2.0)?;
-            (moved >= LEAST_LOAD.max(LEAST_SHARE * self.load)).then_some((side, key, moved))
+            (moved >= LEAST_LOAD.max(LEAST_FRACTION * self.load)).then_some((side, key, moved))
         });
         let Some((side, key, moved)) = offers.max_by(|a, b| a.2.total_cmp(&b.2)) else { return };
         let version = links.border(side).map_or(0, |border| border.version).saturating_add(1);
         links.borders[side as usize] = Some(Border { version, key });
         (self.load, self.ticks_to_shift) = (self.load - moved, PAUSE);
-        self.publish_card(None);
+        self.publish_descriptor(None);
     }
 }
 

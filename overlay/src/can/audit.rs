@@ -7,29 +7,29 @@ use trawl_model::{PeerId, Random};
 
 use super::join::draw_home;
 use super::links::{Link, Links};
-use super::message::Seat;
+use super::message::OverlaySlot;
 use super::plane::Zone;
 use super::{Can, Phase};
 use crate::Key;
 
-/// The seats that these ascending homes make.
-fn seats(homes: &[Key]) -> Vec<Seat> {
-    let seat = |at: usize| {
-        Seat::between(at.checked_sub(1).map(|left| homes[left]), homes[at], homes.get(at + 1).copied())
+/// The slots that these ascending homes make.
+fn slots(homes: &[Key]) -> Vec<OverlaySlot> {
+    let slot = |at: usize| {
+        OverlaySlot::between(at.checked_sub(1).map(|left| homes[left]), homes[at], homes.get(at + 1).copied())
     };
-    (0..homes.len()).map(seat).collect()
+    (0..homes.len()).map(slot).collect()
 }
 
 /// The homes of the peers that each must be linked to.
-fn expected_links(seats: &[Seat]) -> BTreeMap<Key, BTreeSet<Key>> {
-    let holder = |key: Key| seats.get(seats.partition_point(|seat| seat.region.last() < key)).copied();
+fn expected_links(slots: &[OverlaySlot]) -> BTreeMap<Key, BTreeSet<Key>> {
+    let key_owner = |key: Key| slots.get(slots.partition_point(|slot| slot.region.last() < key)).copied();
     let mut links: BTreeMap<Key, BTreeSet<Key>> =
-        seats.iter().map(|seat| (seat.home, BTreeSet::new())).collect();
-    for seat in seats {
-        let survey = seat.survey(holder);
-        for other in survey.neighbours.into_iter().chain(survey.far) {
-            links.entry(seat.home).or_default().insert(other);
-            links.entry(other).or_default().insert(seat.home);
+        slots.iter().map(|slot| (slot.home, BTreeSet::new())).collect();
+    for slot in slots {
+        let neighbour_set = slot.neighbour_set(key_owner);
+        for other in neighbour_set.neighbours.into_iter().chain(neighbour_set.far) {
+            links.entry(slot.home).or_default().insert(other);
+            links.entry(other).or_default().insert(slot.home);
         }
     }
     links
@@ -43,25 +43,25 @@ pub(crate) fn prebuild(peers: &[PeerId], random: &mut Random) -> Vec<Can> {
     };
     let homes: Vec<Key> = (0..peers.len()).map(|number| draw_home(zone(number).region(), random)).collect();
     let owners: BTreeMap<Key, PeerId> = homes.iter().copied().zip(peers.iter().copied()).collect();
-    let seats = seats(&owners.keys().copied().collect::<Vec<_>>());
-    let (expected, seats) =
-        (expected_links(&seats), BTreeMap::from_iter(seats.iter().map(|seat| (seat.home, *seat))));
+    let slots = slots(&owners.keys().copied().collect::<Vec<_>>());
+    let (expected, slots) =
+        (expected_links(&slots), BTreeMap::from_iter(slots.iter().map(|slot| (slot.home, *slot))));
     let build = |home: &Key| {
         let (mut can, mut links) = (Can::new(owners[home], 0, Random::from_rng(random)), Links::new(*home));
-        can.card.reprint(Some(seats[home]));
+        can.descriptor.update(Some(slots[home]));
         links.by_home.extend(
             expected[home]
                 .iter()
-                .map(|other| (*other, Link::new(owners[other], can.card.stamp, seats[other]))),
+                .map(|other| (*other, Link::new(owners[other], can.descriptor.version, slots[other]))),
         );
         links.prune();
-        Can { phase: Phase::Seated(links), ..can }
+        Can { phase: Phase::Joined(links), ..can }
     };
     homes.iter().map(build).collect()
 }
 
 /// Checks that the zones tile the plane, and that each peer has exactly the links that its zone calls for,
-/// with their current cards.
+/// with their current descriptors.
 pub(crate) fn audit<'a>(cans: impl Iterator<Item = &'a Can>) -> Result<(), String> {
     let mut by_home: BTreeMap<Key, (&Can, &Links)> = BTreeMap::new();
     for can in cans {
@@ -71,13 +71,13 @@ pub(crate) fn audit<'a>(cans: impl Iterator<Item = &'a Can>) -> Result<(), Strin
         }
     }
     // These tile the keys, and so the plane.
-    let seats = seats(&by_home.keys().copied().collect::<Vec<_>>());
+    let slots = slots(&by_home.keys().copied().collect::<Vec<_>>());
     if let Some(((can, _), _)) =
-        by_home.values().zip(&seats).find(|((can, _), seat)| can.card.seat != Some(**seat))
+        by_home.values().zip(&slots).find(|((can, _), slot)| can.descriptor.slot != Some(**slot))
     {
         return Err(format!("the zone of {} overlaps another, or leaves a hole", can.me));
     }
-    for ((can, links), expected) in by_home.values().zip(expected_links(&seats).into_values()) {
+    for ((can, links), expected) in by_home.values().zip(expected_links(&slots).into_values()) {
         if !links.by_home.keys().eq(&expected) {
             return Err(format!(
                 "{} has {} links, and not just the {} that it should",
@@ -87,11 +87,11 @@ pub(crate) fn audit<'a>(cans: impl Iterator<Item = &'a Can>) -> Result<(), Strin
             ));
         }
         let is_current = |link: &Link| {
-            (link.peer, Some(link.seat))
-                == (by_home[&link.seat.home].0.me, by_home[&link.seat.home].0.card.seat)
+            (link.peer, Some(link.slot))
+                == (by_home[&link.slot.home].0.me, by_home[&link.slot.home].0.descriptor.slot)
         };
         if let Some(link) = links.iter().find(|link| !is_current(link)) {
-            return Err(format!("{} has an outdated card of {}", can.me, link.peer));
+            return Err(format!("{} has an outdated descriptor of {}", can.me, link.peer));
         }
     }
     Ok(())

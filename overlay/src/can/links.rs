@@ -1,12 +1,12 @@
-//! The peers that a seated peer knows, and those that it should.
+//! The peers that a joined peer knows, and those that it should.
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use trawl_model::PeerId;
 
-use super::message::{Hint, Seat};
+use super::message::{Hint, OverlaySlot};
 use super::plane::{MAX_DEPTH, Point, Zone, border};
-use crate::parts::{Pulse, Stamp};
+use crate::parts::{DescriptorVersion, FailureDetector};
 use crate::{Key, Region};
 
 /// Bounds the walk round an outline, whatever the neighbours claim.
@@ -15,11 +15,11 @@ const MAX_STRETCHES: usize = 512;
 #[derive(Clone, Debug)]
 pub(super) struct Link {
     pub(super) peer: PeerId,
-    pub(super) stamp: Stamp,
-    pub(super) seat: Seat,
+    pub(super) version: DescriptorVersion,
+    pub(super) slot: OverlaySlot,
     /// Where its home lies.
     pub(super) point: Point,
-    pub(super) pulse: Pulse,
+    pub(super) detector: FailureDetector,
     /// Its zone borders on this peer's. Otherwise it is a long link.
     pub(super) is_neighbour: bool,
 }
@@ -28,30 +28,37 @@ pub(super) struct Link {
 pub(super) struct Links {
     pub(super) home: Key,
     pub(super) by_home: BTreeMap<Key, Link>,
-    /// Keys whose holders should be links, and are not known.
+    /// Keys whose owners should be links, and are not known.
     pub(super) missing: Vec<Key>,
 }
 
 /// Whom a peer needs, by their homes.
 #[derive(Default)]
-pub(super) struct Survey {
+pub(super) struct NeighbourSet {
     pub(super) neighbours: BTreeSet<Key>,
     pub(super) far: BTreeSet<Key>,
     pub(super) missing: Vec<Key>,
 }
 
 impl Link {
-    pub(super) fn new(peer: PeerId, stamp: Stamp, seat: Seat) -> Self {
-        Self { peer, stamp, seat, point: Point::of(seat.home), pulse: Pulse::default(), is_neighbour: false }
+    pub(super) fn new(peer: PeerId, version: DescriptorVersion, slot: OverlaySlot) -> Self {
+        Self {
+            peer,
+            version,
+            slot,
+            point: Point::of(slot.home),
+            detector: FailureDetector::default(),
+            is_neighbour: false,
+        }
     }
 
     pub(super) fn hint(&self) -> Hint {
-        Hint { peer: self.peer, home: self.seat.home }
+        Hint { peer: self.peer, home: self.slot.home }
     }
 }
 
-impl Seat {
-    /// The seat between the nearest homes on either side: up to the largest zones that part it from them.
+impl OverlaySlot {
+    /// The slot between the nearest homes on either side: up to the largest zones that part it from them.
     pub(super) fn between(left: Option<Key>, home: Key, right: Option<Key>) -> Self {
         let (first, last) = (
             left.map_or(0, |left| border(left, home)),
@@ -68,31 +75,31 @@ impl Seat {
             .filter(move |key| !self.region.contains(*key))
     }
 
-    /// `holder` gives the seat of whoever is known to hold a key.
-    pub(super) fn survey(self, holder: impl Fn(Key) -> Option<Seat>) -> Survey {
-        let mut survey = Survey::default();
+    /// `key_owner` gives the slot of whoever is known to hold a key.
+    pub(super) fn neighbour_set(self, key_owner: impl Fn(Key) -> Option<OverlaySlot>) -> NeighbourSet {
+        let mut neighbour_set = NeighbourSet::default();
         let mut outline: Vec<_> =
             Zone::all_of(self.region).flat_map(|zone| zone.triangle().sides()).collect();
         for _ in 0..MAX_STRETCHES {
             let Some(side) = outline.pop() else { break };
             let Some(key) = side.beyond() else { continue };
-            let Some(other) = Some(self).filter(|own| own.region.contains(key)).or_else(|| holder(key))
+            let Some(other) = Some(self).filter(|own| own.region.contains(key)).or_else(|| key_owner(key))
             else {
-                survey.missing.push(key);
+                neighbour_set.missing.push(key);
                 continue;
             };
-            survey.neighbours.extend((other != self).then_some(other.home));
+            neighbour_set.neighbours.extend((other != self).then_some(other.home));
             if !side.lies_along(Zone::within(other.region, key)) {
                 outline.extend(side.halves());
             }
         }
         for key in self.far_keys() {
-            match holder(key) {
-                Some(other) => _ = survey.far.insert(other.home),
-                None => survey.missing.push(key),
+            match key_owner(key) {
+                Some(other) => _ = neighbour_set.far.insert(other.home),
+                None => neighbour_set.missing.push(key),
             }
         }
-        survey
+        neighbour_set
     }
 }
 
@@ -111,7 +118,7 @@ impl Links {
     }
 
     pub(super) fn remove(&mut self, peer: PeerId) -> Option<Link> {
-        let home = self.to(peer)?.seat.home;
+        let home = self.to(peer)?.slot.home;
         self.by_home.remove(&home)
     }
 
@@ -121,9 +128,9 @@ impl Links {
         [self.by_home.range(..key).next_back(), above].map(|found| found.map(|(_, link)| link))
     }
 
-    pub(super) fn seat(&self) -> Seat {
-        let [left, right] = self.around(self.home).map(|link| Some(link?.seat.home));
-        Seat::between(left, self.home, right)
+    pub(super) fn slot(&self) -> OverlaySlot {
+        let [left, right] = self.around(self.home).map(|link| Some(link?.slot.home));
+        OverlaySlot::between(left, self.home, right)
     }
 
     /// Whether a peer with this home would come next on the curve, or is a rival for this one's.
@@ -133,18 +140,18 @@ impl Links {
 
     /// Keeps the peers next on the curve, the other neighbours, and the long links of either end.
     pub(super) fn prune(&mut self) {
-        let seat = self.seat();
-        let holder = |key: Key| {
+        let slot = self.slot();
+        let key_owner = |key: Key| {
             let nearest = self.by_home.get(&key).into_iter().chain(self.around(key).into_iter().flatten());
-            nearest.map(|link| link.seat).find(|seat| seat.region.contains(key))
+            nearest.map(|link| link.slot).find(|slot| slot.region.contains(key))
         };
-        let Survey { mut neighbours, far, missing } = seat.survey(holder);
-        neighbours.extend(self.around(self.home).into_iter().flatten().map(|link| link.seat.home));
+        let NeighbourSet { mut neighbours, far, missing } = slot.neighbour_set(key_owner);
+        neighbours.extend(self.around(self.home).into_iter().flatten().map(|link| link.slot.home));
         self.by_home.retain(|home, link| {
             link.is_neighbour = neighbours.contains(home);
             link.is_neighbour
                 || far.contains(home)
-                || link.seat.far_keys().any(|key| seat.region.contains(key))
+                || link.slot.far_keys().any(|key| slot.region.contains(key))
         });
         self.missing = missing;
     }

@@ -24,15 +24,15 @@ use trawl_model::{PeerId, Random};
 pub(crate) use audit::{audit, prebuild};
 use links::Links;
 pub(crate) use message::Message;
-use message::{Card, Hint};
+use message::{Hint, PeerDescriptor};
 use plane::Zone;
 pub use plane::key_of_range;
 
-use crate::parts::{Errands, Joining};
+use crate::parts::{ForwardLimiter, Joining};
 use crate::{Key, Placement, Region, Shape};
 
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
-enum Errand {
+enum ForwardKind {
     Join(PeerId),
     Find(PeerId, Key),
 }
@@ -41,10 +41,10 @@ pub(crate) struct Can {
     me: PeerId,
     phase: Phase,
     /// What this peer last told its links about itself.
-    card: Card,
-    /// Strangers pinged in this tick, so that a hint heard many times costs one ping.
-    greeted: BTreeSet<PeerId>,
-    errands: Errands<Errand>,
+    descriptor: PeerDescriptor,
+    /// Unlinked peers pinged in this tick, so that a hint heard many times costs one ping.
+    pinged: BTreeSet<PeerId>,
+    forwards: ForwardLimiter<ForwardKind>,
     ticks: u32,
     random: Random,
     outbox: Vec<(PeerId, Message)>,
@@ -53,32 +53,34 @@ pub(crate) struct Can {
 enum Phase {
     Outside,
     Joining(Joining),
-    Seated(Links),
+    Joined(Links),
     Left,
 }
 
 impl Can {
     pub(crate) fn new(me: PeerId, incarnation: u32, random: Random) -> Self {
-        let (card, errands, greeted, outbox) =
-            (Card::blank(incarnation), Errands::new(), BTreeSet::new(), Vec::new());
-        Self { me, phase: Phase::Outside, card, greeted, errands, ticks: 0, random, outbox }
+        let (descriptor, forwards, pinged, outbox) =
+            (PeerDescriptor::new(incarnation), ForwardLimiter::new(), BTreeSet::new(), Vec::new());
+        Self { me, phase: Phase::Outside, descriptor, pinged, forwards, ticks: 0, random, outbox }
     }
 
     pub(crate) fn receive(&mut self, from: PeerId, message: Message) {
         match message {
-            Message::Ping { card, hints, wants_reply } => self.on_ping(from, card, &hints, wants_reply),
-            Message::Join { joiner, stamp, key, hops } => self.on_join(joiner, stamp, key, hops),
+            Message::Ping { descriptor, hints, wants_reply } => {
+                self.on_ping(from, descriptor, &hints, wants_reply)
+            }
+            Message::Join { joiner, version, key, hops } => self.on_join(joiner, version, key, hops),
             Message::Admit { home, hints } => self.on_admit(from, home, &hints),
             Message::Find { seeker, key, hops } => self.on_find(seeker, key, hops),
         }
     }
 
-    pub(crate) fn tick(&mut self, mut stranger: impl FnMut(&mut Random) -> Option<PeerId>) {
-        (self.greeted, self.errands, self.ticks) =
-            (BTreeSet::new(), Errands::new(), self.ticks.saturating_add(1));
-        self.retry_join(&mut stranger);
+    pub(crate) fn tick(&mut self, mut random_peer: impl FnMut(&mut Random) -> Option<PeerId>) {
+        (self.pinged, self.forwards, self.ticks) =
+            (BTreeSet::new(), ForwardLimiter::new(), self.ticks.saturating_add(1));
+        self.retry_join(&mut random_peer);
         self.check_links();
-        self.seek_links(&mut stranger);
+        self.seek_links(&mut random_peer);
         self.even_out();
     }
 
@@ -102,7 +104,7 @@ impl Can {
     }
 
     pub(crate) fn region(&self) -> Option<Region> {
-        self.card.seat.map(|seat| seat.region)
+        self.descriptor.slot.map(|slot| slot.region)
     }
 
     pub(crate) fn placement(&self) -> Option<Placement> {
@@ -128,11 +130,11 @@ impl Can {
     }
 
     fn links(&self) -> Option<&Links> {
-        if let Phase::Seated(links) = &self.phase { Some(links) } else { None }
+        if let Phase::Joined(links) = &self.phase { Some(links) } else { None }
     }
 
     fn links_mut(&mut self) -> Option<&mut Links> {
-        if let Phase::Seated(links) = &mut self.phase { Some(links) } else { None }
+        if let Phase::Joined(links) = &mut self.phase { Some(links) } else { None }
     }
 
     fn send(&mut self, to: PeerId, message: Message) {
@@ -144,13 +146,17 @@ impl Can {
     /// Moves to `next`, and introduces the links left behind to each other.
     fn change_phase(&mut self, next: Phase) {
         let previous = std::mem::replace(&mut self.phase, next);
-        self.card.reprint(self.links().map(Links::seat));
-        (self.greeted, self.ticks) = (BTreeSet::new(), 0);
-        let Phase::Seated(links) = previous else { return };
+        self.descriptor.update(self.links().map(Links::slot));
+        (self.pinged, self.ticks) = (BTreeSet::new(), 0);
+        let Phase::Joined(links) = previous else { return };
         for Hint { peer, home } in links.iter().map(|link| link.hint()) {
             self.send(
                 peer,
-                Message::Ping { card: self.card, hints: links.hints_for(home), wants_reply: false },
+                Message::Ping {
+                    descriptor: self.descriptor,
+                    hints: links.hints_for(home),
+                    wants_reply: false,
+                },
             );
         }
     }

@@ -33,8 +33,8 @@ impl Can {
 /// Failing those it is the nearest along the curve: there always is one, and so a route can neither crawl nor circle.
 fn nearest(links: &Links, part: Region) -> Option<PeerId> {
     let (target, distance) = (Point::of(part.first()), part.distance_to(links.home));
-    let left = |link: &&Link| part.distance_to(link.seat.home);
-    let holder = links.iter().find(|link| link.seat.region.contains(part.first()));
+    let left = |link: &&Link| part.distance_to(link.slot.home);
+    let key_owner = links.iter().find(|link| link.slot.region.contains(part.first()));
     let in_plane = || {
         links
             .iter()
@@ -42,5 +42,5 @@ fn nearest(links: &Links, part: Region) -> Option<PeerId> {
             .min_by_key(|link| link.point.distance_squared(target))
     };
     let on_curve = || links.iter().filter(|link| left(link) < distance).min_by_key(left);
-    holder.or_else(in_plane).or_else(on_curve).map(|link| link.peer)
+    key_owner.or_else(in_plane).or_else(on_curve).map(|link| link.peer)
 }

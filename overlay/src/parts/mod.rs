@@ -1,41 +1,41 @@
 //! What both overlays are built from.
 
-mod errands;
+mod detector;
+mod forwards;
 mod joining;
-mod pulse;
 mod spreading;
 
 use serde::{Deserialize, Serialize};
 
-pub(crate) use errands::Errands;
+pub(crate) use detector::{Action, CLOSE_PERIOD, FailureDetector};
+pub(crate) use forwards::ForwardLimiter;
 pub(crate) use joining::{Joining, Retry};
-pub(crate) use pulse::{Beat, CLOSE_PERIOD, Pulse};
 pub(crate) use spreading::{Waypoint, spread};
 
-/// Orders one peer's cards, across restarts too.
+/// Orders one peer's descriptors, across restarts too.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub(crate) struct Stamp {
+pub(crate) struct DescriptorVersion {
     incarnation: u32,
-    edition: u32,
+    counter: u32,
 }
 
-/// A peer's description of itself. It has no seat while it is outside the overlay.
+/// A peer's description of itself. It has no slot while it is outside the overlay.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Card<Seat> {
-    pub(crate) stamp: Stamp,
-    pub(crate) seat: Option<Seat>,
+pub(crate) struct PeerDescriptor<Slot> {
+    pub(crate) version: DescriptorVersion,
+    pub(crate) slot: Option<Slot>,
 }
 
-impl<Seat: PartialEq> Card<Seat> {
-    pub(crate) fn blank(incarnation: u32) -> Self {
-        Self { stamp: Stamp { incarnation, edition: 0 }, seat: None }
+impl<Slot: PartialEq> PeerDescriptor<Slot> {
+    pub(crate) fn new(incarnation: u32) -> Self {
+        Self { version: DescriptorVersion { incarnation, counter: 0 }, slot: None }
     }
 
     /// Says whether that changed it.
-    pub(crate) fn reprint(&mut self, seat: Option<Seat>) -> bool {
-        let has_changed = seat != self.seat;
+    pub(crate) fn update(&mut self, slot: Option<Slot>) -> bool {
+        let has_changed = slot != self.slot;
         if has_changed {
-            (self.seat, self.stamp.edition) = (seat, self.stamp.edition.saturating_add(1));
+            (self.slot, self.version.counter) = (slot, self.version.counter.saturating_add(1));
         }
         has_changed
     }

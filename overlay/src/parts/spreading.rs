@@ -10,7 +10,7 @@ pub(crate) struct Waypoint {
     pub(crate) peer: PeerId,
     /// A key that it holds whatever its neighbours do.
     pub(crate) home: Key,
-    /// Where its share of a region is to begin, if the neighbour before it has one too.
+    /// Where its part of a region is to begin, if the neighbour before it has one too.
     pub(crate) cut: Key,
 }
 
@@ -28,7 +28,7 @@ pub(crate) fn spread(
             waypoints.iter().filter(|waypoint| part.contains(waypoint.home)).collect();
         let mut first = part.first();
         for pair in inside.windows(2) {
-            // A card may be out of date, but each part must still contain its neighbour's home key.
+            // A descriptor may be out of date, but each part must still contain its neighbour's home key.
             let cut = pair[1].cut.clamp(pair[0].home + 1, pair[1].home);
             branches.push((pair[0].peer, Region::between(first, cut - 1)));
             first = cut;

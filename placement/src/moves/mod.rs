@@ -1,12 +1,12 @@
 //! The one mechanism that carries out moves: copy, confirm, redirect, delete.
 //!
-//! The source offers part or all of its weight for some cells. The destination takes what it has room for, copies those
-//! cells, starts to serve them and confirms. Only then does the source give that weight up, and it deletes a copy only
-//! once the askers have had time to hear. If either side crashes, or a message is lost for good, both serve or the
-//! source goes on alone.
+//! The source offers part or all of its weight for some cells. The destination takes what it has room for,
+//! copies those cells, starts to serve them and confirms. Only then does the source give that weight up, and
+//! it deletes a copy only once the coordinators have had time to hear. If either side crashes, or a message
+//! is lost for good, both serve or the source goes on alone.
 
-mod giving;
-mod taking;
+mod source;
+mod target;
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -16,15 +16,16 @@ use trawl_model::{PeerId, Time};
 
 use crate::meter::Meter;
 use crate::{CellStore, Copy, Group};
-pub(crate) use giving::Giving;
-pub(crate) use taking::Taking;
+pub(crate) use source::MoveSource;
+pub(crate) use target::MoveTarget;
 
 /// Offers that one source has open, and cells in one offer.
 pub(crate) const MAX_OFFERS: usize = 16;
 pub(crate) const MAX_SHARES: usize = 32;
 /// After this long an offer is given up. A destination gives up sooner.
-const PATIENCE: Duration = Duration::from_secs(20);
-/// Time for two roll calls, in which askers hear of a new weight. Reads do not follow it until then.
+const OFFER_TIMEOUT: Duration = Duration::from_secs(20);
+/// Time for two heartbeat rounds, in which coordinators hear of a new weight. Reads do not follow it until
+/// then.
 const REDIRECTION: Duration = Duration::from_secs(8);
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -42,7 +43,7 @@ pub enum Cause {
 pub struct MoveOrder {
     pub from: PeerId,
     pub to: PeerId,
-    /// The level beyond which the destination takes nothing.
+    /// The utilisation beyond which the destination takes nothing.
     pub(crate) ceiling: f32,
     pub shares: Vec<Share>,
     /// The destination's cell, in an exchange.
@@ -77,16 +78,16 @@ pub(crate) enum Body {
 pub(crate) struct Offer {
     id: u64,
     /// The source's. Of offers that come together, the neediest is served first.
-    level: f32,
+    utilisation: f32,
     ceiling: f32,
-    portions: Vec<Portion>,
+    transfers: Vec<Transfer>,
     /// How long ago the load changed in the way that has led to this.
-    unrest: Duration,
+    change_age: Duration,
     in_return: Option<Group>,
 }
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-struct Portion {
+struct Transfer {
     group: Group,
     weight: f32,
     meter: Meter,
@@ -97,7 +98,7 @@ struct Portion {
 
 /// What is known of one cell that this peer serves.
 #[derive(Default)]
-pub(crate) struct Account {
+pub(crate) struct CellLoad {
     pub(crate) meter: Meter,
     /// How often it has moved lately.
     pub(crate) moves: f32,
@@ -107,13 +108,13 @@ pub(crate) struct Account {
     pub(crate) steady_from: Time,
 }
 
-/// What both sides act through.
-pub(crate) struct Desk<'a> {
+/// What both sides read and change outside themselves.
+pub(crate) struct Ctx<'a> {
     pub(crate) now: Time,
     /// When this peer's load last changed, or that of a peer that it has taken cells from.
-    pub(crate) stirred: &'a mut Time,
-    pub(crate) shelves: &'a mut dyn CellStore,
-    pub(crate) accounts: &'a mut BTreeMap<Group, Account>,
+    pub(crate) last_change: &'a mut Time,
+    pub(crate) store: &'a mut dyn CellStore,
+    pub(crate) cell_loads: &'a mut BTreeMap<Group, CellLoad>,
     pub(crate) outbox: &'a mut Vec<(PeerId, Message)>,
 }
 
@@ -124,22 +125,21 @@ impl Message {
     }
 }
 
-impl Portion {
+impl Transfer {
     fn load(&self) -> f32 {
         self.meter.load(self.weight)
     }
 }
 
-impl Desk<'_> {
+impl Ctx<'_> {
     fn send(&mut self, to: PeerId, body: Body) {
         self.outbox.push((to, Message(body)));
     }
 
     fn shift_weight(&mut self, group: Group, change: f32) {
-        let Some(Copy { weight, .. }) = self.shelves.copy(group) else { return };
-        // Rounding must not leave a crumb behind.
-        self.shelves
-            .reweigh(group, Some(weight + change).filter(|left| *left > weight * 1e-4).unwrap_or(0.0));
-        self.accounts.entry(group).and_modify(|account| account.steady_from = self.now + REDIRECTION);
+        let Some(Copy { weight, .. }) = self.store.copy(group) else { return };
+        // Rounding must not leave a tiny weight behind.
+        self.store.reweigh(group, Some(weight + change).filter(|left| *left > weight * 1e-4).unwrap_or(0.0));
+        self.cell_loads.entry(group).and_modify(|cell_load| cell_load.steady_from = self.now + REDIRECTION);
     }
 }

@@ -8,7 +8,7 @@ use trawl_sql::{ReplicaId, ViewId};
 
 use super::{Env, Views};
 
-/// For each view, so that one view's troubles cannot hide another's.
+/// For each view, so that one view's failures cannot hide another's.
 const MAX_TROUBLES: usize = 8;
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -25,9 +25,9 @@ pub struct Accounts {
 pub struct Account {
     /// By the owner itself.
     pub rows: Option<u64>,
-    /// By its manager, from the summary.
+    /// By its manager, from the statistics.
     pub estimated_rows: Option<u64>,
-    /// On live peers where they can speak.
+    /// On live peers, where queries can read them.
     pub whole_copies: u32,
     pub copied_rows: u64,
     /// Changes that are yet to be sent, counted once for each target.
@@ -50,34 +50,34 @@ impl Accounts {
             let sent = self.sent.entry(view).or_default();
             *sent = sent.saturating_add(bytes);
         }
-        other.troubles.into_iter().for_each(|trouble| self.add_trouble(trouble));
+        other.troubles.into_iter().for_each(|failure| self.add_failure(failure));
     }
 
-    fn add_trouble(&mut self, trouble: (ViewId, PeerId, String)) {
-        let known = self.troubles.iter().filter(|(view, ..)| *view == trouble.0).count();
-        if known < MAX_TROUBLES && !self.troubles.contains(&trouble) {
-            self.troubles.push(trouble);
+    fn add_failure(&mut self, failure: (ViewId, PeerId, String)) {
+        let known = self.troubles.iter().filter(|(view, ..)| *view == failure.0).count();
+        if known < MAX_TROUBLES && !self.troubles.contains(&failure) {
+            self.troubles.push(failure);
         }
     }
 }
 
 impl Views {
     /// This peer's part.
-    pub fn accounts(&self, world: &Env<'_>) -> Accounts {
-        let mut accounts = Accounts { sent: self.shelf.sent.clone(), ..Accounts::default() };
-        for (&id, copy) in &self.shelf.copies {
-            let Some(shape) = self.shelf.shape(world, id) else { continue };
-            if let Some(trouble) = &copy.trouble {
-                accounts.add_trouble((id.view, world.me, trouble.cause.clone()));
+    pub fn accounts(&self, env: &Env<'_>) -> Accounts {
+        let mut accounts = Accounts { sent: self.local.sent.clone(), ..Accounts::default() };
+        for (&id, copy) in &self.local.copies {
+            let Some(schema) = self.local.schema(env, id) else { continue };
+            if let Some(failure) = &copy.failure {
+                accounts.add_failure((id.view, env.me, failure.cause.clone()));
             }
             let Some(progress) = copy.progress else { continue };
-            let counts = progress.is_whole() && (id.owner != world.me || shape.is_published);
+            let counts = progress.is_whole() && (id.owner != env.me || schema.is_published);
             let account = Account {
-                rows: (id.owner == world.me).then_some(progress.rows),
+                rows: (id.owner == env.me).then_some(progress.rows),
                 estimated_rows: None,
                 whole_copies: counts.into(),
                 copied_rows: if counts { progress.rows } else { 0 },
-                backlog: self.courier.backlog(id, &progress),
+                backlog: self.replicator.backlog(id, &progress),
             };
             accounts.copies.insert(id, account);
         }

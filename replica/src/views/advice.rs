@@ -12,7 +12,7 @@ use super::{Placement, Price, Prices, Question, Side};
 
 /// The best single views, of which every pair is tried.
 const PAIRED: usize = 7;
-/// A view must add this share to the gain, or save this share of the bytes.
+/// A view must add this fraction to the gain, or save this fraction of the bytes.
 const WORTHWHILE: (f64, f64) = (0.01, 0.1);
 
 #[derive(Clone, Copy, Debug)]
@@ -33,7 +33,7 @@ pub struct Advice {
 
 #[derive(Clone, Copy, Default)]
 struct Score {
-    /// Queries, each weighed by the share of absences that its view makes up for.
+    /// Queries, each weighed by the fraction of absences that its view makes up for.
     gain: f64,
     bytes: f64,
 }
@@ -47,9 +47,9 @@ struct Greedy {
     limit: usize,
 }
 
-/// `demands` are the scans that no existing view covers, each with how often it was asked. `ask` has the network price a question.
+/// `patterns` are the scans that no existing view covers, each with how often it was asked. `ask` has the network price a question.
 pub async fn advise<F: Future<Output = Result<Prices, E>>, E>(
-    demands: &[(Scan, u64)],
+    patterns: &[(Scan, u64)],
     candidates: &[Arc<Projection>],
     existing: &[(Arc<Projection>, Placement)],
     budgets: Budgets,
@@ -71,14 +71,14 @@ pub async fn advise<F: Future<Output = Result<Prices, E>>, E>(
     let placed = |set: &[usize], placement| set.iter().map(|at| (*at, placement)).collect::<Vec<_>>();
     let covers: Vec<Vec<bool>> = candidates
         .iter()
-        .map(|view| demands.iter().map(|(scan, _)| view.covers(scan, 0)).collect())
+        .map(|view| patterns.iter().map(|(scan, _)| view.covers(scan, 0)).collect())
         .collect();
     // The queries that `set` covers and `earlier` does not.
     let queries = |set: &[usize], earlier: &[usize]| -> f64 {
-        let is_in = |set: &[usize], demand: usize| set.iter().any(|view| covers[*view][demand]);
-        (0..demands.len())
+        let is_in = |set: &[usize], pattern: usize| set.iter().any(|view| covers[*view][pattern]);
+        (0..patterns.len())
             .filter(|at| is_in(set, *at) && !is_in(earlier, *at))
-            .map(|at| demands[at].1 as f64)
+            .map(|at| patterns[at].1 as f64)
             .sum()
     };
 

@@ -1,10 +1,10 @@
-//! A cap on bytes a second.
+//! A token bucket: a cap on bytes a second.
 
 use std::time::Duration;
 
 use trawl_model::Time;
 
-pub(super) struct Bucket {
+pub(super) struct TokenBucket {
     rate: f64,
     /// The most that is saved up, unless something larger is waiting.
     burst: f64,
@@ -14,7 +14,7 @@ pub(super) struct Bucket {
     refilled: Option<Time>,
 }
 
-impl Bucket {
+impl TokenBucket {
     /// It starts empty, so that restarting a peer gains it nothing.
     pub(super) fn new(rate: u64, period: Duration) -> Self {
         let rate = rate as f64;
@@ -41,7 +41,7 @@ impl Bucket {
         true
     }
 
-    /// For what has arrived already, and so may leave a debt.
+    /// For what has arrived already, so the credit may go negative.
     pub(super) fn charge(&mut self, now: Time, bytes: u64) {
         self.credit = self.credit(now) - bytes as f64;
     }
@@ -58,7 +58,7 @@ mod tests {
     #[test]
     fn what_is_larger_than_the_burst_is_saved_up_for() {
         let (mut bucket, at) =
-            (Bucket::new(100, Duration::from_secs(1)), |s| Time::START + Duration::from_secs(s));
+            (TokenBucket::new(100, Duration::from_secs(1)), |s| Time::START + Duration::from_secs(s));
         let asked = [(0, 1), (60, 100), (60, 1), (120, 450), (123, 450), (124, 450), (180, 100), (180, 1)];
         assert_eq!(
             asked.map(|(second, bytes)| bucket.take(at(second), bytes)),

@@ -1,4 +1,4 @@
-//! What a sender and a holder say to each other about one copy. The sender speaks, and waits for one reply.
+//! The messages between a sender and a replica about one copy. The sender sends one, and waits for its reply.
 
 use serde::{Deserialize, Serialize};
 use trawl_model::WallTime;
@@ -11,14 +11,14 @@ pub(super) const HEADER_BYTES: u64 = 128;
 pub struct Message {
     pub(super) copy: ReplicaId,
     /// A reply repeats it.
-    pub(super) turn: u32,
+    pub(super) sequence: u32,
     pub(super) body: Body,
 }
 
-/// Times are by the receiver's calendar, and err on the early side.
+/// Times are by the receiver's wall clock, and err on the early side.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(super) enum Body {
-    /// The sender has this. What do you have?
+    /// Gives the sender's progress, and asks for the receiver's.
     Probe(Progress),
     Page(Box<Page>),
     Have(Have),
@@ -27,7 +27,7 @@ pub(super) enum Body {
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub(super) struct Have {
     pub(super) progress: Option<Progress>,
-    /// The holder's calendar.
+    /// The replica's wall clock.
     pub(super) today: WallTime,
     /// It is being filled by another, or cannot write.
     pub(super) declines: bool,

@@ -1,22 +1,24 @@
-//! Materialized views: keeping copies of each owner's rows where they can speak for it, within a budget.
+//! Materialized views: keeping copies of each owner's rows where queries can read them while it is offline,
+//! within a budget.
 //!
 //! # Calling contract
 //!
-//! Give [`Views`] its definitions, call [`Views::tick`] once a [period](Pace::period) or more often, and hand over every
-//! message and every chore's result. After each call carry out [`Views::take_ops`] and [`Views::take_outbox`]. Messages may be
-//! lost, repeated or reordered. Every chore must be answered.
+//! Give [`Views`] its definitions, call [`Views::tick`] once a [period](ViewRateLimits::period) or more
+//! often, and hand over every message and every operation's result. After each call carry out
+//! [`Views::take_ops`] and [`Views::take_outbox`]. Messages may be lost, repeated or reordered. Every
+//! operation must be answered.
 
 mod accounts;
 mod advice;
 mod bucket;
+mod capture;
+mod local;
 mod message;
 mod offers;
 mod price;
-mod reading;
 mod receiving;
 mod replay;
 mod sending;
-mod shelf;
 mod upkeep;
 
 use std::collections::BTreeSet;
@@ -29,14 +31,14 @@ use trawl_sql::{Progress, Projection, ReplicaId, ReplicaOp, ReplicaOpResult, Vie
 
 pub use accounts::{Account, Accounts};
 pub use advice::{Advice, Budgets, advise};
-use bucket::Bucket;
+use bucket::TokenBucket;
+use capture::ChangeCapture;
+use local::{CopyState, ViewReplicas};
 pub use message::Message;
 pub use offers::Offer;
 pub use price::{Placement, Price, Prices, Profiles, Question, Side};
-use reading::Readings;
 use receiving::Replies;
-use sending::Courier;
-use shelf::{Holding, Shelf};
+use sending::Replicator;
 pub use upkeep::Upkeep;
 
 use crate::Liveness;
@@ -73,7 +75,7 @@ pub struct ViewRateLimits {
     pub inbound_cap: u64,
     /// A cap holds over any stretch of time, give or take this long's worth.
     pub period: Duration,
-    /// How often an owner tells each holder that nothing has changed.
+    /// How often an owner tells each replica that nothing has changed.
     pub heartbeat: Duration,
     pub page_bytes: usize,
 }
@@ -82,20 +84,20 @@ pub struct ViewRateLimits {
 pub struct Env<'a> {
     pub me: PeerId,
     pub now: Time,
-    /// By a calendar that is never set back, since a copy would then look younger than it is.
+    /// By a wall clock that is never set back, since a copy would then look younger than it is.
     pub today: WallTime,
     pub liveness: &'a Liveness,
     /// Differs whenever `sharer` may.
     pub catalog: u64,
-    /// The owner's name, if it is enrolled and shares that table.
+    /// The owner's name, if it is a member and shares that table.
     pub sharer: &'a dyn Fn(PeerId, &str) -> Option<&'a str>,
 }
 
 pub struct Views {
-    pace: ViewRateLimits,
-    shelf: Shelf,
-    readings: Readings,
-    courier: Courier,
+    limits: ViewRateLimits,
+    local: ViewReplicas,
+    capture: ChangeCapture,
+    replicator: Replicator,
     replies: Replies,
     /// The liveness and the catalog that the copies' senders and targets were worked out from.
     planned: Option<(u64, u64)>,
@@ -134,19 +136,19 @@ impl View {
 }
 
 impl Views {
-    /// `stored` is what earlier runs' chores have left.
-    pub fn new(pace: ViewRateLimits, stored: impl IntoIterator<Item = (ReplicaId, Progress)>) -> Self {
+    /// `stored` is what earlier runs' operations have left.
+    pub fn new(limits: ViewRateLimits, stored: impl IntoIterator<Item = (ReplicaId, Progress)>) -> Self {
         let copies = stored
             .into_iter()
-            .map(|(id, progress)| (id, Holding { progress: Some(progress), ..Holding::default() }));
-        let (views, sent, chores, outbox) = Default::default();
-        let outbound = Bucket::new(pace.outbound_cap, pace.period);
+            .map(|(id, progress)| (id, CopyState { progress: Some(progress), ..CopyState::default() }));
+        let (views, sent, ops, outbox) = Default::default();
+        let outbound = TokenBucket::new(limits.outbound_cap, limits.period);
         Self {
-            pace,
-            shelf: Shelf { views, copies: copies.collect(), outbound, sent, chores, outbox },
-            readings: Readings::default(),
-            courier: Courier::default(),
-            replies: Replies::new(Bucket::new(pace.inbound_cap, pace.period)),
+            limits,
+            local: ViewReplicas { views, copies: copies.collect(), outbound, sent, ops, outbox },
+            capture: ChangeCapture::default(),
+            replicator: Replicator::default(),
+            replies: Replies::new(TokenBucket::new(limits.inbound_cap, limits.period)),
             planned: None,
             next_dating: Time::START + DATING_INTERVAL,
         }
@@ -154,118 +156,117 @@ impl Views {
 
     /// These are now the network's views.
     pub fn define(&mut self, views: impl IntoIterator<Item = Arc<View>>) {
-        self.shelf.views = views.into_iter().map(|view| (view.projection.id, view)).collect();
+        self.local.views = views.into_iter().map(|view| (view.projection.id, view)).collect();
         self.planned = None;
     }
 
     /// Whether there is no view and no copy, so that nothing here needs calling.
     pub fn is_idle(&self) -> bool {
-        self.shelf.views.is_empty() && self.shelf.copies.is_empty()
+        self.local.views.is_empty() && self.local.copies.is_empty()
     }
 
     pub fn take_ops(&mut self) -> Vec<(ReplicaId, ReplicaOp)> {
-        std::mem::take(&mut self.shelf.chores)
+        std::mem::take(&mut self.local.ops)
     }
 
     pub fn take_outbox(&mut self) -> Vec<(PeerId, Message)> {
-        std::mem::take(&mut self.shelf.outbox)
+        std::mem::take(&mut self.local.outbox)
     }
 
     pub fn pace(&self) -> ViewRateLimits {
-        self.pace
+        self.limits
     }
 
     pub fn copies(&self) -> impl Iterator<Item = (ReplicaId, Progress)> {
-        self.shelf.copies.iter().filter_map(|(id, copy)| Some((*id, copy.progress?)))
+        self.local.copies.iter().filter_map(|(id, copy)| Some((*id, copy.progress?)))
     }
 
     /// Each view for which this peer cannot read or write a copy, and why.
     pub fn troubles(&self) -> BTreeSet<(ViewId, &str)> {
-        let copies = self.shelf.copies.iter();
-        copies.filter_map(|(id, copy)| Some((id.view, copy.trouble.as_ref()?.cause.as_str()))).collect()
+        let copies = self.local.copies.iter();
+        copies.filter_map(|(id, copy)| Some((id.view, copy.failure.as_ref()?.cause.as_str()))).collect()
     }
 
     pub fn progress(&self, id: ReplicaId) -> Option<Progress> {
-        self.shelf.progress(id)
+        self.local.progress(id)
     }
 
-    pub fn tick(&mut self, world: &Env<'_>) {
-        self.readings.vouch(&mut self.shelf, world);
-        if self.shelf.copies.values().any(|copy| copy.is_dropping && !copy.is_busy) {
+    pub fn tick(&mut self, env: &Env<'_>) {
+        self.capture.refresh_dates(&mut self.local, env);
+        if self.local.copies.values().any(|copy| copy.is_dropping && !copy.is_busy) {
             self.planned = None;
         }
-        if world.now >= self.next_dating {
-            self.next_dating = world.now + DATING_INTERVAL.max(30 * self.pace.heartbeat);
+        if env.now >= self.next_dating {
+            self.next_dating = env.now + DATING_INTERVAL.max(30 * self.limits.heartbeat);
             self.planned = None;
             self.store_dates();
         }
-        self.advance(world);
+        self.advance(env);
     }
 
     /// Call it when the peer stops, too.
     pub fn store_dates(&mut self) {
         for (id, progress) in self.copies().collect::<Vec<_>>() {
-            self.shelf.order(id, ReplicaOp::Date(progress.mark.as_of));
+            self.local.submit(id, ReplicaOp::Date(progress.mark.as_of));
         }
     }
 
     /// The owner's file may have changed. Say so within half a second of any commit.
-    pub fn on_changed(&mut self, world: &Env<'_>) {
-        self.readings.on_changed(world.now);
-        self.advance(world);
+    pub fn on_changed(&mut self, env: &Env<'_>) {
+        self.capture.on_changed(env.now);
+        self.advance(env);
     }
 
-    /// The earliest change of this owner's that a live holder, whose copy could speak, may lack.
+    /// The earliest change of this owner's that a live replica with a whole copy may lack.
     pub fn oldest_pending_ack(&self) -> Option<Time> {
-        self.readings.oldest_pending_ack()
+        self.capture.oldest_pending_ack()
     }
 
-    pub fn receive(&mut self, world: &Env<'_>, from: PeerId, message: Message) {
+    pub fn receive(&mut self, env: &Env<'_>, from: PeerId, message: Message) {
         match message.body {
             message::Body::Have(have) => {
-                self.courier.on_have(world, &self.pace, from, (message.copy, message.turn), have)
+                self.replicator.on_have(env, &self.limits, from, (message.copy, message.sequence), have)
             }
-            _ => self.replies.receive(&mut self.shelf, world, &self.pace, from, message),
+            _ => self.replies.receive(&mut self.local, env, &self.limits, from, message),
         }
-        self.advance(world);
+        self.advance(env);
     }
 
-    /// `cost` is the processor time that the chore took.
-    pub fn on_done(&mut self, world: &Env<'_>, id: ReplicaId, done: ReplicaOpResult, cost: Duration) {
-        match done {
-            ReplicaOpResult::Packed(page) => self.courier.on_packed(&self.shelf, world, page.ok()),
+    /// `cost` is the processor time that the operation took.
+    pub fn on_done(&mut self, env: &Env<'_>, id: ReplicaId, result: ReplicaOpResult, cost: Duration) {
+        match result {
+            ReplicaOpResult::Packed(page) => self.replicator.on_packed(&self.local, env, page.ok()),
             ReplicaOpResult::Holds(result) => {
-                let Some(copy) = self.shelf.copies.get_mut(&id) else { return };
+                let Some(copy) = self.local.copies.get_mut(&id) else { return };
                 let (was_whole, frees_room) = (copy.is_whole(), copy.is_dropping && result.is_ok());
                 copy.is_busy = false;
                 match result {
                     Ok(progress) => copy.adopt(progress),
-                    Err(error) => copy.fail(error.to_string(), world.now),
+                    Err(error) => copy.fail(error.to_string(), env.now),
                 }
-                if id.owner == world.me {
-                    self.readings.on_done(id.view, copy, world.now, cost);
+                if id.owner == env.me {
+                    self.capture.on_done(id.view, copy, env.now, cost);
                 }
-                if copy.is_whole() != was_whole || copy.progress.is_none() || !self.shelf.is_wanted(world, id)
-                {
+                if copy.is_whole() != was_whole || copy.progress.is_none() || !self.local.is_wanted(env, id) {
                     self.planned = None;
                 }
-                let troubles = self.shelf.copies.values_mut().filter_map(|copy| copy.trouble.as_mut());
-                troubles.filter(|_| frees_room).for_each(|trouble| trouble.retry_at = world.now);
+                let troubles = self.local.copies.values_mut().filter_map(|copy| copy.failure.as_mut());
+                troubles.filter(|_| frees_room).for_each(|failure| failure.retry_at = env.now);
             }
         }
-        self.advance(world);
+        self.advance(env);
     }
 
-    fn advance(&mut self, world: &Env<'_>) {
-        let state = (world.liveness.generation(), world.catalog);
+    fn advance(&mut self, env: &Env<'_>) {
+        let state = (env.liveness.generation(), env.catalog);
         if self.planned.replace(state) != Some(state) {
-            self.shelf.drop_unwanted(world);
-            self.readings.plan(&self.shelf, world);
-            self.courier.plan(&self.shelf, world);
+            self.local.drop_unwanted(env);
+            self.capture.plan(&self.local, env);
+            self.replicator.plan(&self.local, env);
         }
-        self.readings.advance(&mut self.shelf, world, |id, mark| self.courier.has_delivered(id, mark));
+        self.capture.advance(&mut self.local, env, |id, mark| self.replicator.has_delivered(id, mark));
         // The small messages go first, or a busy peer would hold up all who send to it.
-        self.replies.advance(&mut self.shelf, world);
-        self.courier.advance(&mut self.shelf, world, &self.pace);
+        self.replies.advance(&mut self.local, env);
+        self.replicator.advance(&mut self.local, env, &self.limits);
     }
 }

@@ -1,4 +1,4 @@
-//! Which copies can speak for an owner in a query.
+//! Which copies can serve a failover read for an offline owner.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -10,7 +10,7 @@ use trawl_sql::{Progress, ReplicaId, ReplicaSource, Scan};
 use super::{Env, MAX_COPIES, Mode, View, Views};
 use crate::Liveness;
 
-/// A holder's word that it can speak for an owner.
+/// A replica's offer to serve a failover read for an owner.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Offer {
     pub owner: PeerId,
@@ -24,11 +24,11 @@ impl Views {
     /// For each part of the scan, the views that cover it.
     fn covering(&self, scan: &Scan) -> Vec<Vec<&Arc<View>>> {
         let covering =
-            |part| self.shelf.views.values().filter(|view| view.projection.covers(scan, part)).collect();
+            |part| self.local.views.values().filter(|view| view.projection.covers(scan, part)).collect();
         (0..scan.selections().len()).map(covering).collect()
     }
 
-    /// The peers that may be able to speak for these owners in this scan.
+    /// The peers that may have copies of these owners' rows for this scan.
     pub fn likely_holders(
         &self,
         scan: &Scan,
@@ -36,29 +36,29 @@ impl Views {
         is_live: impl Fn(PeerId) -> bool,
         liveness: &Liveness,
     ) -> Vec<PeerId> {
-        let (mut holders, mut is_replicated) = (Vec::new(), false);
+        let (mut replicas, mut is_replicated) = (Vec::new(), false);
         for view in self.covering(scan).into_iter().flatten() {
             match view.mode {
-                Mode::Central { store } => holders.extend(is_live(store).then_some(store)),
+                Mode::Central { store } => replicas.extend(is_live(store).then_some(store)),
                 Mode::Replicated { .. } => is_replicated = true,
             }
         }
         for owner in owners.iter().filter(|_| is_replicated) {
-            holders
+            replicas
                 .extend(liveness.ranked_after(*owner).filter(|peer| is_live(*peer)).take(MAX_COPIES.into()));
         }
-        holders.sort();
-        holders.dedup();
-        holders
+        replicas.sort();
+        replicas.dedup();
+        replicas
     }
 
     /// Those of the owners for which this peer has a whole copy of all that the scan reads.
-    pub fn offers(&self, world: &Env<'_>, scan: &Scan, owners: &[PeerId]) -> Vec<(Offer, ReplicaSource)> {
+    pub fn offers(&self, env: &Env<'_>, scan: &Scan, owners: &[PeerId]) -> Vec<(Offer, ReplicaSource)> {
         let covering = self.covering(scan);
         let offer = |&owner: &PeerId| {
             let (mut views, mut oldest, mut name) = (Vec::new(), None::<(WallTime, bool)>, "");
             for (selection, covering) in scan.selections().iter().zip(&covering) {
-                let Some(sharer) = (world.sharer)(owner, &selection.table) else {
+                let Some(sharer) = (env.sharer)(owner, &selection.table) else {
                     views.push(None);
                     continue;
                 };
@@ -74,13 +74,13 @@ impl Views {
                 views.push(Some(Arc::clone(&view.projection)));
             }
             let (as_of, is_central) = oldest?;
-            // Calendars count whole seconds.
-            let age = world.today.since(as_of) + Duration::from_secs(1);
+            // Wall clocks count whole seconds.
+            let age = env.today.since(as_of) + Duration::from_secs(1);
             Some((
-                Offer { owner, holder: world.me, age, is_central },
+                Offer { owner, holder: env.me, age, is_central },
                 ReplicaSource { owner, name: name.to_owned(), views },
             ))
         };
-        owners.iter().filter(|owner| **owner != world.me).filter_map(offer).collect()
+        owners.iter().filter(|owner| **owner != env.me).filter_map(offer).collect()
     }
 }

@@ -46,7 +46,8 @@ pub struct Prices {
     /// One for each configuration.
     pub each: Vec<Price>,
     pub owners: u32,
-    /// Of those: for how many a manager spoke, how many have less than a week of history, and how many less than a day.
+    /// Of those: how many a manager estimated, how many have less than a week of history, and how many less
+    /// than a day.
     pub offline: u32,
     pub short: u32,
     pub new: u32,
@@ -102,7 +103,8 @@ impl Question {
         Some((0..REMEMBERED_BINS).map(|step| bit(step / PROFILE_STEPS)).collect())
     }
 
-    /// The part of this peer and of the offline owners that it manages. `sizes` has this peer's share of each view.
+    /// The part of this peer and of the offline owners that it manages. `sizes` has this peer's part of
+    /// each view.
     pub fn answer(
         &self,
         me: PeerId,
@@ -121,14 +123,14 @@ impl Question {
         for owner in replicas.managed(liveness).chain([me]) {
             let Some(metadata) = replicas.metadata(owner) else { continue };
             // Ids are random, so in a large network the peers whose profiles are here can stand for the successors.
-            let mut stand_ins =
+            let mut substitutes =
                 presence.iter().filter(|(peer, _)| **peer != owner).map(|(_, steps)| steps).cycle();
             let members = liveness.ring().after(owner).take(MAX_MEMBERS).filter_map(|member| {
                 presence
                     .get(&member)
                     .cloned()
                     .or_else(|| self.presence_of(member))
-                    .or_else(|| stand_ins.next().cloned())
+                    .or_else(|| substitutes.next().cloned())
             });
             let past = Past::new(metadata.history(today), presence[&owner].clone(), members.collect());
             let size = |at: usize| {
@@ -160,19 +162,19 @@ impl Question {
     }
 }
 
-/// An offline owner's share of a view: by its histograms if they can tell, and else as its manager's.
+/// An offline owner's part of a view: by its histograms if they can tell, and else as its manager's.
 fn size_for(view: &Projection, theirs: &Metadata, own: &Metadata, own_size: Size) -> Size {
     let (table, selection) = (&view.table.name, view.selection());
     let judged = selection.share(|column| theirs.histogram(table, column));
     let like_own = own.rows(table).filter(|rows| *rows > 0).map(|rows| own_size.rows / rows as f64);
-    let share = if selection.is_whole_filter { judged.or(like_own) } else { like_own.or(judged) };
+    let fraction = if selection.is_whole_filter { judged.or(like_own) } else { like_own.or(judged) };
     // Nine bytes hold any number.
     let row_bytes = if own_size.rows > 0.0 {
         own_size.row_bytes
     } else {
         own_size.row_bytes + 9.0 * view.table.columns.len() as f64
     };
-    Size { rows: theirs.rows(table).unwrap_or(0) as f64 * share.unwrap_or(1.0), row_bytes }
+    Size { rows: theirs.rows(table).unwrap_or(0) as f64 * fraction.unwrap_or(1.0), row_bytes }
 }
 
 impl Price {
@@ -228,19 +230,20 @@ impl Side {
 
     /// In each step, of the rows written since the views were made. `None` if there are none all week.
     pub fn availability(&self) -> Option<Vec<f64>> {
-        let share = |(available, written): (&f32, &f32)| {
+        let fraction = |(available, written): (&f32, &f32)| {
             if *written > 0.0 { f64::from(available / written).min(1.0) } else { 1.0 }
         };
-        Some(self.available.iter().zip(&self.written).map(share).collect())
+        Some(self.available.iter().zip(&self.written).map(fraction).collect())
             .filter(|series: &Vec<f64>| !series.is_empty())
     }
 
-    /// The mean share of all the views' rows that a query counts: without the views, and with them.
+    /// The mean fraction of all the views' rows that a query counts: without the views, and with them.
     pub fn answerable(&self) -> Option<(f64, f64)> {
         (self.rows > 0.0).then(|| (self.online / self.rows, self.answerable / self.rows))
     }
 
-    /// The share of absences that the views make up for. If none is known, the share of rows that have a whole copy.
+    /// The fraction of absences that the views make up for. If none is known, the fraction of rows that have
+    /// a whole copy.
     pub(super) fn lift(&self) -> f64 {
         let absent = self.rows - self.online;
         if absent > self.rows * 1e-6 {

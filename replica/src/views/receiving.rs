@@ -1,13 +1,13 @@
-//! The holder's side: taking in pages, and replying when it is ready for more.
+//! The replica's side: taking in pages, and replying when it is ready for more.
 
 use std::collections::VecDeque;
 
 use trawl_model::{PeerId, Time};
 use trawl_sql::{ReplicaId, ReplicaOp};
 
-use super::bucket::Bucket;
+use super::bucket::TokenBucket;
+use super::local::{CopyState, ViewReplicas};
 use super::message::{Body, Have, is_ahead, is_same_state};
-use super::shelf::{Holding, Shelf};
 use super::{Env, Message, ViewRateLimits};
 
 /// Beyond this many, senders are ignored and will try again.
@@ -17,7 +17,7 @@ const MAX_WRITING: usize = 64;
 
 pub(super) struct Replies {
     /// A central store keeps to its cap by holding back its replies.
-    inbound: Bucket,
+    inbound: TokenBucket,
     writing: Vec<Reply>,
     central: VecDeque<Reply>,
     others: VecDeque<Reply>,
@@ -26,42 +26,46 @@ pub(super) struct Replies {
 struct Reply {
     to: PeerId,
     copy: ReplicaId,
-    turn: u32,
+    sequence: u32,
     is_central: bool,
 }
 
 impl Replies {
-    pub(super) fn new(inbound: Bucket) -> Self {
+    pub(super) fn new(inbound: TokenBucket) -> Self {
         Self { inbound, writing: Vec::new(), central: VecDeque::new(), others: VecDeque::new() }
     }
 
     pub(super) fn receive(
         &mut self,
-        shelf: &mut Shelf,
-        world: &Env<'_>,
-        pace: &ViewRateLimits,
+        local: &mut ViewReplicas,
+        env: &Env<'_>,
+        limits: &ViewRateLimits,
         from: PeerId,
         message: Message,
     ) {
         // If the view or the owner is not known here yet, the sender will try again.
-        let Some(shape) = shelf.shape(world, message.copy).filter(|_| message.copy.owner != world.me) else {
+        let Some(schema) = local.schema(env, message.copy).filter(|_| message.copy.owner != env.me) else {
             return;
         };
-        let reply =
-            Reply { to: from, copy: message.copy, turn: message.turn, is_central: shape.is_published };
+        let reply = Reply {
+            to: from,
+            copy: message.copy,
+            sequence: message.sequence,
+            is_central: schema.is_published,
+        };
         if reply.is_central {
-            self.inbound.charge(world.now, message.bytes());
+            self.inbound.charge(env.now, message.bytes());
         }
-        let copy = shelf.copies.entry(reply.copy).or_default();
-        copy.feeder.take_if(|(_, last)| world.now.since(*last) > pace.heartbeat);
-        let is_welcome = !declines(copy, &reply, world.now);
+        let copy = local.copies.entry(reply.copy).or_default();
+        copy.sender.take_if(|(_, last)| env.now.since(*last) > limits.heartbeat);
+        let is_welcome = !declines(copy, &reply, env.now);
         match message.body {
             Body::Probe(theirs) => {
                 if let Some(own) = copy.progress.as_mut().filter(|own| is_same_state(own, &theirs)) {
-                    own.mark.as_of = own.mark.as_of.max(theirs.mark.as_of.min(world.today));
+                    own.mark.as_of = own.mark.as_of.max(theirs.mark.as_of.min(env.today));
                 }
                 if is_welcome && is_ahead(&theirs, copy.progress) {
-                    copy.feeder = Some((from, world.now));
+                    copy.sender = Some((from, env.now));
                 }
             }
             Body::Page(mut page) => {
@@ -72,10 +76,10 @@ impl Replies {
                         || (from == reply.copy.owner && own.era != page.to.era)
                 });
                 let fits = page.from.map_or(may_restart || page.is_correction, |from| own == Some(from));
-                page.mark.iter_mut().for_each(|mark| mark.as_of = mark.as_of.min(world.today));
+                page.mark.iter_mut().for_each(|mark| mark.as_of = mark.as_of.min(env.today));
                 if is_welcome && fits && self.writing.len() < MAX_WRITING {
-                    copy.feeder = Some((from, world.now));
-                    if shelf.order(reply.copy, ReplicaOp::Apply(shape, *page)) {
+                    copy.sender = Some((from, env.now));
+                    if local.submit(reply.copy, ReplicaOp::Apply(schema, *page)) {
                         return self.writing.push(reply);
                     }
                 }
@@ -89,38 +93,41 @@ impl Replies {
         let is_same = |other: &&mut Reply| (other.to, other.copy) == (reply.to, reply.copy);
         let queue = if reply.is_central { &mut self.central } else { &mut self.others };
         if let Some(earlier) = self.writing.iter_mut().chain(queue.iter_mut()).find(is_same) {
-            earlier.turn = reply.turn;
+            earlier.sequence = reply.sequence;
         } else if queue.len() < MAX_WAITING {
             queue.push_back(reply);
         }
     }
 
-    pub(super) fn advance(&mut self, shelf: &mut Shelf, world: &Env<'_>) {
-        let is_written = |reply: &mut Reply| shelf.copies.get(&reply.copy).is_none_or(|copy| !copy.is_busy);
+    pub(super) fn advance(&mut self, local: &mut ViewReplicas, env: &Env<'_>) {
+        let is_written = |reply: &mut Reply| local.copies.get(&reply.copy).is_none_or(|copy| !copy.is_busy);
         for reply in self.writing.extract_if(.., is_written).collect::<Vec<_>>() {
             self.queue(reply);
         }
-        while self.others.pop_front_if(|reply| send(shelf, world, reply)).is_some() {}
+        while self.others.pop_front_if(|reply| send(local, env, reply)).is_some() {}
         // Each reply brings another page, so few go at a time.
-        let invited = if self.inbound.credit(world.now) >= 0.0 { MAX_WRITING / 2 } else { 0 };
+        let invited = if self.inbound.credit(env.now) >= 0.0 { MAX_WRITING / 2 } else { 0 };
         for _ in 0..invited.min(self.central.len()) {
-            self.central.pop_front_if(|reply| send(shelf, world, reply));
+            self.central.pop_front_if(|reply| send(local, env, reply));
         }
     }
 }
 
 /// The owner itself comes before any other sender.
-fn declines(copy: &Holding, reply: &Reply, now: Time) -> bool {
-    copy.is_resting(now)
-        || (reply.to != reply.copy.owner && copy.feeder.is_some_and(|(feeder, _)| feeder != reply.to))
+fn declines(copy: &CopyState, reply: &Reply, now: Time) -> bool {
+    copy.is_backing_off(now)
+        || (reply.to != reply.copy.owner && copy.sender.is_some_and(|(sender, _)| sender != reply.to))
 }
 
 /// Says whether it is done with.
-fn send(shelf: &mut Shelf, world: &Env<'_>, reply: &Reply) -> bool {
-    let Some(copy) = shelf.copies.get(&reply.copy) else { return true };
-    let have =
-        Have { progress: copy.progress, today: world.today, declines: declines(copy, reply, world.now) };
-    shelf
-        .send(world.now, reply.to, Message { copy: reply.copy, turn: reply.turn, body: Body::Have(have) })
+fn send(local: &mut ViewReplicas, env: &Env<'_>, reply: &Reply) -> bool {
+    let Some(copy) = local.copies.get(&reply.copy) else { return true };
+    let have = Have { progress: copy.progress, today: env.today, declines: declines(copy, reply, env.now) };
+    local
+        .send(
+            env.now,
+            reply.to,
+            Message { copy: reply.copy, sequence: reply.sequence, body: Body::Have(have) },
+        )
         .is_ok()
 }

@@ -20,7 +20,7 @@ pub(super) struct Flow {
     bytes: f64,
     /// What the changes of each remembered step come to.
     changes: Vec<f64>,
-    /// Upkeep for each holder: the bytes of heartbeats in any step, and of pages' headers in each.
+    /// Upkeep for each replica: the bytes of heartbeats in any step, and of pages' headers in each.
     heartbeats: f64,
     headers: Vec<f64>,
     /// Bytes written since the replay began.
@@ -28,7 +28,7 @@ pub(super) struct Flow {
     members: [Option<Held>; MAX_MEMBERS],
 }
 
-/// A holder's copy, in bytes.
+/// A replica's copy, in bytes.
 #[derive(Clone, Copy)]
 struct Held {
     lacks: f64,
@@ -39,7 +39,7 @@ struct Held {
 #[derive(Clone, Copy)]
 enum Traffic {
     Heartbeats,
-    News,
+    Changes,
     History,
     Headers,
 }
@@ -73,11 +73,11 @@ pub(super) fn flows<'a>(
             (flows.entry(placement).or_insert_with(|| Flow::new(placement)), upkeep(placement));
         flow.heartbeats += upkeep.heartbeat_bytes();
         (flow.rows, flow.bytes) = (flow.rows + rows, flow.bytes + rows * row_bytes);
-        let share = (rows / table_rows.unwrap_or(0).max(1) as f64).min(1.0);
+        let fraction = (rows / table_rows.unwrap_or(0).max(1) as f64).min(1.0);
         let steps = flow.changes.iter_mut().zip(&mut flow.headers).filter(|_| has_history);
         for ((bytes, headers), changes) in steps.zip(metadata.changes(&view.table.name, today)) {
-            *bytes += f64::from(changes) * share * row_bytes;
-            *headers += upkeep.header_bytes(f64::from(changes) * share);
+            *bytes += f64::from(changes) * fraction * row_bytes;
+            *headers += upkeep.header_bytes(f64::from(changes) * fraction);
         }
     }
     flows.into_values().collect()
@@ -103,9 +103,9 @@ impl Past {
             // Formula for M in section 5.1.1, over the time in which the owner can send.
             let steps = || self.weeks.iter().flat_map(|start| *start..start + self.period);
             let online = steps().filter(|at| self.is_online[*at]).count() as f64;
-            let holders = flow.links(true, self.live(flow.placement, None));
+            let replicas = flow.links(true, self.live(flow.placement, None));
             needed += steps().map(|at| flow.changes[at]).sum::<f64>()
-                + online * holders * flow.heartbeats * flow.own_share();
+                + online * replicas * flow.heartbeats * flow.own_fraction();
             side.overloaded |= u32::from(needed > cap * online);
         }
         for start in &self.weeks {
@@ -116,14 +116,14 @@ impl Past {
                 let live = |placement| self.live(placement, (self.period > 0).then_some(at));
                 flows.iter_mut().for_each(|flow| flow.tip += flow.changes[at]);
                 let mut credit = cap;
-                for traffic in [Traffic::Heartbeats, Traffic::News, Traffic::History, Traffic::Headers] {
+                for traffic in [Traffic::Heartbeats, Traffic::Changes, Traffic::History, Traffic::Headers] {
                     for flow in &mut flows {
                         let live = live(flow.placement);
                         let (new, old) = match traffic {
                             Traffic::Heartbeats => {
                                 (flow.keep_up(is_online, live, flow.heartbeats, &mut credit), 0.0)
                             }
-                            Traffic::News => flow.send(is_online, live, false, &mut credit),
+                            Traffic::Changes => flow.send(is_online, live, false, &mut credit),
                             Traffic::History => flow.send(is_online, live, true, &mut credit),
                             Traffic::Headers => {
                                 (flow.keep_up(is_online, live, flow.headers[at], &mut credit), 0.0)
@@ -152,7 +152,7 @@ impl Past {
         price
     }
 
-    /// The set of possible holders that are online in a step, or else all of them.
+    /// The set of possible replicas that are online in a step, or else all of them.
     fn live(&self, placement: Placement, at: Option<usize>) -> u32 {
         if placement == Placement::Central {
             return 1;
@@ -182,7 +182,7 @@ impl Flow {
 
     /// The part of the upkeep that the owner's cap pays for. A store pays for its replies, while a replica's owner also replies
     /// to as many others as it sends to.
-    fn own_share(&self) -> f64 {
+    fn own_fraction(&self) -> f64 {
         if self.placement == Placement::Central { 0.5 } else { 1.0 }
     }
 
@@ -195,10 +195,10 @@ impl Flow {
         if self.placement == Placement::Central || self.fullest(live).is_none() {
             return 0.0;
         }
-        // The manager checks on the other targets, and every other holder on the manager.
+        // The manager checks on the other targets, and every other replica on the manager.
         let is_whole = |member: &usize| self.members[*member].is_some_and(|held| held.lacks <= 0.0);
-        let holders = places(live).skip(1).filter(is_whole).count();
-        (targets.saturating_sub(1) + holders) as f64 / f64::from(RELAY_SLOWNESS)
+        let replicas = places(live).skip(1).filter(is_whole).count();
+        (targets.saturating_sub(1) + replicas) as f64 / f64::from(RELAY_SLOWNESS)
     }
 
     /// Sends `bytes` of upkeep over each link, as far as the credit goes. Returns the sum.
@@ -206,9 +206,9 @@ impl Flow {
         if bytes == 0.0 {
             return 0.0;
         }
-        let paid = (bytes * self.links(is_online, live) * self.own_share()).min(*credit);
+        let paid = (bytes * self.links(is_online, live) * self.own_fraction()).min(*credit);
         *credit -= paid;
-        paid / self.own_share()
+        paid / self.own_fraction()
     }
 
     /// How far the fullest whole copy among the `live` members has come.
@@ -267,7 +267,8 @@ mod tests {
     use super::super::ViewRateLimits;
     use super::*;
 
-    /// The mean bytes a second of a view without rows, whose three holders are always online, and whether it fits the cap.
+    /// The mean bytes a second of a view without rows, whose three replicas are always online, and whether it
+    /// fits the cap.
     fn price(is_online: impl Fn(usize) -> bool, changes_per_step: f64, cap: f64) -> (f64, bool) {
         let upkeep = Upkeep::new(ViewRateLimits::default(), None);
         let flow = Flow {
@@ -285,7 +286,8 @@ mod tests {
     #[test]
     fn a_quiet_view_costs_its_heartbeats() {
         assert_eq!(price(|_| true, 0.0, 1e6), (76.8, true));
-        // Half of that, and four links between the holders at a sixth of the rate for the other half of the time.
+        // Half of that, and four links between the replicas at a sixth of the rate for the other half of the
+        // time.
         assert_eq!(price(|step| step % 2 == 0, 0.0, 1e6), (46.9, true));
         assert_eq!(price(|_| true, 0.0, 50.0), (50.0, false));
     }

@@ -1,6 +1,7 @@
 //! The sender's side: who gets what next, after section 5 of the paper.
 //!
-//! A live owner feeds its own targets. For an offline one its manager does, and any other holder feeds the manager.
+//! A live owner feeds its own targets. For an offline one its manager does, and any other replica feeds the
+//! manager.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -8,24 +9,24 @@ use std::time::Duration;
 use trawl_model::{PeerId, Time, WallTime};
 use trawl_sql::{Page, Progress, ReplicaId, ReplicaOp};
 
+use super::local::ViewReplicas;
 use super::message::{Body, HEADER_BYTES, Have, is_ahead, is_same_state};
-use super::shelf::Shelf;
 use super::{Env, Message, ViewRateLimits};
 
 /// How long a reply may take at first. It doubles, up to the second.
-const PATIENCE: (Duration, Duration) = (Duration::from_secs(1), Duration::from_secs(60));
-/// An offline owner's rows do not change, so its holders check on each other this many times more rarely.
+const REPLY_TIMEOUT: (Duration, Duration) = (Duration::from_secs(1), Duration::from_secs(60));
+/// An offline owner's rows do not change, so its replicas check on each other this many times more rarely.
 pub(super) const RELAY_SLOWNESS: u32 = 6;
-/// Pages leave this share of the credit to the small messages.
+/// Pages leave this fraction of the credit to the small messages.
 const RESERVE: f64 = 0.125;
 
 #[derive(Default)]
-pub(super) struct Courier {
+pub(super) struct Replicator {
     /// For each copy that this peer feeds others from: those, in order of rank.
     links: BTreeMap<ReplicaId, Vec<Link>>,
     /// One page is prepared at a time, so that the most urgent gets the credit.
     next: Option<Next>,
-    last_turn: u32,
+    last_sequence: u32,
 }
 
 struct Next {
@@ -38,18 +39,18 @@ struct Next {
 
 struct Link {
     peer: PeerId,
-    /// Its last reply, and this peer's calendar when that came.
+    /// Its last reply, and this peer's wall clock when that came.
     heard: Option<(Have, WallTime)>,
     /// The message that it is yet to answer.
     awaited: Option<u32>,
     next_probe: Time,
-    patience: Duration,
+    reply_timeout: Duration,
 }
 
 /// What a link needs, the most urgent first.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Need {
-    News,
+    Changes,
     History,
 }
 
@@ -61,17 +62,17 @@ impl Link {
         self.heard?.0.progress
     }
 
-    /// Whether it has rows of another past than `own`'s, as after a restore of the owner's folder.
-    fn has_strayed(&self, own: &Progress) -> bool {
+    /// Whether its history has diverged from `own`'s, as after a restore of the owner's folder.
+    fn has_diverged(&self, own: &Progress) -> bool {
         self.progress().is_some_and(|theirs| !is_same_state(own, &theirs) && !is_ahead(own, Some(theirs)))
     }
 
     fn need(&self, own: &Progress, is_owner: bool) -> Option<Need> {
-        let is_wrong = is_owner && self.has_strayed(own);
+        let is_wrong = is_owner && self.has_diverged(own);
         (!self.heard?.0.declines && (is_wrong || is_ahead(own, self.progress()))).then(|| {
             match self.progress() {
                 Some(Progress { span, .. }) if span.era == own.span.era && span.applied < own.mark.number => {
-                    Need::News
+                    Need::Changes
                 }
                 _ => Need::History,
             }
@@ -87,7 +88,7 @@ impl Link {
 
     /// False once a second message in a row has gone unanswered.
     fn is_answering(&self) -> bool {
-        self.patience <= 4 * PATIENCE.0
+        self.reply_timeout <= 4 * REPLY_TIMEOUT.0
     }
 
     /// The changes that it lacks.
@@ -103,37 +104,41 @@ impl Link {
         }
     }
 
-    /// A time of this peer's by the other's calendar, or earlier: that has run on since it was read.
+    /// A time of this peer's by the other's wall clock, or earlier: that has run on since it was read.
     fn their_time(&self, time: WallTime) -> WallTime {
         self.heard.map_or(WallTime(0), |(have, then)| {
             WallTime(have.today.0.saturating_add(time.0).saturating_sub(then.0.saturating_add(1)))
         })
     }
 
-    fn await_reply(&mut self, turn: u32, now: Time) {
-        (self.awaited, self.next_probe) = (Some(turn), now + self.patience);
-        self.patience = (2 * self.patience).min(PATIENCE.1);
+    fn await_reply(&mut self, sequence: u32, now: Time) {
+        (self.awaited, self.next_probe) = (Some(sequence), now + self.reply_timeout);
+        self.reply_timeout = (2 * self.reply_timeout).min(REPLY_TIMEOUT.1);
     }
 }
 
-impl Courier {
-    pub(super) fn plan(&mut self, shelf: &Shelf, world: &Env<'_>) {
+impl Replicator {
+    pub(super) fn plan(&mut self, local: &ViewReplicas, env: &Env<'_>) {
         let mut before = std::mem::take(&mut self.links);
-        for (&id, _) in
-            shelf.copies.iter().filter(|(id, copy)| copy.is_whole() && shelf.is_wanted(world, **id))
+        for (&id, _) in local.copies.iter().filter(|(id, copy)| copy.is_whole() && local.is_wanted(env, **id))
         {
-            let Some(view) = shelf.views.get(&id.view) else { continue };
-            if id.owner != world.me && (view.is_central() || !world.liveness.is_offline(id.owner)) {
+            let Some(view) = local.views.get(&id.view) else { continue };
+            if id.owner != env.me && (view.is_central() || !env.liveness.is_offline(id.owner)) {
                 continue;
             }
-            let mut targets = view.targets(id.owner, world.liveness);
-            if id.owner != world.me && targets.first() != Some(&world.me) {
+            let mut targets = view.targets(id.owner, env.liveness);
+            if id.owner != env.me && targets.first() != Some(&env.me) {
                 targets.truncate(1);
             }
             let mut known = before.remove(&id).unwrap_or_default();
-            let links = targets.into_iter().filter(|peer| *peer != world.me).map(|peer| {
-                let new =
-                    Link { peer, heard: None, awaited: None, next_probe: world.now, patience: PATIENCE.0 };
+            let links = targets.into_iter().filter(|peer| *peer != env.me).map(|peer| {
+                let new = Link {
+                    peer,
+                    heard: None,
+                    awaited: None,
+                    next_probe: env.now,
+                    reply_timeout: REPLY_TIMEOUT.0,
+                };
                 known.extract_if(.., |link| link.peer == peer).next().unwrap_or(new)
             });
             self.links.insert(id, links.collect());
@@ -146,117 +151,121 @@ impl Courier {
 
     pub(super) fn on_have(
         &mut self,
-        world: &Env<'_>,
-        pace: &ViewRateLimits,
+        env: &Env<'_>,
+        limits: &ViewRateLimits,
         from: PeerId,
-        (copy, turn): (ReplicaId, u32),
+        (copy, sequence): (ReplicaId, u32),
         have: Have,
     ) {
         // Only the last message's reply counts, or each repeated one would have every page sent once more.
-        if let Some(link) = self.link(copy, from).filter(|link| link.awaited == Some(turn)) {
-            let slowness = if copy.owner == world.me || have.declines { 1 } else { RELAY_SLOWNESS };
-            (link.heard, link.awaited) = (Some((have, world.today)), None);
-            (link.next_probe, link.patience) = (world.now + pace.heartbeat * slowness, PATIENCE.0);
+        if let Some(link) = self.link(copy, from).filter(|link| link.awaited == Some(sequence)) {
+            let slowness = if copy.owner == env.me || have.declines { 1 } else { RELAY_SLOWNESS };
+            (link.heard, link.awaited) = (Some((have, env.today)), None);
+            (link.next_probe, link.reply_timeout) = (env.now + limits.heartbeat * slowness, REPLY_TIMEOUT.0);
         }
     }
 
-    pub(super) fn on_packed(&mut self, shelf: &Shelf, world: &Env<'_>, page: Option<Page>) {
+    pub(super) fn on_packed(&mut self, local: &ViewReplicas, env: &Env<'_>, page: Option<Page>) {
         let Some(Next { copy, to, class, .. }) = self.next.take() else { return };
-        let Some((link, own)) = self.link(copy, to).zip(shelf.progress(copy)) else { return };
+        let Some((link, own)) = self.link(copy, to).zip(local.progress(copy)) else { return };
         let Some(mut page) = page else {
-            return (link.heard, link.next_probe) = (None, world.now + PATIENCE.1 / 6);
+            return (link.heard, link.next_probe) = (None, env.now + REPLY_TIMEOUT.1 / 6);
         };
         if let Some(mark) = &mut page.mark {
             let is_latest =
                 (page.to.era, mark.number, mark.digest) == (own.span.era, own.mark.number, own.mark.digest);
             mark.as_of = link.their_time(if is_latest { mark.as_of.max(own.mark.as_of) } else { mark.as_of });
         }
-        page.is_correction = copy.owner == world.me && link.has_strayed(&own);
+        page.is_correction = copy.owner == env.me && link.has_diverged(&own);
         self.next = Some(Next { copy, to, class, page: Some(page) });
     }
 
-    pub(super) fn advance(&mut self, shelf: &mut Shelf, world: &Env<'_>, pace: &ViewRateLimits) {
-        self.probe(shelf, world, pace);
+    pub(super) fn advance(&mut self, local: &mut ViewReplicas, env: &Env<'_>, limits: &ViewRateLimits) {
+        self.probe(local, env, limits);
         if let Some(Next { copy, to, class, page: Some(page) }) =
             self.next.take_if(|next| next.page.is_some())
         {
-            self.last_turn = self.last_turn.wrapping_add(1);
-            let turn = self.last_turn;
-            let Some(link) = self.link(copy, to) else { return shelf.outbound.stop_saving() };
-            match shelf.send(world.now, to, Message { copy, turn, body: Body::Page(Box::new(page)) }) {
-                Ok(()) => link.await_reply(turn, world.now),
+            self.last_sequence = self.last_sequence.wrapping_add(1);
+            let sequence = self.last_sequence;
+            let Some(link) = self.link(copy, to) else { return local.outbound.stop_saving() };
+            match local.send(env.now, to, Message { copy, sequence, body: Body::Page(Box::new(page)) }) {
+                Ok(()) => link.await_reply(sequence, env.now),
                 // A large row may wait long for its credit, and must not keep back what is more urgent.
                 Err(Message { body: Body::Page(page), .. })
-                    if self.most_urgent(shelf, world).is_none_or(|(urgent, ..)| urgent >= class) =>
+                    if self.most_urgent(local, env).is_none_or(|(urgent, ..)| urgent >= class) =>
                 {
                     self.next = Some(Next { copy, to, class, page: Some(*page) })
                 }
-                Err(_) => shelf.outbound.stop_saving(),
+                Err(_) => local.outbound.stop_saving(),
             }
         }
-        let room = shelf.outbound.credit(world.now) * (1.0 - RESERVE) - HEADER_BYTES as f64;
+        let room = local.outbound.credit(env.now) * (1.0 - RESERVE) - HEADER_BYTES as f64;
         if self.next.is_none()
             && room >= HEADER_BYTES as f64
-            && let Some((class, copy, link, own)) = self.most_urgent(shelf, world)
+            && let Some((class, copy, link, own)) = self.most_urgent(local, env)
         {
-            let from = link.progress().filter(|_| !link.has_strayed(&own)).map(|theirs| theirs.span);
-            shelf.chores.push((copy, ReplicaOp::Pack { from, room: (room as usize).min(pace.page_bytes) }));
+            let from = link.progress().filter(|_| !link.has_diverged(&own)).map(|theirs| theirs.span);
+            local.ops.push((copy, ReplicaOp::Pack { from, room: (room as usize).min(limits.page_bytes) }));
             self.next = Some(Next { copy, to: link.peer, class, page: None });
         }
     }
 
-    fn probe(&mut self, shelf: &mut Shelf, world: &Env<'_>, pace: &ViewRateLimits) {
+    fn probe(&mut self, local: &mut ViewReplicas, env: &Env<'_>, limits: &ViewRateLimits) {
         for (&copy, links) in &mut self.links {
-            for link in links.iter_mut().filter(|link| world.now >= link.next_probe) {
-                let Some(mut own) = shelf.progress(copy) else { break };
+            for link in links.iter_mut().filter(|link| env.now >= link.next_probe) {
+                let Some(mut own) = local.progress(copy) else { break };
                 // One that is only waiting for this peer's credit has nothing new to say.
-                if link.awaited.is_none() && link.need(&own, copy.owner == world.me).is_some() {
-                    link.next_probe = world.now + pace.heartbeat;
+                if link.awaited.is_none() && link.need(&own, copy.owner == env.me).is_some() {
+                    link.next_probe = env.now + limits.heartbeat;
                     continue;
                 }
                 own.mark.as_of = link.their_time(own.mark.as_of);
-                self.last_turn = self.last_turn.wrapping_add(1);
-                if shelf
+                self.last_sequence = self.last_sequence.wrapping_add(1);
+                if local
                     .send(
-                        world.now,
+                        env.now,
                         link.peer,
-                        Message { copy, turn: self.last_turn, body: Body::Probe(own) },
+                        Message { copy, sequence: self.last_sequence, body: Body::Probe(own) },
                     )
                     .is_err()
                 {
                     return;
                 }
-                link.await_reply(self.last_turn, world.now);
+                link.await_reply(self.last_sequence, env.now);
             }
         }
     }
 
     /// New rows before history; within each, central views first; then the least available object; then its first target.
-    fn most_urgent(&self, shelf: &Shelf, world: &Env<'_>) -> Option<(Class, ReplicaId, &Link, Progress)> {
+    fn most_urgent(
+        &self,
+        local: &ViewReplicas,
+        env: &Env<'_>,
+    ) -> Option<(Class, ReplicaId, &Link, Progress)> {
         let candidates = self.links.iter().filter_map(|(&copy, links)| {
             let (own, view) =
-                (shelf.progress(copy).filter(Progress::is_whole)?, shelf.views.get(&copy.view)?);
+                (local.progress(copy).filter(Progress::is_whole)?, local.views.get(&copy.view)?);
             let needs =
-                || links.iter().filter_map(|link| Some((link.need(&own, copy.owner == world.me)?, link)));
-            // One copy is made whole before the next is begun. Each begun one takes its share of the new rows, and under a tight
-            // cap none would ever be finished.
+                || links.iter().filter_map(|link| Some((link.need(&own, copy.owner == env.me)?, link)));
+            // One copy is made whole before the next is begun. Each begun one takes its part of the new
+            // rows, and under a tight cap none would ever be finished.
             let unfinished = |link: &&Link| {
                 link.is_answering()
                     && link.heard.is_none_or(|(have, _)| {
-                        !have.declines && link.is_unfinished(&own, copy.owner == world.me)
+                        !have.declines && link.is_unfinished(&own, copy.owner == env.me)
                     })
             };
             let history = links
                 .iter()
                 .find(unfinished)
-                .and_then(|link| Some((link.need(&own, copy.owner == world.me)?, link)));
-            let mut due = needs().filter(|(need, _)| *need == Need::News).chain(history);
+                .and_then(|link| Some((link.need(&own, copy.owner == env.me)?, link)));
+            let mut due = needs().filter(|(need, _)| *need == Need::Changes).chain(history);
             let (need, link) = due.find(|(_, link)| link.awaited.is_none())?;
-            let share = |link: &Link| {
+            let fraction = |link: &Link| {
                 u128::from(own.rows.saturating_sub(link.backlog(&own))) * 1_000_000
                     / u128::from(own.rows.max(1))
             };
-            let mut availability: Vec<u128> = links.iter().map(share).collect();
+            let mut availability: Vec<u128> = links.iter().map(fraction).collect();
             availability.sort_by(|a, b| b.cmp(a));
             let class = (need, !view.is_central());
             Some(((class, availability), (class, copy, link, own)))
@@ -264,7 +273,7 @@ impl Courier {
         candidates.min_by(|(a, _), (b, _)| a.cmp(b)).map(|(_, found)| found)
     }
 
-    /// Whether every target whose copy could speak has this mark.
+    /// Whether every target with a whole copy has this checkpoint.
     pub(super) fn has_delivered(&self, copy: ReplicaId, mark: u64) -> bool {
         let has_it = |link: &Link| {
             link.heard.is_some()

@@ -13,7 +13,7 @@ const ROUND_TRIP_BYTES: f64 = 2.0 * HEADER_BYTES as f64;
 /// An owner looks for commits this often, and sends one page for all that it finds.
 const PAGE_INTERVAL: Duration = Duration::from_millis(200);
 
-/// How often an owner and one holder exchange messages about one view, in a step of a replay.
+/// How often an owner and one replica exchange messages about one view, in a step of a replay.
 #[derive(Clone, Copy, Debug)]
 pub struct Upkeep {
     heartbeats: f64,
@@ -26,9 +26,9 @@ impl Upkeep {
     /// Counts rows alone, as the paper does.
     pub const NONE: Self = Self { heartbeats: 0.0, max_pages: 0.0, store: None };
 
-    pub fn new(pace: ViewRateLimits, store: Option<PeerId>) -> Self {
+    pub fn new(limits: ViewRateLimits, store: Option<PeerId>) -> Self {
         let [heartbeats, max_pages] =
-            [pace.heartbeat, PAGE_INTERVAL].map(|interval| BIN_SECONDS as f64 / interval.as_secs_f64());
+            [limits.heartbeat, PAGE_INTERVAL].map(|interval| BIN_SECONDS as f64 / interval.as_secs_f64());
         Self { heartbeats, max_pages, store }
     }
 

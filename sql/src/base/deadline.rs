@@ -15,16 +15,16 @@ pub(crate) const CHECK_INTERVAL: i32 = 100;
 /// How long some work may take, and a switch to stop it sooner. Clones share the switch.
 #[derive(Clone, Debug)]
 pub struct Deadline {
-    allowance: Duration,
+    timeout: Duration,
     began: Instant,
     cancelled: Arc<AtomicBool>,
-    /// The switch of the budget that this is an [attempt](Self::attempt) within.
+    /// The switch of the deadline that this is an [attempt](Self::attempt) within.
     parent: Option<Arc<AtomicBool>>,
 }
 
 impl Deadline {
-    pub fn new(allowance: Duration) -> Self {
-        Self { allowance, began: Instant::now(), cancelled: Arc::default(), parent: None }
+    pub fn new(timeout: Duration) -> Self {
+        Self { timeout, began: Instant::now(), cancelled: Arc::default(), parent: None }
     }
 
     pub fn cancel(&self) {
@@ -35,7 +35,7 @@ impl Deadline {
         if self.parent.iter().chain([&self.cancelled]).any(|switch| switch.load(Ordering::Relaxed)) {
             return Duration::ZERO;
         }
-        self.allowance.saturating_sub(self.began.elapsed())
+        self.timeout.saturating_sub(self.began.elapsed())
     }
 
     /// The same, but cancelling it leaves this one as it is.
@@ -45,7 +45,7 @@ impl Deadline {
 
     /// From 0 to 1.
     pub fn share_spent(&self) -> f64 {
-        if self.remaining().is_zero() { 1.0 } else { 1.0 - self.remaining().div_duration_f64(self.allowance) }
+        if self.remaining().is_zero() { 1.0 } else { 1.0 - self.remaining().div_duration_f64(self.timeout) }
     }
 
     /// For work outside SQLite.
@@ -53,25 +53,25 @@ impl Deadline {
         if self.remaining().is_zero() { Err(Error::Timeout) } else { Ok(()) }
     }
 
-    /// The same allowance, counted from now.
+    /// The same timeout, counted from now.
     pub(crate) fn renewed(&self) -> Self {
         Self { began: Instant::now(), ..self.clone() }
     }
 
-    /// No deadline; only the switch.
+    /// No time limit; only the switch.
     pub(crate) fn unlimited(&self) -> Self {
-        Self { allowance: Duration::MAX, ..self.clone() }
+        Self { timeout: Duration::MAX, ..self.clone() }
     }
 
-    /// Whether to go on waiting for a lock. Some time is kept back, so that the asker hears why.
+    /// Whether to go on waiting for a lock. Some time is kept back, so that the coordinator hears why.
     pub(crate) fn allows_waiting(&self) -> bool {
-        self.remaining() > self.allowance / 4
+        self.remaining() > self.timeout / 4
     }
 
     /// Makes the connection's statements fail with [`Error::Timeout`] once this is spent.
     pub(crate) fn enforce(&self, connection: &mut Connection) -> Result<(), Error> {
         heap::begin_statement();
-        let budget = self.clone();
-        Ok(connection.progress_handler(CHECK_INTERVAL, Some(move || budget.remaining().is_zero()))?)
+        let deadline = self.clone();
+        Ok(connection.progress_handler(CHECK_INTERVAL, Some(move || deadline.remaining().is_zero()))?)
     }
 }

@@ -19,7 +19,7 @@ pub enum Error {
         "the database is locked by another program, or other statements have all the memory; try again shortly"
     )]
     Busy,
-    /// This peer's own trouble, such as a damaged file or a full disk.
+    /// This peer's own failure, such as a damaged file or a full disk.
     #[error("{0}")]
     Storage(String),
 }

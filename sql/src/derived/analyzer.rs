@@ -42,17 +42,17 @@ struct Pass {
 }
 
 impl Analyzer {
-    pub fn survey(&mut self, database: &Database, budget: &Deadline) -> Result<Vec<TableStats>, Error> {
-        let tables = database.read(budget, |reader| Ok(reader.local_tables().to_vec()))?;
+    pub fn survey(&mut self, database: &Database, deadline: &Deadline) -> Result<Vec<TableStats>, Error> {
+        let tables = database.read(deadline, |reader| Ok(reader.local_tables().to_vec()))?;
         let analyzed = tables
             .iter()
-            .map(|table| survey_table(database, table, budget))
+            .map(|table| analyze_table(database, table, deadline))
             .collect::<Result<Vec<_>, _>>()?;
         let before = std::mem::take(&mut self.0);
-        let with_changes = |(survey, fingerprint): (TableStats, Fingerprint)| {
-            let changes = before.get(&survey.table).map(|before| fingerprint.changes_since(before));
-            self.0.insert(survey.table.clone(), fingerprint);
-            TableStats { changes, ..survey }
+        let with_changes = |(stats, fingerprint): (TableStats, Fingerprint)| {
+            let changes = before.get(&stats.table).map(|before| fingerprint.changes_since(before));
+            self.0.insert(stats.table.clone(), fingerprint);
+            TableStats { changes, ..stats }
         };
         Ok(analyzed.into_iter().map(with_changes).collect())
     }
@@ -71,18 +71,18 @@ impl Fingerprint {
     }
 }
 
-fn survey_table(
+fn analyze_table(
     database: &Database,
     local: &LocalTable,
-    budget: &Deadline,
+    deadline: &Deadline,
 ) -> Result<(TableStats, Fingerprint), Error> {
-    let rows = count_rows(database, local, budget)?;
+    let rows = count_rows(database, local, deadline)?;
     let threshold = (u64::MAX / rows.max(1)).saturating_mul(SAMPLE_ROWS);
     let (mut histograms, mut sketches) = (Vec::new(), Vec::new());
     for columns in local.table.columns.chunks(COLUMNS_PER_PASS) {
         let mut pass = Pass::new();
         while let Some(piece) =
-            database.read(budget, |reader| pass.next_piece(reader, local, columns, threshold))?
+            database.read(deadline, |reader| pass.next_piece(reader, local, columns, threshold))?
         {
             pass.absorb(piece);
         }
@@ -99,7 +99,7 @@ fn survey_table(
 }
 
 /// In pieces, so that it ends even if the file's program commits more often than the whole table can be counted.
-fn count_rows(database: &Database, local: &LocalTable, budget: &Deadline) -> Result<u64, Error> {
+fn count_rows(database: &Database, local: &LocalTable, deadline: &Deadline) -> Result<u64, Error> {
     let (table, mut rows, mut last_rowid) = (local.without_columns(), 0, None);
     loop {
         let sql = match rowid_name(local) {
@@ -110,7 +110,7 @@ fn count_rows(database: &Database, local: &LocalTable, budget: &Deadline) -> Res
             None => format!("SELECT count(*), NULL FROM {table}"),
         };
         let counted: (i64, Option<i64>) = database
-            .read(budget, |reader| Ok(reader.connection().query_row(&sql, [], |row| row.try_into())?))?;
+            .read(deadline, |reader| Ok(reader.connection().query_row(&sql, [], |row| row.try_into())?))?;
         if counted.1.is_some() && counted.1 <= last_rowid {
             return Err(Error::Storage(format!("the row ids of {} are out of order", local.table.name)));
         }

@@ -6,7 +6,7 @@ use trawl_model::{Affinity, Column, Rows, Table, ValueRef};
 
 use super::tuples::Tuples;
 use crate::base::{Deadline, Error};
-use crate::exec::{Batch, Combine, Fragment, Method, Scan, Scratch, Spool, State};
+use crate::exec::{Batch, Combine, Fragment, Method, Scan, ScratchTable, Spool, State};
 use crate::syntax::PEER_COLUMN;
 
 /// Some columns of some rows of one table. The first column is the key.
@@ -20,7 +20,7 @@ pub struct IndexTuples {
 impl IndexTuples {
     /// Gives what the owners of these rows would give together. The scan must be
     /// [covered](Scan::is_covered_by) by the table.
-    pub fn scan(&self, scan: &Scan, budget: &Deadline) -> Result<Spool, Error> {
+    pub fn scan(&self, scan: &Scan, deadline: &Deadline) -> Result<Spool, Error> {
         if let Some(batches) = self.add_up(scan, usize::MAX) {
             return Spool::of(&batches);
         }
@@ -29,7 +29,7 @@ impl IndexTuples {
         let (ranges, mut table) = (selection.ranges(key), self.table.clone());
         let needs_owner = scan.fragments.iter().any(|fragment| !fragment.hidden.is_empty());
         table.columns.extend(needs_owner.then(|| Column::new(PEER_COLUMN, Affinity::Text)));
-        let scratch = Scratch::new(&table, budget, |inserter| {
+        let scratch = ScratchTable::new(&table, deadline, |inserter| {
             self.rows.iter().try_for_each(|(owner, tuples)| {
                 let mut rows = tuples.runs(&ranges).flat_map(|run| tuples.rows(run));
                 rows.try_for_each(|row| inserter.insert(row.chain([ValueRef::Text(owner.as_bytes())])))

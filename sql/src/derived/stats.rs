@@ -1,4 +1,4 @@
-//! Histograms, and from them the share of a table's rows that a filter matches.
+//! Histograms, and from them the fraction of a table's rows that a filter matches.
 
 use std::collections::BTreeMap;
 use std::sync::OnceLock;
@@ -12,12 +12,12 @@ use crate::predicate::{Accepts, Comparison, Condition, Selection};
 /// holds a twentieth of them.
 const BUCKETS: usize = 500;
 
-/// One look at a shared table.
+/// The statistics of a shared table, from one analysis.
 #[derive(Clone, Debug, PartialEq)]
 pub struct TableStats {
     pub table: String,
     pub rows: u64,
-    /// Rows inserted, updated or deleted since the last look, if there was one.
+    /// Rows inserted, updated or deleted since the last analysis, if there was one.
     pub changes: Option<u64>,
     pub histograms: Vec<(String, Histogram)>,
 }
@@ -31,7 +31,7 @@ pub struct Histogram {
     collation: Collation,
     /// One for the start of each bucket, and one for the end. Every owner consults its own for every query.
     #[serde(skip)]
-    marks: OnceLock<Vec<BucketPos>>,
+    positions: OnceLock<Vec<BucketPos>>,
 }
 
 /// A place among the buckets, with the totals of those before it.
@@ -72,7 +72,7 @@ impl Histogram {
             (end, distinct) = (end + run.len(), distinct + 1);
         }
         close(&values[start..end], distinct);
-        Self { buckets, collation, marks: OnceLock::new() }
+        Self { buckets, collation, positions: OnceLock::new() }
     }
 
     /// The histogram of a column that has this one value.
@@ -84,38 +84,39 @@ impl Histogram {
         self.buckets.as_bytes().len()
     }
 
-    fn marks(&self) -> &[BucketPos] {
-        self.marks.get_or_init(|| {
+    fn positions(&self) -> &[BucketPos] {
+        self.positions.get_or_init(|| {
             let count = |value| {
                 if let Some(ValueRef::Integer(count)) = value { count.try_into().unwrap_or(0) } else { 0 }
             };
-            let marks = self.buckets.iter().scan(BucketPos::default(), |mark, mut bucket| {
-                mark.offset += bucket.packed_size() as u32;
+            let positions = self.buckets.iter().scan(BucketPos::default(), |position, mut bucket| {
+                position.offset += bucket.packed_size() as u32;
                 let (rows, values): (u32, u32) = (count(bucket.nth(1)), count(bucket.next()));
-                mark.rows = mark.rows.saturating_add(rows);
-                mark.single_rows = mark.single_rows.saturating_add(if values == 1 { rows } else { 0 });
-                mark.singles += u32::from(values == 1);
-                mark.values = mark.values.saturating_add(values);
-                Some(*mark)
+                position.rows = position.rows.saturating_add(rows);
+                position.single_rows =
+                    position.single_rows.saturating_add(if values == 1 { rows } else { 0 });
+                position.singles += u32::from(values == 1);
+                position.values = position.values.saturating_add(values);
+                Some(*position)
             });
-            [BucketPos::default()].into_iter().chain(marks).collect()
+            [BucketPos::default()].into_iter().chain(positions).collect()
         })
     }
 
-    fn value_at(&self, mark: &BucketPos) -> ValueRef<'_> {
-        self.buckets.row_at(mark.offset as usize..self.size()).next().unwrap_or(ValueRef::Null)
+    fn value_at(&self, position: &BucketPos) -> ValueRef<'_> {
+        self.buckets.row_at(position.offset as usize..self.size()).next().unwrap_or(ValueRef::Null)
     }
 
     /// The places between which all buckets compare alike with every constant of the conditions.
     fn cuts(&self, conditions: &[&Condition]) -> Vec<usize> {
-        let (marks, comparisons) = (self.marks(), conditions.iter().copied().flatten().flatten());
+        let (positions, comparisons) = (self.positions(), conditions.iter().copied().flatten().flatten());
         if comparisons.clone().any(|comparison| comparison.collation != self.collation) {
-            return (0..marks.len()).collect();
+            return (0..positions.len()).collect();
         }
-        let starts = &marks[..marks.len() - 1];
+        let starts = &positions[..positions.len() - 1];
         // No two buckets have the same value, and only the first can be that of NULL.
         let around = |value| {
-            let order = |mark: &BucketPos| self.collation.compare(self.value_at(mark), value);
+            let order = |position: &BucketPos| self.collation.compare(self.value_at(position), value);
             starts.binary_search_by(order).map_or_else(|after| [after; 2], |at| [at, at + 1])
         };
         let constants = comparisons.map(|comparison| comparison.value.as_ref());
@@ -126,7 +127,7 @@ impl Histogram {
         cuts
     }
 
-    /// The share of rows that meet conditions on this column alone.
+    /// The fraction of rows that meet conditions on this column alone.
     fn share(&self, conditions: &[&Condition]) -> f64 {
         let holds =
             |value| conditions.iter().all(|any| any.iter().any(|all| all.iter().all(|c| c.holds(value))));
@@ -134,8 +135,10 @@ impl Histogram {
             condition.iter().all(|all| matches!(&all[..], [c] if c.accepts == Accepts::EQUAL))
         };
         let list = conditions.iter().find(is_list);
-        let (marks, mut matching, mut found) = (self.marks(), 0.0, 0);
-        for (from, to) in self.cuts(conditions).windows(2).map(|pair| (marks[pair[0]], marks[pair[1]])) {
+        let (positions, mut matching, mut found) = (self.positions(), 0.0, 0);
+        for (from, to) in
+            self.cuts(conditions).windows(2).map(|pair| (positions[pair[0]], positions[pair[1]]))
+        {
             if holds(self.value_at(&from)) {
                 matching += f64::from(if list.is_some() {
                     to.single_rows - from.single_rows
@@ -145,7 +148,7 @@ impl Histogram {
                 found += (to.singles - from.singles) as usize;
             }
         }
-        let BucketPos { rows, single_rows, singles, values, .. } = marks[marks.len() - 1];
+        let BucketPos { rows, single_rows, singles, values, .. } = positions[positions.len() - 1];
         let [all, mixed_rows, mixed_values] = [rows, rows - single_rows, values - singles].map(f64::from);
         // A listed value without a bucket of its own is taken to be as frequent as the others like it.
         let listed = list.map_or(0, |list| list.iter().flatten().filter(|c| holds(c.value.as_ref())).count());
@@ -155,8 +158,8 @@ impl Histogram {
 }
 
 impl Selection {
-    /// The share of a table's rows that are selected, taking its columns to be independent. `None` if
-    /// a histogram is missing.
+    /// The fraction of a table's rows that are selected, taking its columns to be independent. `None` if a
+    /// histogram is missing.
     pub fn share<'a>(&self, histogram: impl Fn(&str) -> Option<&'a Histogram>) -> Option<f64> {
         let mut by_column: BTreeMap<&str, Vec<&Condition>> = BTreeMap::new();
         let mut share = 1.0;

@@ -1,10 +1,12 @@
 //! How a copy of one owner's rows of a view changes.
 //!
-//! The owner numbers each row that comes or goes, and puts a mark after the changes that one look at its file has found. So
-//! the rows at a mark are those of one snapshot. A copy holds one unbroken run of these numbers, which grows forwards with new
-//! changes and backwards with history. It shows the rows at its last mark, and is whole once it reaches back to the start.
+//! The owner numbers each row that comes or goes, and puts a checkpoint after the changes that one look at
+//! its file has found. So the rows at a checkpoint are those of one snapshot. A copy holds one unbroken run
+//! of these numbers, which grows forwards with new changes and backwards with history. It shows the rows at
+//! its last checkpoint, and is whole once it reaches back to the start.
 //!
-//! A mark carries a digest of all the rows. A copy that should be whole and does not match is emptied, and filled again.
+//! A checkpoint carries a digest of all the rows. A copy that should be whole and does not match is emptied,
+//! and filled again.
 
 use std::sync::Arc;
 
@@ -24,7 +26,7 @@ pub struct ReplicaId {
 /// The changes after `lacks`, up to and including `applied`.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Span {
-    /// When the owner began to number them. Numbers of different eras have nothing to do with each other.
+    /// When the owner began to number them. Numbers of different epochs have nothing to do with each other.
     pub era: WallTime,
     pub lacks: u64,
     pub applied: u64,
@@ -34,7 +36,8 @@ pub struct Span {
 pub struct Checkpoint {
     pub number: u64,
     pub digest: u64,
-    /// The owner had just these rows at this time or later, by the calendar of whoever holds the mark.
+    /// The owner had just these rows at this time or later, by the wall clock of whoever holds the
+    /// checkpoint.
     pub as_of: WallTime,
 }
 
@@ -52,7 +55,7 @@ pub struct Progress {
 pub struct Page {
     /// `None` to start afresh.
     pub from: Option<Span>,
-    /// The copy is to start afresh though it seems further on: it is of a past that the owner no longer has.
+    /// The copy is to start afresh though it seems further on: its history has diverged from the owner's.
     pub is_correction: bool,
     pub to: Span,
     /// If there is one at `to.applied`.
@@ -84,14 +87,14 @@ pub enum ReplicaOp {
         room: usize,
     },
     Apply(ViewSchema, Page),
-    /// Note that the last mark held until this time, and erase what was deleted long before.
+    /// Note that the last checkpoint held until this time, and erase what was deleted long before.
     Date(WallTime),
     Drop,
 }
 
 #[derive(Debug)]
 pub enum ReplicaOpResult {
-    /// What the copy holds after any chore but packing. After an error it is as it was.
+    /// What the copy holds after any operation but packing. After an error it is as it was.
     Holds(Result<Option<Progress>, Error>),
     Packed(Result<Page, Error>),
 }

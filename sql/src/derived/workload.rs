@@ -6,8 +6,8 @@ use crate::exec::Scan;
 use crate::predicate::Ranges;
 use crate::syntax::{PEER_COLUMN, quote_name};
 
-/// Different demands in a log. Beyond that, alike ones are merged, or else the rarest goes.
-const MAX_DEMANDS: usize = 64;
+/// Different access patterns in a log. Beyond that, alike ones are merged, or else the rarest goes.
+const MAX_PATTERNS: usize = 64;
 /// Before each column's range is taken from its least value to its greatest.
 const MAX_INTERVALS: usize = 8;
 /// All counts are halved when one reaches this, so that old habits fade.
@@ -64,9 +64,9 @@ impl AccessPattern {
 impl Workload {
     /// The most frequent first.
     pub fn demands(&self) -> Vec<&AccessPattern> {
-        let mut demands: Vec<&AccessPattern> = self.0.iter().collect();
-        demands.sort_by_key(|demand| std::cmp::Reverse(demand.queries));
-        demands
+        let mut patterns: Vec<&AccessPattern> = self.0.iter().collect();
+        patterns.sort_by_key(|pattern| std::cmp::Reverse(pattern.queries));
+        patterns
     }
 
     /// Leaves out what no new view could help: reading row ids, no column at all, or a view.
@@ -92,32 +92,32 @@ impl Workload {
     }
 
     pub fn merge(&mut self, other: Self) {
-        other.0.into_iter().take(MAX_DEMANDS).for_each(|demand| self.add(demand));
+        other.0.into_iter().take(MAX_PATTERNS).for_each(|pattern| self.add(pattern));
     }
 
-    fn add(&mut self, demand: AccessPattern) {
-        let is_full = self.0.len() >= MAX_DEMANDS;
-        let alike = || self.0.iter().rposition(|known| is_full && known.is_alike(&demand));
-        let Some(at) = self.0.iter().position(|known| known.is_same(&demand)).or_else(alike) else {
+    fn add(&mut self, pattern: AccessPattern) {
+        let is_full = self.0.len() >= MAX_PATTERNS;
+        let alike = || self.0.iter().rposition(|known| is_full && known.is_alike(&pattern));
+        let Some(at) = self.0.iter().position(|known| known.is_same(&pattern)).or_else(alike) else {
             if let Some(rarest) = (0..self.0.len()).filter(|_| is_full).min_by_key(|at| self.0[*at].queries) {
                 self.0.remove(rarest);
             }
-            return self.0.push(demand);
+            return self.0.push(pattern);
         };
-        self.0[at] = self.0[at].merged(&demand);
+        self.0[at] = self.0[at].merged(&pattern);
         if self.0[at].queries >= MAX_COUNT {
-            self.0.iter_mut().for_each(|demand| demand.queries = demand.queries.div_ceil(2));
+            self.0.iter_mut().for_each(|pattern| pattern.queries = pattern.queries.div_ceil(2));
         }
     }
 
     /// Views worth pricing, as in AutoAdmin: one for each frequent kind of query, those merged in pairs, and each table's all merged.
-    pub fn candidates<'a>(demands: impl Iterator<Item = &'a AccessPattern> + Clone) -> Vec<AccessPattern> {
+    pub fn candidates<'a>(patterns: impl Iterator<Item = &'a AccessPattern> + Clone) -> Vec<AccessPattern> {
         let merged_by = |belong: fn(&AccessPattern, &AccessPattern) -> bool| {
             let mut groups: Vec<AccessPattern> = Vec::new();
-            for demand in demands.clone() {
-                match groups.iter_mut().find(|group| belong(group, demand)) {
-                    Some(group) => *group = group.merged(demand),
-                    None => groups.push(demand.clone()),
+            for pattern in patterns.clone() {
+                match groups.iter_mut().find(|group| belong(group, pattern)) {
+                    Some(group) => *group = group.merged(pattern),
+                    None => groups.push(pattern.clone()),
                 }
             }
             groups.sort_by_key(|group| std::cmp::Reverse(group.queries));
@@ -128,7 +128,7 @@ impl Workload {
         let pairs =
             (1..kinds.len()).flat_map(|later| kinds[..later].iter().map(move |first| (first, &kinds[later])));
         let pairs = pairs.filter(|(a, b)| a.table == b.table).map(|(a, b)| a.merged(b));
-        let frequent = demands.take(MAX_CANDIDATES / 4).cloned();
+        let frequent = patterns.take(MAX_CANDIDATES / 4).cloned();
         let mut candidates: Vec<AccessPattern> = Vec::new();
         for candidate in kinds.iter().cloned().chain(tables.into_iter().take(2)).chain(frequent).chain(pairs)
         {

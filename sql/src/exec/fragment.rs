@@ -57,10 +57,10 @@ pub(crate) fn run(
     part: u32,
     spool: &mut Spool,
 ) -> Result<(), Error> {
-    // The asker has prepared this already, so a failure here lies with this file.
+    // The coordinator has prepared this already, so a failure here lies with this file.
     let mut statement = connection
         .prepare_cached(&[prefix, &fragment.sql].concat())
-        .map_err(|error| as_own_trouble(error.into()))?;
+        .map_err(|error| as_storage_error(error.into()))?;
     bind(&mut statement, params.iter().map(Value::as_ref))?;
     match (&fragment.method, &fragment.combine) {
         (Method::Hashed, Combine::Groups(slots)) => {
@@ -70,6 +70,6 @@ pub(crate) fn run(
     }
 }
 
-pub(crate) fn as_own_trouble(error: Error) -> Error {
+pub(crate) fn as_storage_error(error: Error) -> Error {
     if let Error::Sql(message) = error { Error::Storage(message) } else { error }
 }

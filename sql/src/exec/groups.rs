@@ -1,6 +1,6 @@
 //! Grouping by hashing, with SQLite's rules for equality, collation and sums.
 //!
-//! Owners feed it rows, and relays, cubes and the asker feed it partial groups.
+//! Owners feed it rows, and relays, cubes and the coordinator feed it partial groups.
 
 use std::cmp::Ordering;
 
@@ -271,12 +271,12 @@ fn size(value: ValueRef<'_>) -> usize {
 pub(crate) fn merge_all(
     batches: impl Iterator<Item = Result<Rows, Error>>,
     slots: &[Slot],
-    budget: &Deadline,
+    deadline: &Deadline,
     is_kept: impl Fn(usize) -> bool,
 ) -> Result<Spool, Error> {
     let (mut groups, mut merged) = (Groups::new(slots), Spool::default());
     for rows in batches {
-        budget.check()?;
+        deadline.check()?;
         groups.merge_with(rows?.iter(), &is_kept)?;
         if groups.is_full() {
             groups.spill(0, &mut merged)?;

@@ -12,11 +12,11 @@ mod spool;
 
 pub(crate) use cube::{Cube, Measure};
 pub use cube::{CubePartition, Partitions};
-pub(crate) use fragment::{as_own_trouble, check_is_plain_select, guard, run};
+pub(crate) use fragment::{as_storage_error, check_is_plain_select, guard, run};
 pub(crate) use grouping::Grouping;
 pub(crate) use groups::{Slot, State, merge_all};
 pub(crate) use scan::{Combine, Fragment, LIGHT_BYTES, Method, SortKey};
 pub use scan::{Scan, ViewId};
 pub(crate) use scratch_db::{Checked, Dialect, Layout, Reads, ScratchDb};
-pub(crate) use scratch_table::Scratch;
+pub(crate) use scratch_table::ScratchTable;
 pub use spool::{Batch, Spool, check_result_size};

@@ -23,7 +23,8 @@ pub struct Scan {
     pub(crate) fragments: Vec<Fragment>,
     pub(crate) params: Vec<Value>,
     pub(crate) selections: Vec<Selection>,
-    /// The asker's clock in milliseconds since 1970, if the statement calls a function that could read one.
+    /// The coordinator's clock in milliseconds since 1970, if the statement calls a function that could read
+    /// one.
     pub(crate) now: Option<i64>,
 }
 
@@ -52,7 +53,7 @@ pub(crate) enum Method {
     Totals(Vec<Option<String>>),
 }
 
-/// Combining only saves traffic. The asker's last step is right whether or not it happened.
+/// Combining only saves traffic. The coordinator's last step is right whether or not it happened.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) enum Combine {
     Rows {

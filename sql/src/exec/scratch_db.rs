@@ -1,4 +1,4 @@
-//! The asker's scratch database for one query. It starts as empty tables of the network's shape, on
+//! The coordinator's scratch database for one query. It starts as empty tables of the network's shape, on
 //! which SQLite checks the statement, and ends up holding what the owners sent. It spills to disk.
 
 use std::collections::BTreeMap;
@@ -23,7 +23,7 @@ use crate::syntax::Params;
 /// Pages cached before the database spills, in the negative kibibytes that SQLite takes.
 const CACHE_SIZE: i32 = -16 * 1024;
 
-/// A stage that has held more rows than this is not used again, so that its memory is freed.
+/// A database that has held more rows than this is not used again, so that its memory is freed.
 const KEPT_ROWS: usize = 2000;
 
 #[derive(Clone, Copy, PartialEq)]
@@ -38,7 +38,7 @@ pub(crate) enum Dialect {
 pub(crate) struct ScratchDb {
     connection: Connection,
     /// One for each source, in order.
-    tables: Vec<Staged>,
+    tables: Vec<SourceTable>,
     partials: Option<Table>,
 }
 
@@ -48,7 +48,7 @@ pub(crate) struct Layout {
     pub(crate) visible: usize,
 }
 
-enum Staged {
+enum SourceTable {
     Stored(Table),
     /// Only a virtual table can have columns that `*` leaves out.
     Virtual(Arc<GatheredTable>),
@@ -69,24 +69,24 @@ impl ScratchDb {
     pub(crate) fn new(
         sources: impl Iterator<Item = Layout>,
         expands_columns: bool,
-        (dialect, budget): (Dialect, &Deadline),
+        (dialect, deadline): (Dialect, &Deadline),
     ) -> Result<Self, Error> {
         let mut connection = connect(Path::new(""), OpenFlags::SQLITE_OPEN_READ_WRITE)?;
-        budget.enforce(&mut connection)?;
+        deadline.enforce(&mut connection)?;
         Grouping::register(&connection)?;
         connection.set_db_config(DbConfig::SQLITE_DBCONFIG_DQS_DML, dialect == Dialect::Plain)?;
         if dialect == Dialect::Cube {
             connection.create_scalar_function("grouping", -1, FunctionFlags::SQLITE_UTF8, |_| Ok(0))?;
         }
         connection.execute_batch(&format!("PRAGMA cache_size = {CACHE_SIZE}; BEGIN"))?;
-        let stage = |source: Layout| -> Result<Staged, Error> {
+        let create = |source: Layout| -> Result<SourceTable, Error> {
             if expands_columns && source.visible < source.table.columns.len() {
-                return GatheredTable::register(&connection, source).map(Staged::Virtual);
+                return GatheredTable::register(&connection, source).map(SourceTable::Virtual);
             }
             connection.execute_batch(&format!("CREATE TABLE {}", table_definition(&source.table)))?;
-            Ok(Staged::Stored(source.table))
+            Ok(SourceTable::Stored(source.table))
         };
-        let tables = sources.map(stage).collect::<Result<_, _>>()?;
+        let tables = sources.map(create).collect::<Result<_, _>>()?;
         Ok(Self { connection, tables, partials: None })
     }
 
@@ -102,7 +102,7 @@ impl ScratchDb {
             AuthAction::Function { function_name } if is_forbidden_function(function_name) => {
                 Authorization::Deny
             }
-            // The stage holds nothing private, and below, any statement that writes is refused.
+            // This database holds nothing private, and below, any statement that writes is refused.
             _ => Authorization::Allow,
         }))?;
         let checked = self.describe(sql, params);
@@ -122,7 +122,7 @@ impl ScratchDb {
     }
 
     /// Prepares a statement from which every cube is gone.
-    pub(crate) fn check_respelled(&self, sql: &str) -> Result<(), Error> {
+    pub(crate) fn check_rewritten(&self, sql: &str) -> Result<(), Error> {
         self.connection.remove_function("grouping", -1)?;
         self.prepare(sql)
     }
@@ -131,11 +131,11 @@ impl ScratchDb {
         Ok(self.connection.prepare(sql).map(drop)?)
     }
 
-    pub(crate) fn allow(&mut self, budget: &Deadline) -> Result<(), Error> {
-        budget.enforce(&mut self.connection)
+    pub(crate) fn allow(&mut self, deadline: &Deadline) -> Result<(), Error> {
+        deadline.enforce(&mut self.connection)
     }
 
-    /// Empties the table of partial results, and says whether the stage is fit for another query.
+    /// Empties the table of partial results, and says whether the database is fit for another query.
     pub(crate) fn clear(&self) -> bool {
         let delete = |table: &Table| {
             self.connection.prepare_cached(&format!("DELETE FROM {}", table.name))?.raw_execute()
@@ -168,8 +168,8 @@ impl ScratchDb {
         Ok(())
     }
 
-    pub(crate) fn load_partials(&mut self, results: &[Spool], budget: &Deadline) -> Result<(), Error> {
-        budget.unlimited().enforce(&mut self.connection)?;
+    pub(crate) fn load_partials(&mut self, results: &[Spool], deadline: &Deadline) -> Result<(), Error> {
+        deadline.unlimited().enforce(&mut self.connection)?;
         let inserts = self.partials.iter().map(|table| Some(insert_sql(&table.name, &table.columns)));
         self.insert(inserts.collect(), results)
     }
@@ -179,17 +179,17 @@ impl ScratchDb {
         &mut self,
         columns: &[Vec<usize>],
         results: Vec<Spool>,
-        budget: &Deadline,
+        deadline: &Deadline,
     ) -> Result<(), Error> {
-        budget.unlimited().enforce(&mut self.connection)?;
+        deadline.unlimited().enforce(&mut self.connection)?;
         let results: Arc<[Spool]> = results.into();
         let mut inserts = Vec::new();
-        for ((part, staged), columns) in (0..).zip(&self.tables).zip(columns) {
-            inserts.push(match staged {
-                Staged::Stored(table) => {
+        for ((part, table), columns) in (0..).zip(&self.tables).zip(columns) {
+            inserts.push(match table {
+                SourceTable::Stored(table) => {
                     Some(insert_sql(&table.name, columns.iter().map(|at| &table.columns[*at])))
                 }
-                Staged::Virtual(table) => table.fill(part, columns, &results).map(|()| None)?,
+                SourceTable::Virtual(table) => table.fill(part, columns, &results).map(|()| None)?,
             });
         }
         self.insert(inserts, &results)
@@ -215,8 +215,8 @@ impl ScratchDb {
         Ok(())
     }
 
-    pub(crate) fn run(&mut self, sql: &str, params: &[Value], budget: &Deadline) -> Result<Spool, Error> {
-        budget.enforce(&mut self.connection)?;
+    pub(crate) fn run(&mut self, sql: &str, params: &[Value], deadline: &Deadline) -> Result<Spool, Error> {
+        deadline.enforce(&mut self.connection)?;
         let mut statement = self.connection.prepare_cached(sql)?;
         bind(&mut statement, params.iter().map(Value::as_ref))?;
         let mut spool = Spool::default();

@@ -1,4 +1,4 @@
-//! A temporary table that stands in for an owner's, so that a scan can run on rows from elsewhere.
+//! A temporary table with the shape of an owner's, so that a scan can run on rows from elsewhere.
 
 use std::path::Path;
 use std::sync::Arc;
@@ -15,23 +15,23 @@ use super::spool::Spool;
 use crate::base::{Deadline, Error};
 use crate::sqlite::{bind, connect, fix_time, insert_sql, table_definition};
 
-pub(crate) struct Scratch {
+pub(crate) struct ScratchTable {
     connection: Connection,
     grouping: Grouping,
 }
 
-/// Fills a [`Scratch`].
+/// Fills a [`ScratchTable`].
 pub(crate) struct Inserter<'a>(Statement<'a>);
 
-impl Scratch {
+impl ScratchTable {
     pub(crate) fn new(
         table: &Table,
-        budget: &Deadline,
+        deadline: &Deadline,
         fill: impl FnOnce(&mut Inserter<'_>) -> Result<(), Error>,
     ) -> Result<Self, Error> {
         let mut connection = connect(Path::new(""), OpenFlags::SQLITE_OPEN_READ_WRITE)?;
         connection.set_db_config(DbConfig::SQLITE_DBCONFIG_DQS_DML, false)?;
-        budget.enforce(&mut connection)?;
+        deadline.enforce(&mut connection)?;
         connection.execute_batch(&format!("BEGIN; CREATE TABLE {}", table_definition(table)))?;
         fill(&mut Inserter(connection.prepare(&insert_sql(&table.name, &table.columns))?))?;
         guard(

@@ -47,29 +47,29 @@ impl Plans {
 
     /// As [`Query::prepare`]. Numbers that a filter compares with become parameters, so that owners too can use
     /// their prepared statements again.
-    pub fn prepare(&self, sql: &str, params: &Params, budget: &Deadline) -> Result<Query, Error> {
-        if let Some(query) = self.rebind(sql, params, budget, |_| true) {
+    pub fn prepare(&self, sql: &str, params: &Params, deadline: &Deadline) -> Result<Query, Error> {
+        if let Some(query) = self.rebind(sql, params, deadline, |_| true) {
             return Ok(query);
         }
         let general = with_parameters(sql, params).and_then(|(sql, numbers)| {
             let placeholders = Params::Positional(vec![Value::Null; numbers.len()]);
-            Query::prepare(&sql, &placeholders, &self.schema, budget)
+            Query::prepare(&sql, &placeholders, &self.schema, deadline)
                 .ok()?
-                .bound(Given::Numbers(numbers), budget)
+                .bound(Given::Numbers(numbers), deadline)
         });
-        general.map_or_else(|| Query::prepare(sql, params, &self.schema, budget), Ok)
+        general.map_or_else(|| Query::prepare(sql, params, &self.schema, deadline), Ok)
     }
 
     /// The same if it takes only microseconds, and so needs no thread.
-    pub fn prepare_at_once(&self, sql: &str, params: &Params, budget: &Deadline) -> Option<Query> {
-        self.rebind(sql, params, budget, |reuse| reuse.is_light && params.bytes() <= MAX_SQL_BYTES)
+    pub fn prepare_at_once(&self, sql: &str, params: &Params, deadline: &Deadline) -> Option<Query> {
+        self.rebind(sql, params, deadline, |reuse| reuse.is_light && params.bytes() <= MAX_SQL_BYTES)
     }
 
     fn rebind(
         &self,
         sql: &str,
         params: &Params,
-        budget: &Deadline,
+        deadline: &Deadline,
         will_do: impl Fn(&Reuse) -> bool,
     ) -> Option<Query> {
         let general = with_parameters(sql, params);
@@ -79,7 +79,7 @@ impl Plans {
         let mut idle = lock(&self.idle);
         let query = idle.iter().rposition(is_it).and_then(|at| idle.remove(at))?;
         drop(idle);
-        query.bound(general.map_or(Given::Params(params), |(_, numbers)| Given::Numbers(numbers)), budget)
+        query.bound(general.map_or(Given::Params(params), |(_, numbers)| Given::Numbers(numbers)), deadline)
     }
 
     /// Takes back a query that has been finished without an error.
@@ -102,15 +102,15 @@ enum Given<'a> {
 }
 
 impl Query {
-    fn bound(mut self, given: Given<'_>, budget: &Deadline) -> Option<Self> {
-        let Self { plan, stage, reuse: Some(reuse), .. } = &mut self else { return None };
-        stage.allow(budget).ok()?;
+    fn bound(mut self, given: Given<'_>, deadline: &Deadline) -> Option<Self> {
+        let Self { plan, scratch, reuse: Some(reuse), .. } = &mut self else { return None };
+        scratch.allow(deadline).ok()?;
         // SQLite reads the reals, since an index must agree with it to the last bit.
         let number = |text: &&str| {
             text.parse()
                 .map(Value::Integer)
                 .ok()
-                .or_else(|| stage.evaluate("CAST(?1 AS REAL)", &[Value::text(*text)]))
+                .or_else(|| scratch.evaluate("CAST(?1 AS REAL)", &[Value::text(*text)]))
         };
         let params = match given {
             Given::Params(params) => params.resolve(&reuse.parameters).ok()?,
@@ -123,7 +123,7 @@ impl Query {
         plan.scan.now = plan.scan.now.map(|_| current_time());
         let _time = fix_time(plan.scan.now);
         let source = plan.sources.iter().find(|source| source.table.name == reuse.source)?;
-        plan.scan.selections = vec![selection::of(source, reuse.filter.as_ref(), stage, &params)];
+        plan.scan.selections = vec![selection::of(source, reuse.filter.as_ref(), scratch, &params)];
         plan.scan.params = params;
         Some(self)
     }

@@ -90,8 +90,9 @@ mod tests {
             ("SELECT city FROM orders WHERE city = 'x", "'x", None),
             ("SELECT city FROM", "", None),
         ] {
-            let budget = Deadline::new(std::time::Duration::MAX);
-            let error = Query::prepare(sql, &Params::default(), &schema, &budget).err().unwrap().to_string();
+            let deadline = Deadline::new(std::time::Duration::MAX);
+            let error =
+                Query::prepare(sql, &Params::default(), &schema, &deadline).err().unwrap().to_string();
             let Diagnosis { offset, nearest } = diagnose(sql, &error, &schema);
             assert_eq!((offset.map(|at| &sql[at..]), nearest.as_deref()), (Some(rest), meant), "{error}");
         }

@@ -7,7 +7,7 @@ use std::collections::BTreeSet;
 
 use trawl_model::{Affinity, Collation, Table};
 
-use crate::sqlite::Summary;
+use crate::sqlite::SumKind;
 use crate::syntax::quote_name;
 
 #[derive(Clone, Debug, PartialEq)]
@@ -51,7 +51,7 @@ pub(super) struct Aggregate {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) enum Function {
     Count,
-    Summary(Summary),
+    Summary(SumKind),
     Min,
     Max,
 }

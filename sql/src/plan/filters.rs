@@ -1,6 +1,6 @@
-//! Finds the rows of a table that a statement can possibly use, so that the gather path fetches no more.
+//! Finds the rows of a table that a statement can possibly use, so that the ship-rows path fetches no more.
 //!
-//! The asker runs the original statement afterwards, so a filter may be too wide but never too narrow.
+//! The coordinator runs the original statement afterwards, so a filter may be too wide but never too narrow.
 
 use sqlite3_parser::ast::{
     self, JoinConstraint, JoinOperator, JoinType, OneSelect, ResultColumn, SelectTable,

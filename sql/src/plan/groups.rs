@@ -1,7 +1,7 @@
-//! Splits a `SELECT` with aggregates: owners compute partial groups, and the asker merges them.
+//! Splits a `SELECT` with aggregates: owners compute partial groups, and the coordinator merges them.
 //!
-//! Outside the aggregates nothing is rewritten. Owners send the columns of one row of each group, with
-//! their types and collations, and the asker evaluates the original expressions on those.
+//! Outside the aggregates nothing is rewritten. Owners send the columns of one row of each group, with their
+//! types and collations, and the coordinator evaluates the original expressions on those.
 
 use trawl_model::{Affinity, Collation, Column, Table};
 
@@ -15,7 +15,7 @@ use crate::syntax::{GROUP_FUNCTION, PARTIAL_SUM};
 /// SQLite's limit on a function's arguments.
 pub(super) const MAX_HASHED_COLUMNS: usize = 127;
 
-/// The columns of a partial group, collected while the asker's half is written.
+/// The columns of a partial group, collected while the coordinator's half is written.
 struct Partials<'a> {
     source: &'a Table,
     /// What an owner computes for each column.
@@ -207,7 +207,7 @@ impl<'a> Partials<'a> {
         let Aggregate { function, argument, distinct, filter } = aggregate;
         let collation =
             argument.as_ref().map_or(Some(Collation::Binary), |argument| argument.collation(self.source))?;
-        let (on_owner, slot, on_asker) = match function {
+        let (on_owner, slot, on_coordinator) = match function {
             Function::Count if *distinct => return self.merged_distinct("count", aggregate),
             Function::Summary(summary) if *distinct => {
                 return self.merged_distinct(summary.sqlite_name(), aggregate);
@@ -233,11 +233,11 @@ impl<'a> Partials<'a> {
             Affinity::Blob,
             collation,
         );
-        let merged = format!("{on_asker}({})", partial_column(at));
+        let merged = format!("{on_coordinator}({})", partial_column(at));
         Some(if slot == Slot::Count { format!("coalesce({merged}, 0)") } else { merged })
     }
 
-    /// Distinct values cannot be counted apart, so owners group by them too and the asker counts.
+    /// Distinct values cannot be counted apart, so owners group by them too and the coordinator counts.
     fn merged_distinct(&mut self, function: &str, aggregate: &Aggregate) -> Option<String> {
         let mut value = aggregate.input()?;
         if aggregate.filter.is_some() {

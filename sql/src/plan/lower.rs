@@ -1,5 +1,5 @@
-//! From the parser's tree to [`Expr`]. Whatever is not plainly understood yields `None`, and is then
-//! left to SQLite on the asker.
+//! From the parser's tree to [`Expr`]. Whatever is not plainly understood yields `None`, and is then left to
+//! SQLite on the coordinator.
 
 use std::cell::Cell;
 
@@ -8,7 +8,7 @@ use trawl_model::{Collation, Table};
 
 use super::expr::{Aggregate, Expr, Function, Operator};
 use super::normalize::TIME_FUNCTIONS;
-use crate::sqlite::{Summary, is_portable_function};
+use crate::sqlite::{SumKind, is_portable_function};
 use crate::syntax::unquote;
 
 /// Aliases are expanded at each use, so a short statement could otherwise grow without bound.
@@ -171,9 +171,9 @@ impl<'a> Scope<'a> {
         let name = unquote(name).to_ascii_lowercase();
         let function = match (name.as_str(), arguments.len()) {
             ("count", _) => Function::Count,
-            ("sum", _) => Function::Summary(Summary::Sum),
-            ("total", _) => Function::Summary(Summary::Total),
-            ("avg", _) => Function::Summary(Summary::Average),
+            ("sum", _) => Function::Summary(SumKind::Sum),
+            ("total", _) => Function::Summary(SumKind::Total),
+            ("avg", _) => Function::Summary(SumKind::Average),
             ("min", 1) => Function::Min,
             ("max", 1) => Function::Max,
             _ if is_portable_function(&name) => {
@@ -190,7 +190,7 @@ impl<'a> Scope<'a> {
     }
 }
 
-/// Owners may be in other time zones than the asker, whose zone is the one that counts.
+/// Owners may be in other time zones than the coordinator, whose zone is the one that counts.
 fn names_time_zone(call: &Expr) -> bool {
     let is_zone = |text: &String| ["'localtime'", "'utc'"].iter().any(|zone| zone.eq_ignore_ascii_case(text));
     call.parts().any(|part| matches!(part, Expr::Constant(text) if is_zone(text)))

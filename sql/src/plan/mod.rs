@@ -1,7 +1,7 @@
-//! Divides a `SELECT` between the owners and the asker.
+//! Divides a `SELECT` between the owners and the coordinator.
 //!
-//! SQLite has the last word throughout: it checks the statement and names its columns before anything
-//! is parsed here, and it checks both halves of a split. When in doubt, the gather path is taken.
+//! SQLite has the last word throughout: it checks the statement and names its columns before anything is
+//! parsed here, and it checks both halves of a split. When in doubt, the ship-rows path is taken.
 
 mod cache;
 mod cube;
@@ -46,13 +46,13 @@ use crate::schema::Schema;
 use crate::sqlite::{current_time, fix_time};
 use crate::syntax::{PEER_COLUMN, Params, Tokens, check_quoted_names, quote_name};
 
-/// The asker's table of what the owners sent.
+/// The coordinator's table of what the owners sent.
 const PARTIALS: &str = "trawl_partials";
 
 /// A planned `SELECT`, ready to be finished.
 pub struct Query {
     plan: Plan,
-    stage: ScratchDb,
+    scratch: ScratchDb,
     reuse: Option<Reuse>,
     /// The warning that a name in double quotes was read as text.
     quoted_text: Option<String>,
@@ -68,7 +68,7 @@ pub struct Plan {
     finish: Finish,
 }
 
-/// The asker's last step.
+/// The coordinator's last step.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 enum Finish {
     /// The owners' rows are the answer.
@@ -77,7 +77,7 @@ enum Finish {
     Merge(Merge),
     /// The whole statement, over gathered tables; with the columns that each fragment fills.
     Original { sql: String, columns: Vec<Vec<usize>> },
-    /// The owners send the finest groups. The rest of the statement is a query of its own, over the cube's.
+    /// The owners send the base cuboid. The rest of the statement is a query of its own, over the cube's.
     Cube { cube: Cube, outer: Box<Plan> },
 }
 
@@ -88,7 +88,7 @@ struct Split {
 }
 
 /// The same, with all that a plan needs to know of it.
-struct Halves<'a> {
+struct SplitPlan<'a> {
     source: &'a Source,
     filter: Option<expr::Expr>,
     fragment: Fragment,
@@ -104,11 +104,11 @@ struct Merge {
 }
 
 impl Query {
-    pub fn prepare(sql: &str, params: &Params, schema: &Schema, budget: &Deadline) -> Result<Self, Error> {
-        Self::new(sql, params, schema, budget, true, Dialect::Plain)
+    pub fn prepare(sql: &str, params: &Params, schema: &Schema, deadline: &Deadline) -> Result<Self, Error> {
+        Self::new(sql, params, schema, deadline, true, Dialect::Plain)
     }
 
-    /// Takes the gather path whatever the statement is.
+    /// Takes the ship-rows path whatever the statement is.
     ///
     /// An owner's half of a split may evaluate an expression on a row that the whole statement would have
     /// skipped. So if that half fails, this tells whether the statement really does.
@@ -116,16 +116,16 @@ impl Query {
         sql: &str,
         params: &Params,
         schema: &Schema,
-        budget: &Deadline,
+        deadline: &Deadline,
     ) -> Result<Self, Error> {
-        Self::new(sql, params, schema, budget, false, Dialect::Plain)
+        Self::new(sql, params, schema, deadline, false, Dialect::Plain)
     }
 
     fn new(
         original: &str,
         params: &Params,
         schema: &Schema,
-        budget: &Deadline,
+        deadline: &Deadline,
         may_split: bool,
         dialect: Dialect,
     ) -> Result<Self, Error> {
@@ -135,13 +135,13 @@ impl Query {
         let (tokens, dialect) =
             (Tokens::of_statement(sql)?, if flat.is_some() { Dialect::Cube } else { dialect });
         let expands_columns = expands_columns(&tokens);
-        let (sources, mut stage, checked) = check(sql, &tokens, params, schema, (dialect, budget))?;
+        let (sources, mut scratch, checked) = check(sql, &tokens, params, schema, (dialect, deadline))?;
         let columns =
             || sources.iter().flat_map(|source| &source.table.columns).map(|c| c.name.clone()).collect();
-        let quoted_text = check_quoted_names(&tokens, columns, |sql| stage.prepare(sql))?;
+        let quoted_text = check_quoted_names(&tokens, columns, |sql| scratch.prepare(sql))?;
         let time = normalize::calls_time_function(&tokens).then(current_time);
         let _time = fix_time(time);
-        let now = stage.now()?;
+        let now = scratch.now()?;
         let sql = normalize::pinned(&tokens, &now, &checked.params);
         flat.as_ref().map_or(Ok(()), |_| cube::check_names(&tokens))?;
         let cubed = flat
@@ -155,15 +155,15 @@ impl Query {
 
         let whole = match &cubed {
             _ if !may_split => None,
-            Some(cubed) => cube::split(cubed, &sources, &stage, &checked.params, budget)?,
+            Some(cubed) => cube::split(cubed, &sources, &scratch, &checked.params, deadline)?,
             None => parsed
-                .and_then(|parsed| split(Select::resolve(parsed, &sources)?, &checked.params, &mut stage)),
+                .and_then(|parsed| split(Select::resolve(parsed, &sources)?, &checked.params, &mut scratch)),
         };
         let selection =
-            |source, filter: &Option<_>| selection::of(source, filter.as_ref(), &stage, &checked.params);
+            |source, filter: &Option<_>| selection::of(source, filter.as_ref(), &scratch, &checked.params);
         let mut reuse = None;
         let (fragments, selections, finish) = match whole {
-            Some(Halves { source, filter, fragment, finish, is_reusable }) => {
+            Some(SplitPlan { source, filter, fragment, finish, is_reusable }) => {
                 let selections = vec![selection(source, &filter)];
                 reuse = (is_reusable && !sql.contains(&now) && !normalize::has_time_zone(&checked.params))
                     .then(|| Reuse {
@@ -178,11 +178,11 @@ impl Query {
             None => {
                 let (fragments, selections, columns) = (sources.iter())
                     .map(|source| {
-                        let gathered = ship_rows::plan(source, &checked.read, &tokens, parsed, &stage);
+                        let gathered = ship_rows::plan(source, &checked.read, &tokens, parsed, &scratch);
                         (gathered.fragment, selection(source, &gathered.filter), gathered.columns)
                     })
                     .collect();
-                let sql = cubed.map_or_else(|| Ok(sql.clone()), |cubed| cube::expanded(&cubed, &stage))?;
+                let sql = cubed.map_or_else(|| Ok(sql.clone()), |cubed| cube::expanded(&cubed, &scratch))?;
                 (fragments, selections, Finish::Original { sql, columns })
             }
         };
@@ -194,22 +194,22 @@ impl Query {
         let scan = Scan { fragments, params: checked.params, selections, now: time };
         Ok(Self {
             plan: Plan { columns: checked.columns, sources, expands_columns, scan, finish },
-            stage,
+            scratch,
             reuse,
             quoted_text,
         })
     }
 
-    pub fn resume(plan: Plan, budget: &Deadline) -> Result<Self, Error> {
-        let mut stage = ScratchDb::new(
+    pub fn resume(plan: Plan, deadline: &Deadline) -> Result<Self, Error> {
+        let mut scratch = ScratchDb::new(
             plan.sources.iter().map(Source::layout),
             plan.expands_columns,
-            (Dialect::Plain, budget),
+            (Dialect::Plain, deadline),
         )?;
         if let Finish::Merge(merge) = &plan.finish {
-            stage.create_partials(merge.table())?;
+            scratch.create_partials(merge.table())?;
         }
-        Ok(Self { plan, stage, reuse: None, quoted_text: None })
+        Ok(Self { plan, scratch, reuse: None, quoted_text: None })
     }
 
     pub fn plan(&self) -> &Plan {
@@ -223,30 +223,32 @@ impl Query {
 
     /// Turns the owners' results, combined or not, into the rows of the answer.
     ///
-    /// The budget's clock restarts once they are loaded: that takes time in proportion to their size.
-    pub fn finish(&mut self, results: Vec<Spool>, budget: &Deadline) -> Result<Vec<Spool>, Error> {
-        let (Plan { scan, finish, .. }, stage) = (&self.plan, &mut self.stage);
+    /// The deadline restarts once they are loaded: that takes time in proportion to their size.
+    pub fn finish(&mut self, results: Vec<Spool>, deadline: &Deadline) -> Result<Vec<Spool>, Error> {
+        let (Plan { scan, finish, .. }, scratch) = (&self.plan, &mut self.scratch);
         let _time = fix_time(scan.now);
         let sql = match (finish, scan.fragments.first().map(|fragment| &fragment.combine)) {
             (Finish::Nothing, _) => return Ok(results),
             // Hashing is much quicker than SQLite's sort, which is then left with one row for each group.
             (Finish::Merge(Merge { sql, .. }), Some(Combine::Groups(slots))) => {
                 let merged =
-                    merge_all(results.iter().flat_map(Spool::rows), slots, &budget.unlimited(), |_| true)?;
-                stage.load_partials(&[merged], budget).map(|()| sql)?
+                    merge_all(results.iter().flat_map(Spool::rows), slots, &deadline.unlimited(), |_| true)?;
+                scratch.load_partials(&[merged], deadline).map(|()| sql)?
             }
-            (Finish::Merge(Merge { sql, .. }), _) => stage.load_partials(&results, budget).map(|()| sql)?,
+            (Finish::Merge(Merge { sql, .. }), _) => {
+                scratch.load_partials(&results, deadline).map(|()| sql)?
+            }
             (Finish::Original { sql, columns }, _) => {
-                stage.load_sources(columns, results, budget).map(|()| sql)?
+                scratch.load_sources(columns, results, deadline).map(|()| sql)?
             }
             (Finish::Cube { .. }, _) => {
-                let (mut outer, partitions) = self.partition(&results, budget)?;
-                let jobs = (0..partitions.sizes().len()).map(|number| partitions.job(number)?.run(budget));
-                return outer.finish(Spool::joined(jobs).map(|rows| vec![rows])?, budget);
+                let (mut outer, partitions) = self.partition(&results, deadline)?;
+                let jobs = (0..partitions.sizes().len()).map(|number| partitions.job(number)?.run(deadline));
+                return outer.finish(Spool::joined(jobs).map(|rows| vec![rows])?, deadline);
             }
         };
-        let rows = stage.run(sql, &scan.params, &budget.renewed())?;
-        self.reuse.take_if(|_| !stage.clear());
+        let rows = scratch.run(sql, &scan.params, &deadline.renewed())?;
+        self.reuse.take_if(|_| !scratch.clear());
         Ok(vec![rows])
     }
 
@@ -260,10 +262,10 @@ impl Query {
 
     /// For a [cube](Plan::is_cube), in place of [`finish`](Self::finish): its jobs, which may run anywhere, and the
     /// query that is to be finished on their results.
-    pub fn partition(&self, results: &[Spool], budget: &Deadline) -> Result<(Self, Partitions), Error> {
+    pub fn partition(&self, results: &[Spool], deadline: &Deadline) -> Result<(Self, Partitions), Error> {
         let Finish::Cube { cube, outer } = &self.plan.finish else { return Err(Error::malformed_rows()) };
-        let partitions = Partitions::new(cube, Arc::new(outer.scan.clone()), results, budget)?;
-        Ok((Self::resume(Plan::clone(outer), budget)?, partitions))
+        let partitions = Partitions::new(cube, Arc::new(outer.scan.clone()), results, deadline)?;
+        Ok((Self::resume(Plan::clone(outer), deadline)?, partitions))
     }
 }
 
@@ -308,7 +310,7 @@ impl Merge {
     }
 }
 
-/// Stages the tables that the statement may read, and has SQLite check it against them.
+/// Creates empty tables for those that the statement may read, and has SQLite check it against them.
 fn check(
     sql: &str,
     tokens: &Tokens<'_>,
@@ -320,21 +322,21 @@ fn check(
     let mentions_peer = tokens.iter().any(|token| token.name() == PEER_COLUMN);
     let sources: Vec<Source> =
         referenced.iter().filter_map(|name| Source::find(name, schema, mentions_peer)).collect();
-    let mut stage = ScratchDb::new(sources.iter().map(Source::layout), expands_columns(tokens), setting)?;
-    let exists = |name: &&String| stage.accepts(&format!("SELECT 1 FROM {}", quote_name(name)));
+    let mut scratch = ScratchDb::new(sources.iter().map(Source::layout), expands_columns(tokens), setting)?;
+    let exists = |name: &&String| scratch.accepts(&format!("SELECT 1 FROM {}", quote_name(name)));
     if let Some(name) =
         referenced.iter().filter(|name| is_internal_table(name) && schema.table(name).is_none()).find(exists)
     {
         return Err(Error::Sql(format!("{name} is not a shared table; `trawl schema` lists those that are")));
     }
-    let checked = stage.check(sql, params)?;
+    let checked = scratch.check(sql, params)?;
     let Some(sources) = rowid::with_row_ids(&sources, tokens, &checked.read) else {
-        return Ok((sources, stage, checked));
+        return Ok((sources, scratch, checked));
     };
-    let mut stage = ScratchDb::new(sources.iter().map(Source::layout), expands_columns(tokens), setting)?;
-    let rechecked = stage.check(sql, params)?;
+    let mut scratch = ScratchDb::new(sources.iter().map(Source::layout), expands_columns(tokens), setting)?;
+    let rechecked = scratch.check(sql, params)?;
     rowid::check(&sources, tokens, &checked.read, &rechecked.read)?;
-    Ok((sources, stage, Checked { columns: checked.columns, ..rechecked }))
+    Ok((sources, scratch, Checked { columns: checked.columns, ..rechecked }))
 }
 
 /// SQLite's tables about a database itself. Here they would describe the scratch database.
@@ -360,12 +362,12 @@ fn parse<'a>(arena: &'a Bump, sql: &'a str) -> Option<&'a ast::Select<'a>> {
     }
 }
 
-fn split<'a>(select: Select<'a>, params: &[Value], stage: &mut ScratchDb) -> Option<Halves<'a>> {
+fn split<'a>(select: Select<'a>, params: &[Value], scratch: &mut ScratchDb) -> Option<SplitPlan<'a>> {
     let Split { fragment, merge } = if select.is_aggregate() {
         groups::split(&select)?
     } else {
         let needed = select.limit.as_ref().and_then(|(limit, offset)| {
-            match (stage.evaluate(limit, params)?, stage.evaluate(offset, params)?) {
+            match (scratch.evaluate(limit, params)?, scratch.evaluate(offset, params)?) {
                 (Value::Integer(limit @ 0..), Value::Integer(offset)) => {
                     Some(limit.saturating_add(offset.max(0)) as u64)
                 }
@@ -375,12 +377,12 @@ fn split<'a>(select: Select<'a>, params: &[Value], stage: &mut ScratchDb) -> Opt
         rows::split(&select, needed)?
     };
     if let Some(merge) = &merge {
-        stage.create_partials(merge.table()).ok()?;
-        stage.accepts(&merge.sql).then_some(())?;
+        scratch.create_partials(merge.table()).ok()?;
+        scratch.accepts(&merge.sql).then_some(())?;
     }
     let (is_reusable, finish) =
         (!select.limit_clause().contains('?'), merge.map_or(Finish::Nothing, Finish::Merge));
-    stage.accepts(&fragment.sql).then_some(Halves {
+    scratch.accepts(&fragment.sql).then_some(SplitPlan {
         source: select.source,
         filter: select.filter,
         fragment,

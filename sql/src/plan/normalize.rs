@@ -55,8 +55,8 @@ fn is_time_zone(value: &Value) -> bool {
     matches!(value, Value::Text(text) if [&b"localtime"[..], b"utc"].iter().any(|zone| zone.eq_ignore_ascii_case(text)))
 }
 
-/// Numbers the parameters, and replaces the current time by `now`, the asker's reading of it. A parameter that names
-/// a time zone is written out, so that the planner keeps it from the owners.
+/// Numbers the parameters, and replaces the current time by `now`, the coordinator's reading of it. A
+/// parameter that names a time zone is written out, so that the planner keeps it from the owners.
 pub(super) fn pinned(tokens: &Tokens<'_>, now: &str, params: &[Value]) -> String {
     let mut edits = numbered_parameters(tokens, params);
     edits.extend(fixed_clock(tokens, now));
@@ -64,7 +64,7 @@ pub(super) fn pinned(tokens: &Tokens<'_>, now: &str, params: &[Value]) -> String
     Tokens::of_statement(&sql).map_or_else(|_| sql.clone(), |tokens| with_plain_limit(&tokens))
 }
 
-/// Respells a closing `LIMIT offset, count`, whose two numbers the parser takes the wrong way round.
+/// Rewrites a closing `LIMIT offset, count`, whose two numbers the parser takes the wrong way round.
 /// Parameters must have been numbered.
 fn with_plain_limit(tokens: &Tokens<'_>) -> String {
     let outermost: Vec<usize> =
@@ -146,7 +146,7 @@ mod tests {
     }
 
     #[test]
-    fn every_reading_of_the_clock_is_the_askers() {
+    fn every_reading_of_the_clock_is_the_coordinators() {
         assert_eq!(
             pin(
                 "SELECT date('NOW', '-1 day'), time(), strftime('%s'), strftime('now', d), 'now', CURRENT_TIMESTAMP;"

@@ -17,15 +17,15 @@ const MAX_VALUE_BYTES: usize = 1024;
 
 struct Reducer<'a> {
     source: &'a Source,
-    stage: &'a ScratchDb,
+    scratch: &'a ScratchDb,
     params: &'a [Value],
     constants: usize,
     is_whole: bool,
 }
 
-pub(super) fn of(source: &Source, filter: Option<&Expr>, stage: &ScratchDb, params: &[Value]) -> Selection {
+pub(super) fn of(source: &Source, filter: Option<&Expr>, scratch: &ScratchDb, params: &[Value]) -> Selection {
     let mut selection =
-        with_terms(Reducer { source, stage, params, constants: 0, is_whole: true }, filter, VIEW_SQL_BYTES);
+        with_terms(Reducer { source, scratch, params, constants: 0, is_whole: true }, filter, VIEW_SQL_BYTES);
     if let Some(view) = source.view.as_ref().map(|view| view.selection().clone()) {
         selection.conditions.extend(view.conditions);
         selection.terms.extend(view.terms);
@@ -36,8 +36,8 @@ pub(super) fn of(source: &Source, filter: Option<&Expr>, stage: &ScratchDb, para
 }
 
 /// The conditions and the terms together are exactly the filter.
-pub(super) fn of_view(source: &Source, filter: Option<&Expr>, stage: &ScratchDb) -> Selection {
-    with_terms(Reducer { source, stage, params: &[], constants: 0, is_whole: true }, filter, usize::MAX)
+pub(super) fn of_view(source: &Source, filter: Option<&Expr>, scratch: &ScratchDb) -> Selection {
+    with_terms(Reducer { source, scratch, params: &[], constants: 0, is_whole: true }, filter, usize::MAX)
 }
 
 /// `room` is for the SQL of the terms that cannot be reduced.
@@ -183,15 +183,15 @@ impl Reducer<'_> {
             return None;
         }
         let sql = expr.sql(&self.source.table);
-        let value = self.stage.evaluate(&sql, self.params)?;
+        let value = self.scratch.evaluate(&sql, self.params)?;
         match (&value, Number::exactly(value.as_ref())) {
             (Value::Text(bytes) | Value::Blob(bytes), _) if bytes.len() > MAX_VALUE_BYTES => None,
             // SQLite does the converting, since an index must agree with it to the last bit.
             (Value::Text(_), Some(_)) if affinity.is_numeric() => {
-                self.stage.evaluate(&format!("({sql}) + 0"), self.params)
+                self.scratch.evaluate(&format!("({sql}) + 0"), self.params)
             }
             (_, Some(_)) if affinity == Affinity::Text => {
-                self.stage.evaluate(&format!("CAST(({sql}) AS TEXT)"), self.params)
+                self.scratch.evaluate(&format!("CAST(({sql}) AS TEXT)"), self.params)
             }
             _ => Some(value),
         }

@@ -13,7 +13,7 @@ use crate::exec::{Combine, Fragment, Reads, ScratchDb};
 use crate::syntax::{Tokens, quote_name};
 
 /// One table's fragment, and the columns that its rows fill.
-pub(super) struct Gathered {
+pub(super) struct ShipRows {
     pub(super) fragment: Fragment,
     pub(super) columns: Vec<usize>,
     pub(super) filter: Option<Expr>,
@@ -25,8 +25,8 @@ pub(super) fn plan(
     read: &Reads,
     tokens: &Tokens<'_>,
     select: Option<&ast::Select<'_>>,
-    stage: &ScratchDb,
-) -> Gathered {
+    scratch: &ScratchDb,
+) -> ShipRows {
     let table = &source.table;
     // SQLite does not report the columns that USING and NATURAL compare.
     let is_natural = tokens.iter().any(|token| token.is_natural());
@@ -47,6 +47,6 @@ pub(super) fn plan(
     };
     let references = tokens.table_references().iter().filter(|name| table.is_named(name)).count();
     let filter = select.and_then(|select| filter_for(select, table, references));
-    let filter = filter.filter(|filter| stage.accepts(&fragment(Some(filter)).sql));
-    Gathered { fragment: fragment(filter.as_ref()), columns, filter }
+    let filter = filter.filter(|filter| scratch.accepts(&fragment(Some(filter)).sql));
+    ShipRows { fragment: fragment(filter.as_ref()), columns, filter }
 }

@@ -20,7 +20,7 @@ impl Projection {
         name: &str,
         sql: &str,
         schema: &Schema,
-        budget: &Deadline,
+        deadline: &Deadline,
     ) -> Result<Self, Error> {
         let refuse = |what: &str| Error::Sql(format!("{FORM}; {what}"));
         if sql.len() > VIEW_SQL_BYTES {
@@ -28,8 +28,8 @@ impl Projection {
         }
         let sql = normalize::without_index_hints(&Tokens::of_statement(sql)?);
         let tokens = Tokens::of_statement(&sql)?;
-        let (sources, stage, checked) =
-            check(&sql, &tokens, &Params::default(), schema, (Dialect::Strict, budget))?;
+        let (sources, scratch, checked) =
+            check(&sql, &tokens, &Params::default(), schema, (Dialect::Strict, deadline))?;
         let arena = Bump::new();
         let select = parse(&arena, &sql).and_then(|parsed| Select::resolve(parsed, &sources));
         let select = select.ok_or_else(|| refuse("leave joins, subqueries and WITH to the queries on it"))?;
@@ -83,7 +83,7 @@ impl Projection {
             table: Table { name: source.table.name.clone(), columns },
             filtered,
             filter: filter.map(|filter| filter.sql(&source.table)),
-            selection: selection::of_view(source, filter, &stage),
+            selection: selection::of_view(source, filter, &scratch),
         })
     }
 }

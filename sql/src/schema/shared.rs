@@ -34,7 +34,7 @@ pub enum Cause {
 }
 
 impl Cause {
-    /// `owners` names those that have this trouble with the table.
+    /// `owners` names those that have this problem with the table.
     pub fn describe(&self, table: &str, owners: &str) -> String {
         match self {
             Self::Missing => format!(

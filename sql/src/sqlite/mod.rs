@@ -17,7 +17,7 @@ use rusqlite::{Connection, OpenFlags, Statement};
 use trawl_model::{Column, Table, ValueRef};
 
 pub(crate) use authorizer::{Action, authorize};
-pub(crate) use sum::{Sum, Summary};
+pub(crate) use sum::{Sum, SumKind};
 pub(crate) use vfs::{current_time, fix_time};
 
 use crate::base::limits::{MIB, ROW_BYTES, SQL_BYTES};

@@ -15,7 +15,7 @@ use crate::syntax::PARTIAL_SUM;
 
 /// What to make of the merged partial sums.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub(crate) enum Summary {
+pub(crate) enum SumKind {
     Sum,
     Total,
     Average,
@@ -31,7 +31,7 @@ pub(crate) struct Sum {
     has_reals: bool,
 }
 
-impl Summary {
+impl SumKind {
     pub(crate) fn sqlite_name(self) -> &'static str {
         match self {
             Self::Sum => "sum",
@@ -136,7 +136,7 @@ impl Sum {
 pub(crate) fn register(connection: &Connection) -> rusqlite::Result<()> {
     let flags = FunctionFlags::SQLITE_UTF8 | FunctionFlags::SQLITE_DETERMINISTIC;
     connection.create_aggregate_function(PARTIAL_SUM, 1, flags, PartialSum)?;
-    for summary in [Summary::Sum, Summary::Total, Summary::Average] {
+    for summary in [SumKind::Sum, SumKind::Total, SumKind::Average] {
         connection.create_aggregate_function(summary.merge_function().as_str(), 1, flags, summary)?;
     }
     Ok(())
@@ -159,7 +159,7 @@ impl Aggregate<Sum, Output> for PartialSum {
     }
 }
 
-impl Aggregate<Sum, Output> for Summary {
+impl Aggregate<Sum, Output> for SumKind {
     fn init(&self, _: &mut Context<'_>) -> rusqlite::Result<Sum> {
         Ok(Sum::default())
     }

@@ -5,7 +5,7 @@ use trawl_model::{Column, Table};
 
 use super::tables::LocalTable;
 use crate::base::{Deadline, Error};
-use crate::exec::{Fragment, Scratch, as_own_trouble};
+use crate::exec::{Fragment, ScratchTable, as_storage_error};
 use crate::sqlite::from_sqlite;
 use crate::syntax::{PEER_COLUMN, quote_name, quote_text};
 
@@ -13,7 +13,7 @@ pub(super) enum Adapted {
     /// The fragment runs on the owner's file, after this `WITH` clause if there is one.
     InPlace(String),
     /// It runs on this temporary database.
-    Copied(Scratch),
+    Copied(ScratchTable),
 }
 
 pub(super) fn adapt(
@@ -21,7 +21,7 @@ pub(super) fn adapt(
     fragment: &Fragment,
     local: &LocalTable,
     owner: &str,
-    budget: &Deadline,
+    deadline: &Deadline,
 ) -> Result<Adapted, Error> {
     let Table { name, columns } = &fragment.table;
     if !local.has_rowid
@@ -69,16 +69,16 @@ pub(super) fn adapt(
     {
         return Ok(Adapted::InPlace(format!("WITH {} AS ({select}) ", quote_name(name))));
     }
-    copy(file, &select, &fragment.table, budget).map(Adapted::Copied).map_err(as_own_trouble)
+    copy(file, &select, &fragment.table, deadline).map(Adapted::Copied).map_err(as_storage_error)
 }
 
-fn copy(file: &Connection, select: &str, table: &Table, budget: &Deadline) -> Result<Scratch, Error> {
+fn copy(file: &Connection, select: &str, table: &Table, deadline: &Deadline) -> Result<ScratchTable, Error> {
     let mut table = table.clone();
     table
         .columns
         .extend(table.columns.is_empty().then(|| Column::new("nothing", trawl_model::Affinity::Blob)));
     let mut source = file.prepare(select)?;
-    Scratch::new(&table, budget, |inserter| {
+    ScratchTable::new(&table, deadline, |inserter| {
         let mut rows = source.raw_query();
         while let Some(row) = rows.next()? {
             inserter.insert((0..).map_while(|at| row.get_ref(at).ok()).map(from_sqlite))?;

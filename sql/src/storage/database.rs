@@ -7,7 +7,7 @@ use std::time::Duration;
 use rusqlite::{Connection, OpenFlags, OptionalExtension};
 use trawl_model::{Table, Value};
 
-use super::file::{FileMark, Handle, OwnerFile, unreadable};
+use super::file::{FileVersion, Handle, OwnerFile, unreadable};
 use super::mapping::Mapping;
 use super::reader::Reader;
 use super::tables;
@@ -39,7 +39,7 @@ pub(super) struct Shares {
 /// Differs from an earlier one if the shared rows may have changed since.
 #[derive(Clone, Debug, PartialEq)]
 pub struct DataVersion {
-    file: Option<FileMark>,
+    file: Option<FileVersion>,
     shares: Shares,
 }
 
@@ -81,9 +81,9 @@ impl Database {
         mapping: &Mapping,
         rows: usize,
         bytes: usize,
-        budget: &Deadline,
+        deadline: &Deadline,
     ) -> Result<Vec<Vec<Value>>, Error> {
-        self.read(budget, |reader| {
+        self.read(deadline, |reader| {
             let Some(local) = tables::describe_mapped(reader.connection(), mapping)? else {
                 return Ok(Vec::new());
             };
@@ -99,23 +99,23 @@ impl Database {
     }
 
     /// Runs a peer's scan on one snapshot, and also returns the shared tables as they were in it.
-    pub fn scan(&self, scan: &Scan, budget: &Deadline) -> Result<(Spool, SharedTables), Error> {
-        self.read(budget, |reader| Ok((reader.scan(scan, &self.owner)?, reader.tables())))
+    pub fn scan(&self, scan: &Scan, deadline: &Deadline) -> Result<(Spool, SharedTables), Error> {
+        self.read(deadline, |reader| Ok((reader.scan(scan, &self.owner)?, reader.tables())))
     }
 
     /// The same, but it fails rather than open the file, wait for a lock, or run for more than about a millisecond.
-    pub fn scan_if_ready(&self, scan: &Scan, budget: &Deadline) -> Result<(Spool, SharedTables), Error> {
+    pub fn scan_if_ready(&self, scan: &Scan, deadline: &Deadline) -> Result<(Spool, SharedTables), Error> {
         let (handle, shares) = self.begin_use(false)?;
         let is_light = |reader: &Reader| scan.light_statement().is_some_and(|sql| reader.is_light(sql));
         let reader =
             handle.take_idle(|reader| reader.is_for(&shares) && is_light(reader)).ok_or(Error::Busy)?;
-        reader.read(&handle, budget, INSTANT_INSTRUCTIONS, |reader| {
+        reader.read(&handle, deadline, INSTANT_INSTRUCTIONS, |reader| {
             Ok((reader.scan(scan, &self.owner)?, reader.tables()))
         })
     }
 
-    pub fn shared_tables(&self, budget: &Deadline) -> Result<SharedTables, Error> {
-        self.read(budget, |reader| Ok(reader.tables()))
+    pub fn shared_tables(&self, deadline: &Deadline) -> Result<SharedTables, Error> {
+        self.read(deadline, |reader| Ok(reader.tables()))
     }
 
     /// Lets go of the file now. As the last to close a WAL file must, it folds the log in.
@@ -125,31 +125,32 @@ impl Database {
 
     /// Takes no lock, and leaves the file closed.
     pub fn version(&self) -> DataVersion {
-        DataVersion { file: self.file.mark(), shares: lock(&self.shares).clone() }
+        DataVersion { file: self.file.version(), shares: lock(&self.shares).clone() }
     }
 
     /// Describes a table, shared or not.
-    pub fn table(&self, name: &str, budget: &Deadline) -> Result<Option<Table>, Error> {
-        let found = self.read(budget, |reader| tables::describe(reader.connection(), &[name.to_owned()]))?;
+    pub fn table(&self, name: &str, deadline: &Deadline) -> Result<Option<Table>, Error> {
+        let found =
+            self.read(deadline, |reader| tables::describe(reader.connection(), &[name.to_owned()]))?;
         Ok(found.into_iter().next().map(|local| local.table))
     }
 
     /// The beginning of some text that a column has in the table's first rows.
-    pub fn some_text(&self, table: &str, column: &str, budget: &Deadline) -> Result<Option<String>, Error> {
+    pub fn some_text(&self, table: &str, column: &str, deadline: &Deadline) -> Result<Option<String>, Error> {
         let sql = format!(
             "SELECT substr(v, 1, 100) FROM (SELECT {} COLLATE BINARY AS v FROM main.{} NOT INDEXED LIMIT 10000)
              WHERE typeof(v) = 'text' AND v <> ''",
             quote_name(column),
             quote_name(table)
         );
-        self.read(budget, |reader| {
+        self.read(deadline, |reader| {
             Ok(reader.connection().query_row(&sql, [], |row| row.get(0)).optional()?)
         })
     }
 
     /// The names of all tables that can be shared, whether they are or not.
-    pub fn table_names(&self, budget: &Deadline) -> Result<Vec<String>, Error> {
-        self.read(budget, |reader| tables::usable_names(reader.connection()))
+    pub fn table_names(&self, deadline: &Deadline) -> Result<Vec<String>, Error> {
+        self.read(deadline, |reader| tables::usable_names(reader.connection()))
     }
 
     pub fn is_wal(&self) -> bool {
@@ -168,37 +169,37 @@ impl Database {
         &self,
         sql: &str,
         params: &Params,
-        budget: &Deadline,
+        deadline: &Deadline,
         before_commit: impl FnOnce(&ShareChange) -> Result<(), Error>,
     ) -> Result<Written, Error> {
-        self.writer(budget)?.execute(sql, params, budget, before_commit)
+        self.writer(deadline)?.execute(sql, params, deadline, before_commit)
     }
 
     /// Starts one transaction that appends rows to `table`, which is created if it does not exist.
-    pub fn load(&self, table: &Table, budget: &Deadline) -> Result<Load, Error> {
-        self.writer(budget)?.load(table)
+    pub fn load(&self, table: &Table, deadline: &Deadline) -> Result<Load, Error> {
+        self.writer(deadline)?.load(table)
     }
 
-    fn writer(&self, budget: &Deadline) -> Result<Writer, Error> {
-        self.retry_while_busy(budget, || {
+    fn writer(&self, deadline: &Deadline) -> Result<Writer, Error> {
+        self.retry_while_busy(deadline, || {
             let (handle, shares) = self.begin_use(true)?;
             let connection = handle.connect(OpenFlags::SQLITE_OPEN_READ_WRITE)?;
-            Writer::begin(connection, handle, shares.tables, budget)
+            Writer::begin(connection, handle, shares.tables, deadline)
         })
     }
 
     pub(crate) fn read<T>(
         &self,
-        budget: &Deadline,
+        deadline: &Deadline,
         mut work: impl FnMut(&Reader) -> Result<T, Error>,
     ) -> Result<T, Error> {
-        self.retry_while_busy(budget, || {
+        self.retry_while_busy(deadline, || {
             let (handle, shares) = self.begin_use(true)?;
             let reader = match handle.take_idle(|reader| reader.is_for(&shares)) {
                 Some(reader) => reader,
                 None => Reader::new(handle.connect(OpenFlags::SQLITE_OPEN_READ_ONLY)?, shares)?,
             };
-            reader.read(&handle, budget, u64::MAX, &mut work)
+            reader.read(&handle, deadline, u64::MAX, &mut work)
         })
     }
 
@@ -212,12 +213,12 @@ impl Database {
 
     fn retry_while_busy<T>(
         &self,
-        budget: &Deadline,
+        deadline: &Deadline,
         mut attempt: impl FnMut() -> Result<T, Error>,
     ) -> Result<T, Error> {
         loop {
             match attempt() {
-                Err(Error::Busy) if budget.allows_waiting() => self.file.wait(LOCK_RETRY_INTERVAL),
+                Err(Error::Busy) if deadline.allows_waiting() => self.file.wait(LOCK_RETRY_INTERVAL),
                 result => return result.map_err(|error| self.file.explain(error)),
             }
         }
@@ -237,14 +238,14 @@ mod tests {
     #[test]
     fn all_statements_of_one_read_see_one_snapshot() {
         let folder = tempfile::tempdir().unwrap();
-        let (path, budget) = (folder.path().join("own.db"), Deadline::new(Duration::MAX));
+        let (path, deadline) = (folder.path().join("own.db"), Deadline::new(Duration::MAX));
         let program = Connection::open(&path).unwrap();
         program.execute_batch("PRAGMA journal_mode = WAL; CREATE TABLE t(a)").unwrap();
         let database = Database::open(&path, "p", &["t".to_owned()]).unwrap();
         let count =
             |reader: &Reader| reader.connection().query_row("SELECT count(*) FROM t", [], |row| row.get(0));
         for (before, change) in [(0_i64, ""), (1, ""), (2, "ALTER TABLE t ADD b"), (3, "")] {
-            let counts = database.read(&budget, |reader| {
+            let counts = database.read(&deadline, |reader| {
                 let first = count(reader)?;
                 program.execute_batch(&format!("INSERT INTO t(a) VALUES (1); {change}"))?;
                 Ok((first, count(reader)?))

@@ -14,7 +14,7 @@ use super::file::Handle;
 use super::tables;
 use super::tables::LocalTable;
 use crate::base::{CHECK_INTERVAL, Deadline, Error, heap, lock};
-use crate::exec::{Grouping, Scan, Spool, as_own_trouble, check_is_plain_select, guard, run};
+use crate::exec::{Grouping, Scan, Spool, as_storage_error, check_is_plain_select, guard, run};
 use crate::schema::SharedTables;
 use crate::sqlite::fix_time;
 
@@ -29,7 +29,7 @@ pub(crate) struct Reader {
     shares: Shares,
     /// Set while a peer's SQL is being prepared or run.
     guarded: Arc<AtomicBool>,
-    /// The budget of the read in progress, and the instructions that are left to it.
+    /// The deadline of the read in progress, and the instructions that are left to it.
     limits: Arc<Mutex<Option<(Deadline, u64)>>>,
     /// Then readers hold up no writer. A file cannot leave that mode while a connection is open on it.
     is_wal: bool,
@@ -59,9 +59,9 @@ impl Reader {
         let limits = Arc::new(Mutex::new(None::<(Deadline, u64)>));
         let current = Arc::clone(&limits);
         let must_stop = move || {
-            lock(&current).as_mut().is_some_and(|(budget, instructions)| {
+            lock(&current).as_mut().is_some_and(|(deadline, instructions)| {
                 *instructions = instructions.saturating_sub(CHECK_INTERVAL as u64);
-                *instructions == 0 || budget.remaining().is_zero()
+                *instructions == 0 || deadline.remaining().is_zero()
             })
         };
         connection.progress_handler(CHECK_INTERVAL, Some(must_stop))?;
@@ -100,16 +100,16 @@ impl Reader {
     pub(super) fn read<T>(
         mut self,
         handle: &Handle,
-        budget: &Deadline,
+        deadline: &Deadline,
         instructions: u64,
         work: impl FnOnce(&Self) -> Result<T, Error>,
     ) -> Result<T, Error> {
-        let result = self.transaction(handle, budget.attempt(), instructions, work);
+        let result = self.transaction(handle, deadline.attempt(), instructions, work);
         if self.connection.is_autocommit() && !matches!(result, Err(Error::Storage(_))) {
             handle.give_back(self);
         }
         match result {
-            Err(Error::Timeout) if !budget.remaining().is_zero() => Err(Error::Busy),
+            Err(Error::Timeout) if !deadline.remaining().is_zero() => Err(Error::Busy),
             other => other,
         }
     }
@@ -117,7 +117,7 @@ impl Reader {
     fn transaction<T>(
         &mut self,
         handle: &Handle,
-        budget: Deadline,
+        deadline: Deadline,
         instructions: u64,
         work: impl FnOnce(&Self) -> Result<T, Error>,
     ) -> Result<T, Error> {
@@ -125,10 +125,10 @@ impl Reader {
         if !self.is_wal && handle.has_waiting_writer() {
             return Err(Error::Busy);
         }
-        handle.begin_read(Arc::clone(&self.interrupt), budget.clone())?;
+        handle.begin_read(Arc::clone(&self.interrupt), deadline.clone())?;
         heap::begin_statement();
         self.connection.prepare_cached("BEGIN")?.raw_execute()?;
-        *lock(&self.limits) = Some((budget, instructions));
+        *lock(&self.limits) = Some((deadline, instructions));
         let result = self.refresh_tables(handle).and_then(|()| work(self));
         *lock(&self.limits) = None;
         // If this fails, closing the connection ends the transaction.
@@ -147,7 +147,7 @@ impl Reader {
             })?;
         if self.tables.0 != version {
             let (local, warnings) =
-                tables::describe_shares(connection, &self.shares).map_err(as_own_trouble)?;
+                tables::describe_shares(connection, &self.shares).map_err(as_storage_error)?;
             // Both read the file, so they are not done on opening.
             connection.pragma_update(None, "cache_size", -CACHE_KIB)?;
             self.is_wal =
@@ -172,7 +172,7 @@ impl Reader {
     }
 
     pub(super) fn scan(&self, scan: &Scan, owner: &str) -> Result<Spool, Error> {
-        let (budget, _) = lock(&self.limits).clone().ok_or(Error::Timeout)?;
+        let (deadline, _) = lock(&self.limits).clone().ok_or(Error::Timeout)?;
         let (mut spool, _time) = (Spool::default(), fix_time(scan.now));
         for (part, fragment) in (0..).zip(&scan.fragments) {
             let Some(local) = self.tables.1.iter().find(|local| local.table.is_named(&fragment.table.name))
@@ -180,7 +180,7 @@ impl Reader {
                 continue;
             };
             self.vet(&fragment.sql)?;
-            match adapt(&self.connection, fragment, local, owner, &budget)? {
+            match adapt(&self.connection, fragment, local, owner, &deadline)? {
                 Adapted::InPlace(prefix) => {
                     self.guarded.store(true, Ordering::Relaxed);
                     let result = run(

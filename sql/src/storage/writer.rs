@@ -50,10 +50,10 @@ impl Writer {
         connection: Connection,
         handle: Handle,
         shared: Arc<[String]>,
-        budget: &Deadline,
+        deadline: &Deadline,
     ) -> Result<Self, Error> {
         let writer = Self { connection, shared, handle };
-        writer.connection.busy_timeout(budget.remaining())?;
+        writer.connection.busy_timeout(deadline.remaining())?;
         writer.connection.execute_batch("BEGIN IMMEDIATE")?;
         Ok(writer)
     }
@@ -70,7 +70,7 @@ impl Writer {
         mut self,
         sql: &str,
         params: &Params,
-        budget: &Deadline,
+        deadline: &Deadline,
         before_commit: impl FnOnce(&ShareChange) -> Result<(), Error>,
     ) -> Result<Written, Error> {
         let tokens = Tokens::of_statement(sql)?;
@@ -83,7 +83,7 @@ impl Writer {
         }
         let quoted_text = self.check_quoted_names(&tokens)?;
         let refusal = self.guard(private)?;
-        budget.enforce(&mut self.connection)?;
+        deadline.enforce(&mut self.connection)?;
         let returned = self
             .run(&tokens.rewrite(Vec::new()), params)
             .map_err(|error| lock(&refusal).take().unwrap_or(error))?;

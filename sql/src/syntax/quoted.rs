@@ -1,4 +1,4 @@
-//! SQLite reads a name in double quotes as text if no column has it, so a slip of the keys gives a wrong answer.
+//! SQLite reads a name in double quotes as text if no column has it, so a typo gives a wrong answer.
 
 use std::collections::BTreeSet;
 

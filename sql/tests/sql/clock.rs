@@ -1,11 +1,11 @@
-//! A statement has one clock and one time zone: the asker's.
+//! A statement has one clock and one time zone: the coordinator's.
 
 use std::time::Duration;
 
 use trawl_model::Value;
 use trawl_sql::{Params, Plans, Projection, Query, ViewId};
 
-use crate::fleet::{Fleet, budget, lines};
+use crate::fleet::{Fleet, deadline, lines};
 
 const OWNER: &str = "CREATE TABLE t(a TEXT); INSERT INTO t VALUES ('now')";
 
@@ -16,7 +16,7 @@ fn every_way_to_read_the_clock_gives_the_time_of_planning() {
         ["'subsec'", "'SUBSECOND'", "a, 'subsec'", "?1, 'subsec'", "lower('NOW'), 'subsec'", "('subsec')"]
     {
         let sql = format!("SELECT DISTINCT unixepoch({time}) - unixepoch('now', 'subsec'), ?1 FROM t");
-        let query = Query::prepare(&sql, &now, &fleet.schema, &budget()).unwrap();
+        let query = Query::prepare(&sql, &now, &fleet.schema, &deadline()).unwrap();
         std::thread::sleep(Duration::from_millis(5));
         assert_eq!(lines(&fleet.run(query, 0).unwrap()), ["0.0 'now'"], "{sql}");
     }
@@ -28,7 +28,7 @@ fn a_kept_plan_reads_the_clock_again_and_keeps_a_time_zone_from_the_owners() {
     let plans = Plans::new(std::mem::take(&mut fleet.schema));
     let ask = |modifier: &str| {
         let params = Params::Positional(vec![Value::text(modifier)]);
-        let mut query = plans.prepare("SELECT max(julianday(a, ?)) FROM t", &params, &budget()).unwrap();
+        let mut query = plans.prepare("SELECT max(julianday(a, ?)) FROM t", &params, &deadline()).unwrap();
         std::thread::sleep(Duration::from_millis(5));
         let outcome = (lines(&fleet.run_again(&mut query, 0).unwrap()), query.plan().is_split());
         plans.keep(query);
@@ -43,7 +43,7 @@ fn a_view_cannot_depend_on_the_clock() {
     let fleet = Fleet::new(&[OWNER]);
     for time in ["unixepoch('subsec')", "date(coalesce(a, 'now'))"] {
         let sql = format!("SELECT a FROM t WHERE a < {time}");
-        let refusal = Projection::define(ViewId(1), "v", &sql, &fleet.schema, &budget()).unwrap_err();
+        let refusal = Projection::define(ViewId(1), "v", &sql, &fleet.schema, &deadline()).unwrap_err();
         assert!(refusal.to_string().contains("the clock"), "{refusal}");
     }
 }

@@ -7,7 +7,7 @@ use trawl_model::{Random, Value};
 use trawl_sql::{Error, Params, Query, Spool};
 
 use crate::differential::scatter;
-use crate::fleet::{Fleet, Table, budget, lines, read, reference};
+use crate::fleet::{Fleet, Table, deadline, lines, read, reference};
 use crate::generate::{Generator, TABLES};
 
 const SALES: &str = "CREATE TABLE s(region TEXT COLLATE NOCASE, kind TEXT, day TEXT, n INTEGER); CREATE TABLE r(region, boss)";
@@ -24,7 +24,7 @@ fn sorted(rows: &Table) -> Vec<String> {
 }
 
 fn gathered(fleet: &Fleet, sql: &str) -> Result<Table, Error> {
-    fleet.run(Query::prepare_unsplit(sql, &Params::default(), &fleet.schema, &budget())?, 1)
+    fleet.run(Query::prepare_unsplit(sql, &Params::default(), &fleet.schema, &deadline())?, 1)
 }
 
 /// `rest` is the aggregates, `FROM` and `WHERE`.
@@ -119,7 +119,7 @@ fn the_rest_of_the_statement_sees_the_sets() {
     }
     let params = Params::Positional([2, 1, 9].map(Value::Integer).to_vec());
     let sql = "SELECT KIND, sum(n) * ? FROM s WHERE n > ? GROUP BY ROLLUP(kind) HAVING sum(n) > ? ORDER BY 2";
-    let query = Query::prepare(sql, &params, &fleet.schema, &budget()).unwrap();
+    let query = Query::prepare(sql, &params, &fleet.schema, &deadline()).unwrap();
     assert!(query.plan().is_cube() && query.plan().columns() == ["kind", "sum(n) * ?"]);
     assert_eq!(lines(&fleet.run(query, 1).unwrap()), ["'b' 24", "NULL 28"]);
 }
@@ -207,13 +207,14 @@ fn a_large_cube_is_divided_into_small_jobs_even_if_one_value_dominates() {
     let query =
         fleet.plan(&format!("SELECT a, b, upper(c), GROUPING(a, b), {rest} GROUP BY CUBE(a, b, c)")).unwrap();
     let scan = query.plan().scan().unwrap();
-    let finest: Vec<Spool> =
-        fleet.owners.iter().map(|owner| owner.scan(scan, &budget()).unwrap().0).collect();
-    let (mut outer, partitions) = query.partition(&finest, &budget()).unwrap();
+    let base_cuboid: Vec<Spool> =
+        fleet.owners.iter().map(|owner| owner.scan(scan, &deadline()).unwrap().0).collect();
+    let (mut outer, partitions) = query.partition(&base_cuboid, &deadline()).unwrap();
     let sizes = partitions.sizes();
     assert!(sizes.len() > 16 && sizes.iter().all(|size| *size <= 128 << 10), "{sizes:?}");
-    let results = (0..sizes.len()).map(|job| partitions.job(job).unwrap().run(&budget()).unwrap()).collect();
+    let results =
+        (0..sizes.len()).map(|job| partitions.job(job).unwrap().run(&deadline()).unwrap()).collect();
     let keys = ["a", "b", "upper(c)"].map(str::to_owned);
     let expected = set_by_set(&whole, &keys, &[0, 1, 2, 3, 4, 5, 6, 7], rest);
-    assert!(sorted(&read(&outer.finish(results, &budget()).unwrap())) == sorted(&expected));
+    assert!(sorted(&read(&outer.finish(results, &deadline()).unwrap())) == sorted(&expected));
 }

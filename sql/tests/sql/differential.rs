@@ -5,7 +5,7 @@ use rusqlite::Connection;
 use trawl_model::{Random, Value};
 use trawl_sql::{Params, Plans};
 
-use crate::fleet::{Fleet, budget, lines, reference};
+use crate::fleet::{Fleet, deadline, lines, reference};
 use crate::generate::{Generator, TABLES};
 
 fn assert_agrees(fleet: &Fleet, whole: &Connection, sql: &str, combined: usize, context: &str) {
@@ -113,9 +113,9 @@ fn a_kept_plan_gives_the_answer_for_its_new_values() {
             let (head, filter) = template.split_once(" WHERE ").unwrap_or((&template, "1"));
             let sql = format!("{head} WHERE t.n < 1{digit} AND t.r BETWEEN -9 AND 1{digit}.5 AND {filter}");
             let Ok((_, expected)) = reference(&whole, &sql) else { continue };
-            let kept = plans.prepare_at_once(&sql, &Params::default(), &budget()).inspect(|_| reused += 1);
+            let kept = plans.prepare_at_once(&sql, &Params::default(), &deadline()).inspect(|_| reused += 1);
             let mut query =
-                kept.unwrap_or_else(|| plans.prepare(&sql, &Params::default(), &budget()).unwrap());
+                kept.unwrap_or_else(|| plans.prepare(&sql, &Params::default(), &deadline()).unwrap());
             let [mut rows, mut expected] =
                 [fleet.run_again(&mut query, 1).unwrap(), expected].map(|rows| lines(&rows));
             rows.sort();
@@ -127,7 +127,7 @@ fn a_kept_plan_gives_the_answer_for_its_new_values() {
     assert!(reused > 50, "{reused}");
     for count in [1, 3] {
         let params = Params::Positional(vec![Value::Integer(count)]);
-        let mut query = plans.prepare("SELECT id FROM t ORDER BY id LIMIT ?", &params, &budget()).unwrap();
+        let mut query = plans.prepare("SELECT id FROM t ORDER BY id LIMIT ?", &params, &deadline()).unwrap();
         assert_eq!(fleet.run_again(&mut query, 1).unwrap().len() as i64, count);
         plans.keep(query);
     }
@@ -140,7 +140,7 @@ fn groups_past_the_memory_budget_spill_and_are_merged_again() {
                               INSERT INTO t SELECT i % 3000 FROM n",
     ]);
     let query = fleet.plan("SELECT DISTINCT count(*) FROM t GROUP BY k || zeroblob(8000)").unwrap();
-    let (partials, _) = fleet.owners[0].scan(query.plan().scan().unwrap(), &budget()).unwrap();
+    let (partials, _) = fleet.owners[0].scan(query.plan().scan().unwrap(), &deadline()).unwrap();
     assert!(partials.batches().map(|batch| batch.unwrap().rows.iter().count()).sum::<usize>() > 3000);
     assert_eq!(lines(&fleet.run(query, 0).unwrap()), ["2"]);
 }

@@ -16,7 +16,7 @@ pub(crate) struct Fleet {
     pub(crate) schema: Schema,
 }
 
-pub(crate) fn budget() -> Deadline {
+pub(crate) fn deadline() -> Deadline {
     Deadline::new(Duration::from_secs(60))
 }
 
@@ -31,10 +31,10 @@ impl Fleet {
             let script = format!("PRAGMA synchronous = OFF; BEGIN; {}; COMMIT", script.as_ref());
             Connection::open(&path).unwrap().execute_batch(&script).unwrap();
             let owner = Database::open(&path, &format!("p{at}"), &[]).unwrap();
-            let mut names = owner.table_names(&budget()).unwrap();
+            let mut names = owner.table_names(&deadline()).unwrap();
             names.retain(|name| name != "private");
             owner.set_shared(&names, &[]);
-            shapes.push((format!("p{at}"), owner.shared_tables(&budget()).unwrap()));
+            shapes.push((format!("p{at}"), owner.shared_tables(&deadline()).unwrap()));
             owners.push(owner);
         }
         let schema = Schema::new(shapes.iter().map(|(name, shared)| (name.as_str(), &shared.tables[..])));
@@ -50,7 +50,7 @@ impl Fleet {
     }
 
     pub(crate) fn plan(&self, sql: &str) -> Result<Query, Error> {
-        Query::prepare(sql, &Params::default(), &self.schema, &budget())
+        Query::prepare(sql, &Params::default(), &self.schema, &deadline())
     }
 
     pub(crate) fn ask(&self, sql: &str) -> Result<Table, Error> {
@@ -67,7 +67,7 @@ impl Fleet {
         if let Some(scan) = query.plan().scan() {
             let mut merged: Vec<Batch> = Vec::new();
             for (at, owner) in self.owners.iter().enumerate() {
-                let (spool, _) = owner.scan(scan, &budget())?;
+                let (spool, _) = owner.scan(scan, &deadline())?;
                 if at < combined {
                     merged.extend(spool.batches().map(Result::unwrap));
                     merged = scan.combine(merged);
@@ -77,7 +77,7 @@ impl Fleet {
             }
             results.push(Spool::of(&merged)?);
         }
-        Ok(read(&query.finish(results, &budget())?))
+        Ok(read(&query.finish(results, &deadline())?))
     }
 }
 

@@ -6,7 +6,7 @@ use rusqlite::Connection;
 use trawl_model::{Table, Value};
 use trawl_sql::{Deadline, Error, Params, Query, Schema, ShareChange};
 
-use crate::fleet::{Fleet, budget, lines, read};
+use crate::fleet::{Fleet, deadline, lines, read};
 
 const OWNER: &str = "CREATE TABLE t(a); INSERT INTO t VALUES (1); CREATE TABLE private(a); INSERT INTO private VALUES ('secret')";
 
@@ -33,10 +33,10 @@ fn an_endless_statement_is_stopped() {
 fn a_cancelled_statement_stops_within_a_few_rows() {
     let overflows_at_row_30 = "WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n)
         SELECT max(abs(-9223372036854775808 + (i < 30))) FROM n";
-    let (fleet, cancelled) = (Fleet::new(&[OWNER]), budget());
+    let (fleet, cancelled) = (Fleet::new(&[OWNER]), deadline());
     cancelled.cancel();
-    let error = |budget: Deadline| fleet.plan(overflows_at_row_30).unwrap().finish(vec![], &budget).err();
-    assert_eq!(error(budget()), Some(Error::Sql("integer overflow".to_owned())));
+    let error = |deadline: Deadline| fleet.plan(overflows_at_row_30).unwrap().finish(vec![], &deadline).err();
+    assert_eq!(error(deadline()), Some(Error::Sql("integer overflow".to_owned())));
     assert_eq!(error(cancelled), Some(Error::Timeout));
 }
 
@@ -71,16 +71,16 @@ fn a_mapping_shows_nothing_else_of_its_source() {
         "SELECT * FROM (WITH t AS (SELECT c FROM private) SELECT * FROM t)",
     ] {
         let forged = serde_json::from_str(&honest.replace(r#"SELECT \"a\" FROM \"t\""#, sql)).unwrap();
-        assert!(fleet.owners[0].scan(&forged, &budget()).is_err(), "{sql}");
+        assert!(fleet.owners[0].scan(&forged, &deadline()).is_err(), "{sql}");
     }
 }
 
 #[test]
-fn an_owner_does_not_trust_the_askers_plan() {
+fn an_owner_does_not_trust_the_coordinators_plan() {
     let fleet = Fleet::new(&[OWNER]);
     let private = [Table { name: "private".into(), ..fleet.schema.table("t").unwrap().clone() }];
     let wishful = Schema::new([("p0", &private[..])]);
-    let query = Query::prepare("SELECT a FROM private", &Params::default(), &wishful, &budget()).unwrap();
+    let query = Query::prepare("SELECT a FROM private", &Params::default(), &wishful, &deadline()).unwrap();
     assert!(fleet.run(query, 0).unwrap().is_empty());
 
     let honest =
@@ -98,7 +98,7 @@ fn an_owner_does_not_trust_the_askers_plan() {
         "DELETE FROM t",
     ] {
         let forged = serde_json::from_str(&honest.replace(original, sql)).unwrap();
-        assert!(fleet.owners[0].scan(&forged, &budget()).is_err(), "{sql}");
+        assert!(fleet.owners[0].scan(&forged, &deadline()).is_err(), "{sql}");
     }
 }
 
@@ -116,19 +116,19 @@ fn a_locked_file_is_busy_not_empty() {
 /// SQLite counts instructions across a statement's runs, so sooner or later each statement of a scan is the one that is stopped.
 #[test]
 fn a_scan_that_is_stopped_anywhere_leaves_no_lock_and_no_transaction_behind() {
-    let (fleet, cancelled) = (Fleet::new(&[OWNER]), budget());
+    let (fleet, cancelled) = (Fleet::new(&[OWNER]), deadline());
     cancelled.cancel();
     let (query, program) =
         (fleet.plan("SELECT count(*) FROM t").unwrap(), Connection::open(fleet.path(0)).unwrap());
     program.busy_timeout(Duration::ZERO).unwrap();
-    let scan = |budget: &Deadline| fleet.owners[0].scan(query.plan().scan().unwrap(), budget);
+    let scan = |deadline: &Deadline| fleet.owners[0].scan(query.plan().scan().unwrap(), deadline);
     let mut stopped = 0;
     for _ in 0..300 {
         stopped += scan(&cancelled).map_err(|error| assert_eq!(error, Error::Timeout)).map_or(1, |_| 0);
         program.execute_batch("BEGIN EXCLUSIVE; COMMIT").unwrap();
     }
     assert!(stopped > 0);
-    assert_eq!(lines(&read(&[scan(&budget()).unwrap().0])), ["1"]);
+    assert_eq!(lines(&read(&[scan(&deadline()).unwrap().0])), ["1"]);
 }
 
 #[test]
@@ -136,7 +136,7 @@ fn writes_stay_on_shared_tables_and_report_new_ones() {
     let fleet = Fleet::new(&[OWNER]);
     let write = |sql: &str| {
         let mut change = ShareChange::default();
-        let written = fleet.owners[0].write(sql, &Params::default(), &budget(), |seen| {
+        let written = fleet.owners[0].write(sql, &Params::default(), &deadline(), |seen| {
             change = ShareChange { added: seen.added.clone(), removed: seen.removed.clone() };
             Ok(())
         });

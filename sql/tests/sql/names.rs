@@ -3,12 +3,12 @@
 use rusqlite::Connection;
 use trawl_sql::{Error, Params, Written};
 
-use crate::fleet::{Fleet, budget, lines, reference};
+use crate::fleet::{Fleet, deadline, lines, reference};
 
 const SALES: &str = "CREATE TABLE sales(amount, paid_at); INSERT INTO sales VALUES (5, 'paid')";
 
 fn write(fleet: &Fleet, sql: &str) -> Result<Written, Error> {
-    fleet.owners[0].write(sql, &Params::default(), &budget(), |_| Ok(()))
+    fleet.owners[0].write(sql, &Params::default(), &deadline(), |_| Ok(()))
 }
 
 #[test]

@@ -49,7 +49,7 @@ fn a_join_gathers_only_the_rows_and_columns_it_needs() {
 }
 
 #[test]
-fn filters_that_would_change_an_outer_join_stay_with_the_asker() {
+fn filters_that_would_change_an_outer_join_stay_with_the_coordinator() {
     assert_eq!(
         on_owners("SELECT count(*) FROM t LEFT JOIN u ON t.id = u.id AND n > 0 AND w > 0 WHERE u.id IS NULL"),
         ["SELECT id, n FROM t", "SELECT id, w FROM u WHERE w > 0"]
@@ -57,7 +57,7 @@ fn filters_that_would_change_an_outer_join_stay_with_the_asker() {
 }
 
 #[test]
-fn the_askers_time_zone_is_the_one_that_counts() {
+fn the_coordinators_time_zone_is_the_one_that_counts() {
     assert_eq!(
         on_owners("SELECT datetime(g, iif(n, 'LocalTime', '+0 days')) FROM t"),
         ["SELECT g, n FROM t"]

@@ -7,7 +7,7 @@ use rusqlite::Connection;
 use trawl_model::{Random, Rows, Table};
 use trawl_sql::{IndexTuples, Ranges, Scan, Tuples};
 
-use crate::fleet::{Fleet, budget, lines, read, reference};
+use crate::fleet::{Fleet, deadline, lines, read, reference};
 use crate::generate::{Generator, TABLES};
 
 fn fleet(generator: &mut Generator, owners: usize) -> Fleet {
@@ -71,7 +71,7 @@ fn copies(fleet: &Fleet, table: &Table) -> IndexTuples {
     let mut cells = Vec::new();
     for (at, owner) in fleet.owners.iter().enumerate() {
         let (mut rows, spool) =
-            (Rows::default(), owner.scan(&Scan::of_all_rows([table.clone()]), &budget()).unwrap().0);
+            (Rows::default(), owner.scan(&Scan::of_all_rows([table.clone()]), &deadline()).unwrap().0);
         spool.batches().for_each(|batch| rows.append(&batch.unwrap().rows));
         for chunk in rows.sorted(table.columns[0].collation).iter().collect::<Vec<_>>().chunks(10) {
             let mut cell = Rows::default();
@@ -83,7 +83,7 @@ fn copies(fleet: &Fleet, table: &Table) -> IndexTuples {
 }
 
 #[test]
-fn ready_aggregates_give_what_sqlite_gives_and_spare_the_inner_cells() {
+fn ready_aggregates_give_what_sqlite_gives_and_skip_the_inner_cells() {
     const SEED: u64 = 7;
     let mut generator = Generator(Random::seed_from_u64(SEED));
     let (fleet, mut added_up) = (fleet(&mut generator, 2), 0);
@@ -100,7 +100,7 @@ fn ready_aggregates_give_what_sqlite_gives_and_spare_the_inner_cells() {
             let mut query = fleet.plan(&sql).unwrap();
             let Some(batches) = copies.add_up(query.plan().scan().unwrap(), usize::MAX) else { continue };
             let answer =
-                read(&query.finish(vec![trawl_sql::Spool::of(&batches).unwrap()], &budget()).unwrap());
+                read(&query.finish(vec![trawl_sql::Spool::of(&batches).unwrap()], &deadline()).unwrap());
             assert_eq!(lines(&answer), lines(&fleet.ask(&sql).unwrap()), "seed {SEED}: {filter}");
             added_up += 1;
         }
@@ -125,9 +125,9 @@ fn copies_give_what_their_owners_give() {
     {
         let (Ok(mut query), Ok(expected)) = (fleet.plan(&sql), fleet.ask(&sql)) else { continue };
         if let Some(scan) = query.plan().scan().filter(|scan| scan.is_covered_by(&table)) {
-            let partial = copies.scan(scan, &budget()).unwrap();
+            let partial = copies.scan(scan, &deadline()).unwrap();
             let [mut got, mut expected] =
-                [read(&query.finish(vec![partial], &budget()).unwrap()), expected].map(|rows| lines(&rows));
+                [read(&query.finish(vec![partial], &deadline()).unwrap()), expected].map(|rows| lines(&rows));
             got.sort();
             expected.sort();
             assert_eq!(got, expected, "seed {SEED}: {sql}");

@@ -106,7 +106,7 @@ fn a_collation_of_the_files_own_program_is_read_as_binary() {
 }
 
 #[test]
-fn a_file_that_is_overwritten_is_read_afresh_and_an_emptied_one_is_trouble() {
+fn a_file_that_is_overwritten_is_read_afresh_and_an_emptied_one_is_an_error() {
     let [fleet, backup] =
         [1, 2].map(|value| Fleet::new(&[format!("CREATE TABLE t(a); INSERT INTO t VALUES ({value})")]));
     let file = std::fs::File::options().write(true).open(fleet.path(0)).unwrap();

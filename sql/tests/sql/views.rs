@@ -11,13 +11,13 @@ use trawl_sql::{
     Workload,
 };
 
-use crate::fleet::{Fleet, budget, lines, read};
+use crate::fleet::{Fleet, deadline, lines, read};
 use crate::generate::{Generator, TABLES};
 
 const ID: ReplicaId = ReplicaId { view: ViewId(7), owner: PeerId(u64::MAX) };
 
 fn define(fleet: &Fleet, sql: &str) -> Result<Arc<Projection>, trawl_sql::Error> {
-    Projection::define(ID.view, "v", sql, &fleet.schema, &budget()).map(Arc::new)
+    Projection::define(ID.view, "v", sql, &fleet.schema, &deadline()).map(Arc::new)
 }
 
 fn covers(fleet: &Fleet, view: &Projection, sql: &str) -> bool {
@@ -59,7 +59,7 @@ impl Copies {
     }
 
     fn record(&self, fleet: &Fleet) -> Progress {
-        let read = |view: &Projection| Ok(fleet.owners[0].scan(&view.scan(), &budget())?.0);
+        let read = |view: &Projection| Ok(fleet.owners[0].scan(&view.scan(), &deadline())?.0);
         holds(self.own.run(ID, ReplicaOp::Record(self.shape.clone(), WallTime(1)), read)).unwrap()
     }
 
@@ -77,9 +77,9 @@ impl Copies {
 
     fn ask(&self, fleet: &Fleet, sql: &str) -> Result<Vec<String>, trawl_sql::Error> {
         let (mut query, views) = (fleet.plan(sql)?, vec![Some(Arc::clone(&self.shape.view))]);
-        let roles = [ReplicaSource { owner: ID.owner, name: "p0".to_owned(), views }];
-        let rows = self.other.scan(query.plan().scan().unwrap(), &roles, &budget())?;
-        Ok(sorted(&read(&query.finish(vec![rows], &budget())?)))
+        let sources = [ReplicaSource { owner: ID.owner, name: "p0".to_owned(), views }];
+        let rows = self.other.scan(query.plan().scan().unwrap(), &sources, &deadline())?;
+        Ok(sorted(&read(&query.finish(vec![rows], &deadline())?)))
     }
 }
 
@@ -189,7 +189,7 @@ fn a_whole_copy_always_shows_one_of_the_owners_snapshots() {
 }
 
 #[test]
-fn a_copy_of_another_past_is_emptied_rather_than_believed() {
+fn a_copy_that_has_diverged_is_emptied() {
     let fleet = Fleet::new(&["CREATE TABLE t(a PRIMARY KEY) WITHOUT ROWID; INSERT INTO t VALUES (1)"]);
     let mut copies = Copies::new(define(&fleet, "SELECT a FROM t").unwrap());
     copies.record(&fleet);

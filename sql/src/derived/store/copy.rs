@@ -13,7 +13,7 @@ use crate::sqlite::bind;
 /// Deleted rows are kept so that a copy that has been away needs only the changes: for this long, and while they are no more
 /// than twice the others, and this many.
 const KEEP_DELETED: (u64, u64) = (7 * 24 * 3600, 1024);
-/// Of the marks before these last ones, one an hour is kept.
+/// Of the checkpoints before these last ones, one an hour is kept.
 const RECENT_MARKS: usize = 256;
 
 /// One copy, within a transaction.
@@ -23,7 +23,8 @@ pub(super) struct Open<'a> {
     /// The table of its view's rows.
     pub(super) table: String,
     pub(super) progress: Progress,
-    /// The digest and the count of the rows after every change that has been applied, even beyond the mark.
+    /// The digest and the count of the rows after every change that has been applied, even beyond the
+    /// checkpoint.
     pub(super) running: (u64, u64),
     dead: u64,
 }
@@ -55,10 +56,10 @@ impl<'a> Open<'a> {
     pub(super) fn begin(
         file: &'a Connection,
         id: ReplicaId,
-        shape: &ViewSchema,
+        schema: &ViewSchema,
         span: Span,
     ) -> Result<Self, Error> {
-        create_table(file, shape)?;
+        create_table(file, schema)?;
         let progress =
             Progress { span, mark: Checkpoint { number: 0, digest: 0, as_of: WallTime(0) }, rows: 0 };
         let copy = Self { file, id, table: table_of(id.view), progress, running: (0, 0), dead: 0 };
@@ -102,13 +103,13 @@ impl<'a> Open<'a> {
     pub(super) fn insert(
         &mut self,
         inserter: &mut rusqlite::Statement<'_>,
-        born: u64,
+        created_seq: u64,
         key: u64,
         values: trawl_model::Row<'_>,
     ) -> Result<(), Error> {
         bind(
             inserter,
-            [self.id.owner.0, born, key]
+            [self.id.owner.0, created_seq, key]
                 .map(|number| ValueRef::Integer(number as i64))
                 .into_iter()
                 .chain(values),
@@ -118,12 +119,12 @@ impl<'a> Open<'a> {
     }
 
     /// The row need not be there: it may be among the history that is yet to come, and then never will.
-    pub(super) fn delete(&mut self, born: u64, died: u64) -> Result<(), Error> {
+    pub(super) fn delete(&mut self, created_seq: u64, deleted_seq: u64) -> Result<(), Error> {
         let sql = format!(
             "UPDATE {} SET died = ?4 WHERE owner = ?2 AND born = ?3 AND died IS NULL RETURNING key",
             self.table
         );
-        if let Some(row) = self.statement(&sql, &[born, died])?.raw_query().next()? {
+        if let Some(row) = self.statement(&sql, &[created_seq, deleted_seq])?.raw_query().next()? {
             let key = row.get::<_, i64>(0)? as u64;
             self.running = (self.running.0.wrapping_sub(scramble(key)), self.running.1.saturating_sub(1));
             self.dead += 1;
@@ -156,7 +157,7 @@ impl<'a> Open<'a> {
             .map(drop)
     }
 
-    /// The last of the marks that meet a condition.
+    /// The last of the checkpoints that meet a condition.
     pub(super) fn last_mark(&self, condition: &str, numbers: &[u64]) -> Result<Option<Checkpoint>, Error> {
         let sql = format!(
             "SELECT number, digest, as_of FROM trawl_marks WHERE view = ?1 AND owner = ?2 AND {condition} ORDER BY number DESC LIMIT 1"
@@ -186,7 +187,7 @@ impl<'a> Open<'a> {
             .map(|_| self.progress)
     }
 
-    pub(super) fn save(self, shape: &ViewSchema) -> Result<Progress, Error> {
+    pub(super) fn save(self, schema: &ViewSchema) -> Result<Progress, Error> {
         let Self { id, progress: Progress { span, mark, rows }, running, dead, .. } = self;
         let numbers = [
             id.view.0,
@@ -202,8 +203,10 @@ impl<'a> Open<'a> {
             running.1,
             dead,
         ];
-        let values =
-            numbers.map(|number| (number as i64).into()).into_iter().chain([shape.owner_name.clone().into()]);
+        let values = numbers
+            .map(|number| (number as i64).into())
+            .into_iter()
+            .chain([schema.owner_name.clone().into()]);
         let mut statement = self.file.prepare_cached(&format!(
             "REPLACE INTO trawl_copies VALUES ({}?)",
             "?, ".repeat(numbers.len())

@@ -80,25 +80,25 @@ impl Store {
     pub fn run(
         &self,
         id: ReplicaId,
-        chore: ReplicaOp,
+        op: ReplicaOp,
         read_own: impl FnOnce(&Projection) -> Result<Spool, Error>,
     ) -> ReplicaOpResult {
-        let growth = |shape: &ViewSchema, is_own| Growth { is_own, is_central: shape.is_published };
+        let growth = |schema: &ViewSchema, is_own| Growth { is_own, is_central: schema.is_published };
         let forget = || self.transaction(|file| drop_copy(file, id).map(|()| None));
-        let held = match chore {
+        let held = match op {
             ReplicaOp::Pack { from, room } => {
                 return ReplicaOpResult::Packed(
                     self.transaction(|file| Open::existing(file, id)?.pack(from, room)),
                 );
             }
-            ReplicaOp::Record(shape, as_of) => read_own(&shape.view).and_then(|rows| {
-                self.grow(growth(&shape, true), |file| {
-                    record::record(file, id, &shape, as_of, &rows).map(Some)
+            ReplicaOp::Record(schema, as_of) => read_own(&schema.view).and_then(|rows| {
+                self.grow(growth(&schema, true), |file| {
+                    record::record(file, id, &schema, as_of, &rows).map(Some)
                 })
             }),
-            ReplicaOp::Apply(shape, page) => {
+            ReplicaOp::Apply(schema, page) => {
                 let is_held = || self.transaction(|file| Ok(Open::find(file, id)?.is_some())) == Ok(true);
-                match self.grow(growth(&shape, false), |file| transfer::apply(file, id, &shape, &page)) {
+                match self.grow(growth(&schema, false), |file| transfer::apply(file, id, &schema, &page)) {
                     // There may be no room to empty a copy in one transaction. The sender will start it again.
                     Err(error) if error == disk::out_of_space() && page.from.is_none() && is_held() => {
                         forget()
@@ -173,7 +173,7 @@ fn named_columns(view: &Projection, peer: &str) -> String {
     columns.chain(peer).collect::<Vec<_>>().join(", ")
 }
 
-/// Whether a row is there at a mark.
+/// Whether a row is there at a checkpoint.
 fn is_visible(mark: &str) -> String {
     format!("born <= {mark} AND (died IS NULL OR died > {mark})")
 }

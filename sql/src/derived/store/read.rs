@@ -16,7 +16,7 @@ use crate::schema::Projection;
 use crate::sqlite::{connect, fix_time};
 use crate::syntax::{quote_name, quote_text};
 
-/// An owner for which copies are to speak.
+/// An offline owner whose rows are read from copies.
 #[derive(Clone, Debug)]
 pub struct ReplicaSource {
     pub owner: trawl_model::PeerId,
@@ -51,13 +51,14 @@ impl From<Progress> for Exported {
 }
 
 impl Store {
-    /// Gives what those owners would have given at their copies' marks. It fails if a copy is not whole.
-    pub fn scan(&self, scan: &Scan, roles: &[ReplicaSource], budget: &Deadline) -> Result<Spool, Error> {
+    /// Gives what those owners would have given at their copies' checkpoints. It fails if a copy is not
+    /// whole.
+    pub fn scan(&self, scan: &Scan, sources: &[ReplicaSource], deadline: &Deadline) -> Result<Spool, Error> {
         let (mut file, is_guarded) =
             (connect(&self.path, OpenFlags::SQLITE_OPEN_READ_ONLY)?, Arc::new(AtomicBool::new(false)));
         file.set_db_config(DbConfig::SQLITE_DBCONFIG_DQS_DML, false)?;
-        budget.enforce(&mut file)?;
-        let views = roles.iter().flat_map(|role| role.views.iter().flatten());
+        deadline.enforce(&mut file)?;
+        let views = sources.iter().flat_map(|source| source.views.iter().flatten());
         let mut readable: Vec<String> =
             views.flat_map(|view| [table_of(view.id), view.name.clone(), view.table.name.clone()]).collect();
         readable.sort();
@@ -66,7 +67,7 @@ impl Store {
         file.execute_batch("BEGIN")?;
         let _time = fix_time(scan.now);
         let (grouping, mut spool) = (Grouping::register(&file)?, Spool::default());
-        for ReplicaSource { owner, name, views } in roles {
+        for ReplicaSource { owner, name, views } in sources {
             for ((part, fragment), view) in (0..).zip(&scan.fragments).zip(views) {
                 let Some(view) = view else { continue };
                 let copy = Open::existing(&file, ReplicaId { view: view.id, owner: *owner })?;
@@ -123,8 +124,11 @@ impl Open<'_> {
         let (table, numbers) = (&self.table, [since.lacks, since.mark, self.progress.mark.number]);
         let width = self.file.prepare_cached(&format!("SELECT * FROM {table}"))?.column_count() - 4;
         let values: String = (0..width).map(|at| format!(", c{at}")).collect();
-        let rows = |born: &str| {
-            format!("SELECT key{values} FROM {table} WHERE owner = ?2 AND {born} AND {}", is_visible("?5"))
+        let rows = |created_seq: &str| {
+            format!(
+                "SELECT key{values} FROM {table} WHERE owner = ?2 AND {created_seq} AND {}",
+                is_visible("?5")
+            )
         };
         let (mut deleted, mut inserted) = (Spool::default(), Spool::default());
         let gone = format!(

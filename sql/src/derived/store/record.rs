@@ -20,13 +20,13 @@ const ORDINAL_BITS: u64 = (1 << 48) - 1;
 pub(super) fn record(
     file: &Connection,
     id: ReplicaId,
-    shape: &ViewSchema,
+    schema: &ViewSchema,
     as_of: WallTime,
     rows: &Spool,
 ) -> Result<Progress, Error> {
     let mut copy = match Open::find(file, id)? {
         Some(copy) => copy,
-        None => Open::begin(file, id, shape, Span { era: as_of, lacks: 0, applied: 0 })?,
+        None => Open::begin(file, id, schema, Span { era: as_of, lacks: 0, applied: 0 })?,
     };
     let mut count = 0;
     each_row(rows, |place, row| {
@@ -41,17 +41,17 @@ pub(super) fn record(
     })?;
     let passes = count.max(copy.progress.rows) / ROWS_PER_PASS + 1;
     for pass in 0..passes {
-        compare(&mut copy, shape, rows, |key| (key >> ORDINAL_BITS.count_ones()) % passes == pass)?;
+        compare(&mut copy, schema, rows, |key| (key >> ORDINAL_BITS.count_ones()) % passes == pass)?;
     }
     let Progress { span, mark, .. } = &mut copy.progress;
     span.applied += u64::from(span.applied == 0 || span.applied > mark.number);
     copy.set_mark(as_of)?;
-    copy.save(shape)
+    copy.save(schema)
 }
 
 fn compare(
     copy: &mut Open<'_>,
-    shape: &ViewSchema,
+    schema: &ViewSchema,
     rows: &Spool,
     is_due: impl Fn(u64) -> bool,
 ) -> Result<(), Error> {
@@ -59,8 +59,8 @@ fn compare(
     let mut statement = copy
         .statement(&format!("SELECT key, born FROM {} WHERE owner = ?2 AND died IS NULL", copy.table), &[])?;
     let mut found = statement.raw_query();
-    while let Some((key, born)) = found.next()?.map(<(i64, i64)>::try_from).transpose()? {
-        held.extend(is_due(key as u64).then_some((key as u64, born as u64)));
+    while let Some((key, created_seq)) = found.next()?.map(<(i64, i64)>::try_from).transpose()? {
+        held.extend(is_due(key as u64).then_some((key as u64, created_seq as u64)));
     }
     held.sort_unstable();
     let (mut held, mut gone) = (held.into_iter().peekable(), Vec::new());
@@ -68,15 +68,15 @@ fn compare(
         gone.extend(std::iter::from_fn(|| held.next_if(|(other, _)| other < key)));
         held.next_if(|(other, _)| other == key).is_none()
     });
-    for (_, born) in gone.into_iter().chain(held) {
+    for (_, created_seq) in gone.into_iter().chain(held) {
         copy.progress.span.applied += 1;
-        copy.delete(born, copy.progress.span.applied)?;
+        copy.delete(created_seq, copy.progress.span.applied)?;
     }
     if wanted.is_empty() {
         return Ok(());
     }
     wanted.sort_unstable_by_key(|(_, place)| std::cmp::Reverse(*place));
-    let mut inserter = copy.inserter(&shape.view)?;
+    let mut inserter = copy.inserter(&schema.view)?;
     each_row(rows, |place, row| {
         let Some((key, _)) = wanted.pop_if(|(_, next)| *next == place) else { return Ok(()) };
         copy.progress.span.applied += 1;

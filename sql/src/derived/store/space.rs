@@ -130,7 +130,7 @@ impl Store {
         std::fs::metadata(log).map_or(0, |log| log.len())
     }
 
-    /// Waits so long for readers. If they stay, a later chore does it.
+    /// Waits so long for readers. If they stay, a later operation does it.
     fn empty_log(&self, timeout: Duration) {
         if let Some(file) = lock(&self.connection).as_ref().filter(|_| self.log_bytes() > 0) {
             let _ = file.busy_timeout(timeout);

@@ -28,14 +28,14 @@ impl Open<'_> {
         let from = from.filter(|from| from.era == era && from.applied <= mark.number);
         let start = from.unwrap_or(Span { era, lacks: mark.number, applied: mark.number });
         let (to, mark, changes) = if start.applied < mark.number {
-            self.pack_news(start, room)?
+            self.pack_changes(start, room)?
         } else {
             self.pack_history(start, room)?
         };
         Ok(Page { from, is_correction: false, to, mark, bytes: changes.as_bytes().len() as u32, changes })
     }
 
-    fn pack_news(&self, from: Span, room: usize) -> Result<(Span, Option<Checkpoint>, Rows), Error> {
+    fn pack_changes(&self, from: Span, room: usize) -> Result<(Span, Option<Checkpoint>, Rows), Error> {
         let (table, own) = (&self.table, self.progress.mark);
         let sql = format!(
             "SELECT *, born FROM {table} WHERE owner = ?2 AND born > ?3 AND born <= ?4
@@ -46,7 +46,7 @@ impl Open<'_> {
         let Some(&(last, _)) = ends.last().filter(|_| !is_last) else {
             return Ok((Span { applied: own.number, ..from }, Some(own), changes));
         };
-        // Ending at a mark lets the other copy show a later snapshot even if it never catches up.
+        // Ending at a checkpoint lets the other copy show a later snapshot even if it never catches up.
         let Some(mark) = self.last_mark("number > ?3 AND number <= ?4", &[from.applied, last + 1])? else {
             return Ok((Span { applied: last, ..from }, None, changes));
         };
@@ -73,9 +73,9 @@ impl Open<'_> {
         let (width, mut packed, mut previous) = (statement.column_count() - 1, Packed::default(), 0_i64);
         let mut rows = statement.raw_query();
         while let Some(row) = rows.next()? {
-            let (number, born, key): (i64, i64, i64) = (row.get(width)?, row.get(1)?, row.get(3)?);
+            let (number, created_seq, key): (i64, i64, i64) = (row.get(width)?, row.get(1)?, row.get(3)?);
             let (step, mut change) = (ValueRef::Integer(number.wrapping_sub(previous)), Rows::default());
-            if number == born {
+            if number == created_seq {
                 let (values, mut alone) = (
                     || (LEADING..width).map_while(|at| row.get_ref(at).ok()).map(from_sqlite),
                     Rows::default(),
@@ -85,7 +85,7 @@ impl Open<'_> {
                     key.wrapping_sub(alone.iter().next().map_or(0, |row| hash(row.as_bytes())) as i64);
                 change.push([step, ValueRef::Integer(offset)].into_iter().chain(values()));
             } else {
-                change.push([step, ValueRef::Integer(born)]);
+                change.push([step, ValueRef::Integer(created_seq)]);
             }
             if !packed.ends.is_empty() && packed.changes.as_bytes().len() + change.as_bytes().len() > room {
                 return Ok(packed);
@@ -102,11 +102,11 @@ impl Open<'_> {
 pub(super) fn apply(
     file: &Connection,
     id: ReplicaId,
-    shape: &ViewSchema,
+    schema: &ViewSchema,
     page: &Page,
 ) -> Result<Option<Progress>, Error> {
     let mut copy = match Open::find(file, id)? {
-        _ if page.from.is_none() => Open::begin(file, id, shape, page.to)?,
+        _ if page.from.is_none() => Open::begin(file, id, schema, page.to)?,
         Some(copy) if page.from == Some(copy.progress.span) => copy,
         other => return Ok(other.map(|copy| copy.progress)),
     };
@@ -114,7 +114,7 @@ pub(super) fn apply(
     if page.mark.map_or(reaches_back, |mark| mark.number != page.to.applied) || page.to.applied >= 1 << 62 {
         return Err(Error::malformed_rows());
     }
-    let (mut inserter, mut number) = (copy.inserter(&shape.view)?, 0_i64);
+    let (mut inserter, mut number) = (copy.inserter(&schema.view)?, 0_i64);
     for mut change in page.changes.iter() {
         let (Some(ValueRef::Integer(step)), Some(ValueRef::Integer(second))) = (change.next(), change.next())
         else {
@@ -131,7 +131,7 @@ pub(super) fn apply(
     drop(inserter);
     copy.progress.span = page.to;
     page.mark.map(|mark| copy.set_mark(mark.as_of)).transpose()?;
-    let progress = copy.save(shape)?;
+    let progress = copy.save(schema)?;
     if progress.is_whole() && page.mark.is_some_and(|mark| mark.digest != progress.mark.digest) {
         return drop_copy(file, id).map(|()| None);
     }

@@ -1,4 +1,5 @@
-//! Computes many grouping sets from the finest groups, in parts that different peers can work on.
+//! Computes many grouping sets from the base cuboid, the groups by all dimensions, in parts that different
+//! peers can work on.
 //!
 //! This follows Muto and Kitsuregawa's parallel data cube: [`Partitions`] divides the groups by one dimension at a
 //! time, and each [`CubePartition`] computes its sets by PipeHash.
@@ -15,18 +16,18 @@ pub use partition::Partitions;
 
 use super::groups::Slot;
 use super::scan::Scan;
-use super::scratch_table::Scratch;
+use super::scratch_table::ScratchTable;
 use super::spool::Spool;
 use crate::base::limits::{DIMENSIONS, GROUPING_SETS};
 use crate::base::{Deadline, Error};
-use crate::sqlite::Summary;
+use crate::sqlite::SumKind;
 
 /// Bit `n` is set if dimension `n` is grouped by.
 type Set = u32;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Cube {
-    /// Of the finest groups: a key for each dimension, and then one slot for each measure. That of a `DISTINCT`
+    /// Of the base cuboid: a key for each dimension, and then one slot for each measure. That of a `DISTINCT`
     /// aggregate is a key too, since different values cannot be counted apart.
     pub(crate) slots: Vec<Slot>,
     pub(crate) measures: Vec<Measure>,
@@ -39,10 +40,11 @@ pub(crate) struct Cube {
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub(crate) enum Measure {
     Plain,
-    Summary(Summary),
+    Summary(SumKind),
 }
 
-/// Some sets, and all the finest groups that go into some of their groups. No other job has any of those.
+/// Some sets, and all the groups of the base cuboid that go into some of their groups. No other job has any
+/// of those.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct CubePartition {
     cube: Cube,
@@ -63,13 +65,13 @@ impl Cube {
 }
 
 impl CubePartition {
-    /// The size of its finest groups.
+    /// The size of its part of the base cuboid.
     pub fn bytes(&self) -> usize {
         self.rows.as_bytes().len()
     }
 
     /// Gives a part of the rows that [`Query::finish`](crate::Query::finish) takes.
-    pub fn run(&self, budget: &Deadline) -> Result<Spool, Error> {
+    pub fn run(&self, deadline: &Deadline) -> Result<Spool, Error> {
         let Self { cube, rows, scan } = self;
         if cube.dimensions() > DIMENSIONS
             || cube.sets.len() > GROUPING_SETS
@@ -77,7 +79,9 @@ impl CubePartition {
         {
             return Err(Error::malformed_rows());
         }
-        Scratch::new(&cube.table, budget, |inserter| pipe_hash::compute(cube, rows, budget, inserter))?
-            .scan(scan)
+        ScratchTable::new(&cube.table, deadline, |inserter| {
+            pipe_hash::compute(cube, rows, deadline, inserter)
+        })?
+        .scan(scan)
     }
 }

@@ -30,45 +30,45 @@ pub struct Partitions {
     cube: Cube,
     scan: Arc<Scan>,
     store: Spool,
-    jobs: Vec<(Pile, Arc<[Set]>)>,
+    jobs: Vec<(SpillRun, Arc<[Set]>)>,
 }
 
 /// Some batches of the store.
 #[derive(Clone, Default)]
-struct Pile {
+struct SpillRun {
     offsets: Vec<u64>,
     bytes: u64,
 }
 
 impl Partitions {
-    /// `finest` is the owners' partial groups.
+    /// `base_cuboid` is the owners' partial groups.
     pub(crate) fn new(
         cube: &Cube,
         scan: Arc<Scan>,
-        finest: &[Spool],
-        budget: &Deadline,
+        base_cuboid: &[Spool],
+        deadline: &Deadline,
     ) -> Result<Self, Error> {
         let mut partitions = Self { cube: cube.clone(), scan, store: Spool::default(), jobs: Vec::new() };
-        let merged = merge_all(finest.iter().flat_map(Spool::rows), &cube.slots, budget, |_| true)?;
-        let pile = partitions.keep(&merged)?;
+        let merged = merge_all(base_cuboid.iter().flat_map(Spool::rows), &cube.slots, deadline, |_| true)?;
+        let spill_run = partitions.keep(&merged)?;
         drop(merged);
-        if pile.bytes * cube.sets.len() as u64 <= SMALL_EFFORT {
-            partitions.jobs.push((pile, cube.sets[..].into()));
+        if spill_run.bytes * cube.sets.len() as u64 <= SMALL_EFFORT {
+            partitions.jobs.push((spill_run, cube.sets[..].into()));
         } else {
-            partitions.divide(pile, cube.sets.clone(), 0, budget)?;
+            partitions.divide(spill_run, cube.sets.clone(), 0, deadline)?;
         }
         Ok(partitions)
     }
 
     /// Each job's bytes. As in the paper, that is all that is known of its cost.
     pub fn sizes(&self) -> Vec<u64> {
-        self.jobs.iter().map(|(pile, _)| pile.bytes).collect()
+        self.jobs.iter().map(|(spill_run, _)| spill_run.bytes).collect()
     }
 
     pub fn job(&self, number: usize) -> Result<CubePartition, Error> {
-        let (pile, sets) = &self.jobs[number];
+        let (spill_run, sets) = &self.jobs[number];
         // In a hash table, groups take several times their packed size.
-        if pile.bytes > PARTITION_BYTES as u64 / 8 {
+        if spill_run.bytes > PARTITION_BYTES as u64 / 8 {
             return Err(Error::Limit(format!(
                 "one group of the cube has so many DISTINCT values that it needs over {} MiB; count them in a query \
                  without grouping sets",
@@ -76,7 +76,7 @@ impl Partitions {
             )));
         }
         let mut rows = Rows::default();
-        self.read(pile).try_for_each(|batch| batch.map(|batch| rows.append(&batch)))?;
+        self.read(spill_run).try_for_each(|batch| batch.map(|batch| rows.append(&batch)))?;
         Ok(CubePartition {
             cube: Cube { sets: sets.to_vec(), ..self.cube.clone() },
             rows,
@@ -84,52 +84,55 @@ impl Partitions {
         })
     }
 
-    /// `settled` are the dimensions by which the pile cannot usefully be partitioned any more.
+    /// `settled` are the dimensions by which the run cannot usefully be partitioned any more.
     fn divide(
         &mut self,
-        mut pile: Pile,
+        mut spill_run: SpillRun,
         mut sets: Vec<Set>,
         settled: Set,
-        budget: &Deadline,
+        deadline: &Deadline,
     ) -> Result<(), Error> {
         loop {
             let most = (JOB_EFFORT / sets.len() as u64).clamp(*JOB_BYTES.start(), *JOB_BYTES.end());
             let (common, all) =
                 sets.iter().fold((Set::MAX, 0), |(common, all), set| (common & set, all | set));
-            if pile.bytes <= most || all & !settled == 0 {
-                self.jobs.push((pile, sets.into()));
+            if spill_run.bytes <= most || all & !settled == 0 {
+                self.jobs.push((spill_run, sets.into()));
                 return Ok(());
             }
             if common & !settled != 0 {
-                for part in self.scatter(&pile, common, (2 * pile.bytes / most).min(MAX_FAN_OUT), budget)? {
-                    let is_stuck = part.bytes > pile.bytes / 4 * 3;
-                    self.divide(part, sets.clone(), if is_stuck { common } else { settled }, budget)?;
+                for part in
+                    self.scatter(&spill_run, common, (2 * spill_run.bytes / most).min(MAX_FAN_OUT), deadline)?
+                {
+                    let is_stuck = part.bytes > spill_run.bytes / 4 * 3;
+                    self.divide(part, sets.clone(), if is_stuck { common } else { settled }, deadline)?;
                 }
                 return Ok(());
             }
-            let dimension = self.most_varied(&pile, all & !common)?;
+            let dimension = self.most_varied(&spill_run, all & !common)?;
             let with_it = sets.extract_if(.., |set| *set & dimension != 0).collect();
-            self.divide(pile.clone(), with_it, settled, budget)?;
+            self.divide(spill_run.clone(), with_it, settled, deadline)?;
             let rest = sets.iter().fold(0, |all, set| all | set);
-            let folded =
-                merge_all(self.read(&pile), &self.cube.slots, budget, |slot| self.cube.keeps(rest, slot))?;
-            pile = self.keep(&folded)?;
+            let folded = merge_all(self.read(&spill_run), &self.cube.slots, deadline, |slot| {
+                self.cube.keeps(rest, slot)
+            })?;
+            spill_run = self.keep(&folded)?;
         }
     }
 
     /// Groups that agree on the `dimensions` stay together.
     fn scatter(
         &mut self,
-        pile: &Pile,
+        spill_run: &SpillRun,
         dimensions: Set,
         count: u64,
-        budget: &Deadline,
-    ) -> Result<Vec<Pile>, Error> {
-        let mut parts = vec![(Pile::default(), Rows::default()); count as usize];
+        deadline: &Deadline,
+    ) -> Result<Vec<SpillRun>, Error> {
+        let mut parts = vec![(SpillRun::default(), Rows::default()); count as usize];
         // Differs from pass to pass, so that what stayed together by chance comes apart.
         let salt = self.store.size();
-        for mut offset in pile.offsets.iter().copied() {
-            budget.check()?;
+        for mut offset in spill_run.offsets.iter().copied() {
+            deadline.check()?;
             for row in self.store.next_batch(&mut offset)?.ok_or_else(Error::malformed_rows)?.rows.iter() {
                 let (part, rows) = &mut parts[(self.hash(row, dimensions, salt) % count) as usize];
                 rows.push(row);
@@ -156,8 +159,8 @@ impl Partitions {
     }
 
     /// The one of the `candidates` that gives the smallest partitions.
-    fn most_varied(&self, pile: &Pile, candidates: Set) -> Result<Set, Error> {
-        let sample: Vec<Rows> = self.read(pile).take(SAMPLED_BATCHES).collect::<Result<_, _>>()?;
+    fn most_varied(&self, spill_run: &SpillRun, candidates: Set) -> Result<Set, Error> {
+        let sample: Vec<Rows> = self.read(spill_run).take(SAMPLED_BATCHES).collect::<Result<_, _>>()?;
         let variety = |dimension: &Set| {
             sample
                 .iter()
@@ -170,21 +173,21 @@ impl Partitions {
         dimensions.max_by_key(variety).ok_or_else(Error::malformed_rows)
     }
 
-    fn read(&self, pile: &Pile) -> impl Iterator<Item = Result<Rows, Error>> {
+    fn read(&self, spill_run: &SpillRun) -> impl Iterator<Item = Result<Rows, Error>> {
         let read = |offset: &u64| {
             Ok(self.store.next_batch(&mut { *offset })?.ok_or_else(Error::malformed_rows)?.rows)
         };
-        pile.offsets.iter().map(read)
+        spill_run.offsets.iter().map(read)
     }
 
-    fn keep(&mut self, spool: &Spool) -> Result<Pile, Error> {
-        let mut pile = Pile::default();
-        spool.rows().try_for_each(|rows| self.append(&mut pile, &rows?)).map(|()| pile)
+    fn keep(&mut self, spool: &Spool) -> Result<SpillRun, Error> {
+        let mut spill_run = SpillRun::default();
+        spool.rows().try_for_each(|rows| self.append(&mut spill_run, &rows?)).map(|()| spill_run)
     }
 
-    fn append(&mut self, pile: &mut Pile, rows: &Rows) -> Result<(), Error> {
-        pile.offsets.extend((!rows.is_empty()).then_some(self.store.size()));
-        pile.bytes += rows.as_bytes().len() as u64;
+    fn append(&mut self, spill_run: &mut SpillRun, rows: &Rows) -> Result<(), Error> {
+        spill_run.offsets.extend((!rows.is_empty()).then_some(self.store.size()));
+        spill_run.bytes += rows.as_bytes().len() as u64;
         self.store.push(0, rows)
     }
 }

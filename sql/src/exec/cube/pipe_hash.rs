@@ -15,23 +15,23 @@ use crate::exec::scratch_table::Inserter;
 pub(super) fn compute(
     cube: &Cube,
     rows: &Rows,
-    budget: &Deadline,
+    deadline: &Deadline,
     out: &mut Inserter<'_>,
 ) -> Result<(), Error> {
     let all = cube.sets.iter().fold(0, |all, set| all | set);
-    let mut finest = Groups::new(&cube.slots);
-    finest.merge_with(rows.iter(), |slot| cube.keeps(all, slot))?;
+    let mut base_cuboid = Groups::new(&cube.slots);
+    base_cuboid.merge_with(rows.iter(), |slot| cube.keeps(all, slot))?;
     let mut sets = cube.sets.clone();
     sets.sort_by_key(|set| Reverse(set.count_ones()));
     let (mut parents, mut bytes) = (VecDeque::<(Set, Groups)>::new(), 0);
     for set in sets {
-        budget.check()?;
+        deadline.check()?;
         if set == all {
-            finish(cube, set, &finest, out)?;
+            finish(cube, set, &base_cuboid, out)?;
             continue;
         }
         let candidates = parents.iter().filter(|(parent, _)| set & !parent == 0).map(|(_, groups)| groups);
-        let parent = candidates.min_by_key(|groups| groups.len()).unwrap_or(&finest);
+        let parent = candidates.min_by_key(|groups| groups.len()).unwrap_or(&base_cuboid);
         let mut groups = Groups::new(&cube.slots);
         parent.iter().for_each(|states| groups.absorb(states, |slot| cube.keeps(set, slot)));
         finish(cube, set, &groups, out)?;

@@ -74,9 +74,9 @@ impl Lifter<'_, '_> {
         };
         let terms =
             tokens.outermost(run.clone()).filter(|at| matches!(tokens.kind_before(*at), TK_BY | TK_COMMA));
-        let spared: Vec<usize> = terms.filter_map(lone_alias).collect();
+        let skipped: Vec<usize> = terms.filter_map(lone_alias).collect();
         let mut may_build_json = false;
-        for at in tokens.outside_subqueries(run.clone()).filter(|at| !spared.contains(at)) {
+        for at in tokens.outside_subqueries(run.clone()).filter(|at| !skipped.contains(at)) {
             if edits.last().is_some_and(|(last, _)| at < last.end) {
                 continue;
             }

@@ -1,6 +1,6 @@
 //! `CUBE`, `ROLLUP`, `GROUPING SETS` and `GROUPING()`, which SQLite lacks.
 //!
-//! A `SELECT` that has them is respelled as a plain one over a table of its groups: a column for each
+//! A `SELECT` that has them is rewritten as a plain one over a table of its groups: a column for each
 //! expression that is grouped by, one for each aggregate, and one for the grouping set. That table is
 //! computed as a [`Cube`](crate::exec::Cube) if owners can do the grouping, and otherwise by one `SELECT` for
 //! each set, on gathered rows.
@@ -14,7 +14,7 @@ mod split;
 use sqlite3_parser::dialect::TokenType::TK_STRING;
 
 use clauses::Clauses;
-use rewrite::Respelled;
+use rewrite::Rewritten;
 pub(super) use split::split;
 
 use crate::base::Error;
@@ -47,11 +47,11 @@ pub(super) fn flattened(tokens: &Tokens<'_>) -> Result<Option<String>, Error> {
 }
 
 /// The statement in SQLite's own dialect, to be run on gathered rows. It must be valid once [`flattened`].
-pub(super) fn expanded(sql: &str, stage: &ScratchDb) -> Result<String, Error> {
+pub(super) fn expanded(sql: &str, scratch: &ScratchDb) -> Result<String, Error> {
     let mut sql = sql.to_owned();
     for _ in 0..MAX_CUBES {
         // The last has none inside it.
-        let Some(cube) = Respelled::last_of(&sql, stage)? else { break };
+        let Some(cube) = Rewritten::last_of(&sql, scratch)? else { break };
         if cube.sets.len() > GATHERED_GROUPING_SETS {
             return Err(Error::Limit(format!(
                 "a GROUP BY may have {GATHERED_GROUPING_SETS} grouping sets if its rows must be gathered, as for a join \
@@ -66,11 +66,11 @@ pub(super) fn expanded(sql: &str, stage: &ScratchDb) -> Result<String, Error> {
             ))
         })?;
     }
-    stage.check_respelled(&sql).map_err(explain_bare_column)?;
+    scratch.check_rewritten(&sql).map_err(explain_bare_column)?;
     Ok(sql)
 }
 
-/// The respelled statement has names of its own, which the user's must not hide.
+/// The rewritten statement has names of its own, which the user's must not hide.
 pub(super) fn check_names(tokens: &Tokens<'_>) -> Result<(), Error> {
     let own = tokens.iter().find(|token| {
         token.kind != TK_STRING && lift::OWN_NAMES.iter().any(|own| token.name().starts_with(own))

@@ -15,7 +15,7 @@ use crate::syntax::{Tokens, quote_name};
 
 type Edits = Vec<(Range<usize>, String)>;
 
-pub(super) struct Respelled {
+pub(super) struct Rewritten {
     /// The whole statement, before and after the place of the table of groups.
     outer: (String, String),
     pub(super) dimensions: Vec<String>,
@@ -25,26 +25,26 @@ pub(super) struct Respelled {
     rows: String,
 }
 
-impl Respelled {
-    pub(super) fn last_of(sql: &str, stage: &ScratchDb) -> Result<Option<Self>, Error> {
+impl Rewritten {
+    pub(super) fn last_of(sql: &str, scratch: &ScratchDb) -> Result<Option<Self>, Error> {
         let tokens = Tokens::of_statement(sql)?;
         let Some(clauses) = Clauses::of_cubes(&tokens).pop() else { return Ok(None) };
-        let sql = without_aliases(&tokens, &clauses, stage)?;
+        let sql = without_aliases(&tokens, &clauses, scratch)?;
         let tokens = Tokens::of_statement(&sql)?;
         let Some(clauses) = Clauses::of_cubes(&tokens).pop() else { return Ok(None) };
-        let respelled = Self::new(&tokens, &clauses)?;
-        respelled.check_reads_no_row(tokens.text(clauses.from), stage).map(|()| Some(respelled))
+        let rewritten = Self::new(&tokens, &clauses)?;
+        rewritten.check_reads_no_row(tokens.text(clauses.from), scratch).map(|()| Some(rewritten))
     }
 
     /// A name that meant a column of the rows must not come to mean an alias or an outer query's column. Beside two
     /// copies of the rows, SQLite finds any such name ambiguous.
-    fn check_reads_no_row(&self, from: &str, stage: &ScratchDb) -> Result<(), Error> {
+    fn check_reads_no_row(&self, from: &str, scratch: &ScratchDb) -> Result<(), Error> {
         let probe = self.over(&format!(
             "({}), (SELECT * FROM {from}), (SELECT * FROM {from})",
             self.select_set(u32::MAX)
         ));
         let probe = flattened(&Tokens::of_statement(&probe)?)?.unwrap_or(probe);
-        let complaint = stage.prepare(&probe).err().map(|error| error.to_string()).unwrap_or_default();
+        let complaint = scratch.prepare(&probe).err().map(|error| error.to_string()).unwrap_or_default();
         complaint.strip_prefix("ambiguous column name: ").map_or(Ok(()), |name| Err(bare_column(name)))
     }
 
@@ -125,7 +125,7 @@ impl Respelled {
 }
 
 /// Puts result columns' expressions in the place of their aliases and ordinals, wherever rows are still read.
-fn without_aliases(tokens: &Tokens<'_>, clauses: &Clauses, stage: &ScratchDb) -> Result<String, Error> {
+fn without_aliases(tokens: &Tokens<'_>, clauses: &Clauses, scratch: &ScratchDb) -> Result<String, Error> {
     let (items, mut edits) = (clauses.items(tokens), Edits::new());
     let spelled = |item: &Item| format!("({})", tokens.text(item.expr.clone()));
     let mut reading_rows: Vec<usize> = [&clauses.filter, &clauses.group_by]
@@ -153,7 +153,7 @@ fn without_aliases(tokens: &Tokens<'_>, clauses: &Clauses, stage: &ScratchDb) ->
         let is_column = || {
             let probe = tokens.rewrite(vec![(item.expr.clone(), format!(" {} ", quote_name(&alias.name())))]);
             Ok::<_, Error>(
-                flattened(&Tokens::of_statement(&probe)?)?.is_some_and(|probe| stage.accepts(&probe)),
+                flattened(&Tokens::of_statement(&probe)?)?.is_some_and(|probe| scratch.accepts(&probe)),
             )
         };
         if !uses.is_empty() && !is_column()? {

@@ -15,8 +15,8 @@ use std::time::{Duration, Instant};
 use rusqlite::{Connection, InterruptHandle, OpenFlags};
 
 use anchor::Anchor;
-pub(super) use probe::FileMark;
-use probe::{Descriptor, LogPaths, Probe, Stamp};
+pub(super) use probe::FileVersion;
+use probe::{Descriptor, FileStat, LogPaths, Probe};
 
 use super::reader::Reader;
 use crate::base::{Deadline, Error, lock};
@@ -39,7 +39,7 @@ struct State {
     probe: Probe,
     closes_descriptors: bool,
     session: Option<Arc<Session>>,
-    idle: Vec<(Stamp, Reader)>,
+    idle: Vec<(FileStat, Reader)>,
     uses: Vec<Use>,
     last_use: u64,
     last_used: Option<Instant>,
@@ -65,7 +65,7 @@ struct Use {
 
 struct Read {
     interrupt: Arc<InterruptHandle>,
-    budget: Deadline,
+    deadline: Deadline,
     began_while_draining: bool,
     blocks_writer_since: Option<Instant>,
 }
@@ -75,7 +75,7 @@ pub(super) struct Handle {
     file: Arc<OwnerFile>,
     session: Arc<Session>,
     number: u64,
-    stamp: Stamp,
+    stat: FileStat,
 }
 
 impl OwnerFile {
@@ -91,8 +91,8 @@ impl OwnerFile {
     }
 
     /// `None` if it cannot be read.
-    pub(super) fn mark(&self) -> Option<FileMark> {
-        self.probe(|probe| probe.mark(&self.path)).ok()
+    pub(super) fn version(&self) -> Option<FileVersion> {
+        self.probe(|probe| probe.version(&self.path)).ok()
     }
 
     fn probe<T>(&self, look: impl FnOnce(&mut Probe) -> T) -> T {
@@ -122,7 +122,7 @@ impl OwnerFile {
 
     /// Fails with [`Error::Busy`] during a pause, and if the file is not open and `may_open` is false.
     pub(super) fn begin_use(self: &Arc<Self>, may_open: bool) -> Result<Handle, Error> {
-        let stamp = Stamp::of(&self.path).map_err(|error| unreadable(&self.path, &error))?;
+        let stat = FileStat::of(&self.path).map_err(|error| unreadable(&self.path, &error))?;
         let mut state = lock(&self.state);
         let session = match &state.session {
             _ if state.is_paused => return Err(Error::Busy),
@@ -132,17 +132,17 @@ impl OwnerFile {
             }
             None => return Err(Error::Busy),
         };
-        if session.file.identity != stamp.identity {
+        if session.file.identity != stat.identity {
             return Err(Error::Busy);
         }
         state.last_use += 1;
         let number = state.last_use;
         state.uses.push(Use { number, read: None });
-        Ok(Handle { file: Arc::clone(self), session, number, stamp })
+        Ok(Handle { file: Arc::clone(self), session, number, stat })
     }
 
     fn begin_session(self: &Arc<Self>, state: &mut State) -> Result<Arc<Session>, Error> {
-        let looked = state.probe.mark(&self.path).and_then(|_| state.probe.file(&self.path));
+        let looked = state.probe.version(&self.path).and_then(|_| state.probe.file(&self.path));
         let file = looked.map_err(|error| unreadable(&self.path, &error))?;
         if state.probe.has_foreign_log(file.identity) {
             return Err(Error::Storage(format!(
@@ -230,7 +230,7 @@ impl State {
 
 impl Handle {
     pub(super) fn is_empty(&self) -> bool {
-        self.stamp.size == 0
+        self.stat.size == 0
     }
 
     pub(super) fn is_replaced(&self) -> bool {
@@ -262,25 +262,29 @@ impl Handle {
     /// used again only if the file has not been touched.
     pub(super) fn take_idle(&self, will_do: impl Fn(&Reader) -> bool) -> Option<Reader> {
         let idle = &mut lock(&self.file.state).idle;
-        idle.pop_if(|(stamp, reader)| *stamp == self.stamp && will_do(reader)).map(|(_, reader)| reader)
+        idle.pop_if(|(stat, reader)| *stat == self.stat && will_do(reader)).map(|(_, reader)| reader)
     }
 
     pub(super) fn give_back(&self, reader: Reader) {
         let mut state = lock(&self.file.state);
         state.uses.iter_mut().filter(|using| using.number == self.number).for_each(|using| using.read = None);
-        state.idle.push((self.stamp, reader));
+        state.idle.push((self.stat, reader));
         let oldest = (state.idle.len() > IDLE_READERS).then(|| state.idle.remove(0));
         drop(state);
         drop(oldest);
     }
 
-    /// Lets the monitor stop this use, by cancelling `budget` and interrupting the connection.
-    pub(super) fn begin_read(&self, interrupt: Arc<InterruptHandle>, budget: Deadline) -> Result<(), Error> {
+    /// Lets the monitor stop this use, by cancelling `deadline` and interrupting the connection.
+    pub(super) fn begin_read(
+        &self,
+        interrupt: Arc<InterruptHandle>,
+        deadline: Deadline,
+    ) -> Result<(), Error> {
         let state = &mut *lock(&self.file.state);
         let using = state.uses.iter_mut().find(|using| using.number == self.number && !state.is_paused);
         using.ok_or(Error::Busy)?.read = Some(Read {
             interrupt,
-            budget,
+            deadline,
             began_while_draining: state.is_draining,
             blocks_writer_since: None,
         });

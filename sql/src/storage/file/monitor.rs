@@ -4,7 +4,7 @@ use std::sync::{Arc, MutexGuard, Weak};
 use std::time::{Duration, Instant};
 
 use super::anchor::Anchor;
-use super::probe::FileMark;
+use super::probe::FileVersion;
 use super::{OwnerFile, Read, Session, State};
 use crate::base::limits::STACK_BYTES;
 use crate::base::{Error, lock};
@@ -54,23 +54,23 @@ impl Monitor {
 
     /// Says whether the session goes on.
     fn watch(&mut self, mut state: MutexGuard<'_, State>, session: Arc<Session>) -> bool {
-        let mark = state.probe.mark(&self.file.path).ok();
+        let version = state.probe.version(&self.file.path).ok();
         let is_replaced = !session.file.is_at(&self.file.path);
         stop_reads_in_the_way(&mut state, &session, is_replaced);
-        if state.uses.is_empty() && (is_replaced || is_over(&state, &session, mark)) {
+        if state.uses.is_empty() && (is_replaced || is_over(&state, &session, version)) {
             drop(session);
             self.file.end_session(state);
             return false;
         }
         if !is_replaced || self.is_pausing {
-            self.drain(state, &session, mark);
+            self.drain(state, &session, version);
         }
         true
     }
 
     /// A log is reset only at a moment when no reader needs it, and reads that overlap would never leave one.
-    fn drain(&mut self, mut state: MutexGuard<'_, State>, session: &Session, mark: Option<FileMark>) {
-        let log = mark.and_then(|mark| mark.log).map(|log| (log.salt, log.committed_bytes));
+    fn drain(&mut self, mut state: MutexGuard<'_, State>, session: &Session, version: Option<FileVersion>) {
+        let log = version.and_then(|version| version.log).map(|log| (log.salt, log.committed_bytes));
         let has_grown = log.is_some_and(|(salt, bytes)| {
             let before = self.drained.filter(|(drained, _)| *drained == salt).map_or(0, |(_, bytes)| bytes);
             bytes > before + LOG_GROWTH_BYTES
@@ -96,16 +96,16 @@ fn stop_reads_in_the_way(state: &mut State, session: &Session, is_replaced: bool
     for read in state.reads() {
         read.blocks_writer_since = has_waiting_writer.then(|| read.blocks_writer_since.unwrap_or(now));
         let blocks_writer = read.blocks_writer_since.is_some_and(|since| now - since >= WRITER_WAIT);
-        if is_replaced || blocks_writer || read.budget.remaining().is_zero() {
+        if is_replaced || blocks_writer || read.deadline.remaining().is_zero() {
             read.stop();
         }
     }
 }
 
-fn is_over(state: &State, session: &Session, mark: Option<FileMark>) -> bool {
+fn is_over(state: &State, session: &Session, version: Option<FileVersion>) -> bool {
     // The program has closed the file, and takes it to be whole by itself.
     let keeps_commits_in_log = || {
-        mark.is_some_and(|mark| mark.log.is_some())
+        version.is_some_and(|version| version.log.is_some())
             && session.anchor.try_lock().is_ok_and(|anchor| anchor.iter().any(Anchor::is_last_user_of_log))
     };
     state.is_closing
@@ -115,9 +115,10 @@ fn is_over(state: &State, session: &Session, mark: Option<FileMark>) -> bool {
 }
 
 impl Read {
-    /// The budget reaches work outside the connection. The interrupt reaches `count(*)`, which is one instruction.
+    /// Cancelling reaches work outside the connection. The interrupt reaches `count(*)`, which is one
+    /// instruction.
     fn stop(&self) {
-        self.budget.cancel();
+        self.deadline.cancel();
         self.interrupt.interrupt();
     }
 }

@@ -36,7 +36,7 @@ pub(super) struct Descriptor {
 
 /// What `stat` says about a file's contents. Unlike the time of modification, that of the last change cannot be set back.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) struct Stamp {
+pub(super) struct FileStat {
     pub(super) identity: Identity,
     pub(super) size: u64,
     modified: (i64, i64),
@@ -45,18 +45,18 @@ pub(super) struct Stamp {
 
 /// Differs from an earlier one if anything has been committed since. Opening and closing the file do not change it.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(in crate::storage) struct FileMark {
-    pub(super) stamp: Stamp,
+pub(in crate::storage) struct FileVersion {
+    pub(super) stat: FileStat,
     /// Counts commits, though not in WAL mode.
     change_counter: [u8; 4],
     /// `None` unless it has frames.
-    pub(super) log: Option<LogMark>,
+    pub(super) log: Option<LogVersion>,
     /// While a commit might leave coarse times as they are, this moves on in their place.
     half_seconds_since_change: Option<u128>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) struct LogMark {
+pub(super) struct LogVersion {
     identity: Identity,
     modified: (i64, i64),
     pub(super) salt: u32,
@@ -70,7 +70,7 @@ pub(super) struct Probe {
     file: Option<Arc<Descriptor>>,
     index: Option<Arc<Descriptor>>,
     /// The last log that was seen, and the file that it was first seen beside.
-    log_origin: Option<(LogMark, Identity)>,
+    log_origin: Option<(LogVersion, Identity)>,
 }
 
 /// SQLite keeps these beside the file itself, not beside a link to it.
@@ -87,7 +87,7 @@ impl LogPaths {
     }
 }
 
-impl Stamp {
+impl FileStat {
     pub(super) fn of(path: &Path) -> io::Result<Self> {
         let file = path.metadata()?;
         Ok(Self {
@@ -121,30 +121,30 @@ impl Probe {
         }
     }
 
-    pub(super) fn mark(&mut self, path: &Path) -> io::Result<FileMark> {
+    pub(super) fn version(&mut self, path: &Path) -> io::Result<FileVersion> {
         // The log comes first, so that a new file's log is never put down to the file that it has just replaced.
         let log = self.log_mark(&LogPaths::of(path)?);
-        let (file, stamp) = (self.file(path)?, Stamp::of(path)?);
+        let (file, stat) = (self.file(path)?, FileStat::of(path)?);
         let origin = self.log_origin.zip(log).filter(|((known, _), log)| log.continues(known));
-        self.log_origin = log.map(|log| (log, origin.map_or(stamp.identity, |((_, origin), _)| origin)));
-        Ok(FileMark {
-            stamp,
+        self.log_origin = log.map(|log| (log, origin.map_or(stat.identity, |((_, origin), _)| origin)));
+        Ok(FileVersion {
+            stat,
             change_counter: file.bytes_at(24).unwrap_or_default(),
             log,
-            half_seconds_since_change: stamp.coarse_age(SystemTime::now()).map(|age| age.as_millis() / 500),
+            half_seconds_since_change: stat.coarse_age(SystemTime::now()).map(|age| age.as_millis() / 500),
         })
     }
 
-    /// Whether the log of the last [mark](Self::mark) was written for another file than this.
+    /// Whether the log of the last [version](Self::version) was written for another file than this.
     pub(super) fn has_foreign_log(&self, file: Identity) -> bool {
         self.log_origin.is_some_and(|(_, origin)| origin != file)
     }
 
-    fn log_mark(&mut self, paths: &LogPaths) -> Option<LogMark> {
+    fn log_mark(&mut self, paths: &LogPaths) -> Option<LogVersion> {
         // SQLite takes no lock on the log itself.
         let log = Descriptor::open(&paths.log).ok()?;
         let (salt, file) = (u32::from_be_bytes(log.bytes_at(16)?), log.file.metadata().ok()?);
-        let mut mark = LogMark {
+        let mut version = LogVersion {
             identity: log.identity,
             modified: (file.mtime(), file.mtime_nsec()),
             salt,
@@ -156,14 +156,14 @@ impl Probe {
             && let Some((frames, checksum)) = index.bytes_at(16).zip(index.bytes_at(24))
         {
             let page_bytes = u32::from_be_bytes(log.bytes_at(8)?);
-            mark.committed_bytes = u64::from(u32::from_ne_bytes(frames)) * u64::from(page_bytes);
-            mark.last_checksum = checksum;
+            version.committed_bytes = u64::from(u32::from_ne_bytes(frames)) * u64::from(page_bytes);
+            version.last_checksum = checksum;
         }
-        Some(mark)
+        Some(version)
     }
 }
 
-impl LogMark {
+impl LogVersion {
     /// The salt tells it from a new log that was given the same inode.
     fn continues(&self, earlier: &Self) -> bool {
         self.identity == earlier.identity && self.salt.wrapping_sub(earlier.salt) < MAX_LOG_RESETS
@@ -244,9 +244,9 @@ mod tests {
     #[test]
     fn only_a_recent_time_in_whole_seconds_may_hide_a_commit() {
         let at = |milliseconds| SystemTime::UNIX_EPOCH + Duration::from_millis(milliseconds);
-        let stamp = |changed| Stamp { identity: (0, 0), size: 0, modified: changed, changed };
-        assert_eq!(stamp((10, 0)).coarse_age(at(11_900)), Some(Duration::from_millis(1900)));
-        assert_eq!(stamp((10, 0)).coarse_age(at(12_000)), None);
-        assert_eq!(stamp((10, 5)).coarse_age(at(10_100)), None);
+        let stat = |changed| FileStat { identity: (0, 0), size: 0, modified: changed, changed };
+        assert_eq!(stat((10, 0)).coarse_age(at(11_900)), Some(Duration::from_millis(1900)));
+        assert_eq!(stat((10, 0)).coarse_age(at(12_000)), None);
+        assert_eq!(stat((10, 5)).coarse_age(at(10_100)), None);
     }
 }

@@ -6,13 +6,13 @@ use trawl_model::Column;
 use crate::syntax::{Tokens, quote_name};
 
 /// Each stands for the column.
-const MARK: &str = "{}";
+const PLACEHOLDER: &str = "{}";
 const DAY_FIRST: &str = "date(substr({}, 7, 4) || '-' || substr({}, 4, 2) || '-' || substr({}, 1, 2))";
 const MONTH_FIRST: &str = "date(substr({}, 7, 4) || '-' || substr({}, 1, 2) || '-' || substr({}, 4, 2))";
 
 /// Of two that fit equally well, the earlier is taken.
 const CONVERSIONS: [(&str, &str); 19] = [
-    (MARK, ""),
+    (PLACEHOLDER, ""),
     ("{} / 100.0", "values are about 100 times the network's"),
     ("{} / 1000.0", "values are about 1,000 times the network's"),
     ("round({} * 100)", "values are about a hundredth of the network's"),
@@ -42,5 +42,5 @@ pub(super) fn of(column: &Column) -> impl Iterator<Item = (String, &'static str)
         && column.name.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'_')
         && Tokens::scan(&column.name).0.kind(0) == TK_ID;
     let name = if is_plain { column.name.clone() } else { quote_name(&column.name) };
-    CONVERSIONS.into_iter().map(move |(pattern, why)| (pattern.replace(MARK, &name), why))
+    CONVERSIONS.into_iter().map(move |(pattern, why)| (pattern.replace(PLACEHOLDER, &name), why))
 }

@@ -27,7 +27,7 @@ pub struct Match {
     pub source: String,
     pub expression: String,
     pub reason: String,
-    /// The names are the same, and nothing speaks against taking the values as they are.
+    /// The names are the same, and the values can be taken as they are.
     pub is_plain: bool,
 }
 
@@ -56,10 +56,10 @@ pub fn name_likeness(own: &Table, network: &Table) -> f64 {
 }
 
 /// One for each of the network's columns. No column of the owner's is used twice.
-pub fn suggest(own: &Sampled, network: &Sampled, budget: &Deadline) -> Result<Vec<Option<Match>>, Error> {
-    let (candidates, mut pairs) = (convert(own, budget)?, Vec::new());
+pub fn suggest(own: &Sampled, network: &Sampled, deadline: &Deadline) -> Result<Vec<Option<Match>>, Error> {
+    let (candidates, mut pairs) = (convert(own, deadline)?, Vec::new());
     for (to, column) in network.table.columns.iter().enumerate() {
-        budget.check()?;
+        deadline.check()?;
         let theirs =
             Profile::of(&network.rows.iter().filter_map(|row| row.get(to).cloned()).collect::<Vec<_>>());
         for (from, (source, candidates)) in own.table.columns.iter().zip(&candidates).enumerate() {
@@ -86,7 +86,7 @@ pub fn suggest(own: &Sampled, network: &Sampled, budget: &Deadline) -> Result<Ve
 }
 
 /// What each conversion makes of each column's sample.
-fn convert(Sampled { table, rows }: &Sampled, budget: &Deadline) -> Result<Vec<Vec<Candidate>>, Error> {
+fn convert(Sampled { table, rows }: &Sampled, deadline: &Deadline) -> Result<Vec<Vec<Candidate>>, Error> {
     let (trial, table) = (Connection::open_in_memory()?, Table { name: "t".to_owned(), ..table.clone() });
     trial.execute_batch(&format!("CREATE TABLE {}", table_definition(&table)))?;
     let mut insert = trial.prepare(&insert_sql("t", &table.columns))?;
@@ -95,7 +95,7 @@ fn convert(Sampled { table, rows }: &Sampled, budget: &Deadline) -> Result<Vec<V
         insert.raw_execute()?;
     }
     let candidate = |(expression, why): (String, &'static str)| {
-        budget.check()?;
+        deadline.check()?;
         let mut statement = trial.prepare(&format!("SELECT {expression} FROM t"))?;
         let values: Vec<Value> = statement
             .query_map([], |row| Ok(from_sqlite(row.get_ref(0)?).into()))?

@@ -7,27 +7,27 @@ const TIMEOUT: u32 = 8;
 
 /// A new one is for a neighbour that has just been heard.
 #[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct Pulse {
+pub(crate) struct FailureDetector {
     /// Ticks since it was last heard.
     quiet: u32,
     /// Ticks for which a ping has gone unanswered.
     overdue: Option<u32>,
 }
 
-pub(crate) enum Beat {
+pub(crate) enum Action {
     Ping,
     Gone,
 }
 
-impl Pulse {
+impl FailureDetector {
     /// Both ends count the same silence. The one that `yields` waits a tick longer, so that only the other pings.
-    pub(crate) fn tick(&mut self, period: u32, yields: bool) -> Option<Beat> {
+    pub(crate) fn tick(&mut self, period: u32, yields: bool) -> Option<Action> {
         self.quiet += 1;
         self.overdue =
             self.overdue.map(|ticks| ticks + 1).or((self.quiet >= period + u32::from(yields)).then_some(0));
         match self.overdue? {
-            TIMEOUT.. => Some(Beat::Gone),
-            ticks => ticks.is_multiple_of(2).then_some(Beat::Ping),
+            TIMEOUT.. => Some(Action::Gone),
+            ticks => ticks.is_multiple_of(2).then_some(Action::Ping),
         }
     }
 

@@ -10,7 +10,7 @@ use crate::{Cell, CellSet, Index};
 /// Tuples of cells that nobody wants yet are kept too, while all of them together take no more.
 const SMALL_TABLE_BYTES: usize = 512 << 10;
 /// An owner with more in one cell, or in all the hot cells of one index, is asked instead.
-pub(crate) const MAX_SLICE_BYTES: usize = 2 << 20;
+pub(crate) const MAX_PARTITION_BYTES: usize = 2 << 20;
 const MAX_KEPT_BYTES: usize = 64 << 20;
 
 /// What to read of the owner's database for one index.
@@ -19,7 +19,7 @@ pub struct ReadSpec {
     pub index: Arc<Index>,
     /// The cells whose tuples are needed.
     pub wanted: CellSet,
-    /// If false, the reading may leave out cells that have not changed since the last.
+    /// If false, the snapshot may leave out cells that have not changed since the last.
     pub needs_all_cells: bool,
 }
 
@@ -34,10 +34,10 @@ pub struct CellRows {
     pub(crate) tuples: Option<Arc<Rows>>,
 }
 
-/// Makes a [`IndexSnapshot`] from tuple entries in any order.
+/// Makes an [`IndexSnapshot`] from tuple entries in any order.
 pub struct Partitioner<'a> {
-    order: &'a ReadSpec,
-    slices: Vec<(CellRows, Rows)>,
+    spec: &'a ReadSpec,
+    partitions: Vec<(CellRows, Rows)>,
     /// The cells whose tuples are still being kept.
     kept: CellSet,
     kept_bytes: usize,
@@ -46,9 +46,9 @@ pub struct Partitioner<'a> {
 impl CellRows {
     /// The tuples must be in the order of their keys.
     pub fn of(tuples: Rows) -> Self {
-        let mut slice = Self::default();
-        tuples.iter().for_each(|tuple| slice.count(tuple));
-        Self { tuples: Some(Arc::new(tuples)), ..slice }
+        let mut partition = Self::default();
+        tuples.iter().for_each(|tuple| partition.count(tuple));
+        Self { tuples: Some(Arc::new(tuples)), ..partition }
     }
 
     fn count(&mut self, tuple: Row<'_>) {
@@ -59,49 +59,49 @@ impl CellRows {
 }
 
 impl<'a> Partitioner<'a> {
-    pub fn new(order: &'a ReadSpec) -> Self {
-        let cells = &order.index.cells;
-        Self { order, slices: vec![Default::default(); cells.count()], kept: cells.all(), kept_bytes: 0 }
+    pub fn new(spec: &'a ReadSpec) -> Self {
+        let cells = &spec.index.cells;
+        Self { spec, partitions: vec![Default::default(); cells.count()], kept: cells.all(), kept_bytes: 0 }
     }
 
     pub fn push(&mut self, tuple: Row<'_>) {
-        let cell = self.order.index.cells.of({ tuple }.next().unwrap_or(ValueRef::Null));
-        let (slice, tuples) = &mut self.slices[usize::from(cell)];
-        slice.count(tuple);
+        let cell = self.spec.index.cells.of({ tuple }.next().unwrap_or(ValueRef::Null));
+        let (partition, tuples) = &mut self.partitions[usize::from(cell)];
+        partition.count(tuple);
         if !self.kept.contains(cell) {
             return;
         }
         tuples.push(tuple);
         self.kept_bytes += tuple.packed_size();
-        if tuples.as_bytes().len() > MAX_SLICE_BYTES || self.kept_bytes > MAX_KEPT_BYTES {
+        if tuples.as_bytes().len() > MAX_PARTITION_BYTES || self.kept_bytes > MAX_KEPT_BYTES {
             self.give_up(CellSet::between(cell, cell));
         }
         if self.kept_bytes > SMALL_TABLE_BYTES {
-            self.give_up(self.kept - self.order.wanted);
+            self.give_up(self.kept - self.spec.wanted);
         }
     }
 
     fn give_up(&mut self, cells: CellSet) {
         for cell in cells.iter() {
-            self.kept_bytes -= std::mem::take(&mut self.slices[usize::from(cell)].1).as_bytes().len();
+            self.kept_bytes -= std::mem::take(&mut self.partitions[usize::from(cell)].1).as_bytes().len();
         }
         self.kept = self.kept - cells;
     }
 
     pub fn finish(self) -> IndexSnapshot {
-        let slices = (0..=Cell::MAX).zip(self.slices);
-        let with_tuples = |(cell, (slice, tuples)): (Cell, (CellRows, Rows))| {
+        let partitions = (0..=Cell::MAX).zip(self.partitions);
+        let with_tuples = |(cell, (partition, tuples)): (Cell, (CellRows, Rows))| {
             (
                 cell,
                 CellRows {
                     tuples: self
                         .kept
                         .contains(cell)
-                        .then(|| Arc::new(tuples.sorted(self.order.index.key.collation))),
-                    ..slice
+                        .then(|| Arc::new(tuples.sorted(self.spec.index.key.collation))),
+                    ..partition
                 },
             )
         };
-        slices.map(with_tuples).collect()
+        partitions.map(with_tuples).collect()
     }
 }

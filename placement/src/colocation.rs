@@ -24,11 +24,11 @@ const PRECISION: f32 = 100.0;
 
 /// Whether so many seconds of waiting a second could pay for a round among so many peers.
 pub(crate) fn is_worth_a_look(crowding: f32, peers: usize) -> bool {
-    crowding * 1e6 * HORIZON > 2.0 * call_time(peers)
+    crowding * 1e6 * HORIZON > 2.0 * pull_time(peers)
 }
 
-/// A new host calls on every owner.
-fn call_time(peers: usize) -> f32 {
+/// A new host pulls from every owner.
+fn pull_time(peers: usize) -> f32 {
     2.0 * peers as f32 * MESSAGE_TIME
 }
 
@@ -49,10 +49,10 @@ pub fn scatter(hosts: &[Host], band: Band) -> Vec<MoveOrder> {
     let Some((_, layout)) = judged.filter(|(gain, _)| *gain > 0.0).max_by(|a, b| a.0.total_cmp(&b.0)) else {
         return Vec::new();
     };
-    let mut deals: BTreeMap<(usize, usize), Vec<Share>> = BTreeMap::new();
+    let mut offers: BTreeMap<(usize, usize), Vec<Share>> = BTreeMap::new();
     for (&(from, cell), to) in workload.items.iter().zip(layout).filter(|((from, _), to)| from != to) {
         let share = Share { group: cell.group, load: cell.load, is_whole: true, cause: Cause::Declustering };
-        deals.entry((from, to)).or_default().push(share);
+        offers.entry((from, to)).or_default().push(share);
     }
     let order = |((from, to), mut shares): ((usize, usize), Vec<Share>)| {
         shares.truncate(MAX_SHARES);
@@ -64,7 +64,7 @@ pub fn scatter(hosts: &[Host], band: Band) -> Vec<MoveOrder> {
             in_return: None,
         }
     };
-    deals.into_iter().map(order).collect()
+    offers.into_iter().map(order).collect()
 }
 
 impl Workload {
@@ -124,7 +124,7 @@ impl Workload {
     fn gain(&self, layout: &[usize], peers: usize) -> f32 {
         let present: Vec<usize> = self.items.iter().map(|(host, _)| *host).collect();
         let moved = || self.items.iter().zip(layout).filter(|((from, _), to)| from != *to);
-        let calls = BTreeSet::from_iter(moved().map(|(_, to)| to)).len() as f32 * call_time(peers);
+        let calls = BTreeSet::from_iter(moved().map(|(_, to)| to)).len() as f32 * pull_time(peers);
         let copying: f32 =
             moved().map(|((_, cell), _)| cell.bytes as f32 / BYTES_PER_MESSAGE * MESSAGE_TIME).sum();
         (self.time(&present) - self.time(layout)) * HORIZON - calls - copying

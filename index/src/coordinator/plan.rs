@@ -15,7 +15,7 @@ pub(crate) const MAX_PROBES: usize = 16;
 pub(crate) fn plan(indexes: &[Arc<Index>], scan: &Scan) -> Option<Vec<(Arc<Index>, Probe)>> {
     let mut probes = Vec::new();
     for (columns, selection) in scan.reads() {
-        // An index speaks of a column as it was typed and ordered when the cells were cut.
+        // An index is valid only for the type and collation that the column had when it was partitioned.
         let usable: Vec<&Arc<Index>> = (indexes.iter())
             .filter(|index| {
                 index.table.eq_ignore_ascii_case(&selection.table) && columns.contains(&&index.key)

@@ -4,26 +4,26 @@ use std::collections::BTreeMap;
 
 /// Ends a walk that stale links have led in circles. Whoever started it tries again.
 const MAX_HOPS: u8 = 96;
-/// How often a peer runs one errand within a tick. Without this, messages that go in circles would
-/// multiply wherever the network repeats one.
+/// How often a peer forwards one kind of message within a tick. Without this, messages that go in circles
+/// would multiply wherever the network repeats one.
 const MAX_REPEATS: u8 = 3;
 
 /// Those of the present tick.
-pub(crate) struct Errands<Errand>(BTreeMap<Errand, u8>);
+pub(crate) struct ForwardLimiter<Kind>(BTreeMap<Kind, u8>);
 
-impl<Errand: Ord> Errands<Errand> {
+impl<Kind: Ord> ForwardLimiter<Kind> {
     pub(crate) fn new() -> Self {
         Self(BTreeMap::new())
     }
 
-    pub(crate) fn may_repeat(&mut self, errand: Errand) -> bool {
-        let count = self.0.entry(errand).or_default();
+    pub(crate) fn may_repeat(&mut self, kind: Kind) -> bool {
+        let count = self.0.entry(kind).or_default();
         *count = count.saturating_add(1);
         *count <= MAX_REPEATS
     }
 
     /// The hops of a walk after one more, unless it has gone on for too long.
-    pub(crate) fn step(&mut self, errand: Errand, hops: u8) -> Option<u8> {
-        (hops < MAX_HOPS && self.may_repeat(errand)).then(|| hops + 1)
+    pub(crate) fn step(&mut self, kind: Kind, hops: u8) -> Option<u8> {
+        (hops < MAX_HOPS && self.may_repeat(kind)).then(|| hops + 1)
     }
 }

@@ -7,24 +7,24 @@ use trawl_model::{PeerId, Time};
 use trawl_sql::Tuples;
 
 use super::cost::Heat;
-use super::hosting::PUBLICITY;
+use super::hosting::ANNOUNCEMENT;
 use crate::aged::Aged;
 use crate::cells::MAX_CELLS;
-use crate::message::{Changes, Claim, Stock};
-use crate::range::{RangeEntry, Signposts};
+use crate::message::{Assignment, Changes, SyncState};
+use crate::range::{RangeEntry, SkipHints};
 use crate::{Cell, CellSet, Env, Index, IndexStats, Update};
 
-pub(super) struct Shelf {
+pub(super) struct IndexShard {
     pub(super) index: Arc<Index>,
     pub(super) defined: Time,
-    pub(super) claim: Claim,
-    pub(super) cells: BTreeMap<Cell, Held>,
-    pub(super) copies: BTreeMap<PeerId, Copy>,
-    /// Every owner must hear of the claim with this number, or a later one.
-    news: u64,
+    pub(super) assignment: Assignment,
+    pub(super) cells: BTreeMap<Cell, CellState>,
+    pub(super) copies: BTreeMap<PeerId, OwnerEntries>,
+    /// Every owner must hear of the assignment with this number, or a later one.
+    last_growth: u64,
     /// Cells promoted since the last broadcast.
     pub(super) fresh: CellSet,
-    /// Updates for earlier claims are not believed.
+    /// Updates for earlier assignments are ignored.
     floor: u64,
     /// What the tuple entries took when they were last weighed. `None` if it may have changed much since.
     pub(super) bytes: Option<usize>,
@@ -35,9 +35,9 @@ pub(super) struct Shelf {
     pub(super) heavy_queries: BTreeMap<CellSet, u32>,
 }
 
-/// An owner that has heard of an older claim than these may have stopped serving the cell in between.
+/// An owner that has heard of an older assignment than these may have stopped serving the cell in between.
 #[derive(Default)]
-pub(super) struct Held {
+pub(super) struct CellState {
     held_since: u64,
     hot_since: u64,
     pub(super) heat: Heat,
@@ -50,18 +50,18 @@ pub(super) struct Held {
 }
 
 #[derive(Default)]
-pub(super) struct Copy {
-    /// As for the shelf.
+pub(super) struct OwnerEntries {
+    /// As for the shard.
     floor: u64,
-    /// The claim that the last update served.
-    claim: u64,
+    /// The assignment that the last update served.
+    assignment: u64,
     sequence: u64,
-    /// Zero while nothing here may be believed.
+    /// Zero while the entries are invalid.
     pub(super) version: u32,
     pub(super) entries: Vec<RangeEntry>,
-    /// They outlast belief in them, so that an unchanged one need not be sent again.
-    pub(super) slices: BTreeMap<Cell, Stored>,
-    /// The owner spoke of tuple entries that are not here.
+    /// They are kept after an invalidation, so that an unchanged one need not be sent again.
+    pub(super) partitions: BTreeMap<Cell, Stored>,
+    /// The owner sent a digest for tuple entries that are not here.
     is_lacking: bool,
 
     pub(super) changes: Changes,
@@ -80,18 +80,18 @@ impl Stored {
     }
 }
 
-impl Shelf {
+impl IndexShard {
     pub(super) fn new(index: Arc<Index>, now: Time) -> Self {
-        let (cells, copies, news, fresh, floor, bytes, queries, hits) = Default::default();
-        let claim = Claim { index: index.id, ..Claim::default() };
+        let (cells, copies, last_growth, fresh, floor, bytes, queries, hits) = Default::default();
+        let assignment = Assignment { index: index.id, ..Assignment::default() };
         let (publish_until, heavy_queries) = Default::default();
         Self {
             index,
             defined: now,
-            claim,
+            assignment,
             cells,
             copies,
-            news,
+            last_growth,
             fresh,
             floor,
             bytes,
@@ -102,23 +102,26 @@ impl Shelf {
         }
     }
 
-    /// Makes a new claim under `number`, if anything differs. Says whether owners must be told.
-    pub(super) fn reclaim(&mut self, now: Time, number: u64, held: CellSet, hot: CellSet) -> bool {
-        let hot = hot & (held | self.claim.placed());
-        if (held, hot) == (self.claim.held, self.claim.hot) {
+    /// Makes a new assignment under `number`, if anything differs. Says whether owners must be told.
+    pub(super) fn reassign(&mut self, now: Time, number: u64, held: CellSet, hot: CellSet) -> bool {
+        let hot = hot & (held | self.assignment.placed());
+        if (held, hot) == (self.assignment.held, self.assignment.hot) {
             return false;
         }
-        let weights = self.claim.weights.iter().copied().filter(|(cell, _)| hot.contains(*cell)).collect();
-        let before =
-            std::mem::replace(&mut self.claim, Claim { index: self.index.id, number, held, hot, weights });
-        if self.claim.weights.len() < before.weights.len() {
-            self.publish_until = now + PUBLICITY;
+        let weights =
+            self.assignment.weights.iter().copied().filter(|(cell, _)| hot.contains(*cell)).collect();
+        let before = std::mem::replace(
+            &mut self.assignment,
+            Assignment { index: self.index.id, number, held, hot, weights },
+        );
+        if self.assignment.weights.len() < before.weights.len() {
+            self.publish_until = now + ANNOUNCEMENT;
         }
         self.bytes = None;
         self.cells.retain(|cell, _| (held | hot).contains(*cell));
         for cell in (held | hot).iter() {
-            let new = || Held { hot_since: number, heat: Heat::new(now), ..Held::default() };
-            let Held { held_since, hot_since, heat, .. } = self.cells.entry(cell).or_insert_with(new);
+            let new = || CellState { hot_since: number, heat: Heat::new(now), ..CellState::default() };
+            let CellState { held_since, hot_since, heat, .. } = self.cells.entry(cell).or_insert_with(new);
             if !before.held.contains(cell) {
                 *held_since = number;
             }
@@ -130,29 +133,29 @@ impl Shelf {
         }
         for copy in self.copies.values_mut() {
             copy.entries.retain(|entry| held.contains(entry.anchor));
-            copy.slices.retain(|cell, _| hot.contains(*cell));
+            copy.partitions.retain(|cell, _| hot.contains(*cell));
         }
         self.fresh = (self.fresh | (hot - before.hot)) & hot;
         let has_grown = !held.is_within(before.held) || !hot.is_within(before.hot);
         if has_grown {
-            self.news = number;
+            self.last_growth = number;
         }
         has_grown
     }
 
-    /// Stops believing one owner, or all, until it has answered a claim from `number` on.
+    /// Invalidates the entries of one owner, or of all, until it has answered an assignment from `number` on.
     pub(super) fn void(&mut self, now: Time, owner: Option<PeerId>, number: u64) {
-        self.claim.number = number;
-        let void = |copy: &mut Copy| {
-            *copy = Copy {
+        self.assignment.number = number;
+        let void = |copy: &mut OwnerEntries| {
+            *copy = OwnerEntries {
                 floor: number,
                 received: now,
-                slices: std::mem::take(&mut copy.slices),
-                ..Copy::default()
+                partitions: std::mem::take(&mut copy.partitions),
+                ..OwnerEntries::default()
             }
         };
         match owner {
-            Some(owner) if !self.claim.is_empty() => void(self.copies.entry(owner).or_default()),
+            Some(owner) if !self.assignment.is_empty() => void(self.copies.entry(owner).or_default()),
             _ => {
                 self.floor = number;
                 self.copies.values_mut().for_each(void);
@@ -161,21 +164,22 @@ impl Shelf {
     }
 
     pub(super) fn apply(&mut self, now: Time, update: Update) {
-        if self.claim.is_empty() {
+        if self.assignment.is_empty() {
             return;
         }
         let copy = self.copies.entry(update.owner).or_default();
-        if update.claim < self.floor.max(copy.floor)
-            || update.claim > self.claim.number
+        if update.assignment < self.floor.max(copy.floor)
+            || update.assignment > self.assignment.number
             || update.sequence <= copy.sequence
         {
             return;
         }
-        let mut before = std::mem::take(&mut copy.slices);
+        let mut before = std::mem::take(&mut copy.partitions);
         copy.is_lacking = false;
-        for (cell, digest, tuples) in update.slices {
-            let is_wanted =
-                |held: &&mut Held| self.claim.hot.contains(cell) && held.hot_since <= update.claim;
+        for (cell, digest, tuples) in update.partitions {
+            let is_wanted = |held: &&mut CellState| {
+                self.assignment.hot.contains(cell) && held.hot_since <= update.assignment
+            };
             let Some(held) = self.cells.get_mut(&cell).filter(is_wanted) else { continue };
             let known = before.remove(&cell);
             if known.as_ref().is_some_and(|known| known.digest != digest) {
@@ -186,31 +190,32 @@ impl Shelf {
             let sent = tuples.or_else(|| (digest == 0).then(Arc::default));
             let stored = sent.map(|tuples| Stored { digest, tuples: Arc::new(Tuples::new(tuples)) });
             match stored.or(known.filter(|known| known.digest == digest)) {
-                Some(stored) => drop(copy.slices.insert(cell, stored)),
+                Some(stored) => drop(copy.partitions.insert(cell, stored)),
                 None => copy.is_lacking = true,
             }
         }
         let is_ours = |entry: &RangeEntry| {
-            self.claim.held.contains(entry.anchor)
-                && self.cells.get(&entry.anchor).is_some_and(|held| held.held_since <= update.claim)
+            self.assignment.held.contains(entry.anchor)
+                && self.cells.get(&entry.anchor).is_some_and(|held| held.held_since <= update.assignment)
         };
         copy.entries = update.entries.into_iter().filter(is_ours).take(MAX_CELLS).collect();
-        (copy.claim, copy.sequence, copy.version) = (update.claim, update.sequence, update.version);
+        (copy.assignment, copy.sequence, copy.version) = (update.assignment, update.sequence, update.version);
         (copy.changes, copy.received) = (update.changes, now);
     }
 
-    pub(super) fn must_call(&self, owner: PeerId) -> bool {
-        let is_behind =
-            |copy: &Copy| copy.claim < self.news.max(self.floor).max(copy.floor) || copy.is_lacking;
-        !self.claim.is_empty() && self.copies.get(&owner).is_none_or(is_behind)
+    pub(super) fn must_pull(&self, owner: PeerId) -> bool {
+        let is_behind = |copy: &OwnerEntries| {
+            copy.assignment < self.last_growth.max(self.floor).max(copy.floor) || copy.is_lacking
+        };
+        !self.assignment.is_empty() && self.copies.get(&owner).is_none_or(is_behind)
     }
 
-    /// Whether the owner has sent its tuple entries for a hot cell, or has said that it has none to speak from.
+    /// Whether the owner has sent its tuple entries for a hot cell, or has said that it has no snapshot.
     pub(super) fn has_heard(&self, owner: PeerId, cell: Cell) -> bool {
         self.copies.get(&owner).zip(self.cells.get(&cell)).is_some_and(|(copy, held)| {
-            self.claim.hot.contains(cell)
-                && copy.claim >= held.hot_since
-                && (copy.version == 0 || copy.slices.contains_key(&cell))
+            self.assignment.hot.contains(cell)
+                && copy.assignment >= held.hot_since
+                && (copy.version == 0 || copy.partitions.contains_key(&cell))
         })
     }
 
@@ -218,9 +223,9 @@ impl Shelf {
         self.copies.get(&owner).is_some_and(|copy| copy.is_lacking)
     }
 
-    pub(super) fn stock_of(&self, owner: PeerId) -> Stock {
-        let slices = self.copies.get(&owner).into_iter().flat_map(|copy| &copy.slices);
-        Stock::Has(slices.map(|(cell, stored)| (*cell, stored.digest)).collect())
+    pub(super) fn sync_state_of(&self, owner: PeerId) -> SyncState {
+        let partitions = self.copies.get(&owner).into_iter().flat_map(|copy| &copy.partitions);
+        SyncState::Has(partitions.map(|(cell, stored)| (*cell, stored.digest)).collect())
     }
 
     /// Brings each hot cell's size up to date, and returns their sum.
@@ -228,13 +233,13 @@ impl Shelf {
         if let Some(bytes) = self.bytes {
             return bytes;
         }
-        let hot = self.claim.hot;
+        let hot = self.assignment.hot;
         self.cells
             .iter_mut()
             .filter(|(cell, _)| hot.contains(**cell))
             .for_each(|(_, held)| (held.heat.bytes, held.rows) = (0, 0));
         let mut total = 0;
-        for (cell, stored) in self.copies.values().flat_map(|copy| &copy.slices) {
+        for (cell, stored) in self.copies.values().flat_map(|copy| &copy.partitions) {
             let bytes = stored.tuples.bytes();
             self.cells.entry(*cell).and_modify(|held| {
                 held.heat.bytes += bytes;
@@ -250,25 +255,30 @@ impl Shelf {
         &Env { now, overlay, .. }: &Env<'_>,
         mut live: impl Iterator<Item = PeerId>,
     ) -> IndexStats {
-        let Claim { held, hot, .. } = self.claim;
+        let Assignment { held, hot, .. } = self.assignment;
         let (queries, hits) = (self.queries.sum(now) as f32, self.hits.sum(now) as f32);
-        let placed =
-            self.claim.weights.iter().filter(|(_, weight)| *weight > 0.0).map(|(cell, _)| *cell).collect();
-        let mut figures = IndexStats { hot, placed, queries, hits, ..IndexStats::default() };
+        let placed = self
+            .assignment
+            .weights
+            .iter()
+            .filter(|(_, weight)| *weight > 0.0)
+            .map(|(cell, _)| *cell)
+            .collect();
+        let mut stats = IndexStats { hot, placed, queries, hits, ..IndexStats::default() };
         for copy in self.copies.values() {
             for entry in copy.entries.iter().filter(|entry| !entry.is_gap) {
-                figures.range_entries += 1;
-                figures.covered_cells += entry.cells().len() as u64;
+                stats.range_entries += 1;
+                stats.covered_cells += entry.cells().len() as u64;
             }
-            for stored in copy.slices.values() {
-                figures.tuple_entries += stored.tuples.count() as u64;
-                figures.bytes += stored.tuples.bytes() as u64;
+            for stored in copy.partitions.values() {
+                stats.tuple_entries += stored.tuples.count() as u64;
+                stats.bytes += stored.tuples.bytes() as u64;
             }
         }
-        if live.all(|owner| !self.must_call(owner)) {
-            figures.signposts =
-                Signposts::of(overlay, held, self.copies.values().flat_map(|copy| &copy.entries));
+        if live.all(|owner| !self.must_pull(owner)) {
+            stats.skip_hints =
+                SkipHints::of(overlay, held, self.copies.values().flat_map(|copy| &copy.entries));
         }
-        figures
+        stats
     }
 }

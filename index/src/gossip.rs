@@ -1,34 +1,34 @@
-//! What every peer says about the indexes when it answers a roll call. The next roll call carries the sum.
+//! The index state that each peer adds to its reply in a heartbeat round. The next round carries the sum.
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 use trawl_model::PeerId;
 
-use crate::message::Claim;
-use crate::range::Signposts;
+use crate::message::Assignment;
+use crate::range::SkipHints;
 use crate::{CellSet, Index, IndexId, Invalidation};
 
-const MAX_RETRACTIONS: usize = 4096;
-const MAX_CLAIMS: usize = 1024;
+const MAX_INVALIDATIONS: usize = 4096;
+const MAX_ASSIGNMENTS: usize = 1024;
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct IndexGossip {
     pub(crate) invalidations: BTreeSet<Invalidation>,
-    /// It renews nobody's trust: invalidations were left out, or the peers' catalogs differed.
+    /// It renews no lease: invalidations were left out, or the peers' catalogs differed.
     pub is_void: bool,
-    /// Some peer cannot use indexes until the next roll call.
+    /// Some peer cannot use indexes until the next heartbeat round.
     pub has_doubters: bool,
     pub indexes: BTreeMap<IndexId, IndexStats>,
-    /// Those whose weights have just changed, which redirects the askers.
-    pub(crate) claims: Vec<(PeerId, Claim)>,
+    /// Those whose weights have just changed, which redirects the coordinators.
+    pub(crate) assignments: Vec<(PeerId, Assignment)>,
 }
 
 /// One index, over all its holders and owners.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct IndexStats {
     /// From the holders that have heard from every live owner.
-    pub(crate) signposts: Signposts,
+    pub(crate) skip_hints: SkipHints,
     /// Some owner has yet to read its rows, or to deliver its entries.
     pub(crate) is_behind: bool,
     pub hot: CellSet,
@@ -55,15 +55,15 @@ impl IndexGossip {
 
     pub fn merge(&mut self, other: Self) {
         self.invalidations.extend(other.invalidations);
-        self.is_void |= other.is_void || self.invalidations.len() > MAX_RETRACTIONS;
+        self.is_void |= other.is_void || self.invalidations.len() > MAX_INVALIDATIONS;
         if self.is_void {
             self.invalidations.clear();
         }
         self.has_doubters |= other.has_doubters;
-        self.claims.extend(other.claims);
-        self.claims.truncate(MAX_CLAIMS);
-        for (index, figures) in other.indexes {
-            self.indexes.entry(index).or_default().merge(&figures);
+        self.assignments.extend(other.assignments);
+        self.assignments.truncate(MAX_ASSIGNMENTS);
+        for (index, stats) in other.indexes {
+            self.indexes.entry(index).or_default().merge(&stats);
         }
     }
 }
@@ -71,11 +71,11 @@ impl IndexGossip {
 impl IndexStats {
     /// Whether every live owner's entries are with the holders.
     pub fn is_complete(&self, index: &Index) -> bool {
-        index.cells.all().is_within(self.signposts.known()) && !self.is_behind
+        index.cells.all().is_within(self.skip_hints.known()) && !self.is_behind
     }
 
     pub(crate) fn merge(&mut self, other: &Self) {
-        self.signposts.merge(&other.signposts);
+        self.skip_hints.merge(&other.skip_hints);
         self.hot |= other.hot;
         self.placed |= other.placed;
         for (mine, theirs) in [

@@ -11,7 +11,7 @@ pub struct Env<'a> {
     pub me: PeerId,
     pub now: Time,
     pub overlay: Kind,
-    /// Every enrolled owner, ascending.
+    /// Every member, ascending.
     pub owners: &'a [PeerId],
     /// Equal on peers whose catalogs are.
     pub catalog: u64,

@@ -1,4 +1,4 @@
-//! What DDMD learns from the pings: the highest level, and some light peers.
+//! What DDMD learns from the pings: the highest utilisation, and some light peers.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -23,27 +23,33 @@ pub struct LoadGossip {
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub(crate) struct Heard<T> {
     pub(crate) peer: PeerId,
-    pub(crate) level: f32,
+    pub(crate) utilisation: f32,
     pub(crate) capacity: f32,
     when: T,
 }
 
 #[derive(Default)]
-pub(crate) struct Rumours {
+pub(crate) struct GossipState {
     highest: Option<Heard<Time>>,
     lights: BTreeMap<PeerId, Heard<Time>>,
 }
 
 impl<T> Heard<T> {
     fn dated<U>(&self, when: U) -> Heard<U> {
-        Heard { peer: self.peer, level: self.level, capacity: self.capacity, when }
+        Heard { peer: self.peer, utilisation: self.utilisation, capacity: self.capacity, when }
     }
 }
 
-impl Rumours {
+impl GossipState {
     /// What a peer has said of itself just now.
-    pub(crate) fn note(&mut self, now: Time, peer: PeerId, (level, capacity): (f32, f32), is_light: bool) {
-        let heard = Heard { peer, level, capacity, when: now + LIFE };
+    pub(crate) fn note(
+        &mut self,
+        now: Time,
+        peer: PeerId,
+        (utilisation, capacity): (f32, f32),
+        is_light: bool,
+    ) {
+        let heard = Heard { peer, utilisation, capacity, when: now + LIFE };
         self.highest.take_if(|highest| highest.when <= now);
         self.lights.retain(|other, light| light.when > now && *other != peer);
         self.hear_highest(heard);
@@ -53,10 +59,14 @@ impl Rumours {
     }
 
     fn hear_highest(&mut self, heard: Heard<Time>) {
-        let is_news = |known: Heard<Time>| {
-            if known.peer == heard.peer { heard.when >= known.when } else { heard.level > known.level }
+        let is_new = |known: Heard<Time>| {
+            if known.peer == heard.peer {
+                heard.when >= known.when
+            } else {
+                heard.utilisation > known.utilisation
+            }
         };
-        if self.highest.is_none_or(is_news) {
+        if self.highest.is_none_or(is_new) {
             self.highest = Some(heard);
         }
     }
@@ -75,7 +85,7 @@ impl Rumours {
     pub(crate) fn receive(&mut self, now: Time, LoadGossip { highest, lights }: &LoadGossip) {
         let dated = |heard: &Heard<u8>| {
             let left = LIFE.checked_sub(Duration::from_secs(heard.when.into()))?;
-            [heard.level, heard.capacity]
+            [heard.utilisation, heard.capacity]
                 .iter()
                 .all(|figure| (0.0..1e12).contains(figure))
                 .then(|| heard.dated(now + left))
@@ -86,10 +96,10 @@ impl Rumours {
 
     /// `None` while no peer is known to be above `least`.
     pub(crate) fn tell(&self, now: Time, me: PeerId, least: f32, random: &mut Random) -> Option<LoadGossip> {
-        // Rounded up, so that a rumour that goes round in circles still dies.
+        // Rounded up, so that gossip that goes round in circles still expires.
         let aged =
             |heard: &Heard<Time>| heard.dated((LIFE.as_secs() + 1 - heard.when.since(now).as_secs()) as u8);
-        let highest = aged(self.highest.as_ref().filter(|highest| highest.level > least)?);
+        let highest = aged(self.highest.as_ref().filter(|highest| highest.utilisation > least)?);
         let others = self.lights.values().filter(|light| light.peer != me).sample(random, PASSED_ON);
         Some(LoadGossip {
             highest,
@@ -98,7 +108,7 @@ impl Rumours {
     }
 
     pub(crate) fn highest(&self) -> f32 {
-        self.highest.map_or(0.0, |highest| highest.level)
+        self.highest.map_or(0.0, |highest| highest.utilisation)
     }
 
     pub(crate) fn lights(&self) -> impl Iterator<Item = &Heard<Time>> {

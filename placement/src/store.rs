@@ -39,6 +39,6 @@ pub trait CellStore {
     /// Whether the cell's entries of every live owner are here.
     fn is_whole(&self, group: Group) -> bool;
 
-    /// Tells the askers. A copy without weight is deleted once they have had time to hear.
+    /// Tells the coordinators. A copy without weight is deleted once they have had time to hear.
     fn reweigh(&mut self, group: Group, weight: f32);
 }

@@ -1,8 +1,8 @@
-//! How long a copy of an owner's entries may be believed.
+//! How long a copy of an owner's entries stays valid.
 //!
-//! An owner keeps every copy that it has handed out true, or takes it back with a [`Invalidation`]. It repeats
-//! its invalidations in every roll call for a minute. So a peer believes its copies of an owner while the last
-//! roll call is recent, the owner answered it, and no stretch of a minute has gone by without such a one.
+//! An owner updates every copy that it has handed out, or withdraws it with an [`Invalidation`]. It repeats
+//! its invalidations in every heartbeat round for a minute. So a peer's lease on an owner's entries holds
+//! while the last round is recent, the owner answered it, and no minute has gone by without such a round.
 //! That costs no message of its own, and needs no two clocks to agree.
 
 use std::collections::BTreeMap;
@@ -14,20 +14,20 @@ use trawl_model::{PeerId, Time};
 
 use crate::{IndexGossip, IndexId, IndexStats};
 
-/// The longest that an owner out of reach is passed off as live.
+/// The longest that an owner out of reach is counted as live.
 const LEASE: Duration = Duration::from_secs(15);
-/// From this peer's own answer to a roll call. The rest of [`LEASE`] is for the three seconds that a roll
-/// call may take, and for clocks that run 5% slow.
-const BELIEF: Duration = Duration::from_secs(11);
-/// An owner waits this long for the last holder to stop believing it, even if its own clock runs fast.
+/// From this peer's own answer to a heartbeat round. The rest of [`LEASE`] is for the three seconds that a
+/// heartbeat round may take, and for clocks that run 5% slow.
+const VALIDITY: Duration = Duration::from_secs(11);
+/// An owner waits this long for the last holder's lease to expire, even if its own clock runs fast.
 pub const LEASE_EXPIRY: Duration = Duration::from_secs(LEASE.as_secs() + 1);
-const REPEAT_RETRACTIONS: Duration = Duration::from_secs(60);
-/// After a longer silence a retraction may have been missed.
+const REPEAT_INVALIDATIONS: Duration = Duration::from_secs(60);
+/// After a longer silence an invalidation may have been missed.
 const MAX_SILENCE: Duration = Duration::from_secs(45);
-const REMEMBER_RETRACTIONS: Duration = Duration::from_secs(90);
+const REMEMBER_INVALIDATIONS: Duration = Duration::from_secs(90);
 const MAX_REMEMBERED: usize = 1 << 16;
 
-/// An owner no longer stands by the entries that it has sent.
+/// Withdraws the entries that an owner has sent.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Invalidation {
     pub(crate) owner: PeerId,
@@ -38,20 +38,20 @@ pub struct Invalidation {
 }
 
 #[derive(Default)]
-pub(crate) struct Trust {
+pub(crate) struct LeaseTable {
     /// This peer's own invalidations, with when each was issued.
     issued: Vec<(Invalidation, Time)>,
     /// With when each was first heard.
     heard: BTreeMap<Invalidation, Time>,
-    /// When this peer answered the last roll call whose result it has.
+    /// When this peer answered the last heartbeat round whose result it has.
     renewed: Option<Time>,
-    /// The owners absent from it, each with the last roll call that it was not absent from.
+    /// The owners absent from it, each with the last heartbeat round that it was not absent from.
     absent: BTreeMap<PeerId, Time>,
-    bulletin: Arc<IndexGossip>,
+    gossip: Arc<IndexGossip>,
 }
 
-/// Whose entries can no longer be believed.
-pub(crate) enum Lapsed {
+/// Whose entries are no longer valid.
+pub(crate) enum Expired {
     Everyone,
     Owners(Vec<PeerId>),
 }
@@ -62,9 +62,9 @@ impl Invalidation {
     }
 }
 
-impl Trust {
-    pub(crate) fn issue(&mut self, retraction: Invalidation, now: Time) {
-        self.issued.push((retraction, now));
+impl LeaseTable {
+    pub(crate) fn issue(&mut self, invalidation: Invalidation, now: Time) {
+        self.issued.push((invalidation, now));
     }
 
     /// This peer's invalidations of the last `period`.
@@ -72,61 +72,61 @@ impl Trust {
         self.issued
             .iter()
             .filter(move |(_, when)| now.since(*when) < period)
-            .map(|(retraction, _)| *retraction)
+            .map(|(invalidation, _)| *invalidation)
     }
 
     pub(crate) fn to_repeat(&self, now: Time) -> impl Iterator<Item = Invalidation> {
-        self.issued(REPEAT_RETRACTIONS, now)
+        self.issued(REPEAT_INVALIDATIONS, now)
     }
 
-    /// Says whether it is news.
-    pub(crate) fn hear(&mut self, retraction: Invalidation, now: Time) -> bool {
-        let is_news = !self.heard.contains_key(&retraction);
-        if is_news && self.heard.len() < MAX_REMEMBERED {
-            self.heard.insert(retraction, now);
+    /// Says whether it is new.
+    pub(crate) fn hear(&mut self, invalidation: Invalidation, now: Time) -> bool {
+        let is_new = !self.heard.contains_key(&invalidation);
+        if is_new && self.heard.len() < MAX_REMEMBERED {
+            self.heard.insert(invalidation, now);
         }
-        is_news
+        is_new
     }
 
-    /// The invalidations that a holder who still believes its copies may have missed.
+    /// The invalidations that a holder whose lease still holds may have missed.
     pub(crate) fn recent(&self, now: Time) -> impl Iterator<Item = Invalidation> {
         self.heard
             .iter()
             .filter(move |(_, when)| now.since(**when) < LEASE_EXPIRY)
-            .map(|(retraction, _)| *retraction)
+            .map(|(invalidation, _)| *invalidation)
     }
 
     pub(crate) fn forget_old(&mut self, now: Time) {
-        self.issued.retain(|(_, when)| now.since(*when) < REPEAT_RETRACTIONS);
-        self.heard.retain(|_, when| now.since(*when) < REMEMBER_RETRACTIONS);
+        self.issued.retain(|(_, when)| now.since(*when) < REPEAT_INVALIDATIONS);
+        self.heard.retain(|_, when| now.since(*when) < REMEMBER_INVALIDATIONS);
     }
 
-    /// Takes in the result of a roll call that this peer `answered` at that time.
+    /// Takes in the result of a heartbeat round that this peer `answered` at that time.
     pub(crate) fn renew(
         &mut self,
         answered: Time,
         absent: impl Iterator<Item = PeerId>,
-        bulletin: Arc<IndexGossip>,
-    ) -> Lapsed {
+        gossip: Arc<IndexGossip>,
+    ) -> Expired {
         let before = self.renewed.unwrap_or(Time::START);
         if answered < before {
-            return Lapsed::Owners(Vec::new());
+            return Expired::Owners(Vec::new());
         }
         let absent =
             absent.map(|owner| (owner, self.absent.get(&owner).copied().unwrap_or(before))).collect();
         let was_absent = std::mem::replace(&mut self.absent, absent);
-        (self.renewed, self.bulletin) = (Some(answered), bulletin);
+        (self.renewed, self.gossip) = (Some(answered), gossip);
         if answered.since(before) > MAX_SILENCE {
-            return Lapsed::Everyone;
+            return Expired::Everyone;
         }
         let is_back_late = |(owner, since): &(PeerId, Time)| {
             !self.absent.contains_key(owner) && answered.since(*since) > MAX_SILENCE
         };
-        Lapsed::Owners(was_absent.into_iter().filter(is_back_late).map(|(owner, _)| owner).collect())
+        Expired::Owners(was_absent.into_iter().filter(is_back_late).map(|(owner, _)| owner).collect())
     }
 
     pub(crate) fn is_current(&self, now: Time) -> bool {
-        self.renewed.is_some_and(|renewed| now.since(renewed) < BELIEF)
+        self.renewed.is_some_and(|renewed| now.since(renewed) < VALIDITY)
     }
 
     pub(crate) fn is_absent(&self, owner: PeerId) -> bool {
@@ -134,6 +134,6 @@ impl Trust {
     }
 
     pub(crate) fn stats(&self, index: IndexId) -> Option<&IndexStats> {
-        self.bulletin.indexes.get(&index)
+        self.gossip.indexes.get(&index)
     }
 }

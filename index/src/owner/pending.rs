@@ -1,0 +1,105 @@
+//! The changes that have not been acknowledged, and that some peer may thus not see yet.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use trawl_model::{PeerId, Time};
+
+use crate::coordinator::MAX_ROUND;
+use crate::message::Changes;
+use crate::{Cell, CellSet, IndexId};
+
+/// A change is listed in updates for as long as a lookup that began before its acknowledgement may go on.
+const LISTING_PERIOD: Duration = MAX_ROUND.saturating_add(Duration::from_millis(200));
+
+#[derive(Default)]
+pub(super) struct PendingAcks {
+    acks: Vec<PendingAck>,
+    /// For each invalidation that is being broadcast, the earliest change that it is for.
+    broadcasts: Vec<Time>,
+    recent: BTreeMap<(IndexId, Cell), Change>,
+    /// `recent`, as it is sent.
+    summary: Option<Changes>,
+}
+
+/// A holder's copy is outdated until it has an update with this sequence number or a later one.
+pub(super) struct PendingAck {
+    pub(super) index: IndexId,
+    pub(super) holder: PeerId,
+    sequence: u64,
+    pub(super) since: Time,
+}
+
+struct Change {
+    version: u32,
+    since: Time,
+    acknowledged: Option<Time>,
+}
+
+impl PendingAcks {
+    pub(super) fn add(&mut self, index: IndexId, holder: PeerId, sequence: u64, since: Time) {
+        self.acks.push(PendingAck { index, holder, sequence, since });
+    }
+
+    pub(super) fn acks(&self) -> impl Iterator<Item = &PendingAck> {
+        self.acks.iter()
+    }
+
+    pub(super) fn is_pending(&self, index: IndexId, holder: PeerId) -> bool {
+        self.acks().any(|ack| (ack.index, ack.holder) == (index, holder))
+    }
+
+    pub(super) fn acknowledge(&mut self, index: IndexId, holder: PeerId, sequence: u64) {
+        self.acks.retain(|ack| (ack.index, ack.holder) != (index, holder) || ack.sequence > sequence);
+    }
+
+    pub(super) fn oldest(&self) -> Option<Time> {
+        self.acks().map(|ack| ack.since).chain(self.broadcasts.iter().copied()).min()
+    }
+
+    /// Replaces the pending acks of some holders, and any `other` one, by a broadcast. Returns the earliest
+    /// of them.
+    pub(super) fn escalate_to_broadcast(
+        &mut self,
+        is_meant: impl Fn(PeerId) -> bool,
+        other: Option<Time>,
+    ) -> Option<Time> {
+        let since =
+            self.acks.extract_if(.., |ack| is_meant(ack.holder)).map(|ack| ack.since).chain(other).min();
+        self.broadcasts.extend(since);
+        since
+    }
+
+    pub(super) fn on_invalidated(&mut self, since: Time) {
+        if let Some(at) = self.broadcasts.iter().position(|broadcast| *broadcast == since) {
+            self.broadcasts.swap_remove(at);
+        }
+    }
+
+    pub(super) fn note_change(&mut self, index: IndexId, cells: CellSet, version: u32, since: Time) {
+        self.recent
+            .extend(cells.iter().map(|cell| ((index, cell), Change { version, since, acknowledged: None })));
+        self.summary = None;
+    }
+
+    pub(super) fn age(&mut self, oldest_pending_ack: Option<Time>, now: Time) {
+        let before = self.recent.len();
+        self.recent.retain(|_, change| {
+            let is_pending = oldest_pending_ack.is_some_and(|oldest| oldest <= change.since)
+                && change.acknowledged.is_none();
+            is_pending || now.since(*change.acknowledged.get_or_insert(now)) < LISTING_PERIOD
+        });
+        self.summary.take_if(|_| self.recent.len() != before);
+    }
+
+    pub(super) fn recent_changes(&mut self) -> Changes {
+        let summary = self.summary.get_or_insert_with(|| {
+            let mut by_index: BTreeMap<IndexId, Vec<(Cell, u32)>> = BTreeMap::new();
+            for ((index, cell), change) in &self.recent {
+                by_index.entry(*index).or_default().push((*cell, change.version));
+            }
+            by_index.into_iter().collect()
+        });
+        Changes::clone(summary)
+    }
+}
