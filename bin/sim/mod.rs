@@ -11,7 +11,7 @@ use serde_json::Value;
 use trawl_index::Policy;
 use trawl_node::{Balancing, MAX_WORKERS};
 use trawl_overlay::Kind;
-use trawl_testnet::sim::{self, Plant};
+use trawl_testnet::sim::{self, InjectedBug};
 
 use crate::common::{FormatFlag, duration, share};
 use crate::output::{fields, note, text_table};
@@ -101,7 +101,7 @@ pub(crate) struct Churn {
     /// Overload the peers, so that this policy keeps moving the index's hot cells: ddmc or ddmd
     #[arg(long, value_name = "POLICY", requires = "index", conflicts_with = "rate")]
     balance: Option<trawl_placement::Policy>,
-    /// Plant a fault, to see the oracle catch it
+    /// Plant a bug, to see the oracle catch it
     #[arg(long, value_enum)]
     plant: Option<Planted>,
 }
@@ -159,6 +159,11 @@ enum Planted {
     DroppedOwner,
     HiddenWrite,
     LaggingCopy,
+    DamagedScan,
+    UnsavedMember,
+    LostUpdate,
+    LateNotice,
+    AllMissing,
 }
 
 fn up_to<const MOST: u32>(text: &str) -> Result<f64, String> {
@@ -208,11 +213,16 @@ fn churn(args: &Churn) -> Result<()> {
     let duration = args.duration.unwrap_or(Duration::from_secs(if churn.is_some() { 600 } else { 120 }));
     ensure!(duration <= DAY, "--duration may be a day at most");
     let slowdown = args.slowdown.unwrap_or(if peers > LARGE_NETWORK { LARGE_SLOWDOWN } else { 1 });
-    let plant = args.plant.map(|planted| match planted {
-        Planted::DoubleCount => Plant::DoubleCount,
-        Planted::DroppedOwner => Plant::DroppedOwner,
-        Planted::HiddenWrite => Plant::HiddenWrite,
-        Planted::LaggingCopy => Plant::LaggingCopy,
+    let bug = args.plant.map(|planted| match planted {
+        Planted::DoubleCount => InjectedBug::DoubleCount,
+        Planted::DroppedOwner => InjectedBug::DroppedOwner,
+        Planted::HiddenWrite => InjectedBug::HiddenWrite,
+        Planted::LaggingCopy => InjectedBug::LaggingCopy,
+        Planted::DamagedScan => InjectedBug::DamagedScan,
+        Planted::UnsavedMember => InjectedBug::UnsavedMember,
+        Planted::LostUpdate => InjectedBug::LostUpdate,
+        Planted::LateNotice => InjectedBug::LateNotice,
+        Planted::AllMissing => InjectedBug::AllMissing,
     });
     let seeds = (0..args.seeds).map(|offset| seed.wrapping_add(offset));
     let report = sim::churn::run(
@@ -225,7 +235,7 @@ fn churn(args: &Churn) -> Result<()> {
             index: args.index,
             views: args.views,
             balance: args.balance,
-            plant,
+            bug,
         },
         seeds,
     );
@@ -265,7 +275,7 @@ fn index(workload: &Workload) -> Result<()> {
 fn cube(Cube { setup, policy, theta, rows, crashes }: &Cube) -> Result<()> {
     let (&Setup { overlay, seed, .. }, workers) = (setup, setup.peers.unwrap_or(16) as usize);
     ensure!(workers <= MAX_WORKERS, "a cube has {MAX_WORKERS} workers at most; lower --peers");
-    ensure!(*crashes < workers, "--crashes must leave the asker; give fewer than --peers");
+    ensure!(*crashes < workers, "--crashes must leave the coordinator; give fewer than --peers");
     let policy = if policy == "static" { Balancing::Static } else { Balancing::Dynamic };
     let report = sim::cube::run(sim::cube::Setup {
         overlay,

@@ -17,6 +17,7 @@ impl Network {
 
     /// The running peers are ready, form one sound overlay and hold the same catalog.
     pub fn audit(&self) -> Result<(), String> {
+        self.codec_fault.clone().map_or(Ok(()), Err)?;
         if let Some(peer) = self.running().find(|peer| !self.is_ready(*peer)) {
             return Err(format!("p{peer} is not ready"));
         }
@@ -27,12 +28,21 @@ impl Network {
         Overlay::audit(self.nodes().map(|(_, node)| node.overlay()))
     }
 
-    /// By the last roll call, every cell has a holder that has heard from every live owner.
+    /// A crash would cost no running peer any part of its catalog.
+    pub fn audit_disks(&self) -> Result<(), String> {
+        let is_unsaved = |(peer, node): &(usize, &Node)| {
+            self.machines[*peer].disk.catalog().digest() != node.catalog().digest()
+        };
+        self.nodes()
+            .find(is_unsaved)
+            .map_or(Ok(()), |(peer, _)| Err(format!("p{peer} has not stored its catalog")))
+    }
+
+    /// By the last heartbeat round, every cell has a holder that has heard from every live owner.
     pub fn audit_indexes(&self) -> Result<(), String> {
         for (peer, node) in self.nodes() {
-            let is_ready = |index: &Index| {
-                node.indexer().stats(index.id).is_some_and(|figures| figures.is_complete(index))
-            };
+            let is_ready =
+                |index: &Index| node.indexer().stats(index.id).is_some_and(|stats| stats.is_complete(index));
             if !node.catalog().indexes().all(|index| is_ready(index)) {
                 return Err(format!("p{peer} takes an index to be incomplete"));
             }
@@ -61,7 +71,7 @@ impl Network {
     }
 
     /// Every live owner's metadata is current on the live peers that follow it in the ring. So is the
-    /// latest surviving copy of every offline owner's, for which exactly one peer speaks.
+    /// latest surviving copy of every offline owner's, which has exactly one manager.
     pub fn audit_replica_sets(&self) -> Result<(), String> {
         let ring: BTreeSet<PeerId> = self.nodes().map(|(peer, _)| self.id(peer)).collect();
         let version = |holder: &PeerId, owner| {

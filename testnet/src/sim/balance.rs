@@ -144,8 +144,7 @@ impl Run {
             .iter()
             .map(|cell| cells.bounds(cell))
             .map(|(from, below)| number(from, 0)..number(below, VALUES));
-        let questions: Vec<Question> =
-            ranges.map(|range| Question::new(&mut network, range)).collect::<Result<_, _>>()?;
+        let questions: Vec<Question> = ranges.map(|range| Question::new(range)).collect::<Result<_, _>>()?;
         let weights = (1..=questions.len()).map(|rank| (rank as f64).powf(-setup.theta));
         let ranks = WeightedIndex::new(weights).map_err(|error| error.to_string())?;
         let rate =
@@ -174,7 +173,7 @@ impl Run {
         }
     }
 
-    /// Moves one row within a cell, so that the cells stay equally full and are not recut.
+    /// Moves one row within a cell, so that the cells stay equally full and are not repartitioned.
     fn write_into(&mut self, cell: usize) {
         let (range, peers) = (self.questions[cell].range.clone(), self.network.machines.len());
         let first = self.random.random_range(0..peers);
@@ -188,19 +187,19 @@ impl Run {
 
     fn collect(&mut self) {
         while let Some((cell, request)) = self.pending.pop_front_if(|(_, request)| {
-            let tally = self.network.tally(*request);
-            tally.has_ended() || self.network.now.since(tally.began) > OVERDUE
+            let stats = self.network.request_stats(*request);
+            stats.has_ended() || self.network.now.since(stats.began) > OVERDUE
         }) {
-            let tally = &mut self.network.tallies[request.0 as usize];
+            let stats = &mut self.network.requests[request.0 as usize];
             self.totals.queries += 1;
-            self.totals.index_only += u64::from(tally.scanned.is_empty());
-            self.totals.response += tally.ended.since(tally.began) + tally.queued;
-            if tally.has_ended() && !self.random.random_bool((JUDGED_A_SECOND / self.rate).min(1.0)) {
-                (tally.outcome, tally.scanned) = Default::default();
+            self.totals.index_only += u64::from(stats.scanned.is_empty());
+            self.totals.response += stats.ended.since(stats.began) + stats.queued;
+            if stats.has_ended() && !self.random.random_bool((JUDGED_A_SECOND / self.rate).min(1.0)) {
+                (stats.outcome, stats.scanned) = Default::default();
                 continue;
             }
-            let verdict = self.network.judge(&self.questions[cell], request);
-            let fault = verdict.unwrap_or_else(|| Err("a query was never answered".to_owned())).err();
+            let checked = self.network.judge(&self.questions[cell], request);
+            let fault = checked.unwrap_or_else(|| Err("a query was never answered".to_owned())).err();
             self.totals.judged += 1;
             self.totals.wrong += u64::from(fault.is_some());
             self.faults.extend(fault.filter(|_| self.faults.len() < 10));

@@ -13,7 +13,7 @@ use trawl_overlay::{Kind, TICK};
 
 use super::network::DOMAIN;
 use super::workload::OVERDUE;
-use super::{Follow, Links, Network, Plant, Question, StandIns, Verdict, faults, routing};
+use super::{CheckResult, Follow, InjectedBug, Links, Network, Question, StandIns, faults, routing};
 
 const STEP: Duration = Duration::from_millis(250);
 const FAULTS_PER_STEP: f64 = 0.15;
@@ -24,21 +24,23 @@ const FOLLOWS: usize = 3;
 const INDEXED_FAULTS_PER_STEP: [f64; 3] = [0.02, 0.05, FAULTS_PER_STEP];
 const INDEXED_BUSTLE: u32 = 3;
 const REDEFINITIONS_PER_STEP: f64 = 0.003;
-const READING_TROUBLE: f64 = 0.01;
+const SNAPSHOT_TROUBLE: f64 = 0.01;
 /// One run in this many has holders that cannot keep all their tuple entries.
 const TIGHT_BUDGET: (u32, usize) = (8, 150);
 /// With views: how often one is replaced or dropped, and a peer that is down loses its copies.
 const VIEW_CHANGES_PER_STEP: f64 = 0.004;
 const LOSSES_PER_STEP: f64 = 0.01;
 /// Every other run has this cap in bytes a second, and pages of this size, so that copies are often behind or unfinished.
-const TIGHT_PACE: (u64, usize) = (1024, 40);
+const TIGHT_VIEW_LIMITS: (u64, usize) = (1024, 40);
 /// With moves: reads a second. The queries' hot spot shifts after so many seconds.
 const CAPACITIES: [f32; 5] = [4.0, 40.0, 10.0, 20.0, 1.0];
 const HOT_SPOT_LIFE: u64 = 25;
 const CLOCK_SKEW: f64 = 0.05;
 const PARCEL_SHARE: f64 = 0.1;
-/// Time for a first roll call, and for the first replica sets to fill.
+/// Time for a first heartbeat round, and for the first replica sets to fill.
 const WARM_UP: Duration = Duration::from_secs(10);
+/// The share of reachable owners that a run's answers must count, once there have been so many chances.
+const RECALL_FLOOR: (f64, usize) = (0.9, 100);
 const CONVERGENCE_LIMIT: Duration = Duration::from_secs(120);
 
 #[derive(Clone, Copy, Debug)]
@@ -56,7 +58,7 @@ pub struct Setup {
     pub views: bool,
     /// Give the peers so little capacity that this policy keeps moving the index's hot cells.
     pub balance: Option<trawl_placement::Policy>,
-    pub plant: Option<Plant>,
+    pub bug: Option<InjectedBug>,
 }
 
 /// Totals over one or more seeds.
@@ -72,12 +74,17 @@ pub struct Report {
     pub partial_answers: u64,
     /// Of the matching rows of owners that were online throughout a query, the share that it counted.
     pub recall_online: f64,
+    /// Of the owners that a query's coordinator could reach, the share that it counted. Also for the worst seed.
+    pub recall_reachable: f64,
+    pub recall_reachable_min: f64,
+    /// Runs in which that was below the floor.
+    pub low_recall: u64,
     /// The share of missing owners that came with an estimate.
     pub estimated_share: f64,
     /// Over all answers: owners that an index ruled out, and owners whose rows came from tuple entries.
     pub owners_pruned: usize,
     pub owners_copied: usize,
-    /// Over all answers: offline owners for which a view's copy spoke.
+    /// Over all answers: offline owners that were read from a view's copy.
     pub owners_stale: usize,
     /// Hot cells that were handed to another host.
     pub moves: u64,
@@ -91,7 +98,7 @@ pub struct Report {
     /// The first things that went wrong, each with its seed.
     pub faults: Vec<String>,
     #[serde(skip)]
-    totals: Verdict,
+    totals: CheckResult,
 }
 
 struct Run<'a> {
@@ -101,18 +108,22 @@ struct Run<'a> {
     random: Random,
     pending: Vec<(Question, RequestId, Stage)>,
     follows: Vec<Follow>,
+    /// Over this run's answers: the owners that were reachable, and those of them that were counted.
+    reachable: usize,
+    reached: usize,
     report: &'a mut Report,
 }
 
 enum Stage {
-    /// The owners are being asked. It says whether copies may speak afterwards.
+    /// The owners are being asked. It says whether copies may be read afterwards.
     Owners(bool),
     Copies(Box<StandIns>),
 }
 
 pub fn run(setup: Setup, seeds: impl IntoIterator<Item = u64>) -> Report {
     let ping_period_seconds = (trawl_overlay::PING_PERIOD * setup.slowdown).as_secs_f64();
-    let mut report = Report { peers: setup.peers, ping_period_seconds, ..Report::default() };
+    let mut report =
+        Report { peers: setup.peers, ping_period_seconds, recall_reachable_min: 1.0, ..Report::default() };
     for seed in seeds {
         let mut random = Random::seed_from_u64(seed);
         let prebuilt = if setup.churn.is_some() { setup.peers } else { 0 };
@@ -124,6 +135,8 @@ pub fn run(setup: Setup, seeds: impl IntoIterator<Item = u64>) -> Report {
             random,
             pending: Vec::new(),
             follows: Vec::new(),
+            reachable: 0,
+            reached: 0,
             report: &mut report,
         };
         if let Err(fault) = run.play() {
@@ -137,35 +150,37 @@ pub fn run(setup: Setup, seeds: impl IntoIterator<Item = u64>) -> Report {
         report.moves += network.moves;
         report.trace = network.trace();
     }
-    let Verdict { online_rows, recalled_rows, missing, estimated, .. } = report.totals;
+    let CheckResult { online_rows, recalled_rows, reachable, reached, missing, estimated, .. } =
+        report.totals;
     let share = |part: f64, whole: f64| if whole > 0.0 { part / whole } else { 1.0 };
     report.recall_online = share(recalled_rows as f64, online_rows as f64);
+    report.recall_reachable = share(reached as f64, reachable as f64);
     report.estimated_share = share(estimated as f64, missing as f64);
     report
 }
 
 impl Run<'_> {
     fn play(&mut self) -> Result<(), String> {
-        let Setup { peers, duration, churn, index, views, balance, plant, .. } = self.setup;
+        let Setup { peers, duration, churn, index, views, balance, bug, .. } = self.setup;
+        self.network.bug = bug;
         if balance.is_some() {
             self.network.capacities = CAPACITIES.to_vec();
         }
         if views && self.seed.is_multiple_of(2) {
-            (self.network.pace.outbound_cap, self.network.pace.page_bytes) = TIGHT_PACE;
+            (self.network.view_limits.outbound_cap, self.network.view_limits.page_bytes) = TIGHT_VIEW_LIMITS;
         }
         let (mut fault_rate, mut bustle) = (FAULTS_PER_STEP, 1);
         if churn.is_none() && index.is_some() {
             (fault_rate, bustle) = (INDEXED_FAULTS_PER_STEP[self.seed as usize % 3], INDEXED_BUSTLE);
-            self.network.reading_trouble = READING_TROUBLE;
+            self.network.snapshot_trouble = SNAPSHOT_TROUBLE;
             if self.random.random_ratio(1, TIGHT_BUDGET.0) {
                 self.network.index_budget = TIGHT_BUDGET.1;
             }
         }
         if churn.is_none() {
-            (self.network.clock_skew, self.network.parcel_share) = (CLOCK_SKEW, PARCEL_SHARE);
+            (self.network.clock_skew, self.network.spill_share) = (CLOCK_SKEW, PARCEL_SHARE);
             routing::grow(&mut self.network, peers, &mut self.random)?;
         }
-        self.network.plant = plant;
         balance.into_iter().for_each(|policy| self.network.set_balancing(0, policy));
         index.into_iter().for_each(|policy| _ = self.network.add_index(0, policy));
         if views {
@@ -201,7 +216,25 @@ impl Run<'_> {
             }
             self.step()?;
         }
+        self.check_recall();
         self.converge()
+    }
+
+    /// Naming an owner as missing is never wrong, so it must not come free.
+    fn check_recall(&mut self) {
+        let (floor, chances) = RECALL_FLOOR;
+        if self.reachable < chances {
+            return;
+        }
+        let recall = self.reached as f64 / self.reachable as f64;
+        self.report.recall_reachable_min = self.report.recall_reachable_min.min(recall);
+        if recall < floor {
+            self.report.low_recall += 1;
+            self.complain(&format!(
+                "recall is too low: {} of {} reachable owners",
+                self.reached, self.reachable
+            ));
+        }
     }
 
     /// Another program may also write while trawl is down.
@@ -244,20 +277,24 @@ impl Run<'_> {
     }
 
     fn ask(&mut self) -> Result<(), String> {
-        let Some(asker) = self.network.ready().choose(&mut self.random) else { return Ok(()) };
+        let Some(coordinator) = self.network.ready().choose(&mut self.random) else { return Ok(()) };
         let hot_spot =
             trawl_model::scramble(self.network.elapsed().as_secs() / HOT_SPOT_LIFE) % (DOMAIN * 3 / 4) as u64;
         let is_hot = self.setup.balance.is_some() && self.random.random_bool(0.7);
         let low = if is_hot { hot_spot as i64 } else { self.random.random_range(0..DOMAIN * 3 / 4) };
         let width =
             if self.setup.index.is_some() { self.random.random_range(1..DOMAIN / 4) } else { DOMAIN / 4 };
-        let question = Question::new(&mut self.network, low..low + width)?;
+        let question = Question::new(low..low + width)?;
         if self.follows.len() < FOLLOWS && self.setup.churn.is_none() && self.random.random_bool(0.1) {
-            self.follows.push(Follow::start(&mut self.network, asker, question));
+            self.follows.push(Follow::start(&mut self.network, coordinator, question));
         } else {
             let audience = if self.random.random_bool(0.2) { Audience::Everyone } else { Audience::Live };
             let stage = Stage::Owners(self.setup.views && matches!(audience, Audience::Live));
-            self.pending.push((question.clone(), question.ask(&mut self.network, asker, audience), stage));
+            self.pending.push((
+                question.clone(),
+                question.ask(&mut self.network, coordinator, audience),
+                stage,
+            ));
         }
         Ok(())
     }
@@ -276,11 +313,11 @@ impl Run<'_> {
             ));
         }
         for (question, request, mut stage) in std::mem::take(&mut self.pending) {
-            let tally = self.network.tally(request);
+            let stats = self.network.request_stats(request);
             let is_overdue =
-                self.network.now.since(tally.began) > OVERDUE * if self.setup.views { 2 } else { 1 };
-            let asker = &self.network.machines[tally.asker];
-            let was_disturbed = asker.changed >= tally.began || !asker.is_ready;
+                self.network.now.since(stats.began) > OVERDUE * if self.setup.views { 2 } else { 1 };
+            let coordinator = &self.network.machines[stats.coordinator];
+            let was_disturbed = coordinator.changed >= stats.began || !coordinator.is_ready;
             if matches!(stage, Stage::Owners(true)) && !was_disturbed {
                 stage = StandIns::begin(&self.network, &question, request)
                     .map_or(stage, |begun| Stage::Copies(Box::new(begun)));
@@ -295,7 +332,7 @@ impl Run<'_> {
             }
             match matches!(stage, Stage::Owners(_)).then(|| self.network.judge(&question, request)).flatten()
             {
-                Some(verdict) => self.record(verdict),
+                Some(checked) => self.record(checked),
                 None if !is_overdue => self.pending.push((question, request, stage)),
                 None if was_disturbed => {}
                 None => return Err("a query was never answered".to_owned()),
@@ -305,16 +342,29 @@ impl Run<'_> {
         Ok(())
     }
 
-    fn record(&mut self, verdict: Result<Verdict, String>) {
+    fn record(&mut self, checked: Result<CheckResult, String>) {
         self.report.queries += 1;
-        match verdict {
-            Ok(Verdict { online_rows, recalled_rows, missing, estimated, pruned, copied, stale }) => {
+        match checked {
+            Ok(CheckResult {
+                online_rows,
+                recalled_rows,
+                reachable,
+                reached,
+                missing,
+                estimated,
+                pruned,
+                copied,
+                stale,
+            }) => {
+                (self.reachable, self.reached) = (self.reachable + reachable, self.reached + reached);
                 self.report.owners_stale += stale;
                 self.report.owners_pruned += pruned;
                 self.report.owners_copied += copied;
                 let totals = &mut self.report.totals;
                 totals.online_rows += online_rows;
                 totals.recalled_rows += recalled_rows;
+                totals.reachable += reachable;
+                totals.reached += reached;
                 totals.missing += missing;
                 totals.estimated += estimated;
                 self.report.partial_answers += u64::from(missing > 0);
@@ -339,26 +389,47 @@ impl Run<'_> {
     /// First with the absent owners still away; after faults, also with everybody back.
     fn converge(&mut self) -> Result<(), String> {
         self.network.links = Links::default();
+        self.network.machines.iter_mut().for_each(|machine| machine.crashes_at_store = false);
         self.settle("with some owners away", |run| run.pending.is_empty())?;
         if self.setup.churn.is_some() {
             return Ok(());
         }
-        for is_enrolled in [true, false] {
+        for has_joined in [true, false] {
             let away =
-                self.network.away().filter(|peer| self.network.machines[*peer].is_enrolled == is_enrolled);
+                self.network.away().filter(|peer| self.network.machines[*peer].has_joined == has_joined);
             away.collect::<Vec<_>>().into_iter().for_each(|peer| faults::bring_back(&mut self.network, peer));
             self.settle("with the owners back", |_| true)?;
         }
-        self.follows.retain(|follow| !self.network.removed.contains(&follow.asker));
+        self.follows.retain(|follow| !self.network.removed.contains(&follow.coordinator));
         self.settle("with every query that waits complete", |run| {
             run.follows.iter().all(Follow::is_complete)
         })?;
         for follow in std::mem::take(&mut self.follows) {
             self.report.follows += 1;
             self.report.deposits += follow.deposits as u64;
-            self.network.judge_follow(&follow).into_iter().for_each(|verdict| self.record(verdict));
+            self.network.judge_follow(&follow).into_iter().for_each(|checked| self.record(checked));
         }
-        Ok(())
+        self.network.audit_disks()?;
+        self.require_complete_answer()
+    }
+
+    /// With every owner back and the network settled, there is no excuse left.
+    fn require_complete_answer(&mut self) -> Result<(), String> {
+        let Some(coordinator) = self.network.ready().choose(&mut self.random) else { return Ok(()) };
+        let question = Question::new(0..DOMAIN)?;
+        let request = question.ask(&mut self.network, coordinator, Audience::Live);
+        let has_ended = |network: &Network| {
+            network
+                .request_stats(request)
+                .has_ended()
+                .then_some(())
+                .ok_or("the last query was never answered")
+        };
+        self.network.run_until(STEP, OVERDUE, has_ended)?;
+        let checked = self.network.judge(&question, request).ok_or("the last query failed")?;
+        let is_partial = checked.as_ref().is_ok_and(|checked| checked.missing > 0);
+        self.record(checked);
+        if is_partial { Err("an answer is partial with every owner back".to_owned()) } else { Ok(()) }
     }
 
     fn settle(&mut self, stage: &str, is_done: impl Fn(&Self) -> bool) -> Result<(), String> {

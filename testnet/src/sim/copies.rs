@@ -12,9 +12,10 @@ use trawl_sql::{
 };
 
 use super::machine::TABLES;
-use super::storage::SCAN_TIME;
+use super::storage::{SCAN_TIME, range_of};
+use super::table::Aggregate;
 use super::workload::TIMEOUT;
-use super::{Network, Plant, Question};
+use super::{InjectedBug, Network, Question};
 
 const COPIES: u8 = 3;
 
@@ -37,7 +38,7 @@ impl Network {
             Schema::new([("any", &TABLES[..])]),
         );
         let projection = Projection::define(
-            ViewId(self.tallies.len() as u64),
+            ViewId(self.requests.len() as u64),
             name,
             &sql,
             &schema,
@@ -55,9 +56,9 @@ impl Network {
         );
     }
 
-    pub(super) fn do_chore(&mut self, peer: usize, copy: ReplicaId, chore: ReplicaOp) {
-        let (machine, hides) = (&self.machines[peer], self.plant == Some(Plant::LaggingCopy));
-        let done = machine.store.run(copy, chore, |view| {
+    pub(super) fn run_replica_op(&mut self, peer: usize, copy: ReplicaId, op: ReplicaOp) {
+        let (machine, hides) = (&self.machines[peer], self.has(InjectedBug::LaggingCopy));
+        let done = machine.store.run(copy, op, |view| {
             let (ranges, mut rows) = (view.selection().ranges(&TABLES[0].columns[1]), Rows::default());
             let hidden = machine
                 .rows
@@ -81,11 +82,11 @@ impl Network {
         &mut self,
         peer: usize,
         job: JobId,
-        scan: &Arc<Scan>,
+        scan: &Scan,
         roles: &[ReplicaSource],
         cause: Option<RequestId>,
     ) {
-        let (range, mut counts) = (self.range_of(scan).cloned().unwrap_or_default(), BTreeMap::new());
+        let (range, mut groups) = (range_of(scan), BTreeMap::<i64, Aggregate>::new());
         let counted = roles.iter().try_for_each(|ReplicaSource { owner, views, .. }| {
             let id = ReplicaId { view: views.iter().flatten().next().ok_or(Error::Busy)?.id, owner: *owner };
             let export = self.machines[peer]
@@ -98,13 +99,13 @@ impl Network {
                     if let (Some(ValueRef::Integer(owner)), Some(ValueRef::Integer(value))) =
                         (row.nth(1), row.next())
                     {
-                        *counts.entry(owner).or_default() += i64::from(range.contains(&value));
+                        *groups.entry(owner).or_default() += Aggregate::of([value], &range);
                     }
                 }
             }
             Ok(())
         });
-        let result = counted.map(|()| self.hand_in(peer, job, counts));
+        let result = counted.map(|()| self.hand_in(peer, job, groups));
         self.schedule(SCAN_TIME, peer, Input::Scanned { job, result }, cause);
     }
 
@@ -159,39 +160,39 @@ impl Network {
 impl StandIns {
     /// `None` if the query has not ended, or no view can help it.
     pub fn begin(network: &Network, question: &Question, query: RequestId) -> Option<Self> {
-        let tally = network.tally(query);
+        let stats = network.request_stats(query);
         let casting =
-            Casting::new(network.node(tally.asker)?, &question.scan, tally.outcome.as_ref()?, TIMEOUT)?;
+            Casting::new(network.node(stats.coordinator)?, &question.scan, stats.outcome.as_ref()?, TIMEOUT)?;
         Some(Self { query, casting, running: Vec::new() })
     }
 
     /// Returns itself until the query's answer is ready to be judged.
     pub fn advance(mut self, network: &mut Network) -> Option<Self> {
-        if self.running.iter().any(|(_, request)| !network.tally(*request).has_ended()) {
+        if self.running.iter().any(|(_, request)| !network.request_stats(*request).has_ended()) {
             return Some(self);
         }
         for (holder, request) in std::mem::take(&mut self.running) {
-            let tally = &mut network.tallies[request.0 as usize];
+            let stats = &mut network.requests[request.0 as usize];
             let (outcome, fetched) =
-                (tally.outcome.take().unwrap_or_default(), std::mem::take(&mut tally.fetched));
+                (stats.outcome.take().unwrap_or_default(), std::mem::take(&mut stats.fetched));
             if self.casting.on_reply(holder, &outcome) {
-                network.tallies[self.query.0 as usize]
+                network.requests[self.query.0 as usize]
                     .fetched
                     .extend(outcome.batches.into_iter().chain(fetched));
             }
         }
-        let asker = network.tally(self.query).asker;
+        let coordinator = network.request_stats(self.query).coordinator;
         self.running = self
             .casting
             .requests()
             .into_iter()
-            .map(|(holder, request)| (holder, network.request(asker, request)))
+            .map(|(holder, request)| (holder, network.request(coordinator, request)))
             .collect();
         if !self.running.is_empty() {
             return Some(self);
         }
-        let tally = &mut network.tallies[self.query.0 as usize];
-        tally.ended = network.now;
-        tally.outcome.as_mut().map(|outcome| self.casting.settle(outcome)).and(None)
+        let stats = &mut network.requests[self.query.0 as usize];
+        stats.ended = network.now;
+        stats.outcome.as_mut().map(|outcome| self.casting.settle(outcome)).and(None)
     }
 }

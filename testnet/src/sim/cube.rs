@@ -60,7 +60,7 @@ pub struct Report {
 /// One run of the jobs.
 struct Shift<'a> {
     network: Network,
-    foreman: CubeScheduler,
+    scheduler: CubeScheduler,
     partitions: &'a Partitions,
     costs: &'a [Duration],
 }
@@ -79,14 +79,14 @@ pub fn run(setup: Setup) -> Result<Report> {
     let (mut outer, partitions) = query.partition(&[finest], &budget)?;
 
     let network = Network::prebuilt(setup.overlay, random.random(), setup.workers, 1);
-    let foreman = CubeScheduler::new(
+    let scheduler = CubeScheduler::new(
         network.id(0),
         (0..setup.workers).map(|peer| network.id(peer)),
         partitions.sizes(),
         setup.policy,
     );
-    let costs = skewed_costs(&foreman, &partitions.sizes(), setup.theta);
-    let mut shift = Shift { foreman, partitions: &partitions, costs: &costs, network };
+    let costs = skewed_costs(&scheduler, &partitions.sizes(), setup.theta);
+    let mut shift = Shift { scheduler, partitions: &partitions, costs: &costs, network };
     let alone: Duration = costs.iter().sum();
     let crashes = (1..setup.workers).sample(&mut random, setup.crashes).into_iter();
     let crashes =
@@ -102,8 +102,8 @@ pub fn run(setup: Setup) -> Result<Report> {
     Ok(Report {
         setup,
         partitions: costs.len(),
-        moved: shift.foreman.moved,
-        redone: shift.foreman.redone,
+        moved: shift.scheduler.moved,
+        redone: shift.scheduler.redone,
         seconds: elapsed.as_secs_f64(),
         seconds_alone: alone.as_secs_f64(),
         slowdown: elapsed.div_duration_f64(alone) * setup.workers as f64,
@@ -145,11 +145,12 @@ fn fill(file: &Connection, rows: usize, random: &mut Random) -> Result<Rows> {
 }
 
 /// The jobs that the worker of rank `r` is given at the start cost in proportion to `r` to the power of `-theta`.
-fn skewed_costs(foreman: &CubeScheduler, sizes: &[u64], theta: f64) -> Vec<Duration> {
-    let weights: Vec<f64> = (1..=foreman.waiting().count()).map(|rank| (rank as f64).powf(-theta)).collect();
+fn skewed_costs(scheduler: &CubeScheduler, sizes: &[u64], theta: f64) -> Vec<Duration> {
+    let weights: Vec<f64> =
+        (1..=scheduler.waiting().count()).map(|rank| (rank as f64).powf(-theta)).collect();
     let (mean, mut costs) =
         (weights.iter().sum::<f64>() / weights.len() as f64, vec![Duration::ZERO; sizes.len()]);
-    for ((_, jobs), weight) in foreman.waiting().zip(weights) {
+    for ((_, jobs), weight) in scheduler.waiting().zip(weights) {
         jobs.for_each(|job| costs[job] = BYTE_TIME.mul_f64(sizes[job] as f64 * weight / mean));
     }
     costs
@@ -158,11 +159,11 @@ fn skewed_costs(foreman: &CubeScheduler, sizes: &[u64], theta: f64) -> Vec<Durat
 impl Shift<'_> {
     /// Peer 0 asks. `crashes` says when, from now, which peers fail. Returns the results and the time taken.
     fn work(&mut self, mut crashes: Vec<(Duration, usize)>) -> Result<(Spool, Duration)> {
-        let Self { network, foreman, partitions, costs } = self;
+        let Self { network, scheduler, partitions, costs } = self;
         let (began, mut running, mut results) =
             (network.elapsed(), Vec::<(PeerId, RequestId)>::new(), Spool::default());
         loop {
-            for (worker, number) in foreman.orders() {
+            for (worker, number) in scheduler.orders() {
                 let request = network.request(
                     0,
                     Request::Work { worker, job: Arc::new(partitions.job(number)?), timeout: TIMEOUT },
@@ -177,10 +178,10 @@ impl Shift<'_> {
             let elapsed = network.elapsed() - began;
             crashes.extract_if(.., |(at, _)| *at <= elapsed).for_each(|(_, peer)| network.switch_off(peer));
             for (worker, request) in
-                running.extract_if(.., |(_, request)| network.tally(*request).has_ended())
+                running.extract_if(.., |(_, request)| network.request_stats(*request).has_ended())
             {
-                let outcome = network.tally(request).outcome.as_deref();
-                if foreman.on_reply(worker, outcome.ok_or(trawl_sql::Error::Timeout))?
+                let outcome = network.request_stats(request).outcome.as_deref();
+                if scheduler.on_reply(worker, outcome.ok_or(trawl_sql::Error::Timeout))?
                     && let Some(outcome) = outcome
                 {
                     results.append(&Spool::of(&outcome.batches)?)?;

@@ -37,12 +37,13 @@ pub(super) fn bring_back(network: &mut Network, peer: usize) {
 pub(super) fn strike(network: &mut Network, peers: usize, random: &mut Random) {
     let size = network.machines.len();
     match random.random_range(0..100) {
-        0..44 => churn_once(network, random),
-        44..52 => {
-            (network.links.loss, network.links.duplication) =
-                (random.random_range(0.0..0.2), random.random_range(0.0..0.3))
-        }
-        52..58 => network.links.jitter = Duration::from_millis(random.random_range(50..3000)),
+        0..40 => churn_once(network, random),
+        40..44 => network
+            .ready()
+            .choose(random)
+            .into_iter()
+            .for_each(|peer| network.machines[peer].crashes_at_store = true),
+        44..58 => degrade_links(network, random),
         58..64 => network.links.partition = (0..size).filter(|_| random.random_bool(0.4)).collect(),
         64..70 => cut_one_way(network, random),
         70..82 => network.links = Links::default(),
@@ -52,6 +53,21 @@ pub(super) fn strike(network: &mut Network, peers: usize, random: &mut Random) {
         95..98 => remove_owner(network, random),
         98 => restart_everything(network, random),
         _ => {}
+    }
+}
+
+/// Every link, or only those of a few peers, so that the others have no excuse.
+fn degrade_links(network: &mut Network, random: &mut Random) {
+    let (size, links) = (network.machines.len(), &mut network.links);
+    let flaky = random.random_range(0..3);
+    links.flaky = (0..size).sample(random, flaky).into_iter().collect();
+    match random.random_range(0..8) {
+        0..3 => {
+            (links.loss, links.duplication) = (random.random_range(0.0..0.2), random.random_range(0.0..0.3))
+        }
+        3..6 => links.jitter = Duration::from_millis(random.random_range(50..3000)),
+        6 => links.breakage = random.random_range(0.0..0.1),
+        _ => links.queue_limit = Some(random.random_range(100..2000)),
     }
 }
 
@@ -70,15 +86,18 @@ fn crash_with_neighbours(network: &mut Network, random: &mut Random) {
     victims.into_iter().for_each(|victim| network.switch_off(victim));
 }
 
-/// A newcomer joins. Often it or its introducer crashes meanwhile.
+/// A newcomer joins. Often it or its bootstrap peer crashes meanwhile.
 fn interrupt_join(network: &mut Network, random: &mut Random) {
-    let Some(introducer) = network.ready().choose(random) else { return };
-    let newcomer = network.add(Some(introducer));
-    network.run_for(Duration::from_millis(random.random_range(0..250)));
-    [newcomer, introducer]
-        .get(random.random_range(0..4))
-        .into_iter()
-        .for_each(|victim| network.kill(*victim));
+    let Some(bootstrap) = network.ready().choose(random) else { return };
+    let newcomer = network.add(Some(bootstrap));
+    let victim = [newcomer, bootstrap].get(random.random_range(0..4)).copied();
+    let is_at_store = random.random_bool(0.3);
+    network.run_for(Duration::from_millis(random.random_range(0..if is_at_store { 40 } else { 250 })));
+    match victim {
+        Some(victim) if is_at_store => network.machines[victim].crashes_at_store = true,
+        Some(victim) => network.kill(victim),
+        None => {}
+    }
 }
 
 fn interrupt_departure(network: &mut Network, random: &mut Random) {
@@ -92,7 +111,7 @@ fn interrupt_departure(network: &mut Network, random: &mut Random) {
 /// Somebody forgets an owner that is away, which may then try to return.
 fn remove_owner(network: &mut Network, random: &mut Random) {
     let Some((by, peer)) = network.ready().choose(random).zip(network.away().choose(random)) else { return };
-    // With all its introducers forgotten, a newcomer would be a network of its own.
+    // With all its bootstrap peers forgotten, a newcomer would be a network of its own.
     if network.machines[by].catalog().get(network.id(peer)).is_some()
         && network.removed.len() < network.machines.len() / 8
     {

@@ -25,7 +25,7 @@ const HOT_SPOT_LIFE: Duration = Duration::from_secs(500);
 /// The hottest range counts as indexed from the first of this many queries in a row that ask no owner.
 const STREAK: usize = 3;
 const STEP: Duration = Duration::from_millis(10);
-/// For a first roll call before the index is added, and for its first entries after.
+/// For a first heartbeat round before the index is added, and for its first entries after.
 const SETTLING: Duration = Duration::from_secs(10);
 /// No query, and so no oracle, looks further back.
 const HISTORY: Duration = Duration::from_secs(40);
@@ -60,7 +60,7 @@ pub struct Report {
     /// In the whole run.
     pub queries: u64,
     pub wrong_answers: u64,
-    /// Of queries and the index, after the warm-up. Pings, roll calls and replica sets are not counted.
+    /// Of queries and the index, after the warm-up. Pings, heartbeat rounds and replica sets are not counted.
     pub messages_per_peer_minute: f64,
     pub bytes_per_peer_minute: f64,
     /// The share of queries after the warm-up that no owner ran.
@@ -95,7 +95,7 @@ struct Run {
     pending: VecDeque<(Question, RequestId, bool)>,
     totals: Totals,
     /// When the hot spot moved, and when each of the latest queries for it that asked no owner began.
-    retransmit: Option<(Duration, Vec<Duration>)>,
+    unindexed_hot_spot: Option<(Duration, Vec<Duration>)>,
     hot_after: Option<Duration>,
     faults: Vec<String>,
 }
@@ -148,7 +148,7 @@ pub fn run(setup: Setup) -> Result<Report, String> {
         run.step(&mut due)?;
     }
     let (end, minutes) = (run.totals(), (run.network.elapsed() - began).as_secs_f64() / 60.0);
-    let [pings, roll_calls] = [Traffic::Upkeep, Traffic::RollCall].map(|kind| run.network.traffic(kind));
+    let [pings, heartbeats] = [Traffic::Upkeep, Traffic::RollCall].map(|kind| run.network.traffic(kind));
     let sampled_cover_cost_ratio = run.sampled_cover_cost_ratio();
     let (join_bytes, join_seconds) = run.join();
     let ([messages, bytes, share], overall) = (end.rates(warm, setup.peers), end.rates(start, setup.peers));
@@ -164,10 +164,10 @@ pub fn run(setup: Setup) -> Result<Report, String> {
         overall_index_only_share: overall[2],
         hot_after_seconds: run
             .hot_after
-            .filter(|_| run.retransmit.is_none())
+            .filter(|_| run.unindexed_hot_spot.is_none())
             .map(|delay| delay.as_secs_f64()),
         bytes_per_ping: pings.1 as f64 / pings.0.max(1) as f64,
-        roll_call_bytes_per_peer_minute: roll_calls.1 as f64 / minutes / setup.peers as f64,
+        roll_call_bytes_per_peer_minute: heartbeats.1 as f64 / minutes / setup.peers as f64,
         join_bytes,
         join_seconds,
         sampled_cover_cost_ratio,
@@ -201,7 +201,7 @@ impl Run {
         prices.sort_unstable();
         network.run_for(SETTLING);
         let ranks = WeightedIndex::new(rank_weights(setup.theta)).map_err(|error| error.to_string())?;
-        let (pending, totals, retransmit, hot_after, faults) = Default::default();
+        let (pending, totals, unindexed_hot_spot, hot_after, faults) = Default::default();
         Ok(Self {
             setup,
             network,
@@ -211,7 +211,7 @@ impl Run {
             hot_spot: 0,
             pending,
             totals,
-            retransmit,
+            unindexed_hot_spot,
             hot_after,
             faults,
         })
@@ -228,7 +228,7 @@ impl Run {
         self.hot_spot = self.random.random_range(0..RANGES);
         self.pending.iter_mut().for_each(|(.., is_hottest)| *is_hottest = false);
         // One that was never indexed took at least its whole life.
-        if self.retransmit.replace((self.network.elapsed(), Vec::new())).is_some() {
+        if self.unindexed_hot_spot.replace((self.network.elapsed(), Vec::new())).is_some() {
             self.hot_after = Some(HOT_SPOT_LIFE);
         }
     }
@@ -267,11 +267,11 @@ impl Run {
     }
 
     fn ask(&mut self) -> Result<(), String> {
-        let Some(asker) = self.network.ready().choose(&mut self.random) else { return Ok(()) };
+        let Some(coordinator) = self.network.ready().choose(&mut self.random) else { return Ok(()) };
         let (rank, offset) = (self.ranks.sample(&mut self.random), self.random.random());
         let range = self.range(rank, offset);
-        let question = Question::new(&mut self.network, range)?;
-        let request = question.ask(&mut self.network, asker, Audience::Live);
+        let question = Question::new(range)?;
+        let request = question.ask(&mut self.network, coordinator, Audience::Live);
         self.pending.push_back((question, request, rank == 0));
         Ok(())
     }
@@ -290,23 +290,23 @@ impl Run {
 
     fn judge(&mut self) {
         while let Some((question, request, is_hottest)) = self.pending.pop_front_if(|(_, request, _)| {
-            let tally = self.network.tally(*request);
-            tally.has_ended() || self.network.now.since(tally.began) > OVERDUE
+            let stats = self.network.request_stats(*request);
+            stats.has_ended() || self.network.now.since(stats.began) > OVERDUE
         }) {
-            let tally = self.network.tally(request);
+            let stats = self.network.request_stats(request);
             let (began, is_index_only) =
-                (tally.began.since(trawl_model::Time::START), tally.scanned.is_empty());
-            let Some(verdict) = self.network.judge(&question, request) else { continue };
+                (stats.began.since(trawl_model::Time::START), stats.scanned.is_empty());
+            let Some(checked) = self.network.judge(&question, request) else { continue };
             self.totals.queries += 1;
             self.totals.index_only += u64::from(is_index_only);
-            self.totals.wrong += u64::from(verdict.is_err());
+            self.totals.wrong += u64::from(checked.is_err());
             self.faults.extend(
-                verdict
+                checked
                     .err()
                     .filter(|_| self.faults.len() < 10)
                     .map(|fault| format!("at {began:.1?}: {fault}")),
             );
-            if let Some((moved, streak)) = self.retransmit.as_mut().filter(|_| is_hottest) {
+            if let Some((moved, streak)) = self.unindexed_hot_spot.as_mut().filter(|_| is_hottest) {
                 if is_index_only {
                     streak.push(began)
                 } else {
@@ -314,7 +314,7 @@ impl Run {
                 }
                 if streak.len() == STREAK {
                     self.hot_after = self.hot_after.max(Some(streak[0] - *moved));
-                    self.retransmit = None;
+                    self.unindexed_hot_spot = None;
                 }
             }
         }
@@ -347,8 +347,8 @@ impl Run {
     fn join(&mut self) -> (u64, f64) {
         self.network.run_for(OVERDUE);
         self.judge();
-        let introducer = self.network.ready().next();
-        let (newcomer, began) = (self.network.add(introducer), self.network.elapsed());
+        let bootstrap = self.network.ready().next();
+        let (newcomer, began) = (self.network.add(bootstrap), self.network.elapsed());
         let values = (0..self.setup.rows).filter_map(|_| self.prices.choose(&mut self.random).copied());
         self.network.machines[newcomer].rows = OwnRows::new(newcomer, values.collect());
         let (mut sent, mut last) = (0, Duration::ZERO);

@@ -1,18 +1,20 @@
 //! One simulated machine: its process, its clocks, its disk and its owner's rows.
 
+use std::borrow::Cow;
 use std::collections::BTreeMap;
-
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 use trawl_model::{Affinity, Collation, Column, PeerId, Table, Time, ValueRef, WallTime};
 use trawl_node::{Catalog, JobId, MemberRecord, Node};
-use trawl_replica::{Change, Metadata};
 use trawl_sql::{Batch, Histogram, Store, TableStats};
 
+use super::disk::Disk;
 use super::network::Event;
 use super::queue::Queue;
+use super::reach::Outages;
 use super::table::OwnRows;
+use super::transport::Outbound;
 
 /// Every owner shares `t(owner, v)`, where `owner` is its own number.
 pub(super) static TABLES: LazyLock<Arc<[Table]>> = LazyLock::new(|| {
@@ -34,8 +36,8 @@ pub(super) struct Machine {
     pub(super) backlog: Option<Vec<Event>>,
     /// It is switched off, so that nothing refuses connections.
     pub(super) is_silent: bool,
-    /// Whether an introducer has accepted it, or it needed none.
-    pub(super) is_enrolled: bool,
+    /// Whether a bootstrap peer has accepted it, or it needed none.
+    pub(super) has_joined: bool,
     /// When it last started, stopped, froze or thawed.
     pub(super) changed: Time,
     pub(super) first_ready: Option<Time>,
@@ -43,9 +45,13 @@ pub(super) struct Machine {
     pub(super) skew: (f64, Duration),
     /// When it first learned of each owner that it did not start out knowing.
     pub(super) heard_of: BTreeMap<PeerId, Time>,
-    pub(super) stored_catalog: Catalog,
-    pub(super) stored_metadata: BTreeMap<PeerId, (WallTime, Metadata)>,
-    pub(super) parcels: BTreeMap<JobId, Vec<Batch>>,
+    pub(super) disk: Disk,
+    /// It will crash among the effects of one input, just before it next stores something.
+    pub(super) crashes_at_store: bool,
+    pub(super) outages: Outages,
+    /// By receiver.
+    pub(super) outbound: BTreeMap<usize, Outbound>,
+    pub(super) spills: BTreeMap<JobId, Vec<Batch>>,
     pub(super) rows: OwnRows,
     pub(super) store: Box<Store>,
     /// The bytes of index entries that it has sent straight to holders.
@@ -65,14 +71,16 @@ impl Machine {
             is_ready: false,
             backlog: None,
             is_silent: false,
-            is_enrolled: false,
+            has_joined: false,
             changed: Time::START,
             first_ready: None,
             skew: (1.0, Duration::ZERO),
             heard_of: BTreeMap::new(),
-            stored_catalog: Catalog::default(),
-            stored_metadata: BTreeMap::new(),
-            parcels: BTreeMap::new(),
+            disk: Disk::default(),
+            crashes_at_store: false,
+            outages: Outages::default(),
+            outbound: BTreeMap::new(),
+            spills: BTreeMap::new(),
             rows: OwnRows::new(number, Vec::new()),
             store: Box::new(Store::new("".as_ref())),
             published: 0,
@@ -86,8 +94,10 @@ impl Machine {
         MemberRecord { version: 1, ..MemberRecord::new(self.id, self.name.clone(), String::new(), shared) }
     }
 
-    pub(super) fn catalog(&self) -> &Catalog {
-        self.node.as_ref().map_or(&self.stored_catalog, Node::catalog)
+    pub(super) fn catalog(&self) -> Cow<'_, Catalog> {
+        self.node
+            .as_ref()
+            .map_or_else(|| Cow::Owned(self.disk.catalog()), |node| Cow::Borrowed(node.catalog()))
     }
 
     pub(super) fn is_running(&self) -> bool {
@@ -102,20 +112,9 @@ impl Machine {
         EPOCH + self.skew.1 + self.clock(now).since(Time::START)
     }
 
-    pub(super) fn survey(&self, changes: Option<u64>) -> TableStats {
+    pub(super) fn table_stats(&self, changes: Option<u64>) -> TableStats {
         let values = self.rows.values.iter().copied().map(ValueRef::Integer).collect();
         let histograms = vec![("v".to_owned(), Histogram::of(values, Collation::Binary))];
         TableStats { table: TABLES[0].name.clone(), rows: self.rows.values.len() as u64, changes, histograms }
-    }
-
-    pub(super) fn store(&mut self, change: Change) {
-        match change {
-            Change::Keep { owner, seen, records } => {
-                let stored = self.stored_metadata.entry(owner).or_default();
-                stored.0 = seen;
-                stored.1.apply(records);
-            }
-            Change::Drop(owner) => drop(self.stored_metadata.remove(&owner)),
-        }
     }
 }

@@ -2,13 +2,15 @@
 //!
 //! Figures are counted by the simulated network and judged by an oracle that sees every peer and row.
 
-mod agenda;
 mod audit;
 pub mod balance;
+mod bugs;
 pub mod churn;
 mod copies;
 pub mod cube;
+mod disk;
 mod effects;
+mod event_queue;
 mod faults;
 pub mod index;
 mod links;
@@ -16,17 +18,19 @@ mod machine;
 mod network;
 mod oracle;
 mod queue;
+mod reach;
 pub mod routing;
 pub mod sampling;
 mod storage;
 pub mod sweep;
 mod table;
+mod transport;
 pub mod views;
 mod workload;
 
+pub use bugs::InjectedBug;
 pub use copies::StandIns;
-pub use effects::Plant;
 pub use links::Links;
-pub use network::{Network, Tally};
-pub use oracle::Verdict;
+pub use network::{Network, RequestStats};
+pub use oracle::CheckResult;
 pub use workload::{Follow, Question};

@@ -1,8 +1,6 @@
 //! A network of simulated peers: starting and stopping them, and the queue of what happens next.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
-use std::ops::Range;
-use std::sync::Arc;
 use std::time::Duration;
 
 use rand::{Rng, RngExt, SeedableRng};
@@ -12,12 +10,14 @@ use trawl_node::{Catalog, Config, Input, Node, ObjectDef, ObjectKey, Outcome, Re
 use trawl_overlay::{Kind, Overlay, TICK};
 use trawl_replica::views::{ViewRateLimits, Views};
 use trawl_replica::{Replicas, ReplicationConfig};
-use trawl_sql::{Batch, Scan};
+use trawl_sql::Batch;
 
-use super::agenda::Agenda;
+use super::event_queue::EventQueue;
 use super::machine::{Machine, TABLES};
+use super::reach::Cuts;
 use super::table::OwnRows;
-use super::{Links, Plant};
+use super::transport::Frame;
+use super::{InjectedBug, Links};
 
 /// How long it takes to find that a silent machine cannot be dialled.
 pub(super) const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
@@ -29,18 +29,18 @@ const ROWS_EACH: usize = 40;
 pub struct Network {
     pub links: Links,
     /// The share of owners' results that are treated as too large for a message.
-    pub parcel_share: f64,
+    pub spill_share: f64,
     /// New peers get clocks that run up to this much fast or slow, and are hours apart.
     pub clock_skew: f64,
-    /// The share of readings for the index that are slow, and the share that fail.
-    pub reading_trouble: f64,
+    /// The share of snapshots for the index that are slow, and the share that fail.
+    pub snapshot_trouble: f64,
     /// New peers hold this many bytes of tuple entries at most.
     pub index_budget: usize,
     /// New peers take their capacities from these in turn.
     pub capacities: Vec<f32>,
     /// What new peers may use for views.
-    pub pace: ViewRateLimits,
-    pub plant: Option<Plant>,
+    pub view_limits: ViewRateLimits,
+    pub bug: Option<InjectedBug>,
     kind: Kind,
     slowdown: u32,
     pub(super) now: Time,
@@ -50,9 +50,7 @@ pub struct Network {
     pub(super) numbers: HashMap<PeerId, usize>,
     /// Peers that somebody has asked to remove.
     pub(super) removed: BTreeSet<usize>,
-    /// The range of values that each planned scan counts.
-    pub(super) scans: Vec<(Arc<Scan>, Range<i64>)>,
-    pub(super) tallies: Vec<Tally>,
+    pub(super) requests: Vec<RequestStats>,
     /// How long the job of each request for one takes its worker.
     pub(super) job_costs: BTreeMap<RequestId, Duration>,
     pub(super) messages: u64,
@@ -61,29 +59,29 @@ pub struct Network {
     pub(super) writes: u64,
     /// Cells whose move a destination has confirmed.
     pub(super) moves: u64,
-    /// The last time at which the links had a fault.
-    pub(super) troubled: Time,
-    /// The partition, and since when it has been just that.
-    pub(super) partitioned: (BTreeSet<usize>, Time),
+    /// Every state that the partition and the one-way links have had.
+    pub(super) cuts: Vec<Cuts>,
+    /// The first message that could not be decoded as it was encoded.
+    pub(super) codec_fault: Option<String>,
     pub(super) trace: u64,
-    agenda: Agenda<Event>,
+    events: EventQueue<Event>,
 }
 
 /// What the network saw of one request.
 #[derive(Debug, Default)]
-pub struct Tally {
-    pub(super) asker: usize,
+pub struct RequestStats {
+    pub(super) coordinator: usize,
     pub(super) began: Time,
     pub(super) ended: Time,
     pub asks: u32,
-    /// Reports that reached the asker.
+    /// Reports that reached the coordinator.
     pub replies: u32,
     /// The peers that ran a scan for it, once for each scan.
     pub scanned: Vec<usize>,
     pub outcome: Option<Box<Outcome>>,
     /// What its lookups would have taken in their hosts' queues.
     pub(super) queued: Duration,
-    /// The rows of the parcels fetched for it.
+    /// The rows of the spills fetched for it.
     pub(super) fetched: Vec<Batch>,
 }
 
@@ -91,12 +89,18 @@ pub(super) struct Event {
     peer: usize,
     /// The run of the peer that this is meant for.
     incarnation: u32,
-    input: Input,
+    payload: Payload,
     /// The request that led to it.
     cause: Option<RequestId>,
 }
 
-impl Tally {
+pub(super) enum Payload {
+    /// From the peer's own machine.
+    Input(Input),
+    Frame(Frame),
+}
+
+impl RequestStats {
     /// With an answer or with an error.
     pub fn has_ended(&self) -> bool {
         self.ended != Time::START
@@ -107,13 +111,13 @@ impl Network {
     pub fn new(kind: Kind, seed: u64) -> Self {
         Self {
             links: Links::default(),
-            parcel_share: 0.0,
+            spill_share: 0.0,
             clock_skew: 0.0,
-            reading_trouble: 0.0,
+            snapshot_trouble: 0.0,
             index_budget: trawl_index::DEFAULT_BUDGET,
             capacities: vec![trawl_placement::CAPACITY_OF_A_CORE],
-            pace: ViewRateLimits::default(),
-            plant: None,
+            view_limits: ViewRateLimits::default(),
+            bug: None,
             kind,
             slowdown: 1,
             now: Time::START,
@@ -121,21 +125,20 @@ impl Network {
             machines: Vec::new(),
             numbers: HashMap::new(),
             removed: BTreeSet::new(),
-            scans: Vec::new(),
-            tallies: Vec::new(),
+            requests: Vec::new(),
             job_costs: BTreeMap::new(),
             messages: 0,
             traffic: BTreeMap::new(),
             writes: 0,
             moves: 0,
-            troubled: Time::START,
-            partitioned: Default::default(),
+            cuts: Vec::new(),
+            codec_fault: None,
             trace: 0,
-            agenda: Agenda::default(),
+            events: EventQueue::default(),
         }
     }
 
-    /// Starts with `count` peers that are already enrolled and linked. Their overlay pings `slowdown`
+    /// Starts with `count` peers that are already members and linked. Their overlay pings `slowdown`
     /// times more slowly than a daemon's.
     pub fn prebuilt(kind: Kind, seed: u64, count: usize, slowdown: u32) -> Self {
         let mut network = Self { slowdown, ..Self::new(kind, seed) };
@@ -149,37 +152,44 @@ impl Network {
         let catalog = Catalog::new(self.machines.iter().map(Machine::entry));
         let ids: Vec<PeerId> = self.machines.iter().map(|machine| machine.id).collect();
         for (peer, overlay) in Overlay::prebuilt(self.kind, &ids, &mut self.random).into_iter().enumerate() {
-            self.machines[peer].stored_catalog = catalog.clone();
+            self.machines[peer].disk.prebuilt = catalog.clone();
             let delay = TICK.mul_f64(self.random.random());
             self.boot(peer, None, overlay, delay);
         }
         self.run_for(TICK);
     }
 
-    /// Starts a new peer, which founds the network or joins through `introducer`.
-    pub fn add(&mut self, introducer: Option<usize>) -> usize {
+    /// Starts a new peer, which founds the network or joins through `bootstrap`.
+    pub fn add(&mut self, bootstrap: Option<usize>) -> usize {
         let peer = self.add_machine();
-        self.start(peer, introducer);
+        self.start(peer, bootstrap);
         peer
     }
 
     /// Starts a peer that is down, from what it had stored. One that never finished joining tries again.
     pub fn restart(&mut self, peer: usize) {
-        let introducer = (!self.machines[peer].is_enrolled).then(|| self.ready().next().unwrap_or(0));
-        self.start(peer, introducer);
+        let bootstrap = (!self.machines[peer].has_joined).then(|| self.ready().next().unwrap_or(0));
+        self.start(peer, bootstrap);
     }
 
     /// Asks a peer to shut down cleanly.
     pub fn stop(&mut self, peer: usize) {
         self.machines[peer].is_ready = false;
+        self.note_state(peer);
         self.schedule(Duration::ZERO, peer, Input::Stop, None);
     }
 
-    /// Ends a peer's process. As with TCP, the peers that were linked to it see their connections break.
+    /// Crashes a peer's process.
     pub fn kill(&mut self, peer: usize) {
+        self.lose_unsent(peer);
+        self.exit(peer);
+    }
+
+    /// As with TCP, the peers that were linked to it see their connections break.
+    pub(super) fn exit(&mut self, peer: usize) {
         let neighbours: Vec<PeerId> =
             self.node(peer).iter().flat_map(|node| node.overlay().neighbours()).collect();
-        self.switch_off(peer);
+        self.end_process(peer);
         self.machines[peer].is_silent = false;
         for neighbour in neighbours.iter().filter_map(|id| self.numbers.get(id).copied()).collect::<Vec<_>>()
         {
@@ -194,13 +204,24 @@ impl Network {
 
     /// Ends a peer without a word to anyone.
     pub fn switch_off(&mut self, peer: usize) {
+        self.lose_unsent(peer);
+        self.end_process(peer);
+    }
+
+    fn end_process(&mut self, peer: usize) {
         let machine = &mut self.machines[peer];
-        if let Some(node) = machine.node.take() {
-            machine.stored_catalog = node.catalog().clone();
-            (machine.is_ready, machine.is_silent, machine.backlog, machine.changed) =
-                (false, true, None, self.now);
-            machine.parcels.clear();
+        if machine.node.take().is_none() {
+            return;
         }
+        (machine.is_ready, machine.is_silent, machine.changed) = (false, true, self.now);
+        machine.crashes_at_store = false;
+        machine.spills.clear();
+        for event in machine.backlog.take().unwrap_or_default() {
+            if let Payload::Frame(frame) = event.payload {
+                self.dequeue(peer, &frame);
+            }
+        }
+        self.note_state(peer);
     }
 
     /// A peer that is down loses its copies of views, as if their file had been damaged.
@@ -214,18 +235,22 @@ impl Network {
     pub fn freeze(&mut self, peer: usize) {
         self.machines[peer].backlog.get_or_insert_default();
         self.machines[peer].changed = self.now;
+        self.note_state(peer);
     }
 
     pub fn thaw(&mut self, peer: usize) {
         self.machines[peer].changed = self.now;
         for event in self.machines[peer].backlog.take().unwrap_or_default() {
-            self.schedule(Duration::ZERO, peer, event.input, event.cause);
+            self.enqueue(Duration::ZERO, peer, event.payload, event.cause);
         }
+        self.note_state(peer);
     }
 
     /// Has `by` take `peer` out of the network. They may be the same.
     pub fn remove(&mut self, peer: usize, by: usize) {
         self.removed.insert(peer);
+        // The oracle takes the removal as done, so it must be stored.
+        self.machines[by].crashes_at_store = false;
         self.request(by, Request::Remove(self.id(peer)));
     }
 
@@ -256,25 +281,20 @@ impl Network {
     }
 
     pub fn request(&mut self, peer: usize, request: Request) -> RequestId {
-        let id = RequestId(self.tallies.len() as u64);
-        self.tallies.push(Tally { asker: peer, began: self.now, ..Tally::default() });
+        let id = RequestId(self.requests.len() as u64);
+        self.requests.push(RequestStats { coordinator: peer, began: self.now, ..RequestStats::default() });
         self.schedule(Duration::ZERO, peer, Input::Request { id, request }, Some(id));
         id
     }
 
-    pub fn tally(&self, request: RequestId) -> &Tally {
-        &self.tallies[request.0 as usize]
+    pub fn request_stats(&self, request: RequestId) -> &RequestStats {
+        &self.requests[request.0 as usize]
     }
 
     pub fn run_for(&mut self, duration: Duration) {
         let end = self.now + duration;
-        if !self.links.is_faultless() {
-            self.troubled = end + self.links.jitter;
-        }
-        if self.partitioned.0 != self.links.partition {
-            self.partitioned = (self.links.partition.clone(), self.now);
-        }
-        while let Some((time, event)) = self.agenda.pop_until(end) {
+        self.note_cuts();
+        while let Some((time, event)) = self.events.pop_until(end) {
             self.now = time;
             self.deliver(event);
         }
@@ -354,30 +374,30 @@ impl Network {
         number
     }
 
-    fn start(&mut self, peer: usize, introducer: Option<usize>) {
+    fn start(&mut self, peer: usize, bootstrap: Option<usize>) {
         let random = Random::from_rng(&mut self.random);
         let overlay = Overlay::new(self.kind, self.id(peer), self.machines[peer].incarnation + 1, random);
-        self.boot(peer, introducer.map(|introducer| self.id(introducer)), overlay, Duration::ZERO);
+        self.boot(peer, bootstrap.map(|bootstrap| self.id(bootstrap)), overlay, Duration::ZERO);
     }
 
-    fn boot(&mut self, peer: usize, introducer: Option<PeerId>, overlay: Overlay, delay: Duration) {
+    fn boot(&mut self, peer: usize, bootstrap: Option<PeerId>, overlay: Overlay, delay: Duration) {
         let machine = &mut self.machines[peer];
         machine.incarnation += 1;
         // As in the daemon, what an unfinished join left behind is dropped.
-        if introducer.is_some() {
-            (machine.stored_catalog, machine.heard_of) = Default::default();
+        if bootstrap.is_some() {
+            machine.disk.clear_catalog();
+            machine.heard_of.clear();
         }
-        (machine.is_silent, machine.is_enrolled, machine.changed) = (false, introducer.is_none(), self.now);
-        let stored =
-            machine.stored_metadata.iter().map(|(owner, (seen, metadata))| (*owner, *seen, metadata.clone()));
+        (machine.is_silent, machine.has_joined, machine.changed) = (false, bootstrap.is_none(), self.now);
+        let stored = machine.disk.metadata();
         machine.node = Some(Node::new(Config {
             entry: machine.entry(),
             incarnation: machine.incarnation,
             replicas: Replicas::new(machine.id, machine.incarnation, ReplicationConfig::default(), stored),
-            catalog: std::mem::take(&mut machine.stored_catalog),
-            introducers: introducer.into_iter().collect(),
+            catalog: machine.disk.catalog(),
+            introducers: bootstrap.into_iter().collect(),
             overlay,
-            views: Views::new(self.pace, machine.store.copies().unwrap_or_default()),
+            views: Views::new(self.view_limits, machine.store.copies().unwrap_or_default()),
             index_budget: self.index_budget,
             capacity: machine.capacity,
             slowdown: self.slowdown,
@@ -386,38 +406,42 @@ impl Network {
         let inputs = [
             Input::Clock { wall_time: machine.calendar(self.now + delay), setback: Duration::ZERO },
             Input::Start,
-            Input::Surveyed(vec![machine.survey(None)]),
+            Input::Surveyed(vec![machine.table_stats(None)]),
         ];
         inputs.into_iter().for_each(|input| self.schedule(delay, peer, input, None));
     }
 
     pub(super) fn schedule(&mut self, after: Duration, peer: usize, input: Input, cause: Option<RequestId>) {
+        self.enqueue(after, peer, Payload::Input(input), cause);
+    }
+
+    pub(super) fn enqueue(
+        &mut self,
+        after: Duration,
+        peer: usize,
+        payload: Payload,
+        cause: Option<RequestId>,
+    ) {
         let incarnation = self.machines[peer].incarnation;
-        self.agenda.push(self.now + after, Event { peer, incarnation, input, cause });
+        self.events.push(self.now + after, Event { peer, incarnation, payload, cause });
     }
 
     fn deliver(&mut self, event: Event) {
         let machine = &mut self.machines[event.peer];
-        let (time, is_this_run) = (machine.clock(self.now), machine.incarnation == event.incarnation);
-        match (&mut machine.node, &mut machine.backlog) {
-            (Some(_), Some(backlog)) if is_this_run => backlog.push(event),
-            (Some(node), None) if is_this_run => {
-                for effect in node.handle(time, event.input) {
-                    self.carry_out(event.peer, effect, event.cause);
-                }
-            }
-            (node, _) => {
-                let Input::Message { from, .. } = event.input else { return };
-                let failure = if node.is_some() {
-                    Input::Disconnected(machine.id)
-                } else {
-                    Input::Unreachable(machine.id)
-                };
-                let sender = self.numbers[&from];
-                let delay =
-                    if machine.is_silent { CONNECT_TIMEOUT } else { Links::latency(event.peer, sender) };
-                self.schedule(delay, sender, failure, event.cause);
-            }
+        let is_listening = machine.node.is_some() && machine.incarnation == event.incarnation;
+        if is_listening && let Some(backlog) = &mut machine.backlog {
+            return backlog.push(event);
+        }
+        let Event { peer, payload, cause, .. } = event;
+        let input = match payload {
+            Payload::Input(input) => is_listening.then_some(input),
+            Payload::Frame(frame) => self.receive(peer, &frame, is_listening, cause),
+        };
+        let machine = &mut self.machines[peer];
+        let time = machine.clock(self.now);
+        if let Some((node, input)) = machine.node.as_mut().zip(input) {
+            let effects = node.handle(time, input);
+            self.carry_out_all(peer, effects, cause);
         }
     }
 }

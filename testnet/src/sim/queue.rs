@@ -1,6 +1,6 @@
 //! A machine as a server of lookups, one at a time and at the pace of its capacity.
 //!
-//! The wait is counted but not imposed. An asker that was really kept waiting would turn to the owners after a second,
+//! The wait is counted but not imposed. A coordinator that was really kept waiting would turn to the owners after a second,
 //! and the run would measure that instead of the hosts.
 
 use std::time::Duration;

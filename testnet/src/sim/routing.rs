@@ -48,7 +48,7 @@ pub struct Report {
     pub range_extra_hops_mean: f64,
     /// Broadcasts that missed a peer, or reached one twice.
     pub failed_broadcasts: usize,
-    /// The most replies that the asker of a broadcast received.
+    /// The most replies that the coordinator of a broadcast received.
     pub broadcast_replies_max: u32,
     pub links_max: usize,
     /// From the silent failure of a tenth of the peers, at most 50, until the overlay is sound again.
@@ -97,21 +97,21 @@ pub fn run(kind: Kind, peers: usize, seed: u64) -> Result<Report, String> {
         holdings.iter().filter(|(_, keys)| keys.overlaps(region)).map(|(peer, _)| *peer).collect()
     };
     let has_failed = |(visit, region): &(&RequestId, &Region)| {
-        let found = network.tally(**visit).outcome.as_ref().map(|outcome| &outcome.answered);
+        let found = network.request_stats(**visit).outcome.as_ref().map(|outcome| &outcome.answered);
         found.is_none_or(|found| holders(**region) != found.iter().copied().collect())
     };
-    let hops = || visits[..LOOKUPS].iter().map(|visit| network.tally(*visit).asks);
+    let hops = || visits[..LOOKUPS].iter().map(|visit| network.request_stats(*visit).asks);
     let extra_hops = (visits.iter().zip(&regions).skip(LOOKUPS))
-        .map(|(visit, region)| f64::from(network.tally(*visit).asks) - holders(*region).len() as f64);
+        .map(|(visit, region)| f64::from(network.request_stats(*visit).asks) - holders(*region).len() as f64);
     let reached_each_once = |request: &&RequestId| {
-        let scanned = &network.tally(**request).scanned;
+        let scanned = &network.request_stats(**request).scanned;
         scanned.len() == peers && scanned.iter().collect::<BTreeSet<_>>().len() == peers
     };
     let links = network
         .running()
         .filter_map(|peer| network.node(peer))
         .map(|node| node.overlay().neighbours().count());
-    let replies = broadcasts.iter().map(|request| network.tally(*request).replies);
+    let replies = broadcasts.iter().map(|request| network.request_stats(*request).replies);
     Ok(Report {
         peers,
         joined_by_protocol: peers - prebuilt,

@@ -44,7 +44,7 @@ pub fn run(
         network.add_index(0, policy);
         network.run_for(DURATION / 4);
     }
-    let question = Question::new(&mut network, 500..510)?;
+    let question = Question::new(500..510)?;
     let (began, interval) = (network.elapsed(), Duration::from_secs_f64(1.0 / query_rate));
     let (mut shares, mut settled) = ([0.0; 2], None);
     while network.elapsed() - began < DURATION {

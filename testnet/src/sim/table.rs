@@ -1,7 +1,7 @@
 //! One simulated owner's rows, with the history that the oracle judges by.
 
 use std::collections::VecDeque;
-use std::ops::Range;
+use std::ops::{AddAssign, Range};
 
 use trawl_index::{CellRows, CellSet, Index, IndexSnapshot, KeySample, Partitioner, ReadSpec, Sampling};
 use trawl_model::{PeerId, Rows, Time, Value, ValueRef};
@@ -26,6 +26,28 @@ pub(super) struct Change {
     pub(super) acknowledged: Option<(Time, Vec<PeerId>)>,
 }
 
+/// Of one owner's rows in a range. An update within the range changes only the sum.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(super) struct Aggregate {
+    pub(super) count: i64,
+    pub(super) sum: i64,
+}
+
+impl Aggregate {
+    /// Of those of the values that are in the range.
+    pub(super) fn of(values: impl IntoIterator<Item = i64>, range: &Range<i64>) -> Self {
+        let matching = values.into_iter().filter(|value| range.contains(value));
+        matching
+            .fold(Self::default(), |Self { count, sum }, value| Self { count: count + 1, sum: sum + value })
+    }
+}
+
+impl AddAssign for Aggregate {
+    fn add_assign(&mut self, other: Self) {
+        (self.count, self.sum) = (self.count + other.count, self.sum + other.sum);
+    }
+}
+
 impl OwnRows {
     pub(super) fn new(owner: usize, mut values: Vec<i64>) -> Self {
         values.sort_unstable();
@@ -47,19 +69,22 @@ impl OwnRows {
         self.values.partition_point(|other| *other < value)
     }
 
-    pub(super) fn count(&self, range: &Range<i64>) -> i64 {
-        (self.place_of(range.end) - self.place_of(range.start)) as i64
+    pub(super) fn aggregate(&self, range: &Range<i64>) -> Aggregate {
+        let from = self.values[self.place_of(range.start)..].iter().copied();
+        Aggregate::of(from.take_while(|value| *value < range.end), range)
     }
 
-    /// The count in each state of the table from the latest back, with the change that led to that state.
-    pub(super) fn counts<'a>(
+    /// The same in each state of the table from the latest back, with the change that led to that state.
+    pub(super) fn states<'a>(
         &'a self,
         range: &'a Range<i64>,
-    ) -> impl Iterator<Item = (i64, Option<&'a Change>)> {
-        let is_in = |value: Option<i64>| i64::from(value.is_some_and(|value| range.contains(&value)));
-        self.history.iter().rev().map(Some).chain([None]).scan(self.count(range), move |count, change| {
-            let after = *count;
-            *count += change.map_or(0, |change| is_in(change.removed) - is_in(change.added));
+    ) -> impl Iterator<Item = (Aggregate, Option<&'a Change>)> {
+        self.history.iter().rev().map(Some).chain([None]).scan(self.aggregate(range), move |state, change| {
+            let after = *state;
+            if let Some(change) = change {
+                let [removed, added] = [change.removed, change.added].map(|row| Aggregate::of(row, range));
+                *state += Aggregate { count: removed.count - added.count, sum: removed.sum - added.sum };
+            }
             Some((after, change))
         })
     }
@@ -87,9 +112,9 @@ impl OwnRows {
             if !order.needs_all_cells && order.index.key.name == "v" {
                 return self.read_changed_cells(&order.index, &unread);
             }
-            let mut cutter = Partitioner::new(order);
-            self.tuples(&order.index, &self.values).iter().for_each(|tuple| cutter.push(tuple));
-            cutter.finish()
+            let mut partitioner = Partitioner::new(order);
+            self.tuples(&order.index, &self.values).iter().for_each(|tuple| partitioner.push(tuple));
+            partitioner.finish()
         };
         orders.iter().map(read).collect()
     }

@@ -63,18 +63,18 @@ fn indexed(capacity: f32, policy: Policy) -> Network {
     network
 }
 
-/// Asks ten times a second, and returns the highest level that the last roll call has found.
+/// Asks ten times a second, and returns the highest level that the last heartbeat round has found.
 fn hammer(network: &mut Network, range: std::ops::Range<i64>, seconds: u32) -> f32 {
-    let (question, asker) = (Question::new(network, range).unwrap(), network.ready().last().unwrap());
+    let (question, coordinator) = (Question::new(range).unwrap(), network.ready().last().unwrap());
     let requests: Vec<_> = (0..10 * seconds)
-        .map(|_| (question.ask(network, asker, Audience::Live), network.run_for(SECOND / 10)).0)
+        .map(|_| (question.ask(network, coordinator, Audience::Live), network.run_for(SECOND / 10)).0)
         .collect();
     network.run_for(SECOND);
     requests
         .into_iter()
         .filter_map(|request| network.judge(&question, request))
-        .for_each(|verdict| _ = verdict.unwrap());
-    network.node(asker).unwrap().balancer().network().highest
+        .for_each(|checked| _ = checked.unwrap());
+    network.node(coordinator).unwrap().balancer().network().highest
 }
 
 #[test]

@@ -5,7 +5,7 @@ use std::time::Duration;
 use rand::seq::IteratorRandom;
 use trawl_node::Audience;
 use trawl_testnet::sim::churn::{self, Setup};
-use trawl_testnet::sim::{Follow, Network, Plant, Question};
+use trawl_testnet::sim::{Follow, Network, Question};
 
 use crate::{OVERLAYS, cases, seeds};
 
@@ -20,7 +20,7 @@ pub(crate) const FAULTY: Setup = Setup {
     index: None,
     views: false,
     balance: None,
-    plant: None,
+    bug: None,
 };
 
 #[test]
@@ -37,24 +37,16 @@ fn no_fault_makes_an_answer_wrong_and_the_network_converges() {
     }
 }
 
-/// In the first, two trees did not merge. In the second, repeated asks multiplied on a route that went in circles.
 #[test]
-fn histories_that_once_did_not_settle() {
-    let long = Setup { peers: 16, duration: 120 * SECOND, ..FAULTY };
-    let indexed = Setup { overlay: OVERLAYS[1], index: Some(trawl_index::Policy::Adaptive), ..long };
-    for (setup, seed) in [(long, 834), (indexed, 935)] {
-        assert_eq!(churn::run(setup, [seed]).faults, [""; 0]);
-    }
-}
-
-#[test]
-fn the_oracle_catches_a_double_count_and_a_dropped_owner() {
-    for plant in [Plant::DoubleCount, Plant::DroppedOwner] {
-        let report = churn::run(Setup { plant: Some(plant), ..FAULTY }, 0..2);
-        assert!(
-            report.wrong_answers > 0 && report.faults[0].contains("rows in the answer"),
-            "{plant:?}: {report:?}"
-        );
+fn indexes_views_follows_and_moves_survive_faults_together() {
+    for (overlay, balance) in
+        OVERLAYS.into_iter().zip([trawl_placement::Policy::Ddmc, trawl_placement::Policy::Ddmd])
+    {
+        let (index, balance) = (Some(trawl_index::Policy::Adaptive), Some(balance));
+        let report = churn::run(Setup { overlay, index, balance, views: true, ..FAULTY }, seeds());
+        assert!(report.faults.is_empty(), "{overlay:?}: {:?}", report.faults);
+        let used = [report.owners_copied as u64, report.owners_stale as u64, report.follows, report.moves];
+        assert!(!used.contains(&0), "{overlay:?}: {report:?}");
     }
 }
 
@@ -86,7 +78,7 @@ fn within_fifteen_seconds_everyone_knows_who_is_offline_and_nobody_waits_for_the
     for case in cases() {
         let (mut network, mut random) = case.grown(60);
         network.run_for(20 * SECOND);
-        // The lowest ids include the caller of the roll, and are neighbours in the ring.
+        // The lowest ids include the leader of the heartbeat rounds, and are neighbours in the ring.
         let mut by_id: Vec<usize> = (0..60).collect();
         by_id.sort_by_key(|peer| network.id(*peer));
         by_id
@@ -98,25 +90,25 @@ fn within_fifteen_seconds_everyone_knows_who_is_offline_and_nobody_waits_for_the
         assert_eq!(network.audit_liveness(), Ok(()), "{case}");
 
         network.run_until(SECOND, 60 * SECOND, Network::audit).unwrap();
-        let asker = network.ready().next().unwrap();
-        let question = Question::new(&mut network, 0..500).unwrap();
-        let request = question.ask(&mut network, asker, Audience::Live);
+        let coordinator = network.ready().next().unwrap();
+        let question = Question::new(0..500).unwrap();
+        let request = question.ask(&mut network, coordinator, Audience::Live);
         network.run_for(3 * STEP);
         // One message for each live peer: none to the offline, and none for their estimates.
-        assert_eq!(network.tally(request).asks as usize, network.ready().count() - 1, "{case}");
-        let verdict = network.judge(&question, request).unwrap().unwrap();
-        assert_eq!([verdict.missing, verdict.estimated], [network.away().count(); 2], "{case}");
+        assert_eq!(network.request_stats(request).asks as usize, network.ready().count() - 1, "{case}");
+        let checked = network.judge(&question, request).unwrap().unwrap();
+        assert_eq!([checked.missing, checked.estimated], [network.away().count(); 2], "{case}");
     }
 }
 
 #[test]
-fn a_waiting_query_gets_the_rows_of_an_owner_that_its_asker_never_meets() {
+fn a_waiting_query_gets_the_rows_of_an_owner_that_its_coordinator_never_meets() {
     for case in cases() {
         let (mut network, _) = case.grown(16);
-        let (asker, shy) = (3, 7);
+        let (coordinator, shy) = (3, 7);
         network.kill(shy);
-        let question = Question::new(&mut network, 0..1000).unwrap();
-        let mut follow = Follow::start(&mut network, asker, question);
+        let question = Question::new(0..1000).unwrap();
+        let mut follow = Follow::start(&mut network, coordinator, question);
         let mut pass = |network: &mut Network, seconds| {
             for _ in 0..seconds {
                 network.run_for(SECOND);
@@ -124,7 +116,7 @@ fn a_waiting_query_gets_the_rows_of_an_owner_that_its_asker_never_meets() {
             }
         };
         pass(&mut network, 6);
-        network.kill(asker);
+        network.kill(coordinator);
         network.restart(shy);
         pass(&mut network, 10);
         // The owner goes again, and so do the first holders of its deposit.
@@ -133,10 +125,10 @@ fn a_waiting_query_gets_the_rows_of_an_owner_that_its_asker_never_meets() {
         let victims: Vec<usize> =
             network.running().filter(|peer| holders.contains(&network.id(*peer))).collect();
         victims.into_iter().chain([shy]).for_each(|peer| network.switch_off(peer));
-        network.restart(asker);
+        network.restart(coordinator);
         pass(&mut network, 40);
         assert!(follow.is_complete() && follow.deposits == 1, "{case}");
-        assert_eq!(network.judge_follow(&follow).unwrap().map(|verdict| verdict.missing), Ok(0), "{case}");
+        assert_eq!(network.judge_follow(&follow).unwrap().map(|checked| checked.missing), Ok(0), "{case}");
     }
 }
 
@@ -146,11 +138,11 @@ fn a_partition_becomes_two_overlays_and_then_one_again() {
         let (mut network, mut random) = case.grown(40);
         network.links.partition = (0..40).sample(&mut random, 15).into_iter().collect();
         network.run_for(60 * SECOND);
-        let question = Question::new(&mut network, 0..500).unwrap();
-        for asker in [0, 1, 2] {
-            let request = question.ask(&mut network, asker, Audience::Live);
+        let question = Question::new(0..500).unwrap();
+        for coordinator in [0, 1, 2] {
+            let request = question.ask(&mut network, coordinator, Audience::Live);
             network.run_for(SECOND);
-            let unreachable = if network.links.partition.contains(&asker) { 25 } else { 15 };
+            let unreachable = if network.links.partition.contains(&coordinator) { 25 } else { 15 };
             assert_eq!(
                 network.judge(&question, request).map(|v| v.map(|v| v.missing)),
                 Some(Ok(unreachable)),
@@ -169,8 +161,8 @@ fn no_garbled_message_crashes_a_peer_or_stops_it_answering() {
     for case in cases() {
         println!("{case}");
         let (mut network, mut random) = case.grown(8);
-        (network.links.garbling, network.parcel_share) = (0.5, 0.2);
-        let question = Question::new(&mut network, 0..400).unwrap();
+        (network.links.garbling, network.spill_share) = (0.5, 0.2);
+        let question = Question::new(0..400).unwrap();
         let mut follow = Follow::start(&mut network, 0, question.clone());
         // Garbling pauses now and then, or the index would never be trusted and its messages never sent.
         network.add_index(0, trawl_index::Policy::Adaptive);
@@ -185,7 +177,7 @@ fn no_garbled_message_crashes_a_peer_or_stops_it_answering() {
                 network.run_for(20 * SECOND);
                 network.links.garbling = 0.5;
                 // Unless it was told that it has been forgotten.
-                assert!(network.tally(request).has_ended() || network.node(peer).is_none(), "{case}");
+                assert!(network.request_stats(request).has_ended() || network.node(peer).is_none(), "{case}");
                 network.kill(peer);
                 network.restart(peer);
                 network.add(Some(0));
@@ -195,7 +187,7 @@ fn no_garbled_message_crashes_a_peer_or_stops_it_answering() {
 }
 
 #[test]
-fn an_owner_that_is_late_for_one_roll_call_is_not_called_offline() {
+fn an_owner_that_is_late_for_one_heartbeat_round_is_not_called_offline() {
     for case in cases() {
         let (mut network, mut random) = case.grown(24);
         network.run_for(20 * SECOND);

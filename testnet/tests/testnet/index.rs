@@ -6,14 +6,14 @@ use trawl_index::{IndexStats, Policy};
 use trawl_node::Audience;
 use trawl_overlay::Kind;
 use trawl_testnet::sim::index::{self, Setup};
-use trawl_testnet::sim::{Network, Plant, Question, Verdict, churn};
+use trawl_testnet::sim::{CheckResult, Network, Question, churn};
 
 use crate::churn::FAULTY;
 use crate::{OVERLAYS, seeds};
 
 const SECOND: Duration = Duration::from_secs(1);
 
-fn indexed(overlay: Kind, peers: usize, policy: Policy, budget: usize) -> Network {
+pub(crate) fn indexed(overlay: Kind, peers: usize, policy: Policy, budget: usize) -> Network {
     let mut network = Network::new(overlay, 1);
     network.index_budget = budget;
     trawl_testnet::sim::routing::grow(&mut network, peers, &mut rand::SeedableRng::seed_from_u64(1)).unwrap();
@@ -22,9 +22,9 @@ fn indexed(overlay: Kind, peers: usize, policy: Policy, budget: usize) -> Networ
     network
 }
 
-/// Asks ten times a second, and returns the last verdict.
-fn hammer(network: &mut Network, range: std::ops::Range<i64>, seconds: u32) -> Verdict {
-    let question = Question::new(network, range).unwrap();
+/// Asks ten times a second, and returns the oracle's result for the last.
+fn hammer(network: &mut Network, range: std::ops::Range<i64>, seconds: u32) -> CheckResult {
+    let question = Question::new(range).unwrap();
     let requests: Vec<_> = (0..10 * seconds)
         .map(|_| (question.ask(network, 1, Audience::Live), network.run_for(SECOND / 10)).0)
         .collect();
@@ -48,15 +48,6 @@ fn no_fault_makes_an_indexed_answer_wrong() {
         assert!(report.faults.is_empty() && report.owners_pruned > 0, "{overlay:?}, {policy:?}: {report:?}");
         assert!(policy == Policy::Range || report.owners_copied > 0, "{overlay:?}, {policy:?}: {report:?}");
     }
-}
-
-#[test]
-fn the_oracle_catches_a_write_that_the_index_hides() {
-    let report = churn::run(
-        churn::Setup { index: Some(Policy::Full), plant: Some(Plant::HiddenWrite), ..FAULTY },
-        [0, 3],
-    );
-    assert!(report.wrong_answers > 0, "{report:?}");
 }
 
 #[test]
@@ -87,8 +78,8 @@ fn adaptive_keeps_up_with_the_better_fixed_policy() {
 fn a_cell_cools_when_writes_outweigh_its_queries_but_not_in_a_lull() {
     for overlay in OVERLAYS {
         let mut network = indexed(overlay, 8, Policy::Adaptive, usize::MAX);
-        let verdict = hammer(&mut network, 400..450, 3);
-        assert_eq!(verdict.copied + verdict.pruned, 8);
+        let checked = hammer(&mut network, 400..450, 3);
+        assert_eq!(checked.copied + checked.pruned, 8);
         let hot = stats(&mut network).hot;
         network.run_for(600 * SECOND);
         assert!(!hot.is_empty() && stats(&mut network).hot == hot);
@@ -111,8 +102,8 @@ fn a_holder_keeps_to_its_budget_and_spends_it_on_the_hottest_cells() {
             "{before:?}"
         );
         for range in [300..320, 700..720] {
-            let verdict = hammer(&mut network, range, 20);
-            assert_eq!(verdict.copied + verdict.pruned, 6);
+            let checked = hammer(&mut network, range, 20);
+            assert_eq!(checked.copied + checked.pruned, 6);
         }
     }
 }
@@ -133,7 +124,7 @@ fn a_refresh_of_unchanged_entries_is_a_digest() {
         assert_eq!(published(&mut network, &|_| {}), 0);
         let whole = published(&mut network, &|network| _ = network.add_index(0, Policy::Full));
         let refresh = published(&mut network, &|network| {
-            // Long enough for the holders to stop believing it.
+            // Long enough for the holders to let its lease expire.
             network.freeze(5);
             network.run_for(90 * SECOND);
             network.thaw(5);
@@ -164,13 +155,13 @@ fn a_loaded_holder_gives_keys_away_and_every_peer_samples_the_load() {
     let range = bound(cells.last() / 16 * 7 + 8)..bound(cells.last() / 16 * 9);
     hammer(&mut network, range.clone(), 1);
     let before = highest(&network);
-    let verdict = hammer(&mut network, range, 200);
+    let checked = hammer(&mut network, range, 200);
     assert!(
         regions(&network) != at_rest && highest(&network) < 0.6 * before,
         "{before}, {}",
         highest(&network)
     );
-    assert_eq!((network.audit(), verdict.copied + verdict.pruned), (Ok(()), 7));
+    assert_eq!((network.audit(), checked.copied + checked.pruned), (Ok(()), 7));
     for node in (0..7).map(|peer| network.node(peer).unwrap()) {
         let rates = node.distribution(node.catalog().indexes().next().unwrap().id);
         assert!((2.5..40.0).contains(&rates[rates.len() / 2]) && rates[rates.len() - 1] == 0.0, "{rates:?}");

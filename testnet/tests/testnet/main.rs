@@ -3,11 +3,13 @@
 mod balance;
 mod churn;
 mod cube;
+mod direct_routing;
 mod index;
+mod oracle;
 mod overlay;
 mod queries;
 mod sampling;
-mod shortcut;
+mod transport;
 mod views;
 
 use std::fmt;

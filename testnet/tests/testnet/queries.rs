@@ -6,29 +6,29 @@ use std::time::Duration;
 
 use rand::seq::IteratorRandom;
 use trawl_node::{Audience, Reason, Request};
-use trawl_testnet::sim::{Network, Tally};
+use trawl_testnet::sim::{Network, RequestStats};
 
 use crate::{Case, OVERLAYS, cases};
 
 const TIMEOUT: Duration = Duration::from_secs(2);
 
-fn ask(network: &mut Network, asker: usize) -> &Tally {
+fn ask(network: &mut Network, coordinator: usize) -> &RequestStats {
     let request = network.request(
-        asker,
+        coordinator,
         Request::Scan { scan: Arc::default(), timeout: TIMEOUT, audience: Audience::Everyone },
     );
     network.run_for(TIMEOUT + Duration::from_secs(1));
-    network.tally(request)
+    network.request_stats(request)
 }
 
 #[test]
-fn the_asker_hears_from_few_peers() {
+fn the_coordinator_hears_from_few_peers() {
     for overlay in OVERLAYS {
         let (mut network, _) = Case { overlay, seed: 1 }.grown(128);
-        for asker in [0, 5, 127] {
-            let tally = ask(&mut network, asker);
-            assert_eq!((tally.asks, tally.outcome.as_ref().unwrap().answered.len()), (127, 128));
-            assert!(tally.replies <= 2 * 7, "{overlay:?}: {}", tally.replies);
+        for coordinator in [0, 5, 127] {
+            let stats = ask(&mut network, coordinator);
+            assert_eq!((stats.asks, stats.outcome.as_ref().unwrap().answered.len()), (127, 128));
+            assert!(stats.replies <= 2 * 7, "{overlay:?}: {}", stats.replies);
         }
     }
 }
@@ -79,7 +79,7 @@ fn once_a_newcomer_is_ready_every_ready_peer_knows_it() {
 }
 
 #[test]
-fn an_asker_that_slept_through_a_join_still_counts_the_newcomer() {
+fn a_coordinator_that_slept_through_a_join_still_counts_the_newcomer() {
     for case in cases() {
         let (mut network, _) = case.grown(8);
         network.kill(3);

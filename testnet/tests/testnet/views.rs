@@ -7,13 +7,13 @@ use trawl_model::Random;
 use trawl_node::Traffic;
 use trawl_testnet::sim::churn::{self, Setup};
 use trawl_testnet::sim::views::{self, Configuration};
-use trawl_testnet::sim::{Network, Plant, routing};
+use trawl_testnet::sim::{Network, routing};
 
 use crate::churn::FAULTY;
 use crate::{OVERLAYS, cases};
 
 #[test]
-fn no_fault_makes_a_copy_speak_wrongly_and_all_copies_catch_up() {
+fn no_fault_makes_a_replica_read_wrong_and_all_copies_catch_up() {
     let mut stale = 0;
     for case in cases() {
         let report = churn::run(
@@ -58,7 +58,7 @@ fn an_offline_owners_copies_outlast_all_their_first_holders() {
 fn a_central_store_takes_in_no_more_than_its_cap() {
     let sent_with = |inbound_cap| {
         let mut network = Network::new(OVERLAYS[0], 1);
-        (network.pace.inbound_cap, network.pace.page_bytes) = (inbound_cap, 1);
+        (network.view_limits.inbound_cap, network.view_limits.page_bytes) = (inbound_cap, 1);
         routing::grow(&mut network, 6, &mut Random::seed_from_u64(1)).unwrap();
         network.add_view(0, true).unwrap();
         network.run_for(Duration::from_secs(10));
@@ -66,12 +66,6 @@ fn a_central_store_takes_in_no_more_than_its_cap() {
     };
     let (free, capped) = (sent_with(1 << 20), sent_with(300));
     assert!(free.1 && !capped.1 && capped.0 < 3000 && free.0 > 2 * capped.0, "{free:?}, {capped:?}");
-}
-
-#[test]
-fn the_oracle_catches_a_copy_that_is_older_than_it_says() {
-    let report = churn::run(Setup { views: true, plant: Some(Plant::LaggingCopy), ..FAULTY }, 0..2);
-    assert!(report.wrong_answers > 0 && report.faults[0].contains("rows in the answer"), "{report:?}");
 }
 
 #[test]

@@ -169,7 +169,7 @@ impl Configuration {
 }
 
 impl Fleet {
-    /// Takes the place of the roll call, and returns who is online.
+    /// Takes the place of the heartbeat round, and returns who is online.
     fn take_attendance(&mut self, bin: usize) -> Vec<usize> {
         let (online, offline): (Vec<usize>, Vec<usize>) =
             (0..self.ids.len()).partition(|peer| self.traces[*peer].is_online(bin));
@@ -188,13 +188,13 @@ impl Fleet {
                 let (totals, replicas) = (&self.traces[peer].totals, &mut peers[peer]);
                 let (rows, before) =
                     (totals[bin][0], bin.checked_sub(1).map_or(0, |before| totals[before][0]));
-                let survey = TableStats {
+                let table_stats = TableStats {
                     table: "Packet".to_owned(),
                     rows,
                     changes: Some(rows - before),
                     histograms: Vec::new(),
                 };
-                replicas.analyzed(calendar(bin), vec![survey]);
+                replicas.analyzed(calendar(bin), vec![table_stats]);
                 for tick in 0..TICKS_PER_BIN {
                     replicas.tick(
                         &self.liveness,

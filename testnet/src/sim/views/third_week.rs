@@ -43,7 +43,7 @@ pub(super) fn run(fleet: &mut Fleet, configuration: Configuration, predicted: Fi
     let mode = if copies == 0 { Mode::Central { store: STORE } } else { Mode::Replicated { copies } };
     let definition =
         Arc::new(View { projection: Arc::clone(&fleet.views[view - 1]), sql: String::new(), mode });
-    let pace = |outbound_cap| ViewRateLimits {
+    let limits = |outbound_cap| ViewRateLimits {
         outbound_cap,
         inbound_cap: 1 << 40,
         period: STEP,
@@ -51,7 +51,7 @@ pub(super) fn run(fleet: &mut Fleet, configuration: Configuration, predicted: Fi
         page_bytes: 1 << 30,
     };
     let caps = fleet.ids.iter().map(|_| configuration.cap()).chain((copies == 0).then_some(1 << 40));
-    let mut peers: Vec<Views> = caps.map(|cap| Views::new(pace(cap), [])).collect();
+    let mut peers: Vec<Views> = caps.map(|cap| Views::new(limits(cap), [])).collect();
     fleet.liveness.set_ring(MemberRing::new(fleet.ids.iter().copied().chain((copies == 0).then_some(STORE))));
     let (mut ledger, mut kbps, mut shares, mut cap_used) =
         (Ledger::default(), Vec::new(), Vec::new(), 0.0_f64);
@@ -118,18 +118,18 @@ impl Week<'_> {
 
     /// Has a peer do something, and lets all that follows from it happen.
     fn act(&mut self, peer: usize, act: fn(&mut Views, &Env<'_>)) {
-        self.with_world(peer, act);
+        self.with_env(peer, act);
         while let Some((from, to, message)) = self.mail.pop_front() {
             self.count(from, &message);
             if !self.fleet.liveness.is_offline(to) {
-                self.with_world(self.number(to), |views, world| views.receive(world, from, message));
+                self.with_env(self.number(to), |views, env| views.receive(env, from, message));
             }
         }
     }
 
-    fn with_world(&mut self, peer: usize, act: impl FnOnce(&mut Views, &Env<'_>)) {
+    fn with_env(&mut self, peer: usize, act: impl FnOnce(&mut Views, &Env<'_>)) {
         let (me, sharer) = (self.id(peer), |owner, _: &str| (owner != STORE).then_some(""));
-        let world = Env {
+        let env = Env {
             me,
             now: clock(self.bin),
             today: calendar(self.bin),
@@ -137,21 +137,21 @@ impl Week<'_> {
             catalog: 0,
             sharer: &sharer,
         };
-        act(&mut self.peers[peer], &world);
-        while let chores @ [_, ..] = &mut self.peers[peer].take_ops()[..] {
-            for (id, chore) in chores {
-                let done = self.carry_out(*id, chore, self.peers[peer].progress(*id));
-                self.peers[peer].on_done(&world, *id, done, Duration::ZERO);
+        act(&mut self.peers[peer], &env);
+        while let ops @ [_, ..] = &mut self.peers[peer].take_ops()[..] {
+            for (id, op) in ops {
+                let done = self.carry_out(*id, op, self.peers[peer].progress(*id));
+                self.peers[peer].on_done(&env, *id, done, Duration::ZERO);
             }
         }
         self.mail.extend(self.peers[peer].take_outbox().into_iter().map(|(to, message)| (me, to, message)));
     }
 
-    fn carry_out(&mut self, id: ReplicaId, chore: &ReplicaOp, held: Option<Progress>) -> ReplicaOpResult {
+    fn carry_out(&mut self, id: ReplicaId, op: &ReplicaOp, held: Option<Progress>) -> ReplicaOpResult {
         let at = |span: Span, mark: Checkpoint| {
             Some(Progress { span, mark, rows: mark.number.saturating_sub(span.lacks) })
         };
-        ReplicaOpResult::Holds(Ok(match (chore, held) {
+        ReplicaOpResult::Holds(Ok(match (op, held) {
             (ReplicaOp::Record(_, as_of), _) => {
                 let number = self.tip(self.number(id.owner), self.bin);
                 let mark = Checkpoint { number, digest: number, as_of: *as_of };

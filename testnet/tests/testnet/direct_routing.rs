@@ -9,27 +9,27 @@ use trawl_testnet::sim::{Links, Network, Question};
 
 use crate::{Case, OVERLAYS, cases};
 
-const ASKER: usize = 1;
+const COORDINATOR: usize = 1;
 const STEP: Duration = Duration::from_millis(50);
 const SECOND: Duration = Duration::from_secs(1);
-/// More queries than it takes to open the shortcut.
+/// More queries than it takes to turn to direct routing.
 const MANY: usize = 40;
 
-/// After a roll call, and without the index that so many queries would earn, which would answer in the owners' place.
+/// After a heartbeat round, and without the index that so many queries would earn, which would answer in the owners' place.
 fn settled(mut network: Network) -> Network {
-    network.request(ASKER, Request::Define(ObjectKey::AutoIndex, ObjectDef::Off));
+    network.request(COORDINATOR, Request::Define(ObjectKey::AutoIndex, ObjectDef::Off));
     network.run_for(10 * SECOND);
     network
 }
 
 /// How an answer came about, once the oracle has passed its rows.
 fn ask(case: Case, network: &mut Network, audience: Audience) -> Outcome {
-    let question = Question::new(network, 100..600).unwrap();
-    let request = question.ask(network, ASKER, audience);
-    let has_ended = |network: &Network| network.tally(request).has_ended().then_some(()).ok_or(());
+    let question = Question::new(100..600).unwrap();
+    let request = question.ask(network, COORDINATOR, audience);
+    let has_ended = |network: &Network| network.request_stats(request).has_ended().then_some(()).ok_or(());
     assert_eq!(network.run_until(STEP, 12 * SECOND, has_ended), Ok(()), "{case}");
     let Outcome { answered, missing, matched, messages, hops, .. } =
-        network.tally(request).outcome.as_deref().unwrap();
+        network.request_stats(request).outcome.as_deref().unwrap();
     let (answered, missing) = (answered.clone(), missing.clone());
     let outcome = Outcome {
         answered,
@@ -87,26 +87,27 @@ fn an_owner_that_only_others_can_reach_is_not_missed() {
     for case in cases() {
         let mut network = settled(case.grown(48).0);
         assert!(ask_often(case, &mut network, MANY), "{case}");
-        let neighbours: Vec<_> = network.node(ASKER).unwrap().overlay().neighbours().collect();
+        let neighbours: Vec<_> = network.node(COORDINATOR).unwrap().overlay().neighbours().collect();
         let far = (2..48).rfind(|peer| !neighbours.contains(&network.id(*peer))).unwrap();
-        network.links.one_way.extend([(ASKER, far), (far, ASKER)]);
-        let question = Question::new(&mut network, 100..600).unwrap();
-        let at_once = [Audience::Live, Audience::Everyone].map(|to| question.ask(&mut network, ASKER, to));
+        network.links.one_way.extend([(COORDINATOR, far), (far, COORDINATOR)]);
+        let question = Question::new(100..600).unwrap();
+        let at_once =
+            [Audience::Live, Audience::Everyone].map(|to| question.ask(&mut network, COORDINATOR, to));
         network.run_for(3 * SECOND);
         for request in at_once {
-            let verdict = network.judge(&question, request).expect("an answer before the timeout");
-            assert_eq!(verdict.map(|verdict| verdict.missing), Ok(0), "{case}");
+            let checked = network.judge(&question, request).expect("an answer before the timeout");
+            assert_eq!(checked.map(|checked| checked.missing), Ok(0), "{case}");
         }
         assert!((0..3 * MANY).all(|_| ask(case, &mut network, Audience::Live).missing.is_empty()), "{case}");
     }
 }
 
 #[test]
-fn a_query_that_starts_over_counts_no_parcel_twice() {
+fn a_query_that_starts_over_counts_no_spill_twice() {
     for case in cases() {
         let mut network = settled(case.grown(16).0);
         assert!(ask_often(case, &mut network, MANY), "{case}");
-        network.parcel_share = 0.5;
+        network.spill_share = 0.5;
         network.freeze(7);
         let outcome = ask(case, &mut network, Audience::Live);
         assert_eq!(outcome.answered.len(), 15, "{case}");
@@ -118,10 +119,10 @@ fn asking_who_is_online_keeps_to_the_overlay() {
     for case in cases() {
         let mut network = settled(case.grown(48).0);
         assert!(ask_often(case, &mut network, MANY), "{case}");
-        let survey = Request::Scan { scan: Default::default(), timeout: SECOND, audience: Audience::Live };
-        let request = network.request(ASKER, survey);
+        let probe = Request::Scan { scan: Default::default(), timeout: SECOND, audience: Audience::Live };
+        let request = network.request(COORDINATOR, probe);
         network.run_for(SECOND);
-        assert!(network.tally(request).outcome.as_ref().unwrap().hops > 1, "{case}");
+        assert!(network.request_stats(request).outcome.as_ref().unwrap().hops > 1, "{case}");
     }
 }
 
@@ -133,18 +134,18 @@ fn no_fault_makes_a_direct_answer_wrong() {
         for fault in 0..6 {
             let is_open = (0..10).any(|_| ask_often(case, &mut network, MANY));
             assert!(is_open, "{case}: before fault {fault}");
-            let victim = network.ready().filter(|peer| *peer != ASKER).choose(&mut random).unwrap();
+            let victim = network.ready().filter(|peer| *peer != COORDINATOR).choose(&mut random).unwrap();
             match fault {
                 0 => network.kill(victim),
                 1 => network.freeze(victim),
-                2 => network.parcel_share = 0.3,
+                2 => network.spill_share = 0.3,
                 3 => {
                     network.links = Links { loss: 0.1, duplication: 0.3, jitter: SECOND, ..Links::default() }
                 }
                 4 => network.links.partition = (0..16).filter(|_| random.random_bool(0.4)).collect(),
                 _ => {
-                    // It joins while the asker hears nothing.
-                    network.links.partition = [ASKER].into();
+                    // It joins while the coordinator hears nothing.
+                    network.links.partition = [COORDINATOR].into();
                     network.add(Some(victim));
                     network.run_for(4 * SECOND);
                     network.links = Links::default();
@@ -154,7 +155,7 @@ fn no_fault_makes_a_direct_answer_wrong() {
                 network.write(random.random_range(0..16));
                 ask(case, &mut network, audience);
             }
-            (network.links, network.parcel_share) = (Links::default(), 0.0);
+            (network.links, network.spill_share) = (Links::default(), 0.0);
         }
     }
 }

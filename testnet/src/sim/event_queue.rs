@@ -8,7 +8,7 @@ use trawl_model::Time;
 
 const SLOT_BITS: u32 = 26;
 
-pub(super) struct Agenda<T> {
+pub(super) struct EventQueue<T> {
     /// Nanoseconds, order and slot in one number, since a large run spends much of its time comparing them.
     queue: BinaryHeap<Reverse<u128>>,
     slots: Vec<Option<T>>,
@@ -16,13 +16,13 @@ pub(super) struct Agenda<T> {
     added: u64,
 }
 
-impl<T> Default for Agenda<T> {
+impl<T> Default for EventQueue<T> {
     fn default() -> Self {
         Self { queue: BinaryHeap::new(), slots: Vec::new(), free_slots: Vec::new(), added: 0 }
     }
 }
 
-impl<T> Agenda<T> {
+impl<T> EventQueue<T> {
     pub(super) fn push(&mut self, at: Time, event: T) {
         let slot = self.free_slots.pop().unwrap_or_else(|| {
             self.slots.push(None);

@@ -1,0 +1,152 @@
+//! Carries messages as the daemon's connections do: as bytes, through a bounded queue, and not past a break.
+
+use std::time::Duration;
+
+use rand::RngExt;
+use trawl_node::{Input, Message, RequestId, Traffic, codec};
+
+use super::network::{CONNECT_TIMEOUT, Payload};
+use super::{InjectedBug, Links, Network, bugs};
+
+/// The share of messages on a cut link whose sender finds out, because it had to dial.
+const NOTICED_CUTS: f64 = 0.2;
+
+/// One encoded message on its way.
+#[derive(Clone)]
+pub(super) struct Frame {
+    from: usize,
+    /// Its place among all the messages of the run.
+    serial: u64,
+    bytes: Vec<u8>,
+    is_garbled: bool,
+}
+
+/// The sending end of a connection.
+#[derive(Default)]
+pub(super) struct Outbound {
+    /// Bytes that the receiver has not read yet.
+    queued: usize,
+    /// The frames up to this serial will never be read.
+    lost_through: u64,
+}
+
+impl Network {
+    pub(super) fn send(&mut self, from: usize, to: usize, message: &Message, cause: Option<RequestId>) {
+        let Ok(mut bytes) = codec::encode(message) else { return self.refuse(from, to, cause) };
+        self.count_message(from, to, message, &bytes, cause);
+        if self.links.is_cut(from, to) {
+            if self.random.random_bool(NOTICED_CUTS) {
+                self.schedule(CONNECT_TIMEOUT, from, Input::Unreachable(self.id(to)), cause);
+            }
+            return;
+        }
+        let queued = self.machines[from].outbound.entry(to).or_default().queued;
+        if !self.links.has_room(from, to, queued, bytes.len()) {
+            return self.refuse(from, to, cause);
+        }
+        if self.links.breaks(from, to, &mut self.random) {
+            return self.break_connection(from, to);
+        }
+        if message.traffic() == Traffic::Ask && self.strikes(InjectedBug::DamagedScan) {
+            bugs::damage_scan(&mut bytes);
+        }
+        let is_garbled = self.links.garble(&mut bytes, &mut self.random);
+        let copies = self.links.copies(from, to, &mut self.random);
+        if copies == 0 {
+            self.note_loss(from, to);
+        }
+        for frame in std::iter::repeat_n(Frame { from, serial: self.messages, bytes, is_garbled }, copies) {
+            let delay = self.links.delay(from, to, &mut self.random);
+            self.note_delay(from, to, delay);
+            self.machines[from].outbound.entry(to).or_default().queued += frame.bytes.len();
+            self.enqueue(delay, to, Payload::Frame(frame), cause);
+        }
+    }
+
+    /// What `to` reads, if anything. `is_listening` says whether the process that the frame was meant for still runs.
+    pub(super) fn receive(
+        &mut self,
+        to: usize,
+        frame: &Frame,
+        is_listening: bool,
+        cause: Option<RequestId>,
+    ) -> Option<Input> {
+        if !self.dequeue(to, frame) {
+            return None;
+        }
+        if !is_listening {
+            let machine = &self.machines[to];
+            let failure = if machine.node.is_some() { Input::Disconnected } else { Input::Unreachable };
+            let delay = if machine.is_silent { CONNECT_TIMEOUT } else { Links::latency(to, frame.from) };
+            self.schedule(delay, frame.from, failure(self.id(to)), cause);
+            return None;
+        }
+        match codec::decode(&frame.bytes) {
+            Ok(message) => Some(Input::Message { from: self.id(frame.from), message }),
+            Err(error) => {
+                if !frame.is_garbled {
+                    self.codec_fault.get_or_insert(format!("p{to} cannot read p{}: {error}", frame.from));
+                }
+                self.break_connection(frame.from, to);
+                None
+            }
+        }
+    }
+
+    /// Says whether the frame has survived the wait.
+    pub(super) fn dequeue(&mut self, to: usize, frame: &Frame) -> bool {
+        let outbound = self.machines[frame.from].outbound.entry(to).or_default();
+        outbound.queued -= frame.bytes.len();
+        frame.serial > outbound.lost_through
+    }
+
+    /// Whatever is on its way between the two is lost, in both directions, and both are told.
+    pub fn break_connection(&mut self, a: usize, b: usize) {
+        self.note_loss(a, b);
+        for (from, to) in [(a, b), (b, a)] {
+            self.machines[from].outbound.entry(to).or_default().lost_through = self.messages;
+            self.schedule(Links::latency(a, b), from, Input::Disconnected(self.id(to)), None);
+        }
+    }
+
+    /// On each of a crashing peer's connections, what is under way may not have left the process yet.
+    pub(super) fn lose_unsent(&mut self, peer: usize) {
+        for outbound in self.machines[peer].outbound.values_mut() {
+            if outbound.queued > 0 && self.random.random_bool(0.5) {
+                outbound.lost_through = self.messages;
+            }
+        }
+    }
+
+    /// The daemon reports a message that is too large, or finds no room, as a broken connection.
+    fn refuse(&mut self, from: usize, to: usize, cause: Option<RequestId>) {
+        self.note_loss(from, to);
+        self.schedule(Duration::ZERO, from, Input::Disconnected(self.id(to)), cause);
+    }
+
+    fn count_message(
+        &mut self,
+        from: usize,
+        to: usize,
+        message: &Message,
+        bytes: &[u8],
+        cause: Option<RequestId>,
+    ) {
+        if let Some(stats) = cause.map(|request| &mut self.requests[request.0 as usize]) {
+            stats.asks += u32::from(message.traffic() == Traffic::Ask);
+            stats.replies += u32::from(message.traffic() == Traffic::Report && to == stats.coordinator);
+        }
+        self.messages += 1;
+        self.moves += message.moves() as u64;
+        let (count, size) = self.traffic.entry(message.traffic()).or_default();
+        (*count, *size) = (*count + 1, *size + bytes.len() as u64);
+        if message.is_publication() {
+            self.machines[from].published += bytes.len() as u64;
+        }
+        let words =
+            bytes.chunks(8).map(|chunk| chunk.iter().fold(0, |word, byte| word << 8 | u64::from(*byte)));
+        let words = [self.elapsed().as_micros() as u64, from as u64, to as u64].into_iter().chain(words);
+        self.trace =
+            words.fold(self.trace, |hash, word| (hash.rotate_left(5) ^ word).wrapping_mul(0x0100_0000_01b3));
+    }
+}
