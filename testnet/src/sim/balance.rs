@@ -144,7 +144,7 @@ impl Run {
             .iter()
             .map(|cell| cells.bounds(cell))
             .map(|(from, below)| number(from, 0)..number(below, VALUES));
-        let questions: Vec<Question> = ranges.map(|range| Question::new(range)).collect::<Result<_, _>>()?;
+        let questions: Vec<Question> = ranges.map(Question::new).collect::<Result<_, _>>()?;
         let weights = (1..=questions.len()).map(|rank| (rank as f64).powf(-setup.theta));
         let ranks = WeightedIndex::new(weights).map_err(|error| error.to_string())?;
         let rate =

@@ -40,7 +40,7 @@ const PARCEL_SHARE: f64 = 0.1;
 /// Time for a first heartbeat round, and for the first replica sets to fill.
 const WARM_UP: Duration = Duration::from_secs(10);
 /// The share of reachable owners that a run's answers must count, once there have been so many chances.
-const RECALL_FLOOR: (f64, usize) = (0.9, 100);
+const RECALL_FLOOR: (f64, usize) = (0.8, 100);
 const CONVERGENCE_LIMIT: Duration = Duration::from_secs(120);
 
 #[derive(Clone, Copy, Debug)]

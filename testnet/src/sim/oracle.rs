@@ -124,7 +124,19 @@ impl Network {
                 return Err(format!("p{peer} is passed off as live"));
             }
             if !right.contains(&found) {
-                return Err(format!("p{peer} {}", mismatch(found, &right)));
+                let source = if is_indexed {
+                    "an index"
+                } else if has_answered {
+                    "its owner"
+                } else {
+                    "elsewhere"
+                };
+                return Err(format!(
+                    "p{peer} {}, from {source}; p{} asked for {range:?} at {:.3?}",
+                    mismatch(found, &right),
+                    answer.coordinator,
+                    began.since(Time::START)
+                ));
             }
             let is_owner =
                 machine.first_ready.is_some_and(|ready| ready < began) && !self.removed.contains(&peer);
