@@ -31,7 +31,7 @@ mod sqlite;
 mod storage;
 mod syntax;
 
-pub use base::{Deadline, Error, disk, limits};
+pub use base::{Deadline, Error, blocking, disk, limits};
 pub use derived::{
     AccessPattern, Analyzer, Checkpoint, Export, Exported, Histogram, IndexTuples, Page, Progress, ReplicaId,
     ReplicaOp, ReplicaOpResult, ReplicaSource, Span, Store, TableStats, Tuples, ViewSchema, Workload,

@@ -22,9 +22,9 @@ pub(crate) struct Endpoint {
 }
 
 /// The right to run a daemon in a folder. The system releases it however the process ends.
-pub(crate) struct Claim {
+pub(crate) struct FolderLock {
     folder: Folder,
-    _lock: File,
+    file: File,
 }
 
 impl Folder {
@@ -72,11 +72,23 @@ impl Folder {
         self.0.join("endpoint.json")
     }
 
-    pub(crate) fn claim(&self) -> Result<Claim> {
-        let cannot_use = || format!("cannot use the folder {}", self.0.display());
-        DirBuilder::new().recursive(true).mode(0o700).create(self.scratch()).with_context(cannot_use)?;
-        let lock = File::create(self.0.join("lock")).with_context(cannot_use)?;
-        match lock.try_lock() {
+    pub(crate) fn create(&self) -> Result<()> {
+        DirBuilder::new()
+            .recursive(true)
+            .mode(0o700)
+            .create(self.scratch())
+            .with_context(|| self.cannot_use())
+    }
+
+    fn cannot_use(&self) -> String {
+        format!("cannot use the folder {}", self.0.display())
+    }
+
+    pub(crate) fn lock(&self) -> Result<FolderLock> {
+        self.create()?;
+        let cannot_use = || self.cannot_use();
+        let file = File::create(self.0.join("lock")).with_context(cannot_use)?;
+        match file.try_lock() {
             Err(TryLockError::WouldBlock) => {
                 bail!(
                     "a peer is already running in {}; stop it, or give this one its own --dir",
@@ -85,9 +97,9 @@ impl Folder {
             }
             other => other.with_context(cannot_use)?,
         }
-        let claim = Claim { folder: self.clone(), _lock: lock };
-        claim.withdraw();
-        Ok(claim)
+        let lock = FolderLock { folder: self.clone(), file };
+        lock.withdraw();
+        Ok(lock)
     }
 
     pub(crate) fn read_endpoint(&self) -> Result<Endpoint> {
@@ -106,7 +118,7 @@ impl Folder {
     }
 }
 
-impl Claim {
+impl FolderLock {
     /// Writes `endpoint.json` atomically. Like every temporary file, it is readable by its owner alone.
     pub(crate) fn publish(&self, endpoint: &Endpoint) -> Result<()> {
         let write = || -> Result<()> {
@@ -123,8 +135,10 @@ impl Claim {
     }
 }
 
-impl Drop for Claim {
+impl Drop for FolderLock {
     fn drop(&mut self) {
         self.withdraw();
+        // A child that the process is just starting has a copy of the descriptor, and would keep the lock.
+        let _ = self.file.unlock();
     }
 }

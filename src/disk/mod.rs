@@ -4,9 +4,11 @@ mod export;
 mod folder;
 mod settings;
 mod state;
+mod writer;
 
 pub(crate) use export::{Target, Type};
 pub use folder::Folder;
-pub(crate) use folder::{Claim, Endpoint};
+pub(crate) use folder::{Endpoint, FolderLock};
 pub(crate) use settings::{Port, Settings};
 pub(crate) use state::{Reading, State};
+pub(crate) use writer::StateWriter;

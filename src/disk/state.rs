@@ -1,7 +1,6 @@
 //! What a peer remembers between starts, in a SQLite file of its own. `docs/internals/state.md` gives the format.
 
 use std::path::{Path, PathBuf};
-use std::sync::Mutex;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
@@ -9,9 +8,10 @@ use rusqlite::{Connection, OptionalExtension};
 use trawl_model::{PeerId, WallTime};
 use trawl_node::{Catalog, Definition, MemberRecord};
 use trawl_replica::{Change, Metadata, MetadataRecord};
+use trawl_sql::{blocking, disk};
 
 use super::Settings;
-use crate::util::{lock, permanent};
+use crate::util::permanent;
 
 /// Kept in `PRAGMA user_version`. Raising it takes a migration from every earlier one.
 const FORMAT_VERSION: i32 = 1;
@@ -35,7 +35,7 @@ pub(crate) struct Reading {
 
 pub(crate) struct State {
     path: PathBuf,
-    connection: Mutex<Connection>,
+    connection: Connection,
 }
 
 impl State {
@@ -44,7 +44,7 @@ impl State {
             create(path)
                 .with_context(|| format!("cannot create {}; check the disk's free space", path.display()))?;
         }
-        let state = Self { path: path.to_owned(), connection: Mutex::new(Connection::open(path)?) };
+        let state = Self { path: path.to_owned(), connection: Connection::open(path)? };
         let version = state
             .read(|connection| Ok(connection.query_row("PRAGMA user_version", [], |row| row.get(0))?))?;
         match version {
@@ -68,12 +68,16 @@ impl State {
         self.write(|connection| write_settings(connection, settings))
     }
 
-    pub(crate) fn update_settings<T>(&self, change: impl FnOnce(&mut Settings) -> T) -> Result<T> {
+    pub(super) fn update_settings<T>(&self, change: impl FnOnce(&mut Settings) -> T) -> Result<T> {
         self.write(|connection| {
             let mut settings = read_settings(connection)?.context("the settings have disappeared")?;
             let result = change(&mut settings);
             write_settings(connection, &settings).map(|()| result)
         })
+    }
+
+    pub(crate) fn mark_enrolled(&self) -> Result<()> {
+        self.update_settings(|settings| settings.enrolled = true)
     }
 
     /// Each owner whose metadata is here, with when it was last seen.
@@ -93,8 +97,11 @@ impl State {
         })
     }
 
-    /// In bytes. Nearly all of it is other owners' metadata.
-    pub(crate) fn size(&self) -> u64 {
+    pub(super) fn path(&self) -> &Path {
+        &self.path
+    }
+
+    fn size(&self) -> u64 {
         self.path.metadata().map_or(0, |file| file.len())
     }
 
@@ -115,7 +122,7 @@ impl State {
                         ];
                         if *owner != me {
                             ensure!(self.size() < budget, "other owners' metadata is past --disk-budget");
-                            trawl_sql::disk::claim(row[2].len() as u64)?;
+                            disk::claim(row[2].len() as u64)?;
                         }
                         connection.prepare_cached("REPLACE INTO metadata VALUES (?, ?, ?)")?.execute(row)?;
                     }
@@ -182,7 +189,8 @@ impl State {
     }
 
     fn read<T>(&self, work: impl FnOnce(&Connection) -> Result<T>) -> Result<T> {
-        work(&lock(&self.connection)).with_context(|| {
+        blocking::check("reading state.db");
+        work(&self.connection).with_context(|| {
             format!(
                 "cannot read the peer's state in {}; restore it from a backup, or move it away, run `trawl forget` for \
                  this owner on another peer, and join again (the owner's database is not affected)",
@@ -192,16 +200,17 @@ impl State {
     }
 
     fn write<T>(&self, work: impl FnOnce(&Connection) -> Result<T>) -> Result<T> {
+        blocking::check("writing state.db");
         let cause = || {
             format!("cannot save the peer's state in {}; check the disk's free space", self.path.display())
         };
-        work(&lock(&self.connection)).with_context(cause)
+        work(&self.connection).with_context(cause)
     }
 }
 
 /// The file appears whole or not at all. It holds keys, and like any temporary file is its user's alone.
 fn create(path: &Path) -> Result<()> {
-    let draft = tempfile::NamedTempFile::new()?;
+    let draft = tempfile::NamedTempFile::new_in(disk::temporary_folder())?;
     let script =
         format!("BEGIN; {TABLES} PRAGMA user_version = {FORMAT_VERSION}; COMMIT; PRAGMA journal_mode = WAL");
     Connection::open(draft.path())?.execute_batch(&script)?;

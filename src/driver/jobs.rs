@@ -99,7 +99,7 @@ impl Driver {
             Some(addresses) => {
                 parcels::fetch(self.net.open(parcel.holder, addresses), parcel.id, patience).await
             }
-            None => self.parcels.take(parcel.id).ok_or(std::io::ErrorKind::NotFound.into()),
+            None => self.parcels.take(parcel.id).await.ok_or(std::io::ErrorKind::NotFound.into()),
         };
         let mut core = lock(&self.core);
         core.jobs.remove(&job);

@@ -1,11 +1,13 @@
 //! Runs the node: feeds it inputs, one at a time, and carries out its effects.
 
+mod barrier;
 mod clock;
 mod indexing;
 mod jobs;
 mod pace;
 mod parcels;
 mod shares;
+mod spools;
 mod timers;
 mod views;
 mod watch;
@@ -18,21 +20,23 @@ use std::time::{Duration, Instant};
 use anyhow::anyhow;
 use tokio::sync::{Notify, mpsc, oneshot};
 use tokio::task::AbortHandle;
-use tracing::{debug, error, warn};
+use tracing::{debug, warn};
 use trawl_model::{PeerId, Time};
 use trawl_node::{Effect, Input, JobId, MemberRecord, Node, Outcome, Refusal, Request, RequestId};
 use trawl_sql::{Database, Error, SharedTables, Spool, Store};
 
-use crate::disk::State;
+use crate::disk::{State, StateWriter};
 use crate::net::{Event, Net, Port, QUEUED_EVENTS};
-use crate::util::{lock, permanent};
+use crate::util::{lock, permanent, spawn};
+use barrier::Barrier;
 use clock::time_since_boot;
 pub(crate) use clock::{Calendar, Clocks, wall_time};
 use pace::Pace;
 use parcels::Parcels;
 pub(crate) use shares::warnings as share_warnings;
+pub(crate) use spools::{Batches, spool_of};
 use timers::Timers;
-pub(crate) use workers::{Workers, yield_to_network};
+pub(crate) use workers::Workers;
 
 /// Scans that run at once. Others wait their turn, within their query's timeout.
 const SCAN_WORKERS: usize = 8;
@@ -45,7 +49,7 @@ pub(crate) struct Driver {
     pub(crate) net: Arc<Net>,
     pub(crate) database: Arc<Database>,
     pub(crate) store: Store,
-    pub(crate) state: State,
+    pub(crate) state: StateWriter,
     parcels: Parcels,
     copyists: Workers,
     scanners: Workers,
@@ -53,9 +57,7 @@ pub(crate) struct Driver {
     earlier_timer: Notify,
     /// Held from reading the shared tables' shapes until the node has them, so that it gets them in order.
     publishing: tokio::sync::Mutex<()>,
-    milestones: mpsc::Sender<Milestone>,
-    /// Why the last write to the peer's state failed, until one succeeds.
-    state_trouble: Mutex<Option<String>>,
+    lifecycle: mpsc::Sender<Lifecycle>,
     /// Why the last look at the owner's file failed.
     database_trouble: Mutex<Option<String>>,
     calendar: Mutex<Calendar>,
@@ -78,6 +80,7 @@ struct Core {
     last_request: u64,
     jobs: BTreeMap<JobId, AbortHandle>,
     timers: Timers,
+    barrier: Barrier<Effect>,
     /// When a job or a request last ended, unless its memory has been given back since.
     last_work: Option<Instant>,
 }
@@ -94,7 +97,7 @@ pub(crate) struct Collected {
 }
 
 /// What the daemon waits for while starting and stopping.
-pub(crate) enum Milestone {
+pub(crate) enum Lifecycle {
     Ready,
     Failed(anyhow::Error),
     /// This peer has left the network, and should exit.
@@ -116,14 +119,14 @@ pub(crate) struct Parts {
     pub(crate) port: Port,
     pub(crate) database: Arc<Database>,
     pub(crate) store: Store,
-    pub(crate) state: State,
+    pub(crate) state: StateWriter,
     pub(crate) calendar: Calendar,
     pub(crate) disk_budget: u64,
 }
 
 impl Driver {
     /// The driver answers other peers from now on, but says nothing itself before [`Driver::begin`].
-    pub(crate) fn new(parts: Parts) -> (Arc<Self>, mpsc::Receiver<Milestone>) {
+    pub(crate) fn new(parts: Parts) -> (Arc<Self>, mpsc::Receiver<Lifecycle>) {
         let Parts { node, me, introducers, port, database, store, state, calendar, disk_budget } = parts;
         let own = node.catalog().get(me).cloned();
         own.iter().flat_map(|own| shares::warnings(own)).for_each(|warning| warn!("{warning}"));
@@ -135,7 +138,7 @@ impl Driver {
                 }
             }
         };
-        let (milestones, receiver) = mpsc::channel(4);
+        let (lifecycle, receiver) = mpsc::channel(4);
         let (requests, jobs) = Default::default();
         let driver = Arc::new_cyclic(|driver| Self {
             core: Mutex::new(Core {
@@ -147,6 +150,7 @@ impl Driver {
                 requests,
                 last_request: 0,
                 timers: Timers::default(),
+                barrier: Barrier::new(),
                 last_work: None,
                 jobs,
             }),
@@ -161,16 +165,16 @@ impl Driver {
             pace: Pace::default(),
             earlier_timer: Notify::new(),
             publishing: tokio::sync::Mutex::default(),
-            milestones,
-            state_trouble: Mutex::default(),
+            lifecycle,
             database_trouble: Mutex::default(),
             calendar: Mutex::new(calendar),
             disk_budget,
             twin_watch: Mutex::default(),
         });
         driver.read_clock();
-        tokio::spawn(Arc::clone(&driver).receive(events));
-        tokio::spawn(Arc::clone(&driver).keep_time());
+        spawn(Arc::clone(&driver).receive(events));
+        spawn(Arc::clone(&driver).keep_time());
+        spawn(Arc::clone(&driver).release_held_effects());
         (driver, receiver)
     }
 
@@ -190,33 +194,19 @@ impl Driver {
             .filter(|former| Some(former) != own_address().as_ref())
             .into_iter()
             .for_each(|former| self.watch_for_twin(former));
-        tokio::spawn(Arc::clone(self).keep_house());
-        tokio::spawn(Arc::clone(self).keep_surveying());
-        tokio::spawn(Arc::clone(self).watch_for_commits());
+        spawn(Arc::clone(self).keep_house());
+        spawn(Arc::clone(self).keep_surveying());
+        spawn(Arc::clone(self).watch_for_commits());
     }
 
     fn watch_for_twin(self: &Arc<Self>, address: String) {
         let driver = Arc::clone(self);
-        let watch = tokio::spawn(async move {
+        let watch = spawn(async move {
             if driver.net.await_twin(&address).await {
                 driver.reach(twin_failure(&address));
             }
         });
         lock(&self.twin_watch).replace(watch.abort_handle()).iter().for_each(AbortHandle::abort);
-    }
-
-    pub(crate) fn state_trouble(&self) -> Option<String> {
-        lock(&self.state_trouble).clone()
-    }
-
-    /// The peer goes on answering with what it has in memory.
-    fn note_stored(&self, result: anyhow::Result<()>) {
-        let trouble = result.err().map(|cause| format!("{cause:#}"));
-        if let (None, Some(cause)) =
-            (std::mem::replace(&mut *lock(&self.state_trouble), trouble.clone()), trouble)
-        {
-            error!("{cause}");
-        }
     }
 
     pub(crate) fn uptime(&self) -> Duration {
@@ -252,6 +242,8 @@ impl Driver {
                     && let Some(scanned) = self.scan_on_the_spot(core, *job, scan)
                 {
                     next = Some(scanned);
+                } else if core.barrier.is_raised() && is_seen_outside(&effect) {
+                    self.hold(core, effect);
                 } else {
                     self.carry_out(core, effect);
                 }
@@ -259,12 +251,49 @@ impl Driver {
         }
     }
 
+    fn hold(self: &Arc<Self>, core: &mut Core, effect: Effect) {
+        match effect {
+            Effect::Send { to, .. } if core.barrier.is_full() => self.note_lost_message(to),
+            Effect::Reply { request, .. } if core.barrier.is_full() => {
+                self.carry_out(core, Effect::Reply { request, outcome: Err(Error::Busy) });
+            }
+            effect => core.barrier.hold(effect),
+        }
+    }
+
+    async fn release_held_effects(self: Arc<Self>) {
+        let mut stored = self.state.stored();
+        loop {
+            let done = *stored.borrow_and_update();
+            {
+                let mut core = lock(&self.core);
+                for effect in core.barrier.release(done) {
+                    self.carry_out(&mut core, effect);
+                }
+            }
+            let Ok(()) = stored.changed().await else { return };
+        }
+    }
+
+    /// Has messages, replies and life-cycle events wait for the write.
+    fn store_first(
+        &self,
+        core: &mut Core,
+        write: impl FnOnce(&State) -> anyhow::Result<()> + Send + 'static,
+    ) {
+        core.barrier.raise(self.state.store(write));
+    }
+
+    fn note_lost_message(self: &Arc<Self>, to: PeerId) {
+        let driver = Arc::clone(self);
+        spawn(async move { driver.input(Input::Disconnected(to)) });
+    }
+
     fn carry_out(self: &Arc<Self>, core: &mut Core, effect: Effect) {
         match effect {
             Effect::Send { to, message } => {
                 if !self.net.send(to, &message, || core.addresses_of(to)) {
-                    let driver = Arc::clone(self);
-                    tokio::spawn(async move { driver.input(Input::Disconnected(to)) });
+                    self.note_lost_message(to);
                 }
             }
             Effect::SetTimer { after, timer } => {
@@ -273,15 +302,19 @@ impl Driver {
                 }
             }
             Effect::Store(entry) => {
-                self.note_stored(self.state.save_entry(&entry));
                 if entry.id == core.me {
                     let before = core.own.replace(Arc::clone(&entry));
                     shares::news(before.as_deref(), &entry).iter().for_each(|news| warn!("{news}"));
                 }
+                self.store_first(core, move |state| state.save_entry(&entry));
             }
-            Effect::StoreDefinition(definition) => self.note_stored(self.state.save_definition(&definition)),
+            Effect::StoreDefinition(definition) => {
+                self.store_first(core, move |state| state.save_definition(&definition))
+            }
+            // As after a power cut, its owners supply it again if it is lost.
             Effect::StoreMetadata(change) => {
-                self.note_stored(self.state.save_metadata(&change, core.me, self.disk_budget))
+                let (me, budget) = (core.me, self.disk_budget);
+                self.state.store_lazily(move |state| state.save_metadata(&change, me, budget));
             }
             Effect::CheckForTwin { address } => self.watch_for_twin(address),
             Effect::Scan { job, scan, budget, lot } => {
@@ -293,7 +326,7 @@ impl Driver {
             Effect::StandIn { job, scan, roles, budget } => {
                 core.spawn(job, Arc::clone(self).stand_in(job, scan, roles, budget))
             }
-            Effect::Chore { copy, chore } => drop(tokio::spawn(Arc::clone(self).do_chore(copy, *chore))),
+            Effect::Chore { copy, chore } => drop(spawn(Arc::clone(self).do_chore(copy, *chore))),
             Effect::Work { job, work, budget } => core.spawn(job, Arc::clone(self).work(job, work, budget)),
             Effect::Sample { job, index, owners, budget } => {
                 core.spawn(job, Arc::clone(self).sample(job, index, owners, budget))
@@ -304,29 +337,29 @@ impl Driver {
                 core.spawn(job, Arc::clone(self).fetch(job, request, parcel, addresses, patience));
             }
             Effect::Abandon(job) => core.jobs.remove(&job).iter().for_each(AbortHandle::abort),
-            Effect::Park { parcel, batches } => match Spool::of(&batches) {
-                Ok(rows) => self.parcels.keep(parcel, rows),
-                Err(cause) => error!("cannot keep other owners' rows, so they will be asked again: {cause}"),
-            },
-            Effect::Discard(parcel) => drop(self.parcels.take(parcel)),
+            Effect::Park { parcel, batches } => self.parcels.keep_batches(parcel, batches),
+            Effect::Discard(parcel) => self.parcels.discard(parcel),
             Effect::Reply { request, outcome } => {
                 if let Some(Waiter { reply, parcels }) = core.requests.remove(&request) {
                     let _ = reply.send(outcome.map(|outcome| Collected { outcome: *outcome, parcels }));
                 }
             }
             Effect::Enrolled => {
-                if let Err(cause) = self.state.update_settings(|settings| settings.enrolled = true) {
-                    self.reach(Milestone::Failed(cause));
-                }
+                let lifecycle = self.lifecycle.clone();
+                self.store_first(core, move |state| {
+                    state.mark_enrolled().inspect_err(|cause| {
+                        let _ = lifecycle.try_send(Lifecycle::Failed(anyhow!("{cause:#}")));
+                    })
+                });
             }
-            Effect::Ready => self.reach(Milestone::Ready),
-            Effect::Refused(refusal) => self.reach(Milestone::Failed(core.explain(&refusal))),
-            Effect::Stopped => self.reach(Milestone::Stopped),
+            Effect::Ready => self.reach(Lifecycle::Ready),
+            Effect::Refused(refusal) => self.reach(Lifecycle::Failed(core.explain(&refusal))),
+            Effect::Stopped => self.reach(Lifecycle::Stopped),
         }
     }
 
-    pub(crate) fn reach(&self, milestone: Milestone) {
-        let _ = self.milestones.try_send(milestone);
+    pub(crate) fn reach(&self, event: Lifecycle) {
+        let _ = self.lifecycle.try_send(event);
     }
 
     async fn receive(self: Arc<Self>, mut events: mpsc::Receiver<Event>) {
@@ -344,15 +377,22 @@ impl Driver {
                 Event::Stream(peer, _) if self.inspect(|node| node.catalog().is_removed(peer)) => {}
                 Event::Stream(_, stream) => {
                     let driver = Arc::clone(&self);
-                    tokio::spawn(async move { driver.parcels.serve(stream).await });
+                    spawn(async move { driver.parcels.serve(stream).await });
                 }
             }
         }
     }
 }
 
-fn twin_failure(address: &str) -> Milestone {
-    Milestone::Failed(permanent(anyhow!(
+fn is_seen_outside(effect: &Effect) -> bool {
+    matches!(
+        effect,
+        Effect::Send { .. } | Effect::Reply { .. } | Effect::Ready | Effect::Refused(_) | Effect::Stopped
+    )
+}
+
+fn twin_failure(address: &str) -> Lifecycle {
+    Lifecycle::Failed(permanent(anyhow!(
         "a peer with this identity is already running at {address}, so this folder is a copy of its folder; \
          to add a peer, join with a new --dir"
     )))
@@ -383,7 +423,7 @@ impl Core {
     }
 
     fn spawn(&mut self, job: JobId, work: impl Future<Output = ()> + Send + 'static) {
-        self.jobs.insert(job, tokio::spawn(work).abort_handle());
+        self.jobs.insert(job, spawn(work).abort_handle());
     }
 
     fn note_dial_failure(&mut self, why: String) {
@@ -407,8 +447,8 @@ impl Core {
 }
 
 impl Collected {
-    pub(crate) fn into_rows(mut self) -> Result<(Outcome, Vec<Spool>), Error> {
-        self.parcels.push(Spool::of(&std::mem::take(&mut self.outcome.batches))?);
+    pub(crate) async fn into_rows(mut self) -> Result<(Outcome, Vec<Spool>), Error> {
+        self.parcels.push(spool_of(std::mem::take(&mut self.outcome.batches)).await?);
         Ok((self.outcome, self.parcels))
     }
 }

@@ -11,7 +11,7 @@ use trawl_sql::{Analyzer, Deadline, Error, SharedTables};
 
 use super::clock::processor_time;
 use super::{Clocks, Driver, Pending, Workers};
-use crate::util::{beat, lock};
+use crate::util::{beat, lock, memory, on_file_thread, spawn};
 
 const SURVEY_RETRY: Duration = Duration::from_secs(15);
 const IDLE: Duration = Duration::from_secs(10);
@@ -35,7 +35,7 @@ impl Driver {
 
     pub(super) async fn publish_in_background(self: &Arc<Self>) {
         if let Ok(pending) = self.publish_tables(None).await {
-            tokio::spawn(pending.reply());
+            spawn(pending.reply());
         }
     }
 
@@ -45,10 +45,14 @@ impl Driver {
     }
 
     /// Once no query has come for a while, the pages that the last ones read are given back.
-    fn tidy_if_idle(&self) {
+    fn tidy_if_idle(self: &Arc<Self>) {
         if lock(&self.core).last_work.take_if(|last| last.elapsed() > IDLE).is_some() {
-            self.store.shrink();
-            crate::util::memory::release_unused();
+            let driver = Arc::clone(self);
+            // Not at a low priority, since it holds the allocator's locks.
+            drop(on_file_thread(move || {
+                driver.store.shrink();
+                memory::release_unused();
+            }));
         }
     }
 
@@ -78,7 +82,7 @@ impl Driver {
     pub(super) fn read_clock(self: &Arc<Self>) {
         let reading = lock(&self.calendar).read(Clocks::now());
         if self.inspect(|node| !node.views().is_idle()) && lock(&self.calendar).is_due(reading) {
-            self.note_stored(self.state.save_clock(reading));
+            self.store_first(&mut lock(&self.core), move |state| state.save_clock(reading));
         }
         self.input(Input::Clock { wall_time: reading.wall_time, setback: reading.setback });
     }

@@ -5,12 +5,10 @@ use std::sync::{Arc, Mutex};
 
 use tokio::sync::oneshot;
 use trawl_node::Priority;
+use trawl_sql::blocking::SlowToDrop;
 use trawl_sql::{Deadline, Error};
 
-use crate::util::lock;
-
-/// Enough for pings to be answered while every worker is busy.
-const NICENESS: i32 = 10;
+use crate::util::{lock, on_sqlite_thread};
 
 /// A bound on how many jobs of one kind run at once.
 ///
@@ -35,11 +33,6 @@ struct Waiter {
 struct Turn(Option<Workers>);
 
 struct CancelOnDrop(Option<Deadline>);
-
-/// To be called by each thread that runs jobs, as it starts.
-pub(crate) fn yield_to_network() {
-    let _ = rustix::process::nice(NICENESS);
-}
 
 impl Workers {
     pub(crate) fn new(count: usize) -> Self {
@@ -69,16 +62,15 @@ impl Workers {
         T: Send + 'static,
         E: From<Error> + Send + 'static,
     {
+        let mut job = SlowToDrop(Some(job));
         let Ok(Ok(turn)) = tokio::time::timeout(budget.remaining(), self.enqueue(lot, &budget)).await else {
             return Err(Error::Timeout.into());
         };
         let mut guard = CancelOnDrop(Some(budget.clone()));
         // The turn comes back with the result, so that the queue's lock is not held by a thread of low priority.
-        let finished = tokio::task::spawn_blocking(move || (job(&budget), turn)).await;
+        let finished = on_sqlite_thread(move || (job.take().map(|job| job(&budget)), turn)).await;
         guard.0 = None;
-        finished.map(|(result, _turn)| result).unwrap_or_else(|error| {
-            Err(Error::Storage(format!("a bug in trawl stopped the work: {error}")).into())
-        })
+        finished?.0.unwrap_or_else(|| Err(Error::Timeout.into()))
     }
 
     fn enqueue(&self, lot: Priority, budget: &Deadline) -> oneshot::Receiver<Turn> {

@@ -5,6 +5,8 @@ mod client;
 mod error;
 pub(crate) mod http;
 pub(crate) mod pg;
+mod rows;
 pub(crate) mod service;
 
 pub use client::{Answer, Client};
+pub use rows::Rows;

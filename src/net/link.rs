@@ -10,12 +10,11 @@ use std::task::{Poll, Waker};
 
 use futures::io::{ReadHalf, WriteHalf};
 use futures::{AsyncReadExt, AsyncWriteExt};
-use tokio::task::JoinSet;
 use trawl_node::Message;
 use trawl_node::codec::{self, MAX_MESSAGE_BYTES};
 
 use super::session::Channel;
-use crate::util::{beat, lock};
+use crate::util::{Owned, beat, lock, spawn};
 
 /// Three seconds.
 const CHECK_BEATS: u32 = 4;
@@ -71,10 +70,9 @@ impl Link {
         deliver: impl Fn(Message) + Send + 'static,
     ) -> io::Result<()> {
         // The timers stay out of the task that every message wakes.
-        let mut carrier = JoinSet::new();
-        carrier.spawn(Arc::clone(self).carry(channel, deliver));
+        let mut carrier = Owned(spawn(Arc::clone(self).carry(channel, deliver)));
         tokio::select! {
-            Some(ended) = carrier.join_next() => ended?,
+            ended = &mut carrier.0 => ended?,
             () = self.watch() => Ok(()),
         }
     }

@@ -35,7 +35,7 @@ use streams::Opener;
 pub(crate) use streams::SideStream;
 pub use ticket::Ticket;
 
-use crate::util::lock;
+use crate::util::{lock, spawn};
 
 /// For each address, once it has been looked up.
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
@@ -111,7 +111,7 @@ impl Net {
             undialable: broadcast::Sender::new(QUEUED_EVENTS),
             events,
         });
-        tokio::spawn(Arc::clone(&net).listen(listener));
+        spawn(Arc::clone(&net).listen(listener));
         net
     }
 
@@ -144,7 +144,7 @@ impl Net {
         }
         let link = self.register(peer);
         let (net, dialled, addresses) = (Arc::clone(self), Arc::clone(&link), addresses());
-        tokio::spawn(async move {
+        spawn(async move {
             match net.dial(peer, &addresses, Intent::Messages).await {
                 Ok(session) => net.run(session, &dialled).await,
                 Err(why) => {
@@ -222,7 +222,7 @@ impl Net {
                 continue;
             };
             let net = Arc::clone(&self);
-            tokio::spawn(async move {
+            spawn(async move {
                 let accepted = timeout(HANDSHAKE_TIMEOUT, net.credentials.accept(socket)).await;
                 drop(handshake);
                 match accepted.unwrap_or(Err(Error::Silent)) {

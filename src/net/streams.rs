@@ -18,7 +18,7 @@ use trawl_model::PeerId;
 
 use super::session::{Channel, Intent};
 use super::{Event, Net};
-use crate::util::lock;
+use crate::util::{lock, spawn};
 
 /// Streams that are open, or waiting to be opened, on one connection.
 const MAX_STREAMS: usize = 512;
@@ -68,7 +68,7 @@ impl Net {
             (mpsc::channel(MAX_STREAMS), Arc::clone(self), Arc::default());
         let opener =
             Opener { requests: sender, addresses: addresses.clone(), is_suspect: Arc::clone(&is_suspect) };
-        tokio::spawn(async move {
+        spawn(async move {
             if let Ok(session) = net.dial(peer, &addresses, Intent::Streams).await
                 && let Ok(muxer) = multiplexing().upgrade_outbound(session.channel, PROTOCOL).await
             {

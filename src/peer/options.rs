@@ -12,7 +12,7 @@ use crate::net::{Secret, Ticket};
 const MAX_NAME_CHARACTERS: usize = 64;
 
 /// The flags of `trawl serve`. Whatever is absent stays as it was at the last start.
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub struct ServeOptions {
     pub name: Option<String>,
     pub database: Option<PathBuf>,

@@ -7,6 +7,7 @@ mod console;
 mod cubes;
 mod disk;
 mod durability;
+mod embedding;
 mod failures;
 mod harness;
 mod indexes;

@@ -1,5 +1,6 @@
 //! What every other folder shares: errors, limits, deadlines, and the bounds on memory and disk.
 
+pub mod blocking;
 mod deadline;
 pub mod disk;
 mod error;

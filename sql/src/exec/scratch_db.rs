@@ -14,7 +14,7 @@ use trawl_model::{Table, Value};
 use super::gathered::GatheredTable;
 use super::grouping::Grouping;
 use super::spool::Spool;
-use crate::base::{Deadline, Error, lock};
+use crate::base::{Deadline, Error, blocking, lock};
 use crate::sqlite::{
     bind, connect, from_sqlite, insert_sql, is_forbidden_function, parameter_names, table_definition,
 };
@@ -71,6 +71,7 @@ impl ScratchDb {
         expands_columns: bool,
         (dialect, deadline): (Dialect, &Deadline),
     ) -> Result<Self, Error> {
+        blocking::check("planning a query");
         let mut connection = connect(Path::new(""), OpenFlags::SQLITE_OPEN_READ_WRITE)?;
         deadline.enforce(&mut connection)?;
         Grouping::register(&connection)?;

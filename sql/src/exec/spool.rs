@@ -7,6 +7,7 @@ use std::os::unix::fs::FileExt;
 use serde::{Deserialize, Serialize};
 use trawl_model::{Rows, ValueRef};
 
+use crate::base::blocking::{self, SlowToDrop};
 use crate::base::limits::{MIB, RESULT_BYTES, ROW_BYTES, VALUE_BYTES};
 use crate::base::{Error, disk};
 use crate::sqlite::from_sqlite;
@@ -28,7 +29,8 @@ pub struct Batch {
 #[derive(Debug, Default)]
 pub struct Spool {
     memory: Vec<u8>,
-    file: Option<File>,
+    /// Closing it frees its blocks.
+    file: SlowToDrop<File>,
     size: u64,
 }
 
@@ -37,6 +39,16 @@ impl Spool {
         let mut spool = Self::default();
         batches.iter().try_for_each(|batch| spool.push(batch.part, &batch.rows))?;
         Ok(spool)
+    }
+
+    /// The size of a spool of these.
+    pub fn size_of(batches: &[Batch]) -> u64 {
+        batches.iter().map(|batch| HEADER_BYTES + batch.rows.as_bytes().len() as u64).sum()
+    }
+
+    /// Whether a spool of this size needs no file, so that using it never waits for the disk.
+    pub fn stays_in_memory(size: u64) -> bool {
+        size <= MEMORY_BYTES as u64
     }
 
     /// One spool with the batches of all, so that many results do not take as many open files.
@@ -62,20 +74,24 @@ impl Spool {
 
     /// Whether the rows are few enough to be held in memory, and to travel inside a message.
     pub fn is_small(&self) -> bool {
-        self.file.is_none()
+        self.file.0.is_none()
     }
 
     /// Appends bytes that another spool's [`read_at`](Self::read_at) gave.
     pub fn append_bytes(&mut self, bytes: &[u8]) -> Result<(), Error> {
         self.size += bytes.len() as u64;
         check_result_size(self.size)?;
-        if self.size > MEMORY_BYTES as u64 {
+        if !Self::stays_in_memory(self.size) {
+            if blocking::is_tentative() {
+                return Err(Error::Busy);
+            }
+            blocking::check("writing a spill file");
             disk::claim((self.memory.len() + bytes.len()) as u64)?;
+            if self.is_small() {
+                self.file.0.insert(disk::temporary_file()?).write_all(&std::mem::take(&mut self.memory))?;
+            }
         }
-        if self.file.is_none() && self.size > MEMORY_BYTES as u64 {
-            self.file.insert(tempfile::tempfile()?).write_all(&std::mem::take(&mut self.memory))?;
-        }
-        match &mut self.file {
+        match &mut self.file.0 {
             Some(file) => file.write_all(bytes)?,
             None => self.memory.extend_from_slice(bytes),
         }
@@ -86,7 +102,8 @@ impl Spool {
         if offset + length as u64 > self.size {
             return Err(io::Error::from(io::ErrorKind::UnexpectedEof).into());
         }
-        let Some(file) = &self.file else { return Ok(self.memory[offset as usize..][..length].to_vec()) };
+        let Some(file) = &self.file.0 else { return Ok(self.memory[offset as usize..][..length].to_vec()) };
+        blocking::check("reading a spill file");
         let mut bytes = vec![0; length];
         file.read_exact_at(&mut bytes, offset)?;
         Ok(bytes)

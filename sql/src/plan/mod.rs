@@ -38,7 +38,7 @@ pub use explain::Step;
 use select::Select;
 use source::Source;
 
-use crate::base::{Deadline, Error};
+use crate::base::{Deadline, Error, blocking};
 use crate::exec::{
     Checked, Combine, Cube, Dialect, Fragment, LIGHT_BYTES, Partitions, Scan, ScratchDb, Spool, merge_all,
 };
@@ -225,6 +225,9 @@ impl Query {
     ///
     /// The deadline restarts once they are loaded: that takes time in proportion to their size.
     pub fn finish(&mut self, results: Vec<Spool>, deadline: &Deadline) -> Result<Vec<Spool>, Error> {
+        if !self.is_light(&results) {
+            blocking::check("finishing a query");
+        }
         let (Plan { scan, finish, .. }, scratch) = (&self.plan, &mut self.scratch);
         let _time = fix_time(scan.now);
         let sql = match (finish, scan.fragments.first().map(|fragment| &fragment.combine)) {
@@ -254,8 +257,10 @@ impl Query {
 
     /// Whether finishing it on these results takes so little that it needs no thread.
     pub fn is_light(&self, results: &[Spool]) -> bool {
-        let is_small =
-            || results.iter().map(Spool::size).sum::<u64>() + self.plan.scan.parameter_bytes() <= LIGHT_BYTES;
+        let is_small = || {
+            let bytes = results.iter().map(Spool::size).sum::<u64>() + self.plan.scan.parameter_bytes();
+            bytes <= LIGHT_BYTES && Spool::stays_in_memory(bytes * self.plan.columns.len() as u64)
+        };
         matches!(self.plan.finish, Finish::Nothing)
             || (self.reuse.as_ref().is_some_and(|reuse| reuse.is_light) && is_small())
     }

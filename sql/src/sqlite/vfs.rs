@@ -1,8 +1,10 @@
-//! SQLite's own file system layer, with two changes: writes keep out of the [reserve](crate::disk), and the clock can be fixed.
+//! SQLite's own file system layer, with three changes: temporary files go to the [peer's folder](crate::disk), writes keep
+//! out of its reserve, and the clock can be fixed.
 #![allow(unsafe_code)]
 
 use std::cell::Cell;
 use std::ffi::{CStr, c_char, c_int, c_void};
+use std::os::unix::ffi::OsStrExt;
 use std::sync::Once;
 use std::time::SystemTime;
 
@@ -11,6 +13,8 @@ use rusqlite::ffi::{self, sqlite3_file, sqlite3_io_methods, sqlite3_vfs};
 use crate::base::disk;
 
 const NAME: &CStr = c"trawl";
+/// The default layer's limit, with room for the two zeros that end a name.
+const PATH_BYTES: usize = 512;
 /// 1970 as a Julian day, in milliseconds.
 const UNIX_EPOCH_MS: i64 = 210_866_760_000_000;
 
@@ -26,6 +30,8 @@ struct CheckedFile {
     methods: sqlite3_io_methods,
     original: *const sqlite3_io_methods,
     is_log: bool,
+    /// Of a temporary file. The default layer points at it while the file is open.
+    path: [u8; PATH_BYTES],
 }
 
 /// Puts a thread's setting back when dropped.
@@ -90,16 +96,38 @@ unsafe extern "C" fn open(
     unsafe {
         let default = ffi::sqlite3_vfs_find(c"unix".as_ptr());
         let Some(open) = (*default).xOpen else { return ffi::SQLITE_CANTOPEN };
-        let (code, is_log) = (open(default, path, file, flags, granted), flags & ffi::SQLITE_OPEN_WAL != 0);
+        let checked = file.byte_add(checked_file_offset(&*default)).cast::<CheckedFile>();
+        (&raw mut (*checked).path).write([0; PATH_BYTES]);
+        let is_unnamed = path.is_null() && flags & ffi::SQLITE_OPEN_DELETEONCLOSE != 0;
+        let code = match is_unnamed.then(temporary_path).flatten() {
+            Some(own) => {
+                let path = &raw mut (*checked).path;
+                path.write(own);
+                open(default, path.cast(), file, flags & !ffi::SQLITE_OPEN_URI, granted)
+            }
+            None => open(default, path, file, flags, granted),
+        };
+        let is_log = flags & ffi::SQLITE_OPEN_WAL != 0;
         if code == ffi::SQLITE_OK && (is_log || flags & ffi::SQLITE_OPEN_DELETEONCLOSE != 0) {
-            let (original, checked) =
-                ((*file).pMethods, file.byte_add(checked_file_offset(&*default)).cast::<CheckedFile>());
-            let methods = sqlite3_io_methods { xWrite: Some(write), ..*original };
-            checked.write(CheckedFile { methods, original, is_log });
+            let original = (*file).pMethods;
+            (&raw mut (*checked).methods).write(sqlite3_io_methods { xWrite: Some(write), ..*original });
+            (&raw mut (*checked).original).write(original);
+            (&raw mut (*checked).is_log).write(is_log);
             (*file).pMethods = checked.cast();
         }
         code
     }
+}
+
+/// `None` leaves the choice to the default layer. That removes the name as soon as it has opened the file.
+fn temporary_path() -> Option<[u8; PATH_BYTES]> {
+    let (folder, mut random) = (disk::own_temporary_folder()?, 0_u128);
+    // SAFETY: it fills so many bytes.
+    unsafe { ffi::sqlite3_randomness(size_of::<u128>() as c_int, (&raw mut random).cast()) };
+    let (name, mut path) = (folder.join(format!("{random:x}")), [0; PATH_BYTES]);
+    let name = name.as_os_str().as_bytes();
+    path[..PATH_BYTES - 2].get_mut(..name.len())?.copy_from_slice(name);
+    Some(path)
 }
 
 unsafe extern "C" fn write(

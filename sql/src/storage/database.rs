@@ -12,7 +12,7 @@ use super::mapping::Mapping;
 use super::reader::Reader;
 use super::tables;
 use super::writer::{Load, ShareChange, Writer, Written};
-use crate::base::{Deadline, Error, lock};
+use crate::base::{Deadline, Error, blocking, lock};
 use crate::exec::{Scan, Spool};
 use crate::schema::SharedTables;
 use crate::sqlite::from_sqlite;
@@ -103,14 +103,14 @@ impl Database {
         self.read(deadline, |reader| Ok((reader.scan(scan, &self.owner)?, reader.tables())))
     }
 
-    /// The same, but it fails rather than open the file, wait for a lock, or run for more than about a millisecond.
+    /// The same, but it fails rather than open the file, wait for a lock, spill, or run for more than about a millisecond.
     pub fn scan_if_ready(&self, scan: &Scan, deadline: &Deadline) -> Result<(Spool, SharedTables), Error> {
         let (handle, shares) = self.begin_use(false)?;
         let is_light = |reader: &Reader| scan.light_statement().is_some_and(|sql| reader.is_light(sql));
         let reader =
             handle.take_idle(|reader| reader.is_for(&shares) && is_light(reader)).ok_or(Error::Busy)?;
         reader.read(&handle, deadline, INSTANT_INSTRUCTIONS, |reader| {
-            Ok((reader.scan(scan, &self.owner)?, reader.tables()))
+            Ok((blocking::tentatively(|| reader.scan(scan, &self.owner))?, reader.tables()))
         })
     }
 
@@ -216,6 +216,7 @@ impl Database {
         deadline: &Deadline,
         mut attempt: impl FnMut() -> Result<T, Error>,
     ) -> Result<T, Error> {
+        blocking::check("a statement on the owner's file");
         loop {
             match attempt() {
                 Err(Error::Busy) if deadline.allows_waiting() => self.file.wait(LOCK_RETRY_INTERVAL),

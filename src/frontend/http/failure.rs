@@ -15,6 +15,13 @@ pub(super) fn respond(status: StatusCode, code: &str, message: String) -> Respon
 
 impl IntoResponse for Error {
     fn into_response(self) -> Response {
+        let (status, error) = self.describe();
+        (status, Json(Failure { error })).into_response()
+    }
+}
+
+impl Error {
+    pub(in crate::frontend) fn describe(self) -> (StatusCode, FailureDetail) {
         let (status, code) = match &self {
             Self::Placed { .. } | Self::Statement(Statement::Sql(_)) => (StatusCode::BAD_REQUEST, "sql"),
             Self::Statement(Statement::Limit(_)) => (StatusCode::BAD_REQUEST, "limit"),
@@ -30,6 +37,6 @@ impl IntoResponse for Error {
         };
         let position = if let Self::Placed { position, .. } = self { Some(position) } else { None };
         let error = FailureDetail { code: code.to_owned(), message: self.to_string(), position };
-        (status, Json(Failure { error })).into_response()
+        (status, error)
     }
 }

@@ -50,7 +50,7 @@ async fn look(
 
 async fn answer(peer: Peer, id: Path<String>) -> Result<Response, Error> {
     let admission = peer.admit().await?;
-    reply::respond(peer.follow_answer(number(id)?).await?, admission)
+    reply::respond(peer.follow_answer(number(id)?).await?, admission).await
 }
 
 async fn cancel(peer: Peer, id: Path<String>) -> Result<Json<Follow>, Error> {

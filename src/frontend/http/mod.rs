@@ -7,9 +7,10 @@ mod follows;
 mod indexes;
 mod params;
 mod reply;
+mod server;
+mod upload;
 mod views;
 
-use std::io::Write;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -20,10 +21,7 @@ use axum::http::{StatusCode, header};
 use axum::middleware;
 use axum::response::Response;
 use axum::routing::{get, post};
-use axum::serve::ListenerExt;
 use axum::{Json, Router};
-use futures::StreamExt;
-
 use serde::de::DeserializeOwned;
 use serde_json::value::RawValue;
 use tokio::net::TcpListener;
@@ -36,12 +34,11 @@ use crate::frontend::api::{
     RemoveRequest, Removed, Route, Shares, Suggestion,
 };
 use crate::frontend::error::Error;
-use crate::frontend::service::{Service, Statement};
+use crate::frontend::service::{Reply, Service, Statement};
 use crate::net::Secret;
 use crate::transfer::import;
 
 const MAX_JSON_BYTES: usize = 16 << 20;
-const MAX_IMPORT_BYTES: u64 = 64 << 30;
 
 const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
 
@@ -97,9 +94,7 @@ pub(crate) async fn serve(
         .route("/healthz", get(async || Json(serde_json::json!({"status": "ok"}))))
         .merge(console::routes(access))
         .with_state(service);
-    let listener = listener.tap_io(|socket| drop(socket.set_nodelay(true)));
-    let _ =
-        axum::serve(listener, routes).with_graceful_shutdown(async { stopping.await.unwrap_or(()) }).await;
+    server::run(listener, routes, stopping).await;
 }
 
 /// Reads a body as JSON, whatever type it claims to be. An empty one has no fields.
@@ -116,14 +111,18 @@ fn read_query<T>(query: Result<Query<T>, QueryRejection>) -> Result<T, Error> {
 
 async fn query(peer: Peer, body: Body) -> Result<Response, Error> {
     let admission = peer.admit().await?;
-    let QueryRequest { sql, params, fresh, timeout_ms, id } = read_json(body).await?;
+    reply::respond(execute(&peer, read_json(body).await?).await?, admission).await
+}
+
+pub(super) async fn execute(service: &Service, request: QueryRequest) -> Result<Reply, Error> {
+    let QueryRequest { sql, params, fresh, timeout_ms, id } = request;
     let statement =
         Statement { fresh: fresh.unwrap_or(false), ..statement(sql, params.as_deref(), timeout_ms)? };
     // A write could have committed while its client is told otherwise.
     let can_cancel = id.is_some() && classify(&statement.sql) != Ok(StatementKind::Write);
-    let named = peer.running.enter(id)?;
+    let named = service.running.enter(id)?;
     tokio::select! {
-        reply = peer.execute(statement) => reply::respond(reply?, admission),
+        reply = service.execute(statement) => reply,
         () = named.task.cancelled.notified(), if can_cancel => Err(Error::Cancelled),
     }
 }
@@ -187,24 +186,8 @@ async fn import(
     let _admission = peer.admit().await?;
     let (table, id, options) = import_parameters(read_query(query)?)?;
     let named = peer.running.enter(id)?;
-    // After a failure the upload is still read to its end. A client that is cut off while sending never hears why.
-    let mut file = tempfile::tempfile().map_err(trawl_sql::Error::from);
-    let (mut chunks, mut size) = (body.into_data_stream(), 0);
-    while let Some(chunk) = chunks.next().await {
-        let chunk = chunk.map_err(|error| Error::BadRequest(format!("the upload broke off: {error}")))?;
-        size += chunk.len() as u64;
-        if size > MAX_IMPORT_BYTES {
-            let limit = MAX_IMPORT_BYTES >> 30;
-            return Err(
-                trawl_sql::Error::Limit(format!("an import may take {limit} GiB; split the file")).into()
-            );
-        }
-        file = file.and_then(|mut file| {
-            trawl_sql::disk::claim(chunk.len() as u64)?;
-            Ok(file.write_all(&chunk).map(|()| file)?)
-        });
-    }
-    Ok(Json(peer.import(table, file?, options, Arc::clone(&named.task)).await?))
+    let file = upload::receive(body).await?;
+    Ok(Json(peer.import(table, file, options, Arc::clone(&named.task)).await?))
 }
 
 async fn set_shared(peer: Peer, body: Body, is_shared: bool) -> Result<Json<Shares>, Error> {

@@ -4,7 +4,6 @@
 //! without an incremental JSON parser.
 
 use std::borrow::Cow;
-use std::collections::VecDeque;
 use std::io::Write;
 
 use axum::Json;
@@ -13,11 +12,12 @@ use axum::http::header;
 use axum::response::{IntoResponse, Response};
 use base64::display::Base64Display;
 use base64::engine::general_purpose::STANDARD;
+use futures::StreamExt;
 use serde::Serialize;
 use tokio::sync::OwnedSemaphorePermit;
 use trawl_model::{Rows, ValueRef};
-use trawl_sql::Spool;
 
+use crate::driver::Batches;
 use crate::frontend::api::Summary;
 use crate::frontend::error::Error;
 use crate::frontend::service::Reply;
@@ -26,8 +26,7 @@ const CHUNK_BYTES: usize = 64 * 1024;
 const NOT_UTF8: &str = "some text is not UTF-8 and is shown with U+FFFD; CAST it AS BLOB for its bytes";
 
 struct Encoder {
-    spools: VecDeque<Spool>,
-    offset: u64,
+    batches: Batches,
     has_rows: bool,
     /// Taken when it has been written.
     summary: Option<Summary>,
@@ -35,7 +34,7 @@ struct Encoder {
     _admission: OwnedSemaphorePermit,
 }
 
-pub(super) fn respond(
+pub(super) async fn respond(
     Reply { table, summary }: Reply,
     admission: OwnedSemaphorePermit,
 ) -> Result<Response, Error> {
@@ -43,34 +42,32 @@ pub(super) fn respond(
     let mut chunk = br#"{"columns":"#.to_vec();
     write_json(&mut chunk, &columns);
     chunk.extend(br#","rows":["#);
-    let (spools, summary) = (spools.into(), Some(summary));
-    let mut encoder = Encoder { spools, offset: 0, has_rows: false, summary, chunk, _admission: admission };
-    let first = encoder.next().transpose()?.unwrap_or_default();
+    let (batches, summary) = (Batches::new(spools), Some(summary));
+    let mut encoder = Encoder { batches, has_rows: false, summary, chunk, _admission: admission };
+    let first = encoder.next_chunk().await?.unwrap_or_default();
     let body = match encoder.summary {
         None => Body::from(first),
-        Some(_) => Body::from_stream(futures::stream::iter([Ok(first)].into_iter().chain(encoder))),
+        Some(_) => {
+            let rest = futures::stream::try_unfold(encoder, |mut encoder| async {
+                encoder.next_chunk().await.map(|chunk| chunk.map(|chunk| (chunk, encoder)))
+            });
+            Body::from_stream(futures::stream::iter([Ok(first)]).chain(rest))
+        }
     };
     Ok(([(header::CONTENT_TYPE, "application/json")], body).into_response())
 }
 
-impl Iterator for Encoder {
-    type Item = Result<Vec<u8>, trawl_sql::Error>;
-
-    fn next(&mut self) -> Option<Self::Item> {
-        self.summary.as_ref()?;
+impl Encoder {
+    async fn next_chunk(&mut self) -> Result<Option<Vec<u8>>, trawl_sql::Error> {
         while self.chunk.len() < CHUNK_BYTES && self.summary.is_some() {
-            match self.spools.front().map(|spool| spool.next_batch(&mut self.offset)) {
-                Some(Ok(Some(batch))) => self.write_rows(&batch.rows),
-                Some(Ok(None)) => (_, self.offset) = (self.spools.pop_front(), 0),
-                Some(Err(error)) => return Some(Err(error)),
+            match self.batches.next().await? {
+                Some(batch) => self.write_rows(&batch.rows),
                 None => self.write_summary(),
             }
         }
-        Some(Ok(std::mem::take(&mut self.chunk)))
+        Ok(Some(std::mem::take(&mut self.chunk)).filter(|chunk| !chunk.is_empty()))
     }
-}
 
-impl Encoder {
     fn write_rows(&mut self, rows: &Rows) {
         for row in rows.iter() {
             self.chunk.extend(if std::mem::replace(&mut self.has_rows, true) {

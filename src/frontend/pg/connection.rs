@@ -19,7 +19,7 @@ use pgwire::tokio::server::MaybeTls;
 use tokio::sync::Notify;
 use tokio_util::codec::Framed;
 use trawl_model::Value;
-use trawl_sql::split_statements;
+use trawl_sql::{Batch, split_statements};
 
 use super::codec::Codec;
 use super::columns::{self, Column};
@@ -55,13 +55,13 @@ struct Portal {
     values: Vec<Value>,
     formats: Vec<i16>,
     ran: Option<Ran>,
-    /// The next row: the offset of its batch in the first spool, and its place in that.
-    next: (u64, usize),
+    /// The batch at which it was suspended, and the place of the next row in that.
+    rest: Option<(Batch, usize)>,
 }
 
 impl Portal {
     fn new(prepared: Arc<Prepared>) -> Self {
-        Self { prepared, values: Vec::new(), formats: Vec::new(), ran: None, next: (0, 0) }
+        Self { prepared, values: Vec::new(), formats: Vec::new(), ran: None, rest: None }
     }
 }
 
@@ -308,33 +308,38 @@ impl Connection {
     /// Sends the next rows, no faster than the client reads them.
     async fn deliver(
         &mut self,
-        Portal { ran, formats, next, .. }: &mut Portal,
+        Portal { ran, formats, rest, .. }: &mut Portal,
         most: Option<usize>,
     ) -> Result<(), Failure> {
-        let Some(Ran { columns, spools, tag: Some(tag) }) = ran else {
+        let Some(Ran { columns, batches, tag: Some(tag) }) = ran else {
             return self.feed(Backend::EmptyQueryResponse(EmptyQueryResponse::new())).await;
         };
         let (signal, mut sent) = (Arc::clone(&self.cancelled), 0);
         let mut cancelled = pin!(signal.notified());
-        while let Some(spool) = spools.front() {
-            let mut offset = next.0;
-            let Some(batch) = spool.next_batch(&mut offset)? else {
-                (_, *next) = (spools.pop_front(), (0, 0));
-                continue;
+        loop {
+            let (batch, skipped) = match rest.take() {
+                Some(rest) => rest,
+                None if let Some(batch) = batches.next().await? => (batch, 0),
+                None => break,
             };
             if cancelled.as_mut().now_or_never().is_some() {
                 return Err(Failure::cancelled());
             }
-            for row in batch.rows.iter().skip(next.1) {
+            let mut suspended_at = None;
+            for (at, row) in batch.rows.iter().enumerate().skip(skipped) {
                 if Some(sent) == most {
-                    return self.feed(Backend::PortalSuspended(PortalSuspended::new())).await;
+                    suspended_at = Some(at);
+                    break;
                 }
                 let row =
                     columns::data_row(row, columns.as_deref().unwrap_or_default(), formats, self.encoding())?;
                 self.feed(row).await?;
-                (sent, next.1) = (sent + 1, next.1 + 1);
+                sent += 1;
             }
-            *next = (offset, 0);
+            if let Some(at) = suspended_at {
+                *rest = Some((batch, at));
+                return self.feed(Backend::PortalSuspended(PortalSuspended::new())).await;
+            }
         }
         let tag = if tag == "SELECT" { format!("SELECT {sent}") } else { tag.clone() };
         self.feed(Backend::CommandComplete(CommandComplete::new(tag))).await

@@ -49,7 +49,7 @@ use tracing::{debug, warn};
 
 use crate::frontend::service::Service;
 use crate::net::Secret;
-use crate::util::lock;
+use crate::util::{lock, spawn};
 use connection::Connection;
 use failure::Failure;
 use settings::Settings;
@@ -118,7 +118,7 @@ pub(crate) async fn serve(listener: TcpListener, service: Arc<Service>, token: S
             continue;
         };
         let server = Arc::clone(&server);
-        tokio::spawn(async move {
+        spawn(async move {
             let Ok(Some(socket)) = timeout(SIGN_IN_TIMEOUT, server.sign_in(socket)).await else { return };
             drop(visitor);
             let Ok(settings) = Settings::at_startup(socket.metadata()) else { return };

@@ -1,6 +1,5 @@
 //! Running one statement.
 
-use std::collections::VecDeque;
 use std::sync::Arc;
 
 use trawl_model::{Rows, Value, ValueRef};
@@ -15,6 +14,7 @@ use super::failure::Failure;
 use super::inference::Kind;
 use super::prepared::{Action, Description, PLANNING, Prepared};
 use super::words;
+use crate::driver::{Batches, spool_of};
 use crate::frontend::api::{Completeness, Status, Summary};
 use crate::frontend::service::{Reply, Statement};
 use crate::util::lock;
@@ -26,7 +26,7 @@ const NAMED_OWNERS: usize = 50;
 pub(super) struct Ran {
     /// `None` if the statement gives no rows.
     pub(super) columns: Option<Vec<Column>>,
-    pub(super) spools: VecDeque<Spool>,
+    pub(super) batches: Batches,
     /// `None` for an empty statement. That of a `SELECT` still lacks the count.
     pub(super) tag: Option<String>,
 }
@@ -85,7 +85,7 @@ impl Connection {
                 }
             }
         }
-        Ok(Ran { columns: Some(columns), spools: spools.into(), tag: Some(tag) })
+        Ok(Ran { columns: Some(columns), batches: Batches::new(spools), tag: Some(tag) })
     }
 
     pub(super) fn statement(&self, sql: &str, values: Vec<Value>) -> Statement {
@@ -176,11 +176,9 @@ impl Connection {
             Done::Shown(name, value) => {
                 let mut rows = Rows::default();
                 rows.push([ValueRef::Text(value.as_bytes())]);
-                let (columns, spools) = (
-                    Some(vec![Column { name, kind: Kind::Text }]),
-                    [Spool::of(&[Batch { part: 0, rows }])?].into(),
-                );
-                return Ok(Ran { columns, spools, tag: Some("SHOW".to_owned()) });
+                let columns = Some(vec![Column { name, kind: Kind::Text }]);
+                let batches = Batches::new([spool_of(vec![Batch { part: 0, rows }]).await?]);
+                return Ok(Ran { columns, batches, tag: Some("SHOW".to_owned()) });
             }
         };
         Ok(Ran { tag: Some(tag.to_owned()), ..Ran::default() })

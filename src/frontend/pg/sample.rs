@@ -5,12 +5,13 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use trawl_model::ValueRef;
-use trawl_sql::{Spool, quote_name};
+use trawl_sql::quote_name;
 
 use super::connection::Connection;
 use super::datetime::{DateTimeText, Format};
 use super::failure::Failure;
 use super::inference::Origin;
+use crate::driver::Batches;
 
 const SAMPLE_ROWS: usize = 256;
 /// More than a timestamp has.
@@ -80,8 +81,9 @@ impl Connection {
         );
         let (_, spools) = self.read(self.statement(&sql, Vec::new())).await?.table.unwrap_or_default();
         let mut content = Content::Empty;
-        for batch in spools.iter().flat_map(Spool::batches) {
-            content = batch?.rows.iter().flatten().map(Content::of).fold(content, Content::or);
+        let mut batches = Batches::new(spools);
+        while let Some(batch) = batches.next().await? {
+            content = batch.rows.iter().flatten().map(Content::of).fold(content, Content::or);
         }
         if self.samples.len() >= MAX_SAMPLES {
             self.samples.clear();

@@ -68,6 +68,7 @@ impl Service {
                 .reply()
                 .await?
                 .into_rows()
+                .await
         };
         (worker, work.await)
     }

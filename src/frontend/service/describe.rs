@@ -34,7 +34,7 @@ impl Service {
         });
         self.driver.inspect(|node| {
             warnings.extend(node.is_cut_off().then(|| "this peer is in touch with no other".to_owned()));
-            warnings.extend(self.driver.state_trouble());
+            warnings.extend(self.driver.state.trouble());
             let own = node.catalog().get(self.me);
             warnings.extend(own.into_iter().flat_map(|own| share_warnings(own)));
             warnings.extend(node.views().troubles().into_iter().filter_map(|(id, cause)| {

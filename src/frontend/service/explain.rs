@@ -6,10 +6,11 @@ use std::time::Instant;
 use trawl_index::{IndexUse, PruneResult, Skipped};
 use trawl_model::{Rows, ValueRef};
 use trawl_node::Request;
-use trawl_sql::{Spool, Step};
+use trawl_sql::{Batch, Step};
 
 use super::read::Planner;
 use super::{Reply, Service, Statement};
+use crate::driver::spool_of;
 use crate::frontend::error::Error;
 
 pub(super) const COLUMNS: [&str; 3] = ["step", "where", "what"];
@@ -40,7 +41,7 @@ impl Service {
         }
         let columns = COLUMNS.map(str::to_owned).to_vec();
         let summary = self.summarize(None, began, query.warnings(&self.schema()));
-        Ok(Reply { table: Some((columns, vec![Spool::try_from(&rows)?])), summary })
+        Ok(Reply { table: Some((columns, vec![spool_of(vec![Batch { part: 0, rows }]).await?])), summary })
     }
 }
 

@@ -20,7 +20,7 @@ use super::{Reply, Service, Statement, completeness};
 use crate::driver::wall_time;
 use crate::frontend::api::{Follow, FollowState, Stats, Status, Summary};
 use crate::frontend::error::Error;
-use crate::util::lock;
+use crate::util::{lock, spawn};
 
 const DAY: Duration = Duration::from_secs(24 * 3600);
 const MAX_EXPIRY: Duration = Duration::from_secs(30 * DAY.as_secs());
@@ -154,12 +154,13 @@ impl Service {
             .ok_or_else(|| {
                 Error::BadRequest("the query reads no table, so there is nothing to wait for".to_owned())
             })?
-            .into_rows()?;
+            .into_rows()
+            .await?;
         let id = self.driver.state.update_settings(|settings| {
             settings.last_follow += 1;
             settings.last_follow
         });
-        let id = id.map_err(|cause| trawl_sql::Error::Storage(format!("{cause:#}")))?;
+        let id = id.await.map_err(|cause| trawl_sql::Error::Storage(format!("{cause:#}")))?;
         let (state, expires_at, completeness) =
             (FollowState::Waiting, (wall_time() + expiry).0, completeness::of(0, None, &[]));
         let mut record = Record {
@@ -183,7 +184,7 @@ impl Service {
         };
         record.count(&outcome);
         // From here it must not matter whether the client stays.
-        let stored = tokio::spawn(Arc::clone(self).keep(record, rows)).await;
+        let stored = spawn(Arc::clone(self).keep(record, rows)).await;
         stored.unwrap_or_else(|cause| Err(trawl_sql::Error::Storage(cause.to_string()).into()))
     }
 
@@ -194,22 +195,22 @@ impl Service {
             .run(Deadline::new(MAX_TIMEOUT), move |_| file.create(&record, &rows).map(|()| record))
             .await?;
         if let Err(full) = self.follows.check_room() {
-            let _ = std::fs::remove_file(self.follows.file(follow.id).0);
+            let _ = self.follows.file(follow.id).remove().await;
             return Err(full.into());
         }
         lock(&self.follows.kept).insert(follow.id, watch::Sender::new(record));
         self.publish_follows().await;
-        tokio::spawn(self.pursue(follow.id));
+        spawn(self.pursue(follow.id));
         Ok(follow)
     }
 
     /// Takes up the queries that were stored before a restart.
     pub(crate) fn resume_follows(self: &Arc<Self>) {
         for id in lock(&self.follows.kept).keys() {
-            tokio::spawn(Arc::clone(self).pursue(*id));
+            spawn(Arc::clone(self).pursue(*id));
         }
         let service = Arc::clone(self);
-        tokio::spawn(async move { service.publish_follows().await });
+        spawn(async move { service.publish_follows().await });
     }
 
     async fn publish_follows(&self) {
@@ -286,7 +287,7 @@ impl Service {
         let audience = Audience::Awaited { owners, number: record.number };
         let request = Request::Scan { scan: Arc::new(scan), timeout: record.timeout, audience };
         let (mut outcome, rows) = match self.driver.request(request).reply().await {
-            Ok(collected) => collected.into_rows()?,
+            Ok(collected) => collected.into_rows().await?,
             Err(cause) if cause.is_statements_fault() => {
                 record.end(FollowState::Failed, Some(cause.to_string()));
                 return Ok(Default::default());
@@ -356,12 +357,17 @@ impl Service {
     }
 
     /// Withdraws the query from the network, and deletes its answer.
-    pub(crate) async fn cancel_follow(&self, id: u64) -> Result<Follow, Error> {
+    pub(crate) async fn cancel_follow(self: &Arc<Self>, id: u64) -> Result<Follow, Error> {
         let follow = self.follows.watch(id)?.borrow().follow.clone();
-        std::fs::remove_file(self.follows.file(id).0).map_err(trawl_sql::Error::from)?;
-        lock(&self.follows.kept).remove(&id);
-        self.publish_follows().await;
-        Ok(follow)
+        // From here it must not matter whether the client stays.
+        let service = Arc::clone(self);
+        let cancel = spawn(async move {
+            service.follows.file(id).remove().await?;
+            lock(&service.follows.kept).remove(&id);
+            service.publish_follows().await;
+            Ok(follow)
+        });
+        cancel.await.unwrap_or_else(|cause| Err(trawl_sql::Error::Storage(cause.to_string()).into()))
     }
 }
 

@@ -6,9 +6,10 @@ use std::time::Duration;
 use rusqlite::{Connection, OpenFlags};
 use serde::{Deserialize, Serialize};
 use trawl_model::PeerId;
-use trawl_sql::{Error, Plan, Spool};
+use trawl_sql::{Error, Plan, Spool, blocking, disk};
 
 use crate::frontend::api::Follow;
+use crate::util::on_file_thread;
 
 /// Kept in `PRAGMA user_version`, and raised together with that of the peer's state.
 const FORMAT_VERSION: i32 = 1;
@@ -37,7 +38,7 @@ pub(super) struct FollowFile(pub(super) PathBuf);
 impl FollowFile {
     /// The file appears whole or not at all.
     pub(super) fn create(&self, record: &Record, rows: &[Spool]) -> Result<(), Error> {
-        let draft = tempfile::NamedTempFile::new()?;
+        let draft = tempfile::NamedTempFile::new_in(disk::temporary_folder())?;
         Connection::open(draft.path())?.execute_batch(&format!(
             "CREATE TABLE record(json TEXT NOT NULL); INSERT INTO record VALUES ('');
              CREATE TABLE rows(bytes BLOB NOT NULL); PRAGMA user_version = {FORMAT_VERSION}"
@@ -59,7 +60,7 @@ impl FollowFile {
         for spool in rows {
             for offset in (0..spool.size()).step_by(CHUNK_BYTES as usize) {
                 let bytes = spool.read_at(offset, (spool.size() - offset).min(CHUNK_BYTES) as usize)?;
-                trawl_sql::disk::claim(bytes.len() as u64)?;
+                disk::claim(bytes.len() as u64)?;
                 transaction.execute("INSERT INTO rows VALUES (?)", [bytes])?;
             }
         }
@@ -85,7 +86,12 @@ impl FollowFile {
         Ok((record, rows))
     }
 
+    pub(super) async fn remove(self) -> Result<(), Error> {
+        Ok(on_file_thread(move || std::fs::remove_file(self.0)).await??)
+    }
+
     fn open(&self) -> Result<Connection, Error> {
+        blocking::check("opening a followed query's file");
         let connection = Connection::open_with_flags(&self.0, OpenFlags::SQLITE_OPEN_READ_WRITE)?;
         connection.busy_timeout(LOCK_PATIENCE)?;
         match connection.query_row("PRAGMA user_version", [], |row| row.get(0))? {

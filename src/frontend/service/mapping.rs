@@ -8,6 +8,7 @@ use trawl_model::{Collation, Column, Table, Value};
 use trawl_sql::{Deadline, Mapping, PEER_COLUMN, Params, Sampled, name_likeness, nearest, quote_name};
 
 use super::{Service, Statement};
+use crate::driver::Batches;
 use crate::frontend::api::{
     ColumnStatus, Difference, NetworkSchema, NetworkTable, NetworkView, OwnMapping, ShareRequest, Suggestion,
 };
@@ -168,15 +169,11 @@ impl Service {
             timeout: PATIENCE / 2,
         };
         let mut rows = Vec::new();
-        for spool in self.select(&statement).await?.table.into_iter().flat_map(|(_, spools)| spools) {
-            for batch in spool.batches() {
-                rows.extend(
-                    batch?
-                        .rows
-                        .iter()
-                        .map(|row| row.map(|value| value.prefix(SAMPLE_BYTES).into()).collect()),
-                );
-            }
+        let mut batches = Batches::new(self.select(&statement).await?.table.unwrap_or_default().1);
+        while let Some(batch) = batches.next().await? {
+            rows.extend(
+                batch.rows.iter().map(|row| row.map(|value| value.prefix(SAMPLE_BYTES).into()).collect()),
+            );
         }
         Ok(Sampled { table, rows })
     }

@@ -6,7 +6,7 @@ use trawl_node::{Audience, Missing, Reason, Request};
 use super::describe::SURVEY_TIMEOUT;
 use super::write::unaware_warning;
 use super::{Service, completeness};
-use crate::driver::Milestone;
+use crate::driver::Lifecycle;
 use crate::frontend::api::Removed;
 use crate::frontend::error::Error;
 
@@ -23,7 +23,7 @@ impl Service {
             ));
         }
         let removed = self.remove(self.me).await;
-        self.driver.reach(Milestone::Left);
+        self.driver.reach(Lifecycle::Left);
         removed
     }
 
@@ -55,7 +55,7 @@ impl Service {
         let unaware = self.driver.request(Request::Remove(owner)).reply().await?.outcome.missing;
         Ok(Removed {
             name,
-            warnings: unaware_warning(&unaware).into_iter().chain(self.driver.state_trouble()).collect(),
+            warnings: unaware_warning(&unaware).into_iter().chain(self.driver.state.trouble()).collect(),
         })
     }
 }

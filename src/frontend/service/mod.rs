@@ -29,7 +29,8 @@ use trawl_model::{PeerId, Table};
 use trawl_node::Digest;
 use trawl_overlay::Kind;
 use trawl_sql::{
-    Deadline, Diagnosis, Params, Plans, Projection, Schema, Spool, StatementKind, classify, diagnose,
+    Deadline, Diagnosis, Params, Plans, Projection, Schema, Spool, StatementKind, blocking, classify,
+    diagnose,
 };
 
 use crate::disk::{Folder, Settings, Target};
@@ -38,7 +39,7 @@ use crate::frontend::api::Summary;
 use crate::frontend::error::Error;
 use crate::net::Secret;
 use crate::transfer::export::Exports;
-use crate::util::lock;
+use crate::util::{lock, on_file_thread};
 
 /// Queries that are being planned or finished at once.
 const QUERY_WORKERS: usize = 8;
@@ -76,13 +77,15 @@ pub(crate) struct Reply {
 }
 
 impl Service {
-    pub(crate) fn new(
+    pub(crate) async fn new(
         driver: Arc<Driver>,
         me: PeerId,
         settings: &Settings,
         database_path: PathBuf,
         folder: &Folder,
     ) -> anyhow::Result<Self> {
+        let follows = folder.follows();
+        let follows = on_file_thread(move || follow::Follows::load(follows, me)).await??;
         Ok(Self {
             driver,
             me,
@@ -97,7 +100,7 @@ impl Service {
             running: running::Running::default(),
             metrics: metrics::Metrics::default(),
             defining_views: tokio::sync::Mutex::default(),
-            follows: follow::Follows::load(folder.follows(), me)?,
+            follows,
         })
     }
 
@@ -176,7 +179,9 @@ impl Service {
         let mut cached = lock(&self.plans);
         self.driver.inspect(|node| {
             if cached.0 != node.catalog().digest() {
-                *cached = (node.catalog().digest(), Arc::new(Plans::new(node.catalog().schema())));
+                let plans = Arc::new(Plans::new(node.catalog().schema()));
+                // Each kept plan has a connection to close.
+                blocking::discard(std::mem::replace(&mut *cached, (node.catalog().digest(), plans)));
             }
         });
         Arc::clone(&cached.1)

@@ -30,7 +30,7 @@ impl Service {
         let (query, collected) = self.collect(statement).await?;
         let (columns, mut warnings) = (query.plan().columns().to_vec(), query.warnings(&self.schema()));
         let (mut outcome, mut results) = match collected {
-            Some(collected) => collected.into_rows().map(|(outcome, rows)| (Some(outcome), rows))?,
+            Some(collected) => collected.into_rows().await.map(|(outcome, rows)| (Some(outcome), rows))?,
             None => (None, Vec::new()),
         };
         if let Some((scan, outcome)) = query.plan().scan().zip(outcome.as_mut()).filter(|_| !statement.fresh)

@@ -253,9 +253,10 @@ fn with_share_change<T>(
 
 fn save_shared(driver: &Driver, shared: &[String], mappings: &[Mapping]) -> Result<(), trawl_sql::Error> {
     if *driver.database.shared() != *shared || *driver.database.mappings() != *mappings {
-        let saved = driver.state.update_settings(|settings| {
-            (settings.shared, settings.mappings) = (shared.to_vec(), mappings.to_vec())
-        });
+        let stored = (shared.to_vec(), mappings.to_vec());
+        let saved = driver.state.update_settings(|settings| (settings.shared, settings.mappings) = stored);
+        // This is a worker's thread, in the middle of a transaction.
+        let saved = futures::executor::block_on(saved);
         saved.map_err(|cause| trawl_sql::Error::Storage(format!("{cause:#}")))?;
         driver.database.set_shared(shared, mappings);
     }

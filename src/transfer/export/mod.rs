@@ -21,7 +21,7 @@ use trawl_sql::{Deadline, Exported, ReplicaId, ViewId};
 
 use crate::disk::Target;
 use crate::driver::{Driver, Workers};
-use crate::util::lock;
+use crate::util::{lock, spawn};
 use table::{Held, Session};
 
 const POLL_INTERVAL: Duration = Duration::from_millis(500);
@@ -67,7 +67,7 @@ impl Exports {
     pub(crate) fn start(&self, driver: &Arc<Driver>, target: Target) {
         let (exports, driver) = (self.clone(), Arc::clone(driver));
         exports.report(&target, None, None);
-        tokio::spawn(async move {
+        spawn(async move {
             while let Err(error) = exports.feed(&driver, &target).await {
                 exports.report(&target, None, Some(explain(&error)));
                 sleep(RETRY_INTERVAL).await;
@@ -129,7 +129,11 @@ impl Exports {
             sleep(pause).await;
         }
         session.drop_table().await?;
-        driver.state.update_settings(|settings| settings.exports.retain(|known| known.view != target.view))
+        let view = target.view;
+        driver
+            .state
+            .update_settings(move |settings| settings.exports.retain(|known| known.view != view))
+            .await
     }
 }
 
@@ -157,10 +161,11 @@ async fn update(
         marks.for_each(|mark| mark.as_of = driver.to_wall_time(mark.as_of));
         Ok::<_, trawl_sql::Error>(export)
     };
-    Ok(match Workers::new(1).run(Deadline::new(MAX_TIMEOUT), read).await? {
-        Some(export) if session.apply(id.owner, name, &export).await? => export.progress.into(),
-        _ => Exported::default(),
-    })
+    let Some(export) = Workers::new(1).run(Deadline::new(MAX_TIMEOUT), read).await? else {
+        return Ok(Exported::default());
+    };
+    let progress = export.progress;
+    Ok(if session.apply(id.owner, name, export).await? { progress.into() } else { Exported::default() })
 }
 
 /// What the table should have, or `None` if the view is no more.

@@ -13,7 +13,9 @@ use trawl_sql::{Export, Exported, PEER_COLUMN, Projection, Spool, quote_name};
 
 use super::types::{write_field, write_row};
 use crate::disk::{Target, Type};
+use crate::driver::Batches;
 use crate::transfer::import::Error;
+use crate::util::spawn;
 
 const CONNECT_PATIENCE: Duration = Duration::from_secs(10);
 /// A server that has vanished is noticed after this long.
@@ -89,7 +91,7 @@ impl Target {
             .context("PostgreSQL did not answer in time")?;
         let (client, connection) =
             connected.context("cannot connect to PostgreSQL; check that it runs, and the URL")?;
-        let session = Session { target: self, client, connection: tokio::spawn(connection).abort_handle() };
+        let session = Session { target: self, client, connection: spawn(connection).abort_handle() };
         timeout(CONNECT_PATIENCE, session.client.batch_execute(LOCK_TIMEOUT))
             .await
             .context("PostgreSQL did not answer in time")??;
@@ -185,20 +187,21 @@ impl Session<'_> {
     }
 
     /// Says whether the table had the rows that were to go. If not, nothing has changed.
-    pub(super) async fn apply(&mut self, owner: PeerId, name: &str, export: &Export) -> Result<bool> {
+    pub(super) async fn apply(&mut self, owner: PeerId, name: &str, export: Export) -> Result<bool> {
         let (target, transaction, id) = (self.target, self.client.transaction().await?, owner.0 as i64);
         let table = quote_name(&target.name);
         if export.is_fresh {
             transaction.execute(&format!("DELETE FROM {table} WHERE _owner = $1"), &[&id]).await?;
         }
-        for batch in export.deleted.batches() {
-            let keys: Vec<i64> = batch?.rows.iter().map(|mut row| key(&mut row)).collect();
+        let mut deleted = Batches::new([export.deleted]);
+        while let Some(batch) = deleted.next().await? {
+            let keys: Vec<i64> = batch.rows.iter().map(|mut row| key(&mut row)).collect();
             let sql = format!("DELETE FROM {table} WHERE _owner = $1 AND _key = ANY($2)");
             if transaction.execute(&sql, &[&id, &keys]).await? != keys.len() as u64 {
                 return Ok(false);
             }
         }
-        copy_in(&transaction, target, (id, name), &export.inserted).await?;
+        copy_in(&transaction, target, (id, name), export.inserted).await?;
         let (progress, Exported { lacks, mark, digest }) = (export.progress, export.progress.into());
         let [as_of, rows, lacks, mark, digest] =
             [progress.mark.as_of.0, progress.rows, lacks, mark, digest].map(|number| number as i64);
@@ -245,14 +248,15 @@ async fn copy_in(
     transaction: &Transaction<'_>,
     target: &Target,
     (owner, name): (i64, &str),
-    rows: &Spool,
+    rows: Spool,
 ) -> Result<()> {
     let columns: String = target.columns.iter().map(|(name, _)| quote_name(name) + ", ").collect();
     let sql = format!("COPY {}(_owner, _key, _peer, {columns}_misfits) FROM STDIN", quote_name(&target.name));
     let mut sink = std::pin::pin!(transaction.copy_in::<_, axum::body::Bytes>(&sql).await?);
-    for batch in rows.batches() {
+    let mut batches = Batches::new([rows]);
+    while let Some(batch) = batches.next().await? {
         let mut lines = String::new();
-        for mut row in batch?.rows.iter() {
+        for mut row in batch.rows.iter() {
             lines += &format!("{owner}\t{}\t", key(&mut row));
             write_field(&mut lines, Some(name), '\t');
             write_row(&mut lines, &target.columns, row);

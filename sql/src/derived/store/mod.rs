@@ -19,7 +19,7 @@ pub use read::{Export, Exported, ReplicaSource};
 use space::Growth;
 
 use super::view_log::{Progress, ReplicaId, ReplicaOp, ReplicaOpResult, ViewSchema};
-use crate::base::{Error, disk, lock};
+use crate::base::{Error, blocking, disk, lock};
 use crate::exec::{Spool, ViewId};
 use crate::schema::Projection;
 use crate::sqlite::{column_definition, connect};
@@ -119,6 +119,7 @@ impl Store {
 
     /// Frees the pages that it has cached.
     pub fn shrink(&self) {
+        blocking::check("shrinking the cache of views.db");
         self.connection
             .try_lock()
             .iter()
@@ -127,6 +128,7 @@ impl Store {
     }
 
     fn transaction<T>(&self, work: impl FnOnce(&Connection) -> Result<T, Error>) -> Result<T, Error> {
+        blocking::check("a transaction on views.db");
         let mut connection = lock(&self.connection);
         let file = match &mut *connection {
             Some(file) => file,

@@ -19,7 +19,7 @@ pub(super) use probe::FileVersion;
 use probe::{Descriptor, FileStat, LogPaths, Probe};
 
 use super::reader::Reader;
-use crate::base::{Deadline, Error, lock};
+use crate::base::{Deadline, Error, blocking, lock};
 use crate::sqlite::connect;
 
 const IDLE_READERS: usize = 2;
@@ -182,6 +182,7 @@ impl OwnerFile {
     /// It must have no uses.
     fn end_session(&self, mut state: MutexGuard<'_, State>) {
         let Some(session) = state.session.clone() else { return };
+        blocking::check("closing the owner's file");
         let idle = std::mem::take(&mut state.idle);
         state.is_paused = true;
         drop(state);
@@ -225,6 +226,14 @@ impl State {
 
     fn reads(&mut self) -> impl Iterator<Item = &mut Read> {
         self.uses.iter_mut().filter_map(|using| using.read.as_mut())
+    }
+}
+
+impl Drop for State {
+    fn drop(&mut self) {
+        if !self.closes_descriptors {
+            self.probe.keep_open();
+        }
     }
 }
 

@@ -7,10 +7,12 @@ use std::fs::{File, Metadata};
 use std::io;
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::{Duration, SystemTime};
 
 use rustix::process::{Flock, FlockOffsetType, FlockType, fcntl_getlk};
+
+use crate::base::lock;
 
 /// A writer locks this byte of the file while it waits for readers to finish.
 const PENDING_BYTE: u64 = 0x4000_0000;
@@ -22,6 +24,10 @@ const INDEX_USER_BYTE: u64 = 128;
 const COARSE_TIME_STEP: Duration = Duration::from_secs(2);
 /// A log's first salt starts at random, and counts up with each reset.
 const MAX_LOG_RESETS: u32 = 1 << 20;
+
+/// Descriptors that have outlived their probes, since the process may have other connections to their files. The next
+/// probe of a file takes its descriptor back.
+static KEPT_OPEN: Mutex<Vec<Arc<Descriptor>>> = Mutex::new(Vec::new());
 
 /// A device and an inode.
 pub(super) type Identity = (u64, u64);
@@ -121,6 +127,10 @@ impl Probe {
         }
     }
 
+    pub(super) fn keep_open(&mut self) {
+        kept_open().extend(self.file.take().into_iter().chain(self.index.take()));
+    }
+
     pub(super) fn version(&mut self, path: &Path) -> io::Result<FileVersion> {
         // The log comes first, so that a new file's log is never put down to the file that it has just replaced.
         let log = self.log_mark(&LogPaths::of(path)?);
@@ -179,7 +189,14 @@ impl Descriptor {
     fn refresh(known: &mut Option<Arc<Self>>, path: &Path) -> io::Result<Arc<Self>> {
         match known {
             Some(known) if known.is_at(path) => Ok(Arc::clone(known)),
-            _ => Ok(Arc::clone(known.insert(Arc::new(Self::open(path)?)))),
+            _ => {
+                let mut kept = kept_open();
+                let descriptor = match kept.iter().position(|kept| kept.is_at(path)) {
+                    Some(at) => kept.swap_remove(at),
+                    None => Arc::new(Self::open(path)?),
+                };
+                Ok(Arc::clone(known.insert(descriptor)))
+            }
         }
     }
 
@@ -227,6 +244,13 @@ impl Descriptor {
             libc::fcntl(self.file.as_raw_fd(), libc::F_SETLK, &raw const lock) == 0
         }
     }
+}
+
+/// Closes those of files that have been deleted.
+fn kept_open() -> MutexGuard<'static, Vec<Arc<Descriptor>>> {
+    let mut kept = lock(&KEPT_OPEN);
+    kept.retain(|kept| kept.file.metadata().is_ok_and(|file| file.nlink() > 0));
+    kept
 }
 
 fn byte_lock(typ: FlockType, (start, length): (u64, u64)) -> Flock {

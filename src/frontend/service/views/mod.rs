@@ -99,10 +99,12 @@ impl Service {
     async fn prepare_export(&self, url: String, view: &View) -> Result<Target, Error> {
         let scan = Arc::new(view.projection.typing());
         let request = Request::Scan { scan, timeout: SCAN_PATIENCE, audience: trawl_node::Audience::Live };
-        let (_, found) = self.driver.request(request).reply().await?.into_rows()?;
-        let target = Target::new(url, &view.projection, &found)?;
+        let (_, found) = self.driver.request(request).reply().await?.into_rows().await?;
+        let projection = Arc::clone(&view.projection);
+        let target = self.work(PATIENCE, move |_| Target::new(url, &projection, &found)).await?;
         target.create().await.map_err(|error| Error::BadRequest(format!("{error:#}")))?;
-        let saved = self.driver.state.update_settings(|settings| settings.exports.push(target.clone()));
+        let stored = target.clone();
+        let saved = self.driver.state.update_settings(|settings| settings.exports.push(stored)).await;
         saved.map(|()| target).map_err(|cause| trawl_sql::Error::Storage(format!("{cause:#}")).into())
     }
 
@@ -218,7 +220,7 @@ impl Service {
                 return Ok(results);
             }
             for (holder, reply) in replies {
-                let (reply, rows) = reply?.into_rows()?;
+                let (reply, rows) = reply?.into_rows().await?;
                 outcome.messages = outcome.messages.saturating_add(reply.messages);
                 results.extend(casting.on_reply(holder, &reply).then_some(rows).into_iter().flatten());
             }

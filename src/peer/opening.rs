@@ -1,0 +1,207 @@
+//! Opens a peer's files and ports, and builds its node.
+
+use std::net::{IpAddr, SocketAddr};
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use rand::SeedableRng;
+use tokio::net::TcpListener;
+use tracing::{info, warn};
+use trawl_model::{Random, WallTime};
+use trawl_node::{Config, MemberRecord, Node};
+use trawl_overlay::Overlay;
+use trawl_replica::Replicas;
+use trawl_replica::views::Views;
+use trawl_sql::disk::Disk;
+use trawl_sql::{Database, Deadline, Progress, ReplicaId, SharedTables, Store};
+
+use super::options::{HostOptions, ServeOptions};
+use super::systemd;
+use crate::disk::{Folder, Settings, State, StateWriter};
+use crate::driver::{Calendar, Clocks, Parts};
+use crate::net::{Identity, Port};
+use crate::util::permanent;
+
+const DEFAULT_PEER_PORT: u16 = 7400;
+const DEFAULT_HTTP_PORT: u16 = 7401;
+const DEFAULT_PG_PORT: u16 = 7402;
+/// How long a start waits for a database that another program has locked.
+const LOCKED_DATABASE_PATIENCE: Duration = Duration::from_secs(3);
+
+pub(super) struct Opened {
+    pub(super) parts: Parts,
+    pub(super) http: TcpListener,
+    pub(super) pg: TcpListener,
+    pub(super) settings: Settings,
+}
+
+/// Checks everything that can be wrong before any of it is remembered. It blocks, and needs a runtime's context.
+pub(super) fn open(
+    folder: &Folder,
+    options: &ServeOptions,
+    host: &HostOptions,
+    disk: Arc<Disk>,
+) -> Result<Opened> {
+    let state = State::open(&folder.state())?;
+    let stored = state.settings()?;
+    let known_database = stored.as_ref().map(|stored| stored.database_path(folder));
+    let mut settings = Settings::resolve(stored, options, host).map_err(permanent)?;
+    disk.set_reserve(settings.disk_reserve);
+    let identity = Identity::new(settings.identity)?;
+    let me = identity.id();
+    if !settings.enrolled {
+        state.clear_catalog()?;
+    }
+    let catalog = state.catalog()?;
+    let is_taken = options.name.is_some() && catalog.entries().any(|e| e.name == settings.name && e.id != me);
+    ensure!(
+        !is_taken,
+        permanent(anyhow!("another owner is already named {}; choose a different --name", settings.name))
+    );
+
+    let listener = TcpListener::from_std(settings.listen.bind("--listen", DEFAULT_PEER_PORT)?)?;
+    let http = TcpListener::from_std(settings.http.bind("--http", DEFAULT_HTTP_PORT)?)?;
+    let pg = TcpListener::from_std(settings.pg.bind("--pg", DEFAULT_PG_PORT)?)?;
+    let address = settings.public_address(&listener)?;
+    let members = options.join.as_ref().map(|ticket| ticket.members.clone()).unwrap_or_default();
+    ensure!(
+        !is_loopback(&address) || members.first().is_none_or(|(_, inviter)| !is_remote(inviter)),
+        "peers on other machines could not reach this one at {address}; add --listen 0.0.0.0:{DEFAULT_PEER_PORT}"
+    );
+    let path = settings.database_path(folder);
+    let last_tables = catalog.get(me).filter(|_| known_database.as_ref() == Some(&path)).map(|e| e.shared());
+    let (database, tables) = open_database(&path, &mut settings, &options.share, last_tables)?;
+    if host.is_sole_user_of_database {
+        database.close_descriptors_when_idle();
+    }
+    // The store comes first, since it may have space to give back.
+    let (store, mut copies) = open_store(&folder.views())?;
+    state.save_settings(&settings).map_err(|error| {
+        let views = folder.views();
+        let remedy = format!(
+            "; deleting {}* frees some, and the live owners will send those copies again",
+            views.display()
+        );
+        anyhow!("{error:#}{}", if views.exists() { &remedy } else { "" })
+    })?;
+
+    info!(%me, address, database = %path.display(), "starting");
+    let calendar = resume_calendar(&state, &store, &mut copies)?;
+    let mut random = Random::seed_from_u64(me.0 ^ u64::from(settings.incarnation));
+    let node = Node::new(Config {
+        entry: MemberRecord::new(me, settings.name.clone(), address, tables),
+        incarnation: settings.incarnation,
+        catalog,
+        introducers: members.iter().filter(|_| !settings.enrolled).map(|(id, _)| *id).collect(),
+        overlay: Overlay::new(settings.overlay, me, settings.incarnation, Random::from_rng(&mut random)),
+        replicas: Replicas::new(me, settings.incarnation, settings.policy, state.metadata()?),
+        views: Views::new(settings.pace(), copies),
+        index_budget: settings.index_budget,
+        capacity: settings.capacity(),
+        slowdown: 1,
+        random,
+    });
+    let port = Port::new(&identity, settings.network_key, listener)?;
+    let database = Arc::new(database);
+    let (state, disk_budget) = (StateWriter::start(state, disk)?, settings.disk_budget());
+    let parts = Parts { node, me, introducers: members, port, database, store, state, calendar, disk_budget };
+    Ok(Opened { parts, http, pg, settings })
+}
+
+fn resume_calendar(state: &State, store: &Store, copies: &mut [(ReplicaId, Progress)]) -> Result<Calendar> {
+    let latest = copies.iter().map(|(_, progress)| progress.mark.as_of).max();
+    let (calendar, has_gone_back) =
+        Calendar::resume(state.clock()?, latest.unwrap_or_default(), Clocks::now());
+    if has_gone_back && latest.is_some() {
+        warn!(
+            "the clock has been set back, so the views' copies here are not used until their age is known again"
+        );
+        store.forget_dates()?;
+        copies.iter_mut().for_each(|(_, progress)| progress.mark.as_of = WallTime(0));
+    }
+    Ok(calendar)
+}
+
+/// A damaged store is no reason to stay away: its copies are sent again.
+fn open_store(path: &Path) -> Result<(Store, Vec<(ReplicaId, Progress)>)> {
+    let store = Store::new(path);
+    match store.copies() {
+        Err(cause @ trawl_sql::Error::Storage(_)) if cause != trawl_sql::disk::out_of_space() => {
+            drop(store);
+            let aside = path.with_extension("damaged");
+            std::fs::rename(path, &aside)
+                .with_context(|| format!("cannot read {}: {cause}", path.display()))?;
+            warn!("moved {} to {}, and will copy the views again: {cause}", path.display(), aside.display());
+            Ok((Store::new(path), Vec::new()))
+        }
+        copies => Ok((store, copies.with_context(|| format!("cannot read {}", path.display()))?)),
+    }
+}
+
+/// `last_tables` is what the peer shared from this same file when it last ran.
+fn open_database(
+    path: &Path,
+    settings: &mut Settings,
+    share: &[String],
+    last_tables: Option<SharedTables>,
+) -> Result<(Database, SharedTables)> {
+    if let Some(cause) = systemd::explain_hidden(path).filter(|_| !path.exists()) {
+        bail!(permanent(anyhow!("cannot open the database {}: {cause}", path.display())));
+    }
+    // If a permission is lacking, opening it will say which.
+    if !path.try_exists().unwrap_or(true) {
+        // An empty file in its place would make every answer look complete without its rows.
+        let is_expected = !share.is_empty() || !settings.shared.is_empty() || !settings.mappings.is_empty();
+        ensure!(
+            !is_expected,
+            "the database {} does not exist; restore it, or pass the right --db",
+            path.display()
+        );
+        Database::create(path).with_context(|| format!("cannot create the database {}", path.display()))?;
+    }
+    // Repeating the first start's --share must not lay open a table that has been mapped since.
+    let mapped = settings.mappings.iter().flat_map(|mapping| [&mapping.source, &mapping.table]);
+    let known: Vec<String> = settings.shared.iter().chain(mapped).cloned().collect();
+    let is_new = |name: &&String| !known.iter().any(|shared| shared.eq_ignore_ascii_case(name));
+    let new_shares: Vec<&String> = share.iter().filter(is_new).collect();
+    settings.shared.extend(new_shares.iter().copied().cloned());
+    let database = Database::open(path, &settings.name, &settings.shared)?;
+    database.set_shared(&settings.shared, &settings.mappings);
+    let is_first_look = last_tables.is_none();
+    let shared = match (database.shared_tables(&Deadline::new(LOCKED_DATABASE_PATIENCE)), last_tables) {
+        (Ok(shared), _) => {
+            database.permission_problem().inspect(|problem| warn!("{problem}"));
+            shared
+        }
+        (Err(cause), Some(last)) if new_shares.is_empty() => {
+            warn!("queries will report this owner as missing until its database can be read: {cause}");
+            last
+        }
+        (Err(cause), _) => {
+            return Err(cause).with_context(|| format!("cannot serve {}", path.display()));
+        }
+    };
+    if let Some(name) = new_shares.iter().find(|name| !shared.tables.iter().any(|table| table.is_named(name)))
+    {
+        let complaint =
+            format!("{} has no ordinary table named {name}; check --db and --share", path.display());
+        // The table may have been dropped since the first start, whose flags must stay harmless.
+        ensure!(!is_first_look, complaint);
+        warn!("{complaint}");
+    }
+    Ok((database, shared))
+}
+
+fn is_loopback(address: &str) -> bool {
+    address.parse::<SocketAddr>().is_ok_and(|address| address.ip().is_loopback())
+}
+
+/// Whether the address is known to be another machine's.
+fn is_remote(address: &str) -> bool {
+    let is_own = |ip: IpAddr| {
+        if_addrs::get_if_addrs().is_ok_and(|own| own.iter().any(|interface| interface.ip() == ip))
+    };
+    address.parse::<SocketAddr>().is_ok_and(|address| !address.ip().is_loopback() && !is_own(address.ip()))
+}
