@@ -41,11 +41,12 @@ fn a_kill_loses_no_acknowledged_row_and_leaves_no_half_import() {
         let stored = peer.rows("SELECT count(*) FROM t")[0][0].as_i64().unwrap();
         assert!((acknowledged..=acknowledged + 1).contains(&stored), "{journal}: {stored} of {acknowledged}");
 
-        // The import spills into the file long before it commits.
-        let untouched = log.metadata().unwrap().modified().unwrap();
+        // The import spills into the file long before it commits. A log is removed whenever the peer lets go of the file.
+        let written = || log.metadata().ok().filter(|log| log.len() > 0).map(|log| log.modified().unwrap());
+        let untouched = written();
         let mut importing =
             trawl(&dir, &["import", "big", &csv]).stderr(std::process::Stdio::null()).spawn().unwrap();
-        eventually("the import began to write", || log.metadata().unwrap().modified().unwrap() != untouched);
+        eventually("the import began to write", || written().is_some_and(|time| Some(time) != untouched));
         peer.kill();
         let imports = if importing.wait().unwrap().success() { 2..=2 } else { 1..=2 };
         peer.restart();
