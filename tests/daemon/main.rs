@@ -11,6 +11,7 @@ mod embedding;
 mod failures;
 mod harness;
 mod indexes;
+mod layout;
 mod library;
 mod lifecycle;
 mod mappings;
