@@ -1,4 +1,4 @@
-//! Queries that wait, after `trawl query --follow` has started them.
+//! Followed queries, after `trawl query --follow` has started them.
 
 use std::process::ExitCode;
 

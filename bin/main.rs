@@ -53,7 +53,7 @@ enum Command {
     Query(query::Args),
     /// Open the web console, signed in
     Console(console::Args),
-    /// List, read and cancel queries that wait for missing owners
+    /// List, read and cancel followed queries, which wait for missing owners
     #[command(subcommand)]
     Follow(follow::Command),
     /// Load a CSV, JSON or xlsx file into one of this peer's tables
@@ -64,17 +64,17 @@ enum Command {
     Unshare(share::Unshare),
     /// Show the network's tables, and which owners differ
     Schema(schema::Args),
-    /// Add, list and drop indexes, which spare the owners that cannot match
+    /// Add, list and drop indexes, which skip the owners that cannot match
     #[command(subcommand)]
     Index(index::Command),
-    /// Add, price, list and drop views, whose copies speak for offline owners
+    /// Add, price, list and drop views, whose copies are read while an owner is offline
     #[command(subcommand)]
     View(view::Command),
     /// Show each peer's load, the planned and the recent moves of hot cells, and tune or start them
     Balance(balance::Args),
     /// Show this peer's state and the network's tables
     Status(status::Args),
-    /// List every enrolled owner, online or not
+    /// List every owner that has joined, online or not
     Peers(peers::Args),
     /// Take this peer out of the network for good
     Leave(remove::Leave),

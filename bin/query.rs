@@ -176,12 +176,12 @@ impl Printing {
                 if is_for_people && stale.is_none() && stats.owners_asked + stats.messages as usize > 0 =>
             {
                 let (rows, owners) = (counted(rows, "row"), counted(completeness.owners, "owner"));
-                let spared = (stats.owners_asked < completeness.owners)
+                let pruned = (stats.owners_asked < completeness.owners)
                     .then(|| format!(", {} of them asked", stats.owners_asked));
                 note(format_args!(
                     "complete: {rows} from {owners} in {:.1} ms{}",
                     stats.elapsed_ms,
-                    spared.unwrap_or_default()
+                    pruned.unwrap_or_default()
                 ));
             }
             (.., Some(changes)) if is_for_people => {

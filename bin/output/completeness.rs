@@ -38,12 +38,14 @@ pub(crate) fn describe_partial(completeness: &Completeness, now: &ZonedDateTime)
 pub(crate) fn describe_stale(stale: &[StaleOwner]) -> String {
     let mut by_age: Vec<&StaleOwner> = stale.iter().collect();
     by_age.sort_by_key(|owner| std::cmp::Reverse(owner.age_ms));
-    let describe = |owner: &&StaleOwner| {
-        format!("{} (as of {} ago)", owner.name, roughly(Duration::from_millis(owner.age_ms)))
-    };
-    let mut names: Vec<String> = by_age.iter().take(NAMED_OWNERS).map(describe).collect();
+    let oldest = roughly(Duration::from_millis(by_age.first().map_or(0, |owner| owner.age_ms)));
+    let mut names: Vec<String> = by_age.iter().take(NAMED_OWNERS).map(|owner| owner.name.clone()).collect();
     names.extend((stale.len() > NAMED_OWNERS).then(|| format!("{} more", stale.len() - NAMED_OWNERS)));
-    format!("stale: copies spoke for {}", names.join(", "))
+    let names = names.join(", ");
+    match stale {
+        [_] => format!("stale: {names} is offline; used a copy from {oldest} ago"),
+        _ => format!("stale: {names} are offline; used copies from up to {oldest} ago"),
+    }
 }
 
 fn describe_owner(owner: &MissingOwner, now: &ZonedDateTime) -> String {
@@ -93,6 +95,17 @@ mod tests {
                 "missing": [{{"name": "UA", "reason": "offline", "last_seen_ms": 11000000, {owner}}}]}}"#
         );
         describe_partial(&serde_json::from_str(&json).unwrap(), &"2025-03-03T21:00[+01:00]".parse().unwrap())
+    }
+
+    #[test]
+    fn the_stale_line_gives_the_age_of_the_oldest_copy() {
+        let owner =
+            |name: &str, age_ms| StaleOwner { name: name.to_owned(), source: "replica".to_owned(), age_ms };
+        assert_eq!(describe_stale(&[owner("p3", 8000)]), "stale: p3 is offline; used a copy from 8 s ago");
+        assert_eq!(
+            describe_stale(&[owner("p3", 8000), owner("p1", 180_000)]),
+            "stale: p1, p3 are offline; used copies from up to 3 min ago"
+        );
     }
 
     #[test]

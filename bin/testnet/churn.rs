@@ -78,8 +78,8 @@ pub(super) fn run(testnet: &Testnet, args: &Args) -> Result<()> {
         let sample = ask(churn, &truth, began, event)?;
         let estimated = sample.estimated_share.map_or_else(|| "-".to_owned(), |share| format!("{share:.3}"));
         let Sample { seconds, online, answered, recall, recall_online, ref event, wrong, .. } = sample;
-        let verdict = if wrong { "  WRONG ANSWER" } else { "" };
-        args.format.for_people(&format!("{seconds:7.1}  {online:6}  {answered:8}  {recall:6.3}  {estimated:>9}  {recall_online:9.3}  {event}{verdict}"))?;
+        let flag = if wrong { "  WRONG ANSWER" } else { "" };
+        args.format.for_people(&format!("{seconds:7.1}  {online:6}  {answered:8}  {recall:6.3}  {estimated:>9}  {recall_online:9.3}  {event}{flag}"))?;
         samples.push(sample);
         Ok(answered == truth.rows.len())
     };

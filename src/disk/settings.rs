@@ -22,7 +22,7 @@ pub(crate) struct Settings {
     pub(crate) token: Secret,
     pub(crate) network_key: Secret,
     pub(crate) overlay: Kind,
-    /// False from a first `--join` until an introducer has accepted the peer.
+    /// False from a first `--join` until a bootstrap peer has accepted the peer.
     pub(crate) enrolled: bool,
     pub(crate) incarnation: u32,
     pub(crate) name: String,
@@ -38,7 +38,7 @@ pub(crate) struct Settings {
     pub(crate) pg: Port,
     pub(crate) policy: ReplicationConfig,
     pub(crate) index_budget: usize,
-    /// The id of the last query that waits.
+    /// The id of the last followed query.
     pub(crate) last_follow: u64,
     /// `None` for the usual.
     #[serde(default)]

@@ -237,7 +237,7 @@ fn write_settings(connection: &Connection, settings: &Settings) -> Result<()> {
 
 /// Damage that merely hid a row would make the peer forget an owner.
 fn check_integrity(connection: &Connection) -> Result<()> {
-    let verdict: String = connection.query_row("PRAGMA quick_check(1)", [], |row| row.get(0))?;
-    ensure!(verdict == "ok", "it is damaged");
+    let result: String = connection.query_row("PRAGMA quick_check(1)", [], |row| row.get(0))?;
+    ensure!(result == "ok", "it is damaged");
     Ok(())
 }

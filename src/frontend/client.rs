@@ -19,8 +19,8 @@ use crate::frontend::api::{
 use crate::transfer::import;
 
 /// How long a peer may take to begin answering a question about itself.
-const PATIENCE: Duration = Duration::from_secs(30);
-const PULSE_PATIENCE: Duration = Duration::from_secs(10);
+const TIMEOUT: Duration = Duration::from_secs(30);
+const HEALTH_TIMEOUT: Duration = Duration::from_secs(10);
 const BROKE_OFF: &str =
     "the answer broke off, so the rows so far are not all of them; is the peer still running?";
 
@@ -44,10 +44,10 @@ impl Client {
     pub fn new(folder: &Folder) -> Result<Self> {
         // The token is for this peer alone, so neither a proxy nor a redirect may see it.
         let config = Agent::config_builder().http_status_as_error(false).proxy(None).max_redirects(0);
-        let agent = config.timeout_connect(Some(PATIENCE)).build().into();
+        let agent = config.timeout_connect(Some(TIMEOUT)).build().into();
         let client = Self { agent, folder: folder.clone(), endpoint: folder.read_endpoint()? };
         // A statement may rightly take any time, so a peer that is suspended has to be noticed first.
-        client.get_within::<serde::de::IgnoredAny>("/healthz", PULSE_PATIENCE)?;
+        client.get_within::<serde::de::IgnoredAny>("/healthz", HEALTH_TIMEOUT)?;
         Ok(client)
     }
 
@@ -55,7 +55,7 @@ impl Client {
         Answer::begin(self.check(self.post("/v1/query").send(serde_json::to_vec(request)?))?)
     }
 
-    /// Starts a query that waits. Its first answer is ready when this returns.
+    /// Starts a followed query. Its first answer is ready when this returns.
     pub fn follow(&self, request: &FollowRequest) -> Result<Follow> {
         self.json(self.post("/v1/follows").send(serde_json::to_vec(request)?))
     }
@@ -203,12 +203,12 @@ impl Client {
     }
 
     fn get<T: DeserializeOwned>(&self, route: &str) -> Result<T> {
-        self.get_within(route, PATIENCE)
+        self.get_within(route, TIMEOUT)
     }
 
-    fn get_within<T: DeserializeOwned>(&self, route: &str, patience: Duration) -> Result<T> {
+    fn get_within<T: DeserializeOwned>(&self, route: &str, timeout: Duration) -> Result<T> {
         let request = self.authorized(self.agent.get(self.url(route)));
-        self.json(request.config().timeout_recv_response(Some(patience)).build().call())
+        self.json(request.config().timeout_recv_response(Some(timeout)).build().call())
     }
 
     fn post(&self, route: &str) -> ureq::RequestBuilder<ureq::typestate::WithBody> {

@@ -52,7 +52,7 @@ pub(crate) enum Event {
         peer: PeerId,
         why: String,
     },
-    /// Another peer has opened a stream, to fetch a parcel.
+    /// Another peer has opened a stream, to fetch a spilled result.
     Stream(PeerId, SideStream),
     /// A peer asks at which address this one knows it.
     Probe(PeerId, oneshot::Sender<Option<String>>),

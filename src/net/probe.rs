@@ -20,7 +20,7 @@ use super::dial::{ATTEMPT_DELAY, race, resolve};
 use super::session::{Error, Intent, Session};
 use super::{Event, Net, Secret};
 
-const PATIENCE: Duration = Duration::from_secs(1);
+const TIMEOUT: Duration = Duration::from_secs(1);
 /// Members asked at which address they know this peer.
 const MEMBERS_ASKED: usize = 6;
 /// A former address that is silent is tried for about a day.
@@ -42,13 +42,13 @@ impl Net {
     pub(crate) async fn find_twin(&self, mut known: Vec<(PeerId, String)>) -> Option<String> {
         known.sort_by_key(|(peer, _)| (*peer != self.me, scramble(peer.0 ^ self.me.0)));
         let ((_, last), members) = known.split_first().filter(|((first, _), _)| *first == self.me)?;
-        let at_last_address = async { self.is_older_twin(last).await.then(|| last.clone()) };
+        let at_last_address = async { self.is_older_duplicate(last).await.then(|| last.clone()) };
         let elsewhere = async {
             let probes: FuturesUnordered<_> =
                 members.iter().take(MEMBERS_ASKED).map(|(peer, at)| self.probe_name(*peer, at)).collect();
             let address =
                 probes.filter_map(|answer| ready(answer.and_then(|answer| answer.address))).next().await?;
-            (address != *last && self.is_older_twin(&address).await).then_some(address)
+            (address != *last && self.is_older_duplicate(&address).await).then_some(address)
         };
         let (here, there) = tokio::join!(at_last_address, elsewhere);
         here.or(there)
@@ -63,21 +63,21 @@ impl Net {
             let began = Instant::now();
             match timeout(probe_timeout(&found), connect).await {
                 Ok(Err(failures)) if !failures.is_empty() && failures.iter().all(is_refusal) => return false,
-                Ok(Ok(_)) if self.is_older_twin_at(&found).await => return true,
+                Ok(Ok(_)) if self.is_older_duplicate_at(&found).await => return true,
                 // Something else has answered.
-                Ok(Ok(_)) if began.elapsed() < PATIENCE => return false,
+                Ok(Ok(_)) if began.elapsed() < TIMEOUT => return false,
                 _ => sleep(WATCH_INTERVAL).await,
             }
         }
         false
     }
 
-    async fn is_older_twin(&self, address: &str) -> bool {
-        self.is_older_twin_at(&resolve(address).await.unwrap_or_default()).await
+    async fn is_older_duplicate(&self, address: &str) -> bool {
+        self.is_older_duplicate_at(&resolve(address).await.unwrap_or_default()).await
     }
 
     /// Of two processes with one identity, the one that started later has to go.
-    async fn is_older_twin_at(&self, found: &[SocketAddr]) -> bool {
+    async fn is_older_duplicate_at(&self, found: &[SocketAddr]) -> bool {
         let (instance, started) = self.instance;
         let uptime = started.elapsed();
         self.probe(self.me, found)
@@ -115,13 +115,13 @@ impl Net {
             // The prober hangs up when it has read that.
             session.channel.read(&mut [0]).await.ok()
         };
-        let _ = timeout(PATIENCE, answer).await;
+        let _ = timeout(TIMEOUT, answer).await;
     }
 }
 
 /// The last address gets as long as the first.
 fn probe_timeout(found: &[SocketAddr]) -> Duration {
-    PATIENCE + ATTEMPT_DELAY * found.len().saturating_sub(1) as u32
+    TIMEOUT + ATTEMPT_DELAY * found.len().saturating_sub(1) as u32
 }
 
 async fn connect(address: SocketAddr) -> Result<TcpStream, Error> {

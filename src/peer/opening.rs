@@ -28,7 +28,7 @@ const DEFAULT_PEER_PORT: u16 = 7400;
 const DEFAULT_HTTP_PORT: u16 = 7401;
 const DEFAULT_PG_PORT: u16 = 7402;
 /// How long a start waits for a database that another program has locked.
-const LOCKED_DATABASE_PATIENCE: Duration = Duration::from_secs(3);
+const LOCKED_DATABASE_TIMEOUT: Duration = Duration::from_secs(3);
 
 pub(super) struct Opened {
     pub(super) parts: Parts,
@@ -170,7 +170,7 @@ fn open_database(
     let database = Database::open(path, &settings.name, &settings.shared)?;
     database.set_shared(&settings.shared, &settings.mappings);
     let is_first_look = last_tables.is_none();
-    let shared = match (database.shared_tables(&Deadline::new(LOCKED_DATABASE_PATIENCE)), last_tables) {
+    let shared = match (database.shared_tables(&Deadline::new(LOCKED_DATABASE_TIMEOUT)), last_tables) {
         (Ok(shared), _) => {
             database.permission_problem().inspect(|problem| warn!("{problem}"));
             shared

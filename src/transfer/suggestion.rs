@@ -39,13 +39,13 @@ pub(crate) fn suggest(
     network: &Sampled,
     given: &Mapping,
     earlier: Option<Mapping>,
-    budget: &Deadline,
+    deadline: &Deadline,
 ) -> Result<Suggestion, Error> {
     let columns = source.columns.iter().map(|column| (column.clone(), quote_name(&column.name))).collect();
     let as_it_is = Mapping { source: source.name.clone(), table: source.name.clone(), columns };
     let own =
-        Sampled { rows: database.preview(&as_it_is, SAMPLE_ROWS, SAMPLE_BYTES, budget)?, table: source };
-    let matches = trawl_sql::suggest(&own, network, budget)?;
+        Sampled { rows: database.preview(&as_it_is, SAMPLE_ROWS, SAMPLE_BYTES, deadline)?, table: source };
+    let matches = trawl_sql::suggest(&own, network, deadline)?;
     let describe = |((at, column), found): ((usize, &Column), Option<trawl_sql::Match>)| {
         let (expression, reason, certain) =
             match (given.columns.iter().find(|(known, _)| known == column), found) {
@@ -60,7 +60,7 @@ pub(crate) fn suggest(
         let alone =
             expression.clone().map(|sql| Mapping { columns: vec![(column.clone(), sql)], ..given.clone() });
         let values =
-            alone.map(|alone| database.preview(&alone, SAMPLE_ROWS, SAMPLE_BYTES, budget)).transpose()?;
+            alone.map(|alone| database.preview(&alone, SAMPLE_ROWS, SAMPLE_BYTES, deadline)).transpose()?;
         let (example, network_example) =
             (values.and_then(|rows| example(&rows, 0)), example(&network.rows, at));
         Ok(SuggestedColumn {

@@ -67,7 +67,7 @@ fn a_replicated_view_speaks_for_a_dead_owner_until_its_copies_go() {
     assert_eq!(missing(&peers[0].ask_with(&json!({"sql": SUM, "fresh": true}))), ["p3 offline"]);
     let printed = peers[0].run(&["query", SUM]);
     assert!(
-        printed.status.success() && stderr(&printed).contains("stale: copies spoke for p3"),
+        printed.status.success() && stderr(&printed).contains("stale: p3 is offline; used a copy from"),
         "{}",
         stderr(&printed)
     );

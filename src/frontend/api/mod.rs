@@ -52,7 +52,7 @@ pub struct Summary {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Completeness {
     pub status: Status,
-    /// Enrolled owners, online or not.
+    /// Owners that have joined, online or not.
     pub owners: usize,
     pub missing: Vec<MissingOwner>,
     pub stale: Vec<StaleOwner>,
@@ -80,7 +80,7 @@ pub enum Status {
     Partial,
 }
 
-/// An unreachable owner that a copy spoke for.
+/// An unreachable owner whose rows were read from a copy.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct StaleOwner {
     pub name: String,
@@ -131,7 +131,7 @@ pub struct PeerStatus {
     pub database: String,
     pub uptime_s: u64,
     pub owners: usize,
-    /// The owners that were absent from the last roll call. `None` if there has been none lately.
+    /// The owners that were absent from the last heartbeat round. `None` if there has been none lately.
     pub offline: Option<Vec<String>>,
     pub connections: usize,
     /// What this peer has sampled of the whole network.
@@ -163,7 +163,7 @@ pub struct ReplicaStatus {
     pub set: Vec<ReplicaMember>,
     /// The owners whose metadata this peer keeps.
     pub holds: Vec<String>,
-    /// The offline ones among them that it speaks for.
+    /// The offline ones among them that it gives estimates for.
     pub manages: Vec<String>,
     /// In bytes a second.
     pub bandwidth_cap: u64,
@@ -320,7 +320,7 @@ pub struct FollowRequest {
     pub expires_ms: Option<u64>,
 }
 
-/// A query that waits.
+/// A followed query.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Follow {
     pub id: u64,

@@ -128,7 +128,7 @@ pub struct ViewEstimate {
     /// Each `None` if there is no such view.
     pub central: Option<ModeEstimate>,
     pub replicated: Option<ModeEstimate>,
-    /// Owners in the estimate; those for which a manager spoke; those with less than a week of history, and than a day.
+    /// Owners in the estimate; those that a manager reported on; those with less than a week of history, and than a day.
     pub owners: u32,
     pub owners_offline: u32,
     pub owners_under_a_week: u32,

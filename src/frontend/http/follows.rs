@@ -1,4 +1,4 @@
-//! The routes for queries that wait.
+//! The routes for followed queries.
 
 use std::sync::Arc;
 use std::time::Duration;

@@ -9,7 +9,7 @@ use super::failure::Failure;
 use super::inference::Kind;
 use super::prepared::Parameter;
 use super::sample::Content;
-use super::untyped::{BOOLEAN_AS_TEXT, Reading};
+use super::untyped::{BOOLEAN_AS_TEXT, Interpretation};
 use super::{columns, parameters};
 
 impl Connection {
@@ -33,7 +33,7 @@ impl Connection {
                 continue;
             };
             let is_binary = columns::is_binary(&bind.parameter_format_codes, at);
-            let Reading { value, doubt } = self.value(bytes, parameter, is_binary).await?;
+            let Interpretation { value, doubt } = self.value(bytes, parameter, is_binary).await?;
             values.push(value.ok_or_else(|| parameters::unreadable(at + 1, &parameter.described))?);
             if let Some(doubt) = doubt {
                 self.warn(&format!("parameter ${} {doubt}", at + 1)).await?;
@@ -48,28 +48,28 @@ impl Connection {
         bytes: &[u8],
         parameter: &Parameter,
         is_binary: bool,
-    ) -> Result<Reading, Failure> {
+    ) -> Result<Interpretation, Failure> {
         let (Parameter { described, is_declared, place }, encoding) = (parameter, self.encoding());
         // Drivers declare a parameter as text once they have been told that it is, so that says no more than no type.
         if parameters::is_string(described) || !(*is_declared || is_binary) {
             let text = encoding.decode(bytes)?;
-            let Reading { value, doubt } = match place.kind {
+            let Interpretation { value, doubt } = match place.kind {
                 // A column without affinity stores a string as one.
-                Kind::Untyped if *is_declared => Reading::default(),
+                Kind::Untyped if *is_declared => Interpretation::default(),
                 _ => self.read_untyped(&text, place).await?,
             };
             return Ok(match value.or_else(|| parameters::from_text(&text, described)) {
                 Some(number @ (Value::Integer(_) | Value::Real(_))) => {
-                    Reading { value: Some(number), doubt: None }
+                    Interpretation { value: Some(number), doubt: None }
                 }
-                value => Reading { value, doubt },
+                value => Interpretation { value, doubt },
             });
         }
         let value = parameters::decode(bytes, described, is_binary, encoding)?;
         Ok(match &value {
             Some(Value::Text(text)) if parameters::kind_of(described).is_temporal() => {
                 let reading = self.read_temporal(&String::from_utf8_lossy(text), place).await?;
-                Reading { value: reading.value.or(value), ..reading }
+                Interpretation { value: reading.value.or(value), ..reading }
             }
             Some(_) if *described == Type::BOOL => {
                 let meets_text = match &place.origin {
@@ -78,9 +78,9 @@ impl Connection {
                     }
                     _ => place.is_text_column(),
                 };
-                Reading { value, doubt: meets_text.then_some(BOOLEAN_AS_TEXT) }
+                Interpretation { value, doubt: meets_text.then_some(BOOLEAN_AS_TEXT) }
             }
-            _ => Reading { value, doubt: None },
+            _ => Interpretation { value, doubt: None },
         })
     }
 }

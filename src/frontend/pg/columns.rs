@@ -59,10 +59,10 @@ pub(super) fn check_formats(formats: &[i16], count: usize, what: &str) -> Result
     ))
 }
 
-pub(super) fn survey(width: usize, spools: &[Spool], budget: &Deadline) -> Result<Vec<Found>, Error> {
+pub(super) fn examine(width: usize, spools: &[Spool], deadline: &Deadline) -> Result<Vec<Found>, Error> {
     let mut columns = vec![Found::default(); width];
     for batch in spools.iter().flat_map(Spool::batches) {
-        if budget.remaining().is_zero() {
+        if deadline.remaining().is_zero() {
             return Err(Error::Timeout);
         }
         for row in batch?.rows.iter() {

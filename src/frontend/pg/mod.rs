@@ -4,7 +4,6 @@
 //! only once the rows are there, and because what a client stores here must be bounded.
 
 mod binding;
-mod catalog;
 mod codec;
 mod columns;
 mod connection;
@@ -14,6 +13,7 @@ mod encoding;
 mod failure;
 mod inference;
 mod parameters;
+mod pg_catalog;
 mod prepared;
 mod run;
 mod sample;
@@ -58,7 +58,7 @@ use settings::Settings;
 const SERVER_VERSION: &str = concat!("15.0 (trawl ", env!("CARGO_PKG_VERSION"), ")");
 const MAX_SESSIONS: usize = 256;
 /// Connections that have not signed in, cancellations among them.
-const MAX_VISITORS: usize = 256;
+const MAX_UNAUTHENTICATED: usize = 256;
 const SIGN_IN_TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_SIGN_IN_BYTES: usize = 64 << 10;
 /// A client that has vanished gives its session up after two minutes.
@@ -111,8 +111,8 @@ pub(crate) async fn serve(listener: TcpListener, service: Arc<Service>, token: S
     let scram = ScramAuth::new(Arc::new(Token(token, salt, OnceLock::new())));
     let authenticator = SASLAuthStartupHandler::new(Arc::new(Greeting(parameters))).with_scram(scram);
     let server = Arc::new(Server { service, authenticator, sessions: Mutex::default() });
-    let visitors = Arc::new(Semaphore::new(MAX_VISITORS));
-    while let Ok(visitor) = Arc::clone(&visitors).acquire_owned().await {
+    let unauthenticated = Arc::new(Semaphore::new(MAX_UNAUTHENTICATED));
+    while let Ok(permit) = Arc::clone(&unauthenticated).acquire_owned().await {
         let Ok(socket) = accept(&listener).await.inspect_err(|error| warn!("cannot accept: {error}")) else {
             tokio::time::sleep(Duration::from_secs(1)).await;
             continue;
@@ -120,7 +120,7 @@ pub(crate) async fn serve(listener: TcpListener, service: Arc<Service>, token: S
         let server = Arc::clone(&server);
         spawn(async move {
             let Ok(Some(socket)) = timeout(SIGN_IN_TIMEOUT, server.sign_in(socket)).await else { return };
-            drop(visitor);
+            drop(permit);
             let Ok(settings) = Settings::at_startup(socket.metadata()) else { return };
             let ((pid, key), cancelled) = (socket.pid_and_secret_key(), Arc::new(Notify::new()));
             lock(&server.sessions).insert(pid, (key, Arc::clone(&cancelled)));

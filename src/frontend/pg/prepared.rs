@@ -14,7 +14,7 @@ use super::failure::Failure;
 use super::inference::{Difference, Inferred, Kind, signature};
 use super::sample::Content;
 use super::words::{self, Word};
-use super::{catalog, control, parameters};
+use super::{control, parameters, pg_catalog};
 use crate::util::lock;
 
 pub(super) const PLANNING: Duration = Duration::from_secs(5);
@@ -79,7 +79,7 @@ impl Action {
                 )));
             }
             Some(first) if control::COMMANDS.iter().any(|command| first.is(command)) => Self::Control,
-            _ if catalog::is_meant(words, schema) => Self::Catalog(catalog::translate(words)),
+            _ if pg_catalog::is_meant(words, schema) => Self::Catalog(pg_catalog::translate(words)),
             _ if classify(&sql) == Ok(StatementKind::Write) => Self::Write(sql),
             _ => Self::Read(sql),
         })
@@ -95,7 +95,7 @@ impl Prepared {
         own_name: &str,
     ) -> Result<Self, Failure> {
         let words = words::split(&original);
-        let (sql, count) = words::respell(&original, &words);
+        let (sql, count) = words::rewrite(&original, &words);
         let given = |at: usize| {
             declared.get(at).and_then(|oid| Type::from_oid(*oid)).filter(|known| *known != Type::UNKNOWN)
         };

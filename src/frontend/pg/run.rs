@@ -6,12 +6,12 @@ use trawl_model::{Rows, Value, ValueRef};
 use trawl_node::MAX_TIMEOUT;
 use trawl_sql::{Batch, Deadline, Params, Spool};
 
-use super::catalog::{self, Facts};
 use super::columns::{self, Column, Found};
 use super::connection::Connection;
 use super::control::Done;
 use super::failure::Failure;
 use super::inference::Kind;
+use super::pg_catalog::{self, Facts};
 use super::prepared::{Action, Description, PLANNING, Prepared};
 use super::words;
 use crate::driver::{Batches, spool_of};
@@ -66,9 +66,10 @@ impl Connection {
             }
         };
         let width = columns.len();
-        let survey =
-            move |budget: &Deadline| Ok::<_, Failure>((columns::survey(width, &spools, budget)?, spools));
-        let (found, spools) = self.service.work(MAX_TIMEOUT, survey).await?;
+        let examine = move |deadline: &Deadline| {
+            Ok::<_, Failure>((columns::examine(width, &spools, deadline)?, spools))
+        };
+        let (found, spools) = self.service.work(MAX_TIMEOUT, examine).await?;
         if found.iter().any(|found| found.is_damaged) {
             self.warn("some text is not UTF-8 or has a NUL, and is shown with U+FFFD; CAST it AS BLOB for its bytes").await?;
         }
@@ -154,8 +155,10 @@ impl Connection {
             settings: self.session.all(),
             assignments: Arc::clone(&assignments),
         };
-        let asked =
-            self.service.work(PLANNING, move |budget| catalog::ask(&facts, &sql, values, budget)).await;
+        let asked = self
+            .service
+            .work(PLANNING, move |deadline| pg_catalog::ask(&facts, &sql, values, deadline))
+            .await;
         let answer = asked.map_err(|error| {
             Failure::from(error).with_detail("trawl imitates only a part of PostgreSQL's catalog.")
         })?;
@@ -256,7 +259,7 @@ fn describe_gaps(Completeness { owners, missing, stale, .. }: &Completeness) -> 
     partial
         .into_iter()
         .chain(
-            (!stale.is_empty()).then(|| format!("stale answer: copies speak for {}", list(copied.collect()))),
+            (!stale.is_empty()).then(|| format!("stale answer: used copies for {}", list(copied.collect()))),
         )
         .collect()
 }

@@ -10,7 +10,7 @@ use trawl_sql::quote_name;
 use super::connection::Connection;
 use super::datetime::{DateTimeText, Format};
 use super::failure::Failure;
-use super::inference::Origin;
+use super::inference::SourceColumn;
 use crate::driver::Batches;
 
 const SAMPLE_ROWS: usize = 256;
@@ -34,7 +34,7 @@ pub(super) enum Content {
 }
 
 /// One session's, each with when it was taken.
-pub(super) type Samples = HashMap<Arc<Origin>, (Instant, Content)>;
+pub(super) type Samples = HashMap<Arc<SourceColumn>, (Instant, Content)>;
 
 impl Content {
     fn of(value: ValueRef<'_>) -> Self {
@@ -68,7 +68,7 @@ impl Content {
 }
 
 impl Connection {
-    pub(super) async fn content(&mut self, origin: &Arc<Origin>) -> Result<Content, Failure> {
+    pub(super) async fn content(&mut self, origin: &Arc<SourceColumn>) -> Result<Content, Failure> {
         if let Some((_, content)) =
             self.samples.get(origin).filter(|(taken, _)| taken.elapsed() < SAMPLE_LIFETIME)
         {

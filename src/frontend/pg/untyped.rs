@@ -27,14 +27,14 @@ const ZONE_DROPPED: &str =
     "loses its zone, as in PostgreSQL's timestamp, since the values that it meets have none";
 
 #[derive(Default)]
-pub(super) struct Reading {
+pub(super) struct Interpretation {
     /// `None` if the text stays as it is.
     pub(super) value: Option<Value>,
     /// Why it may not be what was meant. It follows the value's name.
     pub(super) doubt: Option<&'static str>,
 }
 
-impl Reading {
+impl Interpretation {
     fn of(value: Option<Value>) -> Self {
         Self { value, doubt: None }
     }
@@ -56,7 +56,7 @@ fn boolean(text: &str) -> Option<Value> {
 }
 
 /// For a value that meets a column in that format, or one whose format is not known.
-fn in_column_format(parsed: &DateTimeText, format: Option<&Format>) -> Reading {
+fn in_column_format(parsed: &DateTimeText, format: Option<&Format>) -> Interpretation {
     let own = Format::of(parsed.format.kind);
     let format = format.unwrap_or(&own);
     let zone = if format.zone.is_empty() || format.kind == Kind::Date { Zone::Ignore } else { Zone::Convert };
@@ -67,13 +67,13 @@ fn in_column_format(parsed: &DateTimeText, format: Option<&Format>) -> Reading {
         _ => (zone == Zone::Ignore && !parsed.is_in_utc() && parsed.format.kind != Kind::Date)
             .then_some(ZONE_DROPPED),
     };
-    Reading { value, doubt }
+    Interpretation { value, doubt }
 }
 
 /// For the result of one of SQLite's date functions, or an argument of one.
-fn for_date_function(text: &str, kind: Kind) -> Reading {
+fn for_date_function(text: &str, kind: Kind) -> Interpretation {
     let Some(parsed) = DateTimeText::parse(text) else {
-        return Reading::doubted(kind != Kind::TimeValue, NOT_A_DATE);
+        return Interpretation::doubted(kind != Kind::TimeValue, NOT_A_DATE);
     };
     let kind = if kind == Kind::TimeValue { parsed.format.kind } else { kind };
     if kind == Kind::Date {
@@ -82,48 +82,54 @@ fn for_date_function(text: &str, kind: Kind) -> Reading {
     // The functions work in UTC. A date has no zone, whatever a driver adds to it.
     let zone = if parsed.format.kind == Kind::Date { Zone::Ignore } else { Zone::Convert };
     let value = parsed.in_sqlite_format(kind, zone).map(Value::text);
-    Reading { doubt: value.is_none().then_some(NOT_A_DATE), value }
+    Interpretation { doubt: value.is_none().then_some(NOT_A_DATE), value }
 }
 
 /// For a column whose affinity leaves its type open.
-fn by_content(text: &str, kind: Kind, content: &Content) -> Reading {
+fn by_content(text: &str, kind: Kind, content: &Content) -> Interpretation {
     let (parsed, scalar) = (DateTimeText::parse(text), number(text).or_else(|| boolean(text)));
     let may_be_boolean = kind == Kind::Numeric && ["true", "false"].contains(&&*text.to_lowercase());
     match (content, &parsed) {
         (Content::Booleans | Content::Integers | Content::Numbers, _) => {
-            Reading { doubt: scalar.is_none().then_some(NOT_A_NUMBER), value: scalar }
+            Interpretation { doubt: scalar.is_none().then_some(NOT_A_NUMBER), value: scalar }
         }
         (Content::Temporal(Some(format)), Some(parsed)) => in_column_format(parsed, Some(format)),
         (Content::Temporal(None), Some(parsed)) => {
-            Reading { doubt: Some(MIXED_FORMATS), ..in_column_format(parsed, None) }
+            Interpretation { doubt: Some(MIXED_FORMATS), ..in_column_format(parsed, None) }
         }
-        (Content::Temporal(_), None) => Reading::doubted(true, NOT_A_DATE),
+        (Content::Temporal(_), None) => Interpretation::doubted(true, NOT_A_DATE),
         (Content::Empty, Some(parsed)) if kind == Kind::Numeric => in_column_format(parsed, None),
         // Shorter spellings, such as `f` and `no`, are as likely to be codes.
-        (Content::Empty, None) if may_be_boolean => Reading::of(scalar),
-        (Content::Empty, _) => Reading::doubted(kind == Kind::Numeric && scalar.is_some(), UNKNOWN_PLACE),
+        (Content::Empty, None) if may_be_boolean => Interpretation::of(scalar),
+        (Content::Empty, _) => {
+            Interpretation::doubted(kind == Kind::Numeric && scalar.is_some(), UNKNOWN_PLACE)
+        }
         (Content::Blobs, _) => {
             let value = parameters::from_text(text, &Type::BYTEA);
-            Reading { doubt: value.is_none().then_some(NOT_A_BLOB), value }
+            Interpretation { doubt: value.is_none().then_some(NOT_A_BLOB), value }
         }
-        (Content::Text, _) => Reading::doubted(may_be_boolean, BOOLEAN_AS_TEXT),
-        (Content::Mixed, _) => Reading::doubted(scalar.is_some() || parsed.is_some(), UNKNOWN_PLACE),
+        (Content::Text, _) => Interpretation::doubted(may_be_boolean, BOOLEAN_AS_TEXT),
+        (Content::Mixed, _) => Interpretation::doubted(scalar.is_some() || parsed.is_some(), UNKNOWN_PLACE),
     }
 }
 
 impl Connection {
-    pub(super) async fn read_untyped(&mut self, text: &str, place: &Inferred) -> Result<Reading, Failure> {
+    pub(super) async fn read_untyped(
+        &mut self,
+        text: &str,
+        place: &Inferred,
+    ) -> Result<Interpretation, Failure> {
         Ok(match (place.kind, &place.origin) {
-            (Kind::Numeric, _) if let Some(number) = number(text) => Reading::of(Some(number)),
+            (Kind::Numeric, _) if let Some(number) = number(text) => Interpretation::of(Some(number)),
             (Kind::Numeric | Kind::Untyped, Some(origin)) => {
                 by_content(text, place.kind, &self.content(origin).await?)
             }
             (Kind::Boolean | Kind::Integer, _) => by_content(text, place.kind, &Content::Integers),
             (Kind::Real | Kind::Number, _) => match number(text) {
                 Some(Value::Integer(whole)) if place.kind == Kind::Real => {
-                    Reading::of(Some(Value::Real(whole as f64)))
+                    Interpretation::of(Some(Value::Real(whole as f64)))
                 }
-                value => Reading { doubt: value.is_none().then_some(NOT_A_NUMBER), value },
+                value => Interpretation { doubt: value.is_none().then_some(NOT_A_NUMBER), value },
             },
             (Kind::Blob, _) => by_content(text, place.kind, &Content::Blobs),
             (Kind::Date | Kind::Time | Kind::Timestamp | Kind::TimeValue, _) => {
@@ -140,16 +146,20 @@ impl Connection {
                     ),
                     None => parsed.format.kind == Kind::Date,
                 };
-                Reading::doubted(is_doubted, TEXT_PLACE)
+                Interpretation::doubted(is_doubted, TEXT_PLACE)
             }
             (Kind::Numeric | Kind::Untyped | Kind::Mixed, _) => by_content(text, place.kind, &Content::Mixed),
-            (Kind::Null | Kind::Text, _) => Reading::default(),
+            (Kind::Null | Kind::Text, _) => Interpretation::default(),
         })
     }
 
     /// For a date or a time that was sent as one, and is now in SQLite's format. It keeps its instant.
-    pub(super) async fn read_temporal(&mut self, text: &str, place: &Inferred) -> Result<Reading, Failure> {
-        let Some(parsed) = DateTimeText::parse(text) else { return Ok(Reading::default()) };
+    pub(super) async fn read_temporal(
+        &mut self,
+        text: &str,
+        place: &Inferred,
+    ) -> Result<Interpretation, Failure> {
+        let Some(parsed) = DateTimeText::parse(text) else { return Ok(Interpretation::default()) };
         let content = match (place.kind, &place.origin) {
             (kind, _) if kind.is_temporal() => Content::Temporal(Some(Format::of(kind))),
             (kind, _) if kind.is_number() => Content::Numbers,
@@ -159,11 +169,11 @@ impl Connection {
         Ok(match content {
             // Beside dates, it sorts rightly as it is.
             Content::Temporal(Some(format)) if format.kind == Kind::Date && parsed.has_time_of_day() => {
-                Reading::default()
+                Interpretation::default()
             }
             Content::Temporal(Some(format)) => in_column_format(&parsed, Some(&format)),
-            Content::Temporal(None) => Reading::doubted(true, MIXED_FORMATS),
-            other => Reading::doubted(other.is_numeric(), NOT_A_NUMBER),
+            Content::Temporal(None) => Interpretation::doubted(true, MIXED_FORMATS),
+            other => Interpretation::doubted(other.is_numeric(), NOT_A_NUMBER),
         })
     }
 }

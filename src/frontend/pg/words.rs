@@ -55,7 +55,7 @@ pub(super) fn split(sql: &str) -> Vec<Word<'_>> {
 
 /// Spells parameters as SQLite does, blanks out the schema `public`, and counts the parameters. Every character keeps its
 /// place, so that an error's position holds for the original.
-pub(super) fn respell(sql: &str, words: &[Word<'_>]) -> (String, usize) {
+pub(super) fn rewrite(sql: &str, words: &[Word<'_>]) -> (String, usize) {
     let (mut text, mut count) = (sql.to_owned(), 0);
     for (at, word) in words.iter().enumerate() {
         if let Some(number) = word.parameter() {
@@ -75,9 +75,9 @@ mod tests {
     use super::*;
 
     #[test]
-    fn only_parameters_and_the_schema_are_respelled() {
+    fn only_parameters_and_the_schema_are_rewritten() {
         let sql = "SELECT $2, '$1 it''s public.', a$3 /* $4 */ FROM \"public\".t -- $5";
         let wanted = "SELECT ?2, '$1 it''s public.', a$3 /* $4 */ FROM          t -- $5";
-        assert_eq!(respell(sql, &split(sql)), (wanted.to_owned(), 2));
+        assert_eq!(rewrite(sql, &split(sql)), (wanted.to_owned(), 2));
     }
 }

@@ -112,7 +112,7 @@ fn every_released_value_is_read_and_written_back_whole() {
     }
 }
 
-/// Follows, deposits and histograms hold these bytes, and the keys in `views.db` are their hashes.
+/// Follows, hinted results and histograms hold these bytes, and the keys in `views.db` are their hashes.
 #[test]
 fn rows_are_packed_as_released() {
     let mut rows = Rows::default();

@@ -17,7 +17,7 @@ use crate::driver::Batches;
 use crate::transfer::import::Error;
 use crate::util::spawn;
 
-const CONNECT_PATIENCE: Duration = Duration::from_secs(10);
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 /// A server that has vanished is noticed after this long.
 const SILENCE: Duration = Duration::from_secs(60);
 /// A wait for a lock ends in an error, so that it can be reported.
@@ -73,7 +73,7 @@ impl Target {
     pub(crate) async fn create(&self) -> Result<()> {
         let session = self.connect().await?;
         let created =
-            timeout(CONNECT_PATIENCE, session.create()).await.context("PostgreSQL did not answer in time")?;
+            timeout(CONNECT_TIMEOUT, session.create()).await.context("PostgreSQL did not answer in time")?;
         created.context(
             "cannot make the view's table in PostgreSQL, which needs a free name and the right to create it",
         )
@@ -86,13 +86,13 @@ impl Target {
             .parse()
             .map_err(|_| anyhow!("--to takes a URL like postgresql://user:password@host:5432/database"))?;
         config.application_name("trawl").keepalives_idle(SILENCE).tcp_user_timeout(SILENCE);
-        let connected = timeout(CONNECT_PATIENCE, config.connect(NoTls))
+        let connected = timeout(CONNECT_TIMEOUT, config.connect(NoTls))
             .await
             .context("PostgreSQL did not answer in time")?;
         let (client, connection) =
             connected.context("cannot connect to PostgreSQL; check that it runs, and the URL")?;
         let session = Session { target: self, client, connection: spawn(connection).abort_handle() };
-        timeout(CONNECT_PATIENCE, session.client.batch_execute(LOCK_TIMEOUT))
+        timeout(CONNECT_TIMEOUT, session.client.batch_execute(LOCK_TIMEOUT))
             .await
             .context("PostgreSQL did not answer in time")??;
         Ok(session)

@@ -73,7 +73,7 @@ fn psql_queries_and_lists_tables() {
 
     peers[1].kill();
     eventually("a copy spoke", || {
-        stderr(&psql(&at, &["SELECT n FROM big"])).contains("stale answer: copies speak for p1")
+        stderr(&psql(&at, &["SELECT n FROM big"])).contains("stale answer: used copies for p1")
     });
     let strict = psql(&format!("{at}?options=-c%20trawl.partial%3Derror"), &["SELECT count(*) FROM t"]);
     assert!(

@@ -8,7 +8,7 @@ use sqlite3_parser::ast::{
 };
 
 use super::functions::{call, string};
-use super::{Columns, Inference, Inferred, Kind, Origin, unquote};
+use super::{Columns, Inference, Inferred, Kind, SourceColumn, unquote};
 
 /// Of one statement.
 const MAX_DIFFERENCES: usize = 64;
@@ -23,7 +23,7 @@ pub(in crate::frontend::pg) enum Difference {
     /// With what SQLite does, and the remedy.
     Certain(String),
     /// The same, if the column holds dates or times.
-    IfTemporal(Arc<Origin>, &'static str),
+    IfTemporal(Arc<SourceColumn>, &'static str),
     /// A string that PostgreSQL would read as the type of what it is compared with.
     Literal(Literal),
     /// The current time is read, in UTC whatever the session's zone.

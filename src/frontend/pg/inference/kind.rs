@@ -31,7 +31,7 @@ pub(in crate::frontend::pg) enum Kind {
 
 /// A column of a shared table or a view.
 #[derive(Debug, PartialEq, Eq, Hash)]
-pub(in crate::frontend::pg) struct Origin {
+pub(in crate::frontend::pg) struct SourceColumn {
     pub(in crate::frontend::pg) table: String,
     pub(in crate::frontend::pg) column: String,
 }
@@ -40,7 +40,7 @@ pub(in crate::frontend::pg) struct Origin {
 pub(in crate::frontend::pg) struct Inferred {
     pub(in crate::frontend::pg) kind: Kind,
     /// Where the values come from, if they pass unchanged.
-    pub(in crate::frontend::pg) origin: Option<Arc<Origin>>,
+    pub(in crate::frontend::pg) origin: Option<Arc<SourceColumn>>,
     /// The index of the parameter that it stands for.
     pub(super) parameter: Option<usize>,
 }

@@ -17,7 +17,7 @@ use sqlite3_parser::{Bump, FallibleIterator};
 use trawl_sql::{Schema, without_grouping_sets};
 
 pub(super) use differences::{Difference, Literal};
-pub(super) use kind::{Inferred, Kind, Origin};
+pub(super) use kind::{Inferred, Kind, SourceColumn};
 use scope::Scope;
 
 /// SQLite refuses deeper expressions too.

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use trawl_sql::{PEER_COLUMN, ROW_ID_NAMES};
 
-use super::{Columns, Inference, Inferred, Kind, Origin, unquote};
+use super::{Columns, Inference, Inferred, Kind, SourceColumn, unquote};
 
 /// Columns that may be made in all, since `*` over nested tables can double them at each step.
 const MAX_COLUMNS: usize = 200_000;
@@ -87,7 +87,8 @@ impl Inference<'_> {
             self.schema.variants(name).iter().find(|(_, owners)| is_own(owners)).map(|(table, _)| table);
         let table = own.or_else(|| self.schema.table(name)).or_else(|| Some(&self.schema.view(name)?.table));
         let columns = table.iter().flat_map(|table| &table.columns).map(|column| {
-            let origin = Arc::new(Origin { table: name.to_ascii_lowercase(), column: column.name.clone() });
+            let origin =
+                Arc::new(SourceColumn { table: name.to_ascii_lowercase(), column: column.name.clone() });
             (column.name.clone(), Inferred { origin: Some(origin), ..Kind::of(column.affinity).into() })
         });
         columns.collect()

@@ -41,7 +41,7 @@ pub(super) struct NumberStats {
     /// The format says that it is a string.
     string: Option<Example>,
     /// A string that its number would not give back, such as `"1.10"`.
-    respelled_string: Option<Example>,
+    rewritten_string: Option<Example>,
 }
 
 impl NumberStats {
@@ -81,10 +81,10 @@ impl NumberStats {
         }
         if field.kind == FieldKind::String {
             note(&mut self.string, line, text);
-            if self.respelled_string.is_none()
+            if self.rewritten_string.is_none()
                 && !readings[POINT].is_some_and(|number| number.is_spelled(text))
             {
-                note(&mut self.respelled_string, line, text);
+                note(&mut self.rewritten_string, line, text);
             }
         }
     }
@@ -147,7 +147,7 @@ impl NumberStats {
             (true, Some(_)) => Affinity::Numeric,
         });
         warnings.add(
-            self.code().or(self.respelled_string.as_ref().filter(|_| !self.has_amounts())),
+            self.code().or(self.rewritten_string.as_ref().filter(|_| !self.has_amounts())),
             "is stored as a number and loses its spelling",
         );
         warnings.add(

@@ -119,11 +119,11 @@ pub(super) fn ask(
     facts: &Facts,
     sql: &str,
     values: Option<Vec<Value>>,
-    budget: &Deadline,
+    deadline: &Deadline,
 ) -> Result<(Vec<Column>, Spool), Error> {
-    let (mut catalog, budget) = (build(facts)?, budget.clone());
+    let (mut catalog, deadline) = (build(facts)?, deadline.clone());
     catalog.set_limit(Limit::SQLITE_LIMIT_LENGTH, 1 << 20)?;
-    catalog.progress_handler(1000, Some(move || budget.remaining().is_zero()))?;
+    catalog.progress_handler(1000, Some(move || deadline.remaining().is_zero()))?;
     let mut statement = catalog.prepare(sql)?;
     if !statement.readonly() {
         return Err(Error::Sql("the catalog cannot be changed".to_owned()));
@@ -156,7 +156,7 @@ pub(super) fn ask(
 
 fn build(Facts { schema, views, settings, assignments }: &Facts) -> rusqlite::Result<Connection> {
     let catalog = Connection::open_in_memory()?;
-    catalog.execute_batch(include_str!("catalog.sql"))?;
+    catalog.execute_batch(include_str!("pg_catalog.sql"))?;
     let database = settings.get("database").map_or("trawl", String::as_str);
     catalog.execute("INSERT INTO pg_database(datname) VALUES (?)", [database])?;
     settings.iter().try_for_each(|setting| {
