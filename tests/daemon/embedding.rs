@@ -101,7 +101,11 @@ fn two_peers_share_a_runtime_of_either_kind_and_leave_nothing_on_it() -> Result<
 fn dropping_the_handle_or_the_runtime_frees_the_folder_and_its_connections() -> Result<()> {
     for drops_runtime in [false, true] {
         let (folder, [_, runtime]) = (tempfile::tempdir()?, runtimes());
-        let peer = runtime.block_on(start(folder.path(), options()))?;
+        let path = folder.path().to_owned();
+        let peer = runtime.block_on(runtime.spawn(async move {
+            let peer = start(&path, options()).await?;
+            rows(&peer, "SELECT 1").await.map(|_| peer)
+        }))??;
         let endpoint: serde_json::Value =
             serde_json::from_slice(&std::fs::read(folder.path().join("endpoint.json"))?)?;
         let connect = |port: &str| TcpStream::connect(endpoint[port].as_str().unwrap());

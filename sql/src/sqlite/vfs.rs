@@ -158,3 +158,24 @@ unsafe extern "C" fn read_clock(_: *mut sqlite3_vfs, time: *mut i64) -> c_int {
     unsafe { time.write(UNIX_EPOCH_MS.saturating_add(current_time())) };
     ffi::SQLITE_OK
 }
+
+#[cfg(test)]
+mod tests {
+    use rusqlite::{Connection, OpenFlags};
+
+    use super::*;
+
+    #[test]
+    fn a_temporary_database_spills_into_the_folder_of_its_thread_and_has_no_name() {
+        let folder = tempfile::tempdir().unwrap();
+        let _disk = disk::Disk::new(folder.path().to_owned()).enter();
+        let connection = Connection::open_with_flags_and_vfs("", OpenFlags::default(), name()).unwrap();
+        connection
+            .execute_batch("PRAGMA cache_size = 10; CREATE TABLE t AS SELECT zeroblob(1000000)")
+            .unwrap();
+        let mut open =
+            std::fs::read_dir("/proc/self/fd").unwrap().flat_map(|entry| entry?.path().read_link());
+        assert!(open.any(|file| file.starts_with(folder.path())));
+        assert_eq!(folder.path().read_dir().unwrap().count(), 0);
+    }
+}
