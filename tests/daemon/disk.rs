@@ -105,6 +105,32 @@ fn another_members_view_keeps_out_of_the_reserve_and_a_drop_gives_its_space_back
 }
 
 #[test]
+fn a_drop_gives_its_space_back_below_the_reserve() {
+    let mut peer = filled("till", 1);
+    // Deleting even one such row can touch more pages than a statement's journal keeps in memory.
+    peer.database().execute_batch("UPDATE t SET b = hex(b)").unwrap();
+    peer.first_start(&["--share", "t"]);
+    peer.await_ready();
+    peer.json(&["view", "add", "v", "--mode", "central", "SELECT * FROM t"]);
+    eventually("the view was whole", || {
+        peer.json(&["view", "list"])["views"][0]["materialization"] == "full"
+    });
+    peer.kill();
+    peer.start(&[
+        "--listen",
+        "127.0.0.1:0",
+        "--http",
+        "127.0.0.1:0",
+        "--disk-reserve",
+        &u32::MAX.to_string(),
+    ]);
+    peer.await_ready();
+    assert!(store_bytes(&peer) > 2 * MIB);
+    peer.json(&["view", "drop", "v"]);
+    eventually("the space came back", || store_bytes(&peer) < MIB / 4);
+}
+
+#[test]
 fn the_budget_bounds_others_copies_but_not_a_peers_own_central_view() {
     let (mut office, mut till) = (filled("office", 5), Peer::new("till", TABLE));
     connect(&mut office, &mut till, &["--disk-budget", "2"]);

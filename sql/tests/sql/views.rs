@@ -207,6 +207,26 @@ fn a_copy_that_has_diverged_is_emptied() {
 }
 
 #[test]
+fn a_drop_stops_writing_while_a_reader_holds_the_log_and_finishes_afterwards() {
+    let fleet = Fleet::new(&["CREATE TABLE t(a);
+        WITH RECURSIVE n(i) AS (VALUES (1) UNION ALL SELECT i + 1 FROM n WHERE i < 2000) INSERT INTO t SELECT randomblob(500) FROM n"]);
+    let copies = Copies::new(define(&fleet, "SELECT a FROM t").unwrap());
+    copies.record(&fleet);
+    let bytes = |name| copies.folder.path().join(name).metadata().unwrap().len();
+    let reader = Connection::open(copies.folder.path().join("own")).unwrap();
+    reader.execute_batch("BEGIN").unwrap();
+    assert_eq!(reader.query_row("SELECT count(*) FROM v", [], |row| row.get(0)), Ok(2000));
+    assert_eq!(holds(copies.own.run(ID, ReplicaOp::Drop, |_| unreachable!())), None);
+    assert!(bytes("own") > 1 << 20 && bytes("own-wal") < 64 << 10, "the log has {} bytes", bytes("own-wal"));
+    reader.execute_batch("COMMIT").unwrap();
+    let patience = deadline();
+    while bytes("own") + bytes("own-wal") > 64 << 10 {
+        assert!(!patience.remaining().is_zero(), "the space never came back");
+        std::thread::sleep(std::time::Duration::from_millis(20));
+    }
+}
+
+#[test]
 fn a_view_by_name_is_the_same_on_owners_and_on_copies() {
     let mut fleet = Fleet::new(&[
         "CREATE TABLE t(a INTEGER, b TEXT, hidden); INSERT INTO t VALUES (1, 'x', 1), (2, 'x', 1), (4, 'y', 1), (8, 'y', 0)",

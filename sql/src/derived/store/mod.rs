@@ -7,8 +7,8 @@ mod space;
 mod transfer;
 
 use std::path::{Path, PathBuf};
-use std::sync::Mutex;
-use std::sync::atomic::AtomicU64;
+use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use rusqlite::{Connection, OpenFlags};
@@ -36,27 +36,35 @@ const COPY_COLUMNS: &str =
 
 /// Every method blocks. The file is made when there is first something to keep.
 pub struct Store {
+    shared: Arc<Shared>,
+}
+
+/// The thread that retries [`Store::reclaim`] refers to this too.
+struct Shared {
     path: PathBuf,
     connection: Mutex<Option<Connection>>,
     budget: AtomicU64,
     /// The bytes that count against the budget, once they are known.
     charged: Mutex<Option<u64>>,
+    is_retry_scheduled: AtomicBool,
 }
 
 impl Store {
     /// An empty path gives a store that ends with this value, and cannot [scan](Self::scan).
     pub fn new(path: &Path) -> Self {
-        Self {
+        let shared = Shared {
             path: path.to_owned(),
             connection: Mutex::default(),
             budget: u64::MAX.into(),
             charged: Mutex::default(),
-        }
+            is_retry_scheduled: false.into(),
+        };
+        Self { shared: Arc::new(shared) }
     }
 
     /// What earlier runs have left.
     pub fn copies(&self) -> Result<Vec<(ReplicaId, Progress)>, Error> {
-        if lock(&self.connection).is_none() && !self.path.exists() {
+        if lock(&self.shared.connection).is_none() && !self.shared.path.exists() {
             return Ok(Vec::new());
         }
         // Whatever stops this, reading the copies will meet it too, or it is no reason to stay away.
@@ -84,7 +92,7 @@ impl Store {
         read_own: impl FnOnce(&Projection) -> Result<Spool, Error>,
     ) -> ReplicaOpResult {
         let growth = |schema: &ViewSchema, is_own| Growth { is_own, is_central: schema.is_published };
-        let forget = || self.transaction(|file| drop_copy(file, id).map(|()| None));
+        let forget = || self.free(|file| drop_copy(file, id).map(|()| None));
         let held = match op {
             ReplicaOp::Pack { from, room } => {
                 return ReplicaOpResult::Packed(
@@ -120,7 +128,8 @@ impl Store {
     /// Frees the pages that it has cached.
     pub fn shrink(&self) {
         blocking::check("shrinking the cache of views.db");
-        self.connection
+        self.shared
+            .connection
             .try_lock()
             .iter()
             .flat_map(|file| file.iter())
@@ -128,16 +137,25 @@ impl Store {
     }
 
     fn transaction<T>(&self, work: impl FnOnce(&Connection) -> Result<T, Error>) -> Result<T, Error> {
-        blocking::check("a transaction on views.db");
-        let mut connection = lock(&self.connection);
-        let file = match &mut *connection {
-            Some(file) => file,
-            None => connection.insert(open(&self.path)?),
-        };
-        let transaction = file.transaction()?;
-        let result = work(&transaction)?;
-        Ok(transaction.commit().map(|()| result)?)
+        self.with_connection(|file| in_transaction(file, work))
     }
+
+    fn with_connection<T>(&self, work: impl FnOnce(&mut Connection) -> Result<T, Error>) -> Result<T, Error> {
+        blocking::check("a transaction on views.db");
+        match &mut *lock(&self.shared.connection) {
+            Some(file) => work(file),
+            none => work(none.insert(open(&self.shared.path)?)),
+        }
+    }
+}
+
+fn in_transaction<T>(
+    file: &mut Connection,
+    work: impl FnOnce(&Connection) -> Result<T, Error>,
+) -> Result<T, Error> {
+    let transaction = file.transaction()?;
+    let result = work(&transaction)?;
+    Ok(transaction.commit().map(|()| result)?)
 }
 
 fn open(path: &Path) -> Result<Connection, Error> {

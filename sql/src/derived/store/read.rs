@@ -55,7 +55,7 @@ impl Store {
     /// whole.
     pub fn scan(&self, scan: &Scan, sources: &[ReplicaSource], deadline: &Deadline) -> Result<Spool, Error> {
         let (mut file, is_guarded) =
-            (connect(&self.path, OpenFlags::SQLITE_OPEN_READ_ONLY)?, Arc::new(AtomicBool::new(false)));
+            (connect(&self.shared.path, OpenFlags::SQLITE_OPEN_READ_ONLY)?, Arc::new(AtomicBool::new(false)));
         file.set_db_config(DbConfig::SQLITE_DBCONFIG_DQS_DML, false)?;
         deadline.enforce(&mut file)?;
         let views = sources.iter().flat_map(|source| source.views.iter().flatten());
