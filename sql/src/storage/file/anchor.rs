@@ -57,8 +57,13 @@ impl Anchor {
         Ok(self.connection.query_row("PRAGMA schema_version", [], |_| Ok(()))?)
     }
 
+    /// Whether it alone keeps commits out of the file, which the program then takes to be whole by itself.
+    pub(super) fn keeps_commits_in_log(&self) -> bool {
+        self.log.as_ref().is_some_and(|(_, index)| index.has_frames()) && self.is_last_user_of_log()
+    }
+
     /// Whether it has a log open that no other process has.
-    pub(super) fn is_last_user_of_log(&self) -> bool {
+    fn is_last_user_of_log(&self) -> bool {
         // A program that has closed some other descriptor of the file has lost its lock on that, but not on the index.
         self.log.as_ref().is_some_and(|(_, index)| !index.has_other_index_users())
             && !self.file.has_other_readers()

@@ -7,6 +7,8 @@ mod anchor;
 mod monitor;
 mod permissions;
 mod probe;
+#[cfg(test)]
+mod tests;
 
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Condvar, Mutex, MutexGuard};
@@ -25,6 +27,8 @@ use crate::sqlite::connect;
 const IDLE_READERS: usize = 2;
 /// How long [`OwnerFile::close`] waits for work in progress.
 const CLOSE_TIMEOUT: Duration = Duration::from_secs(5);
+/// Once the program has left commits to this process, the file is closed after each use until it has been unchanged this long.
+const CLOSE_AFTER_USE_TIME: Duration = Duration::from_secs(10);
 
 pub(super) struct OwnerFile {
     pub(super) path: PathBuf,
@@ -47,8 +51,22 @@ struct State {
     is_paused: bool,
     /// The reads in progress are waited for, so that the log can be reset. Later ones give way once those are done.
     is_draining: bool,
-    /// The session ends with its last use.
+    /// Every session ends with its last use.
     is_closing: bool,
+    /// The same until this time, so that a program which opens the file for each commit is the last to close it.
+    closes_after_use_until: Option<Instant>,
+    /// The file as the last session left it.
+    closed_as: Option<FileStat>,
+    /// Set once the session is over, and waits only for its uses.
+    ending: Option<Ending>,
+    has_written: bool,
+}
+
+#[derive(Clone, Copy)]
+struct Ending {
+    since: Instant,
+    /// The uses up to this one run to their end. Later reads then give way.
+    last_use: u64,
 }
 
 struct Session {
@@ -76,6 +94,8 @@ pub(super) struct Handle {
     session: Arc<Session>,
     number: u64,
     stat: FileStat,
+    /// False on a thread that must not wait for the disk, as closing the file does.
+    may_close: bool,
 }
 
 impl OwnerFile {
@@ -128,6 +148,9 @@ impl OwnerFile {
             _ if state.is_paused => return Err(Error::Busy),
             Some(session) => Arc::clone(session),
             None if may_open => {
+                if state.closes_after_use() && state.closed_as != Some(stat) {
+                    state.close_after_use_for_a_while();
+                }
                 self.begin_session(&mut state).inspect_err(|_| state.close_unused_descriptors())?
             }
             None => return Err(Error::Busy),
@@ -138,7 +161,7 @@ impl OwnerFile {
         state.last_use += 1;
         let number = state.last_use;
         state.uses.push(Use { number, read: None });
-        Ok(Handle { file: Arc::clone(self), session, number, stat })
+        Ok(Handle { file: Arc::clone(self), session, number, stat, may_close: may_open })
     }
 
     fn begin_session(self: &Arc<Self>, state: &mut State) -> Result<Arc<Session>, Error> {
@@ -166,7 +189,7 @@ impl OwnerFile {
         let mut state = lock(&self.state);
         state.is_closing = true;
         if state.uses.is_empty() && !state.is_paused {
-            self.end_session(state);
+            self.end_session(state, Duration::ZERO);
         }
     }
 
@@ -179,21 +202,27 @@ impl OwnerFile {
         );
     }
 
-    /// It must have no uses.
-    fn end_session(&self, mut state: MutexGuard<'_, State>) {
+    /// It must have no uses. The next session begins no sooner than after `gap`.
+    fn end_session(&self, mut state: MutexGuard<'_, State>, gap: Duration) {
         let Some(session) = state.session.clone() else { return };
         blocking::check("closing the owner's file");
-        let idle = std::mem::take(&mut state.idle);
+        let (idle, is_draining) = (std::mem::take(&mut state.idle), state.is_draining);
         state.is_paused = true;
         drop(state);
         drop(idle);
         let anchor = lock(&session.anchor).take();
         if let Some(anchor) = anchor {
+            if is_draining {
+                anchor.checkpoint();
+            }
             anchor.close(&self.path);
             self.fold_abandoned_log(&session);
         }
+        let closed_as = FileStat::of(&self.path).ok();
+        std::thread::sleep(gap);
         let mut state = lock(&self.state);
-        (state.session, state.is_draining) = (None, false);
+        (state.session, state.ending, state.closed_as) = (None, None, closed_as);
+        (state.is_draining, state.has_written) = (false, false);
         drop(session);
         state.close_unused_descriptors();
         self.resume(state);
@@ -217,7 +246,37 @@ impl OwnerFile {
     }
 }
 
+impl Session {
+    fn keeps_commits_in_log(&self) -> bool {
+        self.anchor.try_lock().is_ok_and(|anchor| anchor.iter().any(Anchor::keeps_commits_in_log))
+    }
+}
+
 impl State {
+    fn begin_ending(&mut self) {
+        self.ending.get_or_insert(Ending { since: Instant::now(), last_use: self.last_use });
+    }
+
+    fn note_commits_in_log(&mut self) {
+        self.begin_ending();
+        // This process's own commits say nothing about the program's habits.
+        if !self.has_written {
+            self.close_after_use_for_a_while();
+        }
+    }
+
+    fn close_after_use_for_a_while(&mut self) {
+        self.closes_after_use_until = Some(Instant::now() + CLOSE_AFTER_USE_TIME);
+    }
+
+    fn closes_after_use(&self) -> bool {
+        self.closes_after_use_until.is_some_and(|until| Instant::now() < until)
+    }
+
+    fn is_due_to_end(&self) -> bool {
+        self.uses.is_empty() && (self.ending.is_some() || self.closes_after_use())
+    }
+
     fn close_unused_descriptors(&mut self) {
         if self.closes_descriptors && self.session.is_none() {
             self.probe.close();
@@ -252,6 +311,7 @@ impl Handle {
 
     pub(super) fn connect(&self, mode: OpenFlags) -> Result<Connection, Error> {
         let Self { file, session, .. } = self;
+        lock(&file.state).has_written |= mode.contains(OpenFlags::SQLITE_OPEN_READ_WRITE);
         let mut anchor = lock(&session.anchor);
         let anchor = match &mut *anchor {
             Some(anchor) => anchor,
@@ -303,11 +363,16 @@ impl Handle {
 
 impl Drop for Handle {
     fn drop(&mut self) {
+        let keeps_commits = self.session.keeps_commits_in_log();
         let mut state = lock(&self.file.state);
+        if keeps_commits {
+            state.note_commits_in_log();
+        }
         state.uses.retain(|using| using.number != self.number);
         state.last_used = Some(Instant::now());
-        if state.is_closing && state.uses.is_empty() && !state.is_paused {
-            self.file.end_session(state);
+        let is_due = (state.is_closing && state.uses.is_empty()) || (self.may_close && state.is_due_to_end());
+        if is_due && !state.is_paused {
+            self.file.end_session(state, Duration::ZERO);
         }
     }
 }

@@ -4,17 +4,24 @@ use std::sync::{Arc, MutexGuard, Weak};
 use std::time::{Duration, Instant};
 
 use super::anchor::Anchor;
-use super::probe::FileVersion;
-use super::{OwnerFile, Read, Session, State};
+use super::{Ending, OwnerFile, Read, Session, State, Use};
 use crate::base::limits::STACK_BYTES;
 use crate::base::{Error, lock};
 
 const INTERVAL: Duration = Duration::from_millis(100);
+/// In WAL mode, where the program may close the file at any time and leave its commits in the log.
+const WAL_INTERVAL: Duration = Duration::from_millis(20);
 /// While it waits for reads that it has stopped.
 const PAUSED_INTERVAL: Duration = Duration::from_millis(2);
 const IDLE_TIMEOUT: Duration = Duration::from_secs(1);
 /// Under steady queries a session ends after this, so that a program which waits for an exclusive lock gets its chance.
 const MAX_SESSION: Duration = Duration::from_secs(3);
+/// How long new uses are held back so that a session can end.
+const MAX_PAUSE: Duration = Duration::from_millis(250);
+/// The file stays closed this long after long scans that overlapped. SQLite's busy handler tries every 100 ms.
+const GAP: Duration = Duration::from_millis(120);
+/// A read that has spent more of its time might not finish if it had to start again.
+const MAX_SHARE_TO_RESTART: f64 = 1.0 / 3.0;
 /// How long a read goes on once a program has been seen waiting to commit. Then it lets go and starts again.
 const WRITER_WAIT: Duration = Duration::from_millis(350);
 /// Twice the size at which SQLite usually resets a log.
@@ -25,12 +32,18 @@ struct Monitor {
     /// The log's salt and size after the last drain. Only further growth calls for another, since other programs' readers
     /// can keep a log from being reset too.
     drained: Option<(u32, u64)>,
-    /// The pause is this monitor's.
-    is_pausing: bool,
+    /// The pause, if it is this monitor's.
+    pause: Option<Pause>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Pause {
+    ToResetLog,
+    ToEndSession { since: Instant },
 }
 
 pub(super) fn start(file: Arc<OwnerFile>, session: &Arc<Session>) -> Result<(), Error> {
-    let (monitor, session) = (Monitor { file, drained: None, is_pausing: false }, Arc::downgrade(session));
+    let (monitor, session) = (Monitor { file, drained: None, pause: None }, Arc::downgrade(session));
     let thread = std::thread::Builder::new().name("file monitor".to_owned()).stack_size(STACK_BYTES);
     let started = thread.spawn(move || monitor.run(&session));
     started.map(drop).map_err(|error| Error::Storage(format!("cannot start a thread: {error}")))
@@ -39,54 +52,95 @@ pub(super) fn start(file: Arc<OwnerFile>, session: &Arc<Session>) -> Result<(), 
 impl Monitor {
     fn run(mut self, own: &Weak<Session>) {
         let file = Arc::clone(&self.file);
+        let mut is_wal = true;
         loop {
-            std::thread::sleep(if self.is_pausing { PAUSED_INTERVAL } else { INTERVAL });
+            let interval = if is_wal { WAL_INTERVAL } else { INTERVAL };
+            std::thread::sleep(if self.pause.is_some() { PAUSED_INTERVAL } else { interval });
             let state = lock(&file.state);
             let Some(session) = state.session.clone().filter(|session| Arc::as_ptr(session) == own.as_ptr())
             else {
                 return;
             };
-            if state.is_paused == self.is_pausing && !self.watch(state, session) {
+            is_wal = session.file.is_in_wal_mode();
+            if state.is_paused == self.pause.is_some() && !self.watch(state, session, is_wal) {
                 return;
             }
         }
     }
 
     /// Says whether the session goes on.
-    fn watch(&mut self, mut state: MutexGuard<'_, State>, session: Arc<Session>) -> bool {
-        let version = state.probe.version(&self.file.path).ok();
+    fn watch(&mut self, mut state: MutexGuard<'_, State>, session: Arc<Session>, is_wal: bool) -> bool {
+        let log = state.probe.version(&self.file.path).ok().and_then(|version| version.log);
+        let log = log.map(|log| (log.salt, log.committed_bytes));
         let is_replaced = !session.file.is_at(&self.file.path);
         stop_reads_in_the_way(&mut state, &session, is_replaced);
-        if state.uses.is_empty() && (is_replaced || is_over(&state, &session, version)) {
+        if session.keeps_commits_in_log() {
+            state.note_commits_in_log();
+        } else if is_replaced || is_over(&state, &session) {
+            state.begin_ending();
+        }
+        if state.is_due_to_end() {
+            let were_scans_long = state.ending.is_some_and(|ending| ending.since.elapsed() >= GAP);
+            let gap = if self.pause.is_some() && were_scans_long { GAP } else { Duration::ZERO };
             drop(session);
-            self.file.end_session(state);
+            self.file.end_session(state, gap);
             return false;
         }
-        if !is_replaced || self.is_pausing {
-            self.drain(state, &session, version);
+        let must_reset_log = match self.pause {
+            Some(pause) => pause == Pause::ToResetLog,
+            None => !is_replaced && self.has_drained(&mut state, log),
+        };
+        if must_reset_log {
+            self.reset_log(state, &session, log);
+        } else if let Some(ending) = state.ending.filter(|_| is_wal || self.pause.is_some()) {
+            // With a rollback journal, an open connection is in nobody's way.
+            self.make_gap(state, ending);
         }
         true
     }
 
+    /// Uses that overlap would never let the session end. Once the earlier ones are done, new ones are held back and reads
+    /// start again in the next session.
+    fn make_gap(&mut self, mut state: MutexGuard<'_, State>, ending: Ending) {
+        let is_late = |read: &Read| read.deadline.share_spent() > MAX_SHARE_TO_RESTART;
+        let must_finish =
+            |using: &Use| using.number <= ending.last_use || using.read.as_ref().is_some_and(is_late);
+        match self.pause {
+            None if state.uses.iter().any(must_finish) => {}
+            Some(Pause::ToEndSession { since }) if since.elapsed() >= MAX_PAUSE => {
+                (state.ending, self.pause) = (Some(Ending { last_use: state.last_use, ..ending }), None);
+                self.file.resume(state);
+            }
+            _ => {
+                state.is_paused = true;
+                self.pause.get_or_insert(Pause::ToEndSession { since: Instant::now() });
+                // A write may outlast the pause, and the reads would have been stopped for nothing.
+                if state.uses.iter().all(|using| using.read.is_some()) {
+                    state.reads().for_each(|read| read.stop());
+                }
+            }
+        }
+    }
+
     /// A log is reset only at a moment when no reader needs it, and reads that overlap would never leave one.
-    fn drain(&mut self, mut state: MutexGuard<'_, State>, session: &Session, version: Option<FileVersion>) {
-        let log = version.and_then(|version| version.log).map(|log| (log.salt, log.committed_bytes));
+    fn has_drained(&self, state: &mut State, log: Option<(u32, u64)>) -> bool {
         let has_grown = log.is_some_and(|(salt, bytes)| {
             let before = self.drained.filter(|(drained, _)| *drained == salt).map_or(0, |(_, bytes)| bytes);
             bytes > before + LOG_GROWTH_BYTES
         });
         state.is_draining |= has_grown && state.reads().next().is_some();
-        if !state.is_draining || state.reads().any(|read| !read.began_while_draining) {
-            return;
-        }
-        (state.is_paused, self.is_pausing) = (true, true);
+        state.is_draining && state.reads().all(|read| read.began_while_draining)
+    }
+
+    fn reset_log(&mut self, mut state: MutexGuard<'_, State>, session: &Session, log: Option<(u32, u64)>) {
+        (state.is_paused, self.pause) = (true, Some(Pause::ToResetLog));
         if state.reads().map(|read| read.stop()).count() > 0 {
             return;
         }
         drop(state);
         lock(&session.anchor).iter().for_each(Anchor::checkpoint);
         let mut state = lock(&self.file.state);
-        (state.is_draining, self.is_pausing, self.drained) = (false, false, log);
+        (state.is_draining, self.pause, self.drained) = (false, None, log);
         self.file.resume(state);
     }
 }
@@ -102,16 +156,9 @@ fn stop_reads_in_the_way(state: &mut State, session: &Session, is_replaced: bool
     }
 }
 
-fn is_over(state: &State, session: &Session, version: Option<FileVersion>) -> bool {
-    // The program has closed the file, and takes it to be whole by itself.
-    let keeps_commits_in_log = || {
-        version.is_some_and(|version| version.log.is_some())
-            && session.anchor.try_lock().is_ok_and(|anchor| anchor.iter().any(Anchor::is_last_user_of_log))
-    };
-    state.is_closing
-        || state.last_used.is_none_or(|last| last.elapsed() >= IDLE_TIMEOUT)
-        || session.began.elapsed() >= MAX_SESSION
-        || keeps_commits_in_log()
+fn is_over(state: &State, session: &Session) -> bool {
+    let is_idle = state.uses.is_empty() && state.last_used.is_none_or(|last| last.elapsed() >= IDLE_TIMEOUT);
+    state.is_closing || is_idle || session.began.elapsed() >= MAX_SESSION
 }
 
 impl Read {

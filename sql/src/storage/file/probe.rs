@@ -223,6 +223,11 @@ impl Descriptor {
     }
 
     /// For the log's index.
+    pub(super) fn has_frames(&self) -> bool {
+        self.bytes_at::<4>(16).is_some_and(|frames| frames != [0; 4])
+    }
+
+    /// For the log's index.
     pub(super) fn has_other_index_users(&self) -> bool {
         self.is_locked_elsewhere(FlockType::WriteLock, (INDEX_USER_BYTE, 1))
     }
