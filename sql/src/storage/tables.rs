@@ -1,13 +1,14 @@
 //! Reads the shape of an owner's tables.
 
 use rusqlite::Connection;
+use sqlite3_parser::dialect::TokenType::TK_STRING;
 use trawl_model::{Affinity, Collation, Column, Table};
 
 use super::database::Shares;
 use super::mapping::Mapping;
 use crate::base::Error;
 use crate::schema::{Cause, TableWarning};
-use crate::syntax::{ROW_ID_NAMES, quote_name};
+use crate::syntax::{ROW_ID_NAMES, Tokens, quote_name};
 
 /// A table in the owner's file.
 #[derive(Clone, Debug)]
@@ -56,8 +57,29 @@ impl LocalTable {
             has_foreign_collation: false,
             is_utf8: self.is_utf8,
             mapped,
-            warnings: Vec::new(),
+            warnings: self.collations_through(mapping),
         }
+    }
+
+    /// A warning for each mapped column that is made from one with a foreign collation.
+    fn collations_through(&self, mapping: &Mapping) -> Vec<Cause> {
+        let mut warnings = Vec::new();
+        for cause in &self.warnings {
+            let Cause::Collation { column: source, collation } = cause else { continue };
+            for (column, expression) in &mapping.columns {
+                let (tokens, _) = Tokens::scan(expression);
+                if tokens
+                    .iter()
+                    .any(|token| token.kind != TK_STRING && token.name().eq_ignore_ascii_case(source))
+                {
+                    warnings
+                        .push(Cause::Collation { column: column.name.clone(), collation: collation.clone() });
+                }
+            }
+        }
+        warnings.sort();
+        warnings.dedup();
+        warnings
     }
 }
 

@@ -106,6 +106,26 @@ fn a_collation_of_the_files_own_program_is_read_as_binary() {
 }
 
 #[test]
+fn a_mapped_column_keeps_the_warning_about_its_sources_collation() {
+    use trawl_model::{Affinity, Collation, Column};
+    use trawl_sql::{Cause, Mapping, TableWarning};
+
+    let fleet = Fleet::new(&["CREATE TABLE till(area TEXT COLLATE NOCASE, v);
+        PRAGMA writable_schema = ON; UPDATE sqlite_schema SET sql = replace(sql, 'NOCASE', 'LOCALIZED')"]);
+    let column =
+        |name: &str| Column { name: name.to_owned(), affinity: Affinity::Text, collation: Collation::Binary };
+    let columns = [("code", r#"trim("AREA")"#), ("other", "v || 'area'"), ("region", "area")]
+        .map(|(name, expression)| (column(name), expression.to_owned()));
+    let mapping = Mapping { source: "till".to_owned(), table: "sales".to_owned(), columns: columns.into() };
+    fleet.owners[0].set_shared(&[], &[mapping]);
+    let wanted = ["code", "region"].map(|column| TableWarning {
+        table: "sales".to_owned(),
+        cause: Cause::Collation { column: column.to_owned(), collation: "LOCALIZED".to_owned() },
+    });
+    assert_eq!(fleet.owners[0].shared_tables(&crate::fleet::deadline()).unwrap().warnings[..], wanted);
+}
+
+#[test]
 fn a_file_that_is_overwritten_is_read_afresh_and_an_emptied_one_is_an_error() {
     let [fleet, backup] =
         [1, 2].map(|value| Fleet::new(&[format!("CREATE TABLE t(a); INSERT INTO t VALUES ({value})")]));
