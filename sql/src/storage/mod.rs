@@ -4,6 +4,7 @@ mod adapt;
 mod database;
 mod file;
 mod mapping;
+mod quoted;
 mod reader;
 mod tables;
 mod writer;

@@ -7,13 +7,13 @@ use sqlite3_parser::dialect::TokenType::{TK_ALTER, TK_CREATE, TK_DROP, TK_SELECT
 use trawl_model::{Table, Value, ValueRef};
 
 use super::file::Handle;
-use super::tables;
+use super::{quoted, tables};
 use crate::base::{Deadline, Error, lock};
 use crate::exec::Spool;
 use crate::sqlite::{
     Action, authorize, bind, insert_sql, is_forbidden_function, parameter_names, table_definition,
 };
-use crate::syntax::{Params, Tokens, check_quoted_names};
+use crate::syntax::{Params, Tokens};
 
 /// An open write transaction. Dropping it undoes everything.
 pub(super) struct Writer {
@@ -81,9 +81,11 @@ impl Writer {
         if let Some(name) = unchecked.iter().find(|name| tables::contains(&private, name)) {
             return Err(Error::Sql(not_shared(name)));
         }
-        let quoted_text = self.check_quoted_names(&tokens)?;
         let refusal = self.guard(private)?;
         deadline.enforce(&mut self.connection)?;
+        let quoted_text = quoted::check(&self.connection, &tokens, &self.shared)?;
+        // The check's own statements may have been refused.
+        lock(&refusal).take();
         let returned = self
             .run(&tokens.rewrite(Vec::new()), params)
             .map_err(|error| lock(&refusal).take().unwrap_or(error))?;
@@ -105,16 +107,6 @@ impl Writer {
         self.commit()?;
         let warnings = warning(&tokens, &before).into_iter().chain(quoted_text).collect();
         Ok(Written { changes, returned, changed_schema, warnings })
-    }
-
-    fn check_quoted_names(&self, tokens: &Tokens<'_>) -> Result<Option<String>, Error> {
-        let columns = || {
-            let mut named = self.shared.to_vec();
-            named.retain(|table| tokens.iter().any(|token| token.name().eq_ignore_ascii_case(table)));
-            let tables = tables::describe(&self.connection, &named).unwrap_or_default();
-            tables.into_iter().flat_map(|local| local.table.columns).map(|column| column.name).collect()
-        };
-        check_quoted_names(tokens, columns, |sql| Ok(self.connection.prepare(sql).map(drop)?))
     }
 
     fn run(&self, sql: &str, params: &Params) -> Result<Option<(Vec<String>, Spool)>, Error> {

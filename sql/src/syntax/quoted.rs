@@ -2,18 +2,19 @@
 
 use std::collections::BTreeSet;
 
-use sqlite3_parser::dialect::TokenType::{TK_AS, TK_ID};
+use sqlite3_parser::dialect::TokenType::*;
 
 use super::spelling::misspelled;
 use super::tokens::{Token, Tokens};
-use super::unquote;
+use super::{PEER_COLUMN, unquote};
 use crate::base::Error;
 
 /// Bounds the comparisons of names with columns.
 const MAX_COMPARISONS: usize = 1 << 20;
 
-/// Fails if a quoted name that would be read as text is close to one of the `columns`, or to an alias. Otherwise it gives a
-/// warning if there is any such name. A statement that `prepare` refuses for another reason passes.
+/// Fails if a quoted name that would be read as text is close to one of the `columns`, to a hidden column or to a name that
+/// the statement defines. Otherwise it gives a warning if there is any such name.
+/// A statement that `prepare` refuses for another reason passes.
 pub(crate) fn check_quoted_names(
     tokens: &Tokens<'_>,
     columns: impl FnOnce() -> Vec<String>,
@@ -36,10 +37,9 @@ pub(crate) fn check_quoted_names(
     let mut names: BTreeSet<String> = tokens.iter().filter(is_quoted).map(Token::name).collect();
     let Some(unknown) = first_unknown(&names) else { return Ok(None) };
 
-    let aliases =
-        (0..tokens.len()).filter(|at| tokens.kind_before(*at) == TK_AS && tokens.kind(*at) == TK_ID);
     let mut columns = columns();
-    columns.extend(aliases.map(|at| unquote(tokens[at].text)));
+    columns.extend([PEER_COLUMN, "rowid"].map(str::to_owned));
+    columns.extend(defined_names(tokens).map(|at| unquote(tokens[at].text)));
     if names.len().saturating_mul(columns.len()) > MAX_COMPARISONS {
         return Err(Error::Sql(format!("no such column: {unknown}; text goes in single quotes")));
     }
@@ -54,4 +54,42 @@ pub(crate) fn check_quoted_names(
             "no column is named \"{unknown}\", so it was read as text; check the name, or put text in single quotes"
         ))),
     }
+}
+
+/// The places of aliases, and of the columns of a new table, view or common table.
+fn defined_names(tokens: &Tokens<'_>) -> impl Iterator<Item = usize> {
+    let selects = tokens.iter().any(|token| token.kind == TK_SELECT);
+    let first_list = tokens.iter().position(|token| matches!(token.kind, TK_LP | TK_AS));
+    let creates_table = tokens.kind(0) == TK_CREATE && tokens.kind(1) == TK_TABLE;
+    let (mut lists, mut places) = (Vec::<(usize, Vec<usize>)>::new(), Vec::new());
+    for (at, token) in tokens.iter().enumerate() {
+        let (before, after) = (tokens.kind_before(at), tokens.kind(at + 1));
+        match token.kind {
+            TK_LP => lists.push((at, Vec::new())),
+            TK_RP => {
+                let Some((start, items)) = lists.pop() else { continue };
+                let precedes_query = after == TK_AS
+                    && matches!(
+                        tokens.kind(at + 2),
+                        TK_LP | TK_NOT | TK_MATERIALIZED | TK_SELECT | TK_VALUES | TK_WITH
+                    );
+                if precedes_query || (creates_table && first_list == Some(start)) {
+                    places.extend(items);
+                }
+            }
+            TK_CHECK | TK_CONSTRAINT | TK_FOREIGN | TK_PRIMARY | TK_UNIQUE | TK_COLUMNKW => {}
+            _ if matches!(before, TK_LP | TK_COMMA) => {
+                lists.last_mut().into_iter().for_each(|(_, items)| items.push(at))
+            }
+            _ if matches!(before, TK_ADD | TK_COLUMNKW) => places.push(at),
+            TK_ID => {
+                let follows_value =
+                    matches!(before, TK_ID | TK_RP | TK_END | TK_NULL | TK_STRING | TK_INTEGER | TK_FLOAT);
+                let is_bare_alias = selects && follows_value && matches!(after, TK_COMMA | TK_FROM | TK_RP);
+                places.extend((before == TK_AS || is_bare_alias).then_some(at));
+            }
+            _ => {}
+        }
+    }
+    places.into_iter()
 }

@@ -38,6 +38,59 @@ fn a_quoted_name_that_is_close_to_a_column_is_an_error() {
 }
 
 #[test]
+fn so_is_one_that_is_close_to_a_hidden_column_or_to_a_name_that_the_statement_defines() {
+    let fleet = Fleet::new(&[SALES]);
+    let reads = [
+        (r#"SELECT count(*) FROM sales GROUP BY "peer""#, "_peer"),
+        (r#"WITH x(n, total) AS (SELECT 1, amount FROM sales) SELECT sum("totl") FROM x"#, "total"),
+        (r#"SELECT max("totl") FROM (SELECT sum(amount) total FROM sales)"#, "total"),
+    ];
+    let writes = [
+        (r#"CREATE TABLE z(price CHECK("prce" > 0))"#, "price"),
+        (r#"CREATE TABLE z(id, "price" DECIMAL(9, 2), twice AS ("prce" * 2))"#, "price"),
+        (r#"ALTER TABLE sales ADD price CHECK("prce" > 0)"#, "price"),
+    ];
+    let errors = reads.map(|(sql, meant)| (sql, fleet.plan(sql).err(), meant));
+    for (sql, error, meant) in
+        errors.into_iter().chain(writes.map(|(sql, meant)| (sql, write(&fleet, sql).err(), meant)))
+    {
+        let message = error.map(|error| error.to_string()).unwrap_or_default();
+        assert!(message.ends_with(&format!("did you mean {meant}?")), "{sql}: {message}");
+    }
+}
+
+#[test]
+fn quoted_names_are_checked_in_triggers_views_and_added_columns() {
+    let fleet = Fleet::new(&[SALES]);
+    for sql in [
+        r#"ALTER TABLE sales ADD COLUMN twice AS ("amout" * 2)"#,
+        r#"CREATE TRIGGER a AFTER INSERT ON sales BEGIN DELETE FROM sales WHERE "amout" > 100; END"#,
+        r#"CREATE TRIGGER b BEFORE UPDATE OF paid_at ON main."sales" BEGIN SELECT "amout" FROM sales; END"#,
+        r#"CREATE TRIGGER c DELETE ON sales WHEN (SELECT sum("amout") FROM sales) BEGIN SELECT 1; END"#,
+        r#"CREATE VIEW IF NOT EXISTS v AS SELECT "amout" FROM sales"#,
+    ] {
+        let outcome = write(&fleet, sql).map_err(|error| error.to_string());
+        assert!(
+            outcome.as_ref().is_err_and(|error| error.ends_with("did you mean amount?")),
+            "{sql}: {outcome:?}"
+        );
+        let warnings = write(&fleet, &sql.replace("amout", "amount")).unwrap().warnings.concat();
+        assert!(!warnings.contains("quotes"), "{sql}: {warnings}");
+    }
+    for (sql, warning) in [
+        (r#"ALTER TABLE sales ADD kind AS ("retail")"#, r#"no column is named "retail""#),
+        (r#"CREATE TRIGGER d INSERT ON sales BEGIN SELECT "retail"; END"#, r#"no column is named "retail""#),
+        (
+            r#"CREATE TRIGGER e DELETE ON sales BEGIN DELETE FROM later WHERE "x"; END"#,
+            "could not be checked",
+        ),
+    ] {
+        let warnings = write(&fleet, sql).unwrap().warnings.concat();
+        assert!(warnings.contains(warning), "{sql}: {warnings}");
+    }
+}
+
+#[test]
 fn any_other_is_text_with_a_warning() {
     let (fleet, sql) = (Fleet::new(&[SALES]), r#"SELECT count(*) FROM sales WHERE "paid_at" = "paid""#);
     let warnings = |sql| fleet.plan(sql).unwrap().warnings(&fleet.schema).concat();
