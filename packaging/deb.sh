@@ -4,9 +4,9 @@ set -euo pipefail
 cd "$(dirname "$0")/.."
 umask 022
 
-cargo build --profile dist --locked --package trawl
+cargo build --release --locked --package trawl
 target="$(realpath "${CARGO_TARGET_DIR:-target}")"
-trawl="$target/dist/trawl"
+trawl="$target/release/trawl"
 version="$("$trawl" --version | cut -d' ' -f2)"
 architecture="$(dpkg --print-architecture)"
 work="$(mktemp -d)"

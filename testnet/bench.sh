@@ -4,10 +4,10 @@
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
-cargo build --profile dist --locked --package trawl
+cargo build --release --locked --package trawl
 target="$(realpath "${CARGO_TARGET_DIR:-target}")"
 if ! duckdb="$(command -v duckdb)"; then
   duckdb="$target/duckdb/bin/duckdb"
   [[ -x "$duckdb" ]] || { python3 -m venv "$target/duckdb" && "$target/duckdb/bin/pip" install --quiet duckdb-cli; }
 fi
-exec "$target/dist/trawl" --dir "$target/bench" bench --duckdb "$duckdb" "$@"
+exec "$target/release/trawl" --dir "$target/bench" bench --duckdb "$duckdb" "$@"

@@ -5,10 +5,10 @@ set -euo pipefail
 cd "$(dirname "$0")/.."
 
 command -v cargo >/dev/null || { echo "trawl is built with Rust: install it from https://rustup.rs" >&2; exit 1; }
-cargo build --release --locked --package trawl
+cargo build --profile quick --locked --package trawl
 
 readonly target="${CARGO_TARGET_DIR:-target}"
-trawl() { "$target/release/trawl" --dir "$target/demo" "$@"; }
+trawl() { "$target/quick/trawl" --dir "$target/demo" "$@"; }
 
 trawl testnet down
 hints="$(trawl testnet up "$@")"

@@ -6,24 +6,27 @@ use std::time::Duration;
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use rusqlite::{Connection, OptionalExtension};
 use trawl_model::{PeerId, WallTime};
-use trawl_node::{Catalog, Definition, MemberRecord};
+use trawl_node::{Catalog, Definition, FollowList, MemberRecord};
 use trawl_replica::{Change, Metadata, MetadataRecord};
 use trawl_sql::{blocking, disk};
 
 use super::Settings;
+use super::member::StoredMember;
 use crate::util::permanent;
 
 /// Kept in `PRAGMA user_version`. Raising it takes a migration from every earlier one.
-const FORMAT_VERSION: i32 = 1;
+const FORMAT_VERSION: i32 = 2;
 
+/// Those of format 1. A new file is migrated like an old one.
 const TABLES: &str = "
     CREATE TABLE settings(only INTEGER PRIMARY KEY CHECK (only = 1), json TEXT NOT NULL);
     CREATE TABLE catalog(id TEXT PRIMARY KEY, json TEXT NOT NULL) WITHOUT ROWID;
     CREATE TABLE definitions(subject TEXT PRIMARY KEY, json TEXT NOT NULL);
     CREATE TABLE held(owner TEXT PRIMARY KEY, seen INTEGER NOT NULL) WITHOUT ROWID;
     CREATE TABLE metadata(owner TEXT, part TEXT, json TEXT NOT NULL, PRIMARY KEY (owner, part));";
-/// Made when it is first needed.
-const CLOCK_TABLE: &str = "CREATE TABLE IF NOT EXISTS clock(only INTEGER PRIMARY KEY CHECK (only = 1), time INTEGER, setback INTEGER)";
+const TABLES_SINCE_2: &str = "
+    CREATE TABLE follow_lists(coordinator TEXT PRIMARY KEY, json TEXT NOT NULL);
+    CREATE TABLE IF NOT EXISTS clock(only INTEGER PRIMARY KEY CHECK (only = 1), time INTEGER, setback INTEGER);";
 
 /// The row of the `clock` table.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -48,13 +51,16 @@ impl State {
         let version = state
             .read(|connection| Ok(connection.query_row("PRAGMA user_version", [], |row| row.get(0))?))?;
         match version {
-            FORMAT_VERSION => state.read(check_integrity)?,
+            1..=FORMAT_VERSION => state.read(check_integrity)?,
             // Starting afresh would found a new network, whose answers would look complete.
             ..=0 => state.read(|_| bail!("it is empty, or not trawl's"))?,
             newer => bail!(permanent(anyhow!(
                 "{} has format {newer}, and this release reads formats up to {FORMAT_VERSION}; upgrade trawl",
                 path.display()
             ))),
+        }
+        if version == 1 {
+            state.write(migrate_from_1)?;
         }
         Ok(state)
     }
@@ -76,7 +82,7 @@ impl State {
         })
     }
 
-    pub(crate) fn mark_enrolled(&self) -> Result<()> {
+    pub(crate) fn mark_joined(&self) -> Result<()> {
         self.update_settings(|settings| settings.enrolled = true)
     }
 
@@ -138,34 +144,40 @@ impl State {
 
     pub(crate) fn catalog(&self) -> Result<Catalog> {
         self.read(|connection| {
-            let mut statement = connection.prepare("SELECT json FROM catalog")?;
-            let entries = statement.query_and_then([], from_json)?;
-            let catalog = Catalog::new(entries.collect::<Result<Vec<MemberRecord>>>()?);
-            let mut statement = connection.prepare("SELECT json FROM definitions")?;
-            let definitions = statement.query_and_then([], from_json)?;
-            Ok(catalog.with_definitions(definitions.collect::<Result<Vec<Definition>>>()?))
+            let members =
+                read_all::<StoredMember>(connection, "catalog")?.into_iter().map(MemberRecord::from);
+            Ok(Catalog::new(members).with_definitions(read_all(connection, "definitions")?))
         })
     }
 
-    pub(crate) fn save_entry(&self, entry: &MemberRecord) -> Result<()> {
+    pub(crate) fn save_member(&self, record: &MemberRecord) -> Result<()> {
         self.write(|connection| {
-            let row = [entry.id.to_string(), serde_json::to_string(entry)?];
+            let row = [record.id.to_string(), serde_json::to_string(&StoredMember::from(record.clone()))?];
             Ok(connection.prepare_cached("REPLACE INTO catalog VALUES (?, ?)")?.execute(row).map(drop)?)
+        })
+    }
+
+    pub(crate) fn follow_lists(&self) -> Result<Vec<FollowList>> {
+        self.read(|connection| read_all(connection, "follow_lists"))
+    }
+
+    pub(crate) fn save_follow_list(&self, coordinator: PeerId, list: Option<&FollowList>) -> Result<()> {
+        const DELETE: &str = "DELETE FROM follow_lists WHERE coordinator = ?";
+        self.write(|connection| match list {
+            Some(list) => write_follow_list(connection, list),
+            None => Ok(connection.execute(DELETE, [coordinator.to_string()]).map(drop)?),
         })
     }
 
     pub(crate) fn save_definition(&self, definition: &Definition) -> Result<()> {
         self.write(|connection| {
-            let row = [serde_json::to_string(&definition.subject)?, serde_json::to_string(definition)?];
+            let row = [serde_json::to_string(&definition.key)?, serde_json::to_string(definition)?];
             Ok(connection.execute("REPLACE INTO definitions VALUES (?, ?)", row).map(drop)?)
         })
     }
 
     pub(crate) fn clock(&self) -> Result<Option<Reading>> {
         self.read(|connection| {
-            if !connection.table_exists(None, "clock")? {
-                return Ok(None);
-            }
             let stored = connection.query_row("SELECT time, setback FROM clock", [], |row| row.try_into());
             let reading = |(time, setback): (i64, i64)| Reading {
                 wall_time: WallTime(time as u64),
@@ -177,7 +189,6 @@ impl State {
 
     pub(crate) fn save_clock(&self, Reading { wall_time, setback }: Reading) -> Result<()> {
         self.write(|connection| {
-            connection.execute_batch(CLOCK_TABLE)?;
             let row = [wall_time.0, setback.as_secs()].map(|seconds| seconds as i64);
             Ok(connection.execute("REPLACE INTO clock VALUES (1, ?, ?)", row).map(drop)?)
         })
@@ -185,7 +196,10 @@ impl State {
 
     /// Forgets a network that the peer never finished joining.
     pub(crate) fn clear_catalog(&self) -> Result<()> {
-        self.write(|connection| Ok(connection.execute_batch("DELETE FROM catalog; DELETE FROM definitions")?))
+        self.write(|connection| {
+            Ok(connection
+                .execute_batch("DELETE FROM catalog; DELETE FROM definitions; DELETE FROM follow_lists")?)
+        })
     }
 
     fn read<T>(&self, work: impl FnOnce(&Connection) -> Result<T>) -> Result<T> {
@@ -211,11 +225,29 @@ impl State {
 /// The file appears whole or not at all. It holds keys, and like any temporary file is its user's alone.
 fn create(path: &Path) -> Result<()> {
     let draft = tempfile::NamedTempFile::new_in(disk::temporary_folder())?;
-    let script =
-        format!("BEGIN; {TABLES} PRAGMA user_version = {FORMAT_VERSION}; COMMIT; PRAGMA journal_mode = WAL");
+    let script = format!("BEGIN; {TABLES} PRAGMA user_version = 1; COMMIT; PRAGMA journal_mode = WAL");
     Connection::open(draft.path())?.execute_batch(&script)?;
     draft.persist(path)?;
     Ok(())
+}
+
+/// Followed queries move from the members' records to a table of their own.
+fn migrate_from_1(connection: &Connection) -> Result<()> {
+    let transaction = connection.unchecked_transaction()?;
+    connection.execute_batch(&format!("{TABLES_SINCE_2} PRAGMA user_version = 2"))?;
+    for list in read_all(connection, "catalog")?.into_iter().filter_map(StoredMember::into_follow_list) {
+        write_follow_list(connection, &list)?;
+    }
+    Ok(transaction.commit()?)
+}
+
+fn write_follow_list(connection: &Connection, list: &FollowList) -> Result<()> {
+    let row = [list.coordinator.to_string(), serde_json::to_string(list)?];
+    Ok(connection.execute("REPLACE INTO follow_lists VALUES (?, ?)", row).map(drop)?)
+}
+
+fn read_all<T: serde::de::DeserializeOwned>(connection: &Connection, table: &str) -> Result<Vec<T>> {
+    connection.prepare(&format!("SELECT json FROM {table}"))?.query_and_then([], from_json)?.collect()
 }
 
 fn from_json<T: serde::de::DeserializeOwned>(row: &rusqlite::Row<'_>) -> Result<T> {

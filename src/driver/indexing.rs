@@ -7,10 +7,11 @@ use tokio::time::sleep;
 use tracing::debug;
 use trawl_index::{Index, Partitioner, ReadSpec, Sampling};
 use trawl_model::{Row, Table};
-use trawl_node::{Input, JobId, MAX_TIMEOUT, Node, Scanned};
+use trawl_node::{Input, MAX_TIMEOUT, Node, Output};
 use trawl_sql::{DataVersion, Database, Deadline, Error, IndexTuples, Scan};
 
 use super::clock::processor_time;
+use super::jobs::Job;
 use super::watch::FILE_TIME_GRAIN;
 use super::{Driver, Workers};
 use crate::util::lock;
@@ -18,62 +19,51 @@ use crate::util::lock;
 /// A part of the two seconds within which another program's commit is in every answer.
 const POLL_INTERVAL: Duration = Duration::from_millis(200);
 /// How long the watch goes on before it asks again whether anything depends on it.
-const WATCH_SPELL: Duration = Duration::from_secs(10);
+const WATCH_PERIOD: Duration = Duration::from_secs(10);
 /// A holder's result travels in one message. A larger one is left to the owners.
 const MAX_COPIED_BYTES: u64 = 8 << 20;
 
 impl Driver {
-    pub(super) async fn read_for_indexes(self: Arc<Self>, job: JobId, orders: Vec<ReadSpec>) {
+    pub(super) async fn read_for_indexes(&self, specs: Vec<ReadSpec>) -> Result<Output, Error> {
         let database = Arc::clone(&self.database);
-        let read = move |budget: &Deadline| {
+        let read = move |deadline: &Deadline| {
             let began = processor_time();
-            let mut cutters: Vec<Partitioner<'_>> = orders.iter().map(Partitioner::new).collect();
-            let tuples = orders.iter().map(|order| order.index.tuple());
-            read_all(&database, tuples, budget, |part, tuple| cutters[part].push(tuple))?;
-            Ok::<_, Error>((
-                Some(cutters.into_iter().map(Partitioner::finish).collect()),
+            let mut partitioners: Vec<Partitioner<'_>> = specs.iter().map(Partitioner::new).collect();
+            let tuples = specs.iter().map(|spec| spec.index.tuple());
+            read_all(&database, tuples, deadline, |part, tuple| partitioners[part].push(tuple))?;
+            Ok(Output::Snapshots(
+                partitioners.into_iter().map(Partitioner::finish).collect(),
                 processor_time() - began,
             ))
         };
         // Not among the scanners, where it could wait behind queries.
         let result = Workers::new(1).run(Deadline::new(MAX_TIMEOUT), read).await;
-        let (readings, cost) =
-            result.inspect_err(|cause| debug!("cannot read for the indexes: {cause}")).unwrap_or_default();
-        self.finish(job, Input::Read { job, readings, cost });
+        result.inspect_err(|cause| debug!("cannot read for the indexes: {cause}"))
     }
 
-    pub(super) async fn sample(
-        self: Arc<Self>,
-        job: JobId,
-        index: Arc<Index>,
-        owners: usize,
-        allowance: Duration,
-    ) {
-        let (database, seed) = (Arc::clone(&self.database), job.0 ^ lock(&self.core).me.0);
-        let sample = move |budget: &Deadline| {
+    pub(super) async fn sample(&self, job: Job, index: Arc<Index>, owners: usize) -> Result<Output, Error> {
+        let (database, seed) = (Arc::clone(&self.database), job.id.0 ^ lock(&self.core).me.0);
+        let sample = move |deadline: &Deadline| {
             let mut sampling = Sampling::new(&index, owners, seed);
-            read_all(&database, [index.tuple()], budget, |_, tuple| sampling.push(tuple))
-                .map(|()| sampling.finish())
+            read_all(&database, [index.tuple()], deadline, |_, tuple| sampling.push(tuple))?;
+            Ok(Output::Sample(sampling.finish()))
         };
-        let result = self.scanners.run(Deadline::new(allowance), sample).await;
-        self.finish(job, Input::Sampled { job, result });
+        self.scanners.run(Deadline::new(job.budget), sample).await
     }
 
-    pub(super) async fn scan_copies(
-        self: Arc<Self>,
-        job: JobId,
+    pub(super) async fn scan_tuples(
+        &self,
         scan: Arc<Scan>,
-        copies: IndexTuples,
-        allowance: Duration,
-    ) {
-        let run = move |budget: &Deadline| match copies.scan(&scan, budget)? {
+        tuples: IndexTuples,
+        deadline: Deadline,
+    ) -> Result<Output, Error> {
+        let run = move |deadline: &Deadline| match tuples.scan(&scan, deadline)? {
             rows if rows.size() > MAX_COPIED_BYTES => {
                 Err(Error::Limit("too many rows for a message".to_owned()))
             }
-            rows => rows.batches().collect::<Result<_, _>>().map(Scanned::Inline),
+            rows => rows.batches().collect::<Result<_, _>>().map(Output::Rows),
         };
-        let result = self.scanners.run(Deadline::new(allowance), run).await;
-        self.finish(job, Input::Scanned { job, result });
+        self.scanners.run(deadline, run).await
     }
 
     /// Tells the node of every commit while there are indexes or views.
@@ -86,8 +76,8 @@ impl Driver {
             }
             let (database, known) = (Arc::clone(&self.database), seen.clone());
             let watch =
-                move |spell: &Deadline| Ok::<_, Error>(await_change(&database, known.as_ref(), spell));
-            let version = worker.run(Deadline::new(WATCH_SPELL), watch).await.ok();
+                move |period: &Deadline| Ok::<_, Error>(await_change(&database, known.as_ref(), period));
+            let version = worker.run(Deadline::new(WATCH_PERIOD), watch).await.ok();
             if version.is_none() || version != seen {
                 seen = version;
                 sleep(FILE_TIME_GRAIN).await;
@@ -97,13 +87,13 @@ impl Driver {
     }
 }
 
-/// The file's version, once it is not the `known` one or the spell is over. The waiting is done on the worker's
+/// The file's version, once it is not the `known` one or the period is over. The waiting is done on the worker's
 /// thread, since handing each look over and back would take three times as many wakings.
-fn await_change(database: &Database, known: Option<&DataVersion>, spell: &Deadline) -> DataVersion {
+fn await_change(database: &Database, known: Option<&DataVersion>, period: &Deadline) -> DataVersion {
     loop {
         std::thread::sleep(POLL_INTERVAL - FILE_TIME_GRAIN);
         let version = database.version();
-        if known != Some(&version) || spell.remaining().is_zero() {
+        if known != Some(&version) || period.remaining().is_zero() {
             return version;
         }
     }
@@ -113,10 +103,10 @@ fn await_change(database: &Database, known: Option<&DataVersion>, spell: &Deadli
 fn read_all(
     database: &Database,
     tables: impl IntoIterator<Item = Table>,
-    budget: &Deadline,
+    deadline: &Deadline,
     mut take: impl FnMut(usize, Row<'_>),
 ) -> Result<(), Error> {
-    let (rows, _) = database.scan(&Scan::of_all_rows(tables), budget)?;
+    let (rows, _) = database.scan(&Scan::of_all_rows(tables), deadline)?;
     rows.batches().try_for_each(|batch| {
         batch.map(|batch| batch.rows.iter().for_each(|row| take(batch.part as usize, row)))
     })

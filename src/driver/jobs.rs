@@ -1,124 +1,161 @@
-//! The slow work that the node asks for.
+//! Hands each piece of the node's work to what does it, and the output back to the node.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use tracing::debug;
-use trawl_node::{Input, JobId, Priority, RequestId, Scanned, SpillRef};
-use trawl_sql::{CubePartition, Deadline, Error, Scan, SharedTables, Spool};
+use trawl_node::{Input, JobId, Output, Priority, QueryId, Work};
+use trawl_sql::{Deadline, Error, Scan, SharedTables, Spool};
 
 use super::clock::processor_time;
-use super::pace::{INSTANT_BUDGET, QUICK};
-use super::parcels::{self, FetchError};
+use super::quick_scans::{INSTANT_BUDGET, QUICK};
 use super::{Core, Driver};
-use crate::util::lock;
+use crate::util::{lock, spawn};
+
+#[derive(Clone, Copy)]
+pub(super) struct Job {
+    pub(super) id: JobId,
+    pub(super) query: QueryId,
+    pub(super) budget: Duration,
+}
+
+/// Work that takes only microseconds is done on the spot, since a thread would take longer to wake.
+pub(super) enum Attempt {
+    Done(Result<Output, Error>),
+    Deferred(Work),
+}
 
 impl Driver {
-    pub(super) async fn scan(
-        self: Arc<Self>,
-        job: JobId,
-        scan: Arc<Scan>,
-        allowance: Duration,
-        lot: Priority,
-    ) {
-        let budget = Deadline::new(allowance);
-        let scanned = match self.scan_at_once(&scan) {
-            Some(scanned) => Ok(scanned),
-            None => {
-                let driver = Arc::clone(&self);
-                self.scanners.run_by_lot(lot, budget, move |budget| driver.scan_timed(&scan, budget)).await
-            }
-        };
-        // The asker learns of a changed table from this peer's catalog, so that must be current first.
-        if scanned.as_ref().is_ok_and(|(_, tables)| !lock(&self.core).has_published(tables)) {
-            self.publish_in_background().await;
+    /// Returns the input for the node if the work is done already. Messages leave only once the node's effects have been
+    /// carried out, so a scan must not come before any: `may_scan` says that there are none.
+    pub(super) fn start_job(
+        self: &Arc<Self>,
+        core: &mut Core,
+        job: Job,
+        work: Work,
+        may_scan: bool,
+    ) -> Option<Input> {
+        debug!(query = %job.query, job = job.id.0, work = work.name(), "started");
+        if job.query.origin == core.me && work.is_for_coordinator() {
+            core.workspaces.entry(job.query).or_default();
         }
-        self.hand_in(job, scanned.map(|(rows, _)| rows));
+        let attempt = match work {
+            Work::Scan(scan) if may_scan => self.scan_on_the_spot(core, job, scan),
+            Work::Plan { statement, schema, planner } => {
+                core.plan_on_the_spot(job, statement, schema, planner)
+            }
+            Work::Finalize(rows) => core.finalize_on_the_spot(job, rows),
+            other => Attempt::Deferred(other),
+        };
+        match attempt {
+            Attempt::Done(result) => Some(core.conclude(job, result)),
+            Attempt::Deferred(work) => {
+                let driver = Arc::clone(self);
+                let task = spawn(async move {
+                    let result = driver.run(job, work).await;
+                    let mut core = lock(&driver.core);
+                    let done = core.conclude(job, result);
+                    driver.feed(&mut core, done);
+                });
+                core.jobs.insert(job.id, task.abort_handle());
+                None
+            }
+        }
     }
 
-    /// The result, if it can be had at once and needs no more than handing in.
-    pub(super) fn scan_on_the_spot(&self, core: &mut Core, job: JobId, scan: &Scan) -> Option<Input> {
-        let (rows, _) = self.scan_at_once(scan).filter(|(_, tables)| core.has_published(tables))?;
-        core.last_work = Some(Instant::now());
-        Some(self.wrap_up(job, Ok(rows)))
+    async fn run(self: &Arc<Self>, job: Job, work: Work) -> Result<Output, Error> {
+        let (driver, deadline) = (Arc::clone(self), Deadline::new(job.budget));
+        let rows = match work {
+            Work::Scan(scan) => self.scan(scan, job.query.priority(), deadline).await?,
+            Work::ScanReplicas { scan, sources } => {
+                self.scanners
+                    .run(deadline, move |deadline| driver.store.scan(&scan, &sources, deadline))
+                    .await?
+            }
+            Work::RunPartition(partition) => {
+                self.scanners.run(deadline, move |deadline| partition.run(deadline)).await?
+            }
+            Work::ScanTuples { scan, tuples } => return self.scan_tuples(scan, tuples, deadline).await,
+            Work::Sample { index, owners } => return self.sample(job, index, owners).await,
+            Work::ReadIndexes(specs) => return self.read_for_indexes(specs).await,
+            Work::Plan { statement, schema, planner } => {
+                return self.plan(job, statement, schema, planner).await;
+            }
+            Work::Fetch(spill) => return self.fetch(job, spill).await,
+            Work::PartitionCube(rows) => return self.partition_cube(job, rows).await,
+            Work::LoadPartition(number) => return self.load_partition(job, number).await,
+            Work::KeepRows(rows) => return self.keep_rows(job, rows).await,
+            Work::Finalize(rows) => return self.finalize(job, rows).await,
+            Work::Checkpoint { id, checkpoint, round, rows } => {
+                let stored = self.checkpoint(job, id, checkpoint, round, rows).await;
+                return stored.map(Output::Stored);
+            }
+        };
+        self.inline_or_spill(job, rows)
+    }
+
+    async fn scan(
+        self: &Arc<Self>,
+        scan: Arc<Scan>,
+        priority: Priority,
+        deadline: Deadline,
+    ) -> Result<Spool, Error> {
+        let (rows, tables) = match self.scan_at_once(&scan) {
+            Some(scanned) => scanned,
+            None => {
+                let driver = Arc::clone(self);
+                self.scanners
+                    .run_by_priority(priority, deadline, move |deadline| driver.scan_timed(&scan, deadline))
+                    .await?
+            }
+        };
+        // The coordinator learns of a changed table from this peer's catalog, so that must be current first.
+        if !lock(&self.core).has_published(&tables) {
+            self.publish_in_background().await;
+        }
+        Ok(rows)
+    }
+
+    fn scan_on_the_spot(&self, core: &Core, job: Job, scan: Arc<Scan>) -> Attempt {
+        match self.scan_at_once(&scan) {
+            Some((rows, tables)) if core.has_published(&tables) => {
+                Attempt::Done(self.inline_or_spill(job, rows))
+            }
+            _ => Attempt::Deferred(Work::Scan(scan)),
+        }
     }
 
     /// Whatever goes wrong here, the attempt on a thread will meet it again or get past it.
     fn scan_at_once(&self, scan: &Scan) -> Option<(Spool, SharedTables)> {
-        self.pace.is_quick(scan).then_some(())?;
-        let budget = Deadline::new(INSTANT_BUDGET);
-        let scanned = self.database.scan_if_ready(scan, &budget).ok();
-        self.pace.note(scan, scanned.is_some() && !budget.remaining().is_zero());
+        self.quick_scans.is_quick(scan).then_some(())?;
+        let deadline = Deadline::new(INSTANT_BUDGET);
+        let scanned = self.database.scan_if_ready(scan, &deadline).ok();
+        self.quick_scans.note(scan, scanned.is_some() && !deadline.remaining().is_zero());
         scanned
     }
 
-    fn scan_timed(&self, scan: &Scan, budget: &Deadline) -> Result<(Spool, SharedTables), Error> {
-        let (began, scanned) = (processor_time(), self.database.scan(scan, budget));
-        self.pace.note(scan, scanned.is_ok() && processor_time() - began < QUICK);
+    fn scan_timed(&self, scan: &Scan, deadline: &Deadline) -> Result<(Spool, SharedTables), Error> {
+        let (began, scanned) = (processor_time(), self.database.scan(scan, deadline));
+        self.quick_scans.note(scan, scanned.is_ok() && processor_time() - began < QUICK);
         scanned
     }
 
-    pub(super) async fn work(self: Arc<Self>, job: JobId, work: Arc<CubePartition>, allowance: Duration) {
-        let result = self.scanners.run(Deadline::new(allowance), move |budget| work.run(budget)).await;
-        self.hand_in(job, result);
+    fn inline_or_spill(&self, job: Job, rows: Spool) -> Result<Output, Error> {
+        if rows.is_small() {
+            return rows.batches().collect::<Result<_, _>>().map(Output::Rows);
+        }
+        let size = rows.size();
+        self.spills.keep(job.id.spill(), job.query.origin, rows);
+        Ok(Output::Spilled { size })
     }
+}
 
-    pub(super) fn hand_in(self: &Arc<Self>, job: JobId, result: Result<Spool, Error>) {
-        self.finish(job, self.wrap_up(job, result));
-    }
-
-    fn wrap_up(&self, job: JobId, result: Result<Spool, Error>) -> Input {
-        let result = result.and_then(|rows| {
-            if rows.is_small() {
-                return rows.batches().collect::<Result<_, _>>().map(Scanned::Inline);
-            }
-            let size = rows.size();
-            self.parcels.keep(job, rows);
-            Ok(Scanned::Parked { size })
-        });
-        Input::Scanned { job, result }
-    }
-
-    pub(super) fn finish(self: &Arc<Self>, job: JobId, result: Input) {
-        let mut core = lock(&self.core);
-        core.last_work = Some(Instant::now());
-        core.jobs.remove(&job);
-        self.feed(&mut core, result);
-    }
-
-    /// `addresses` is `None` for a parcel that this peer holds.
-    pub(super) async fn fetch(
-        self: Arc<Self>,
-        job: JobId,
-        request: RequestId,
-        parcel: SpillRef,
-        addresses: Option<Vec<String>>,
-        patience: Duration,
-    ) {
-        let fetched = match addresses {
-            Some(addresses) => {
-                parcels::fetch(self.net.open(parcel.holder, addresses), parcel.id, patience).await
-            }
-            None => self.parcels.take(parcel.id).await.ok_or(std::io::ErrorKind::NotFound.into()),
-        };
-        let mut core = lock(&self.core);
-        core.jobs.remove(&job);
-        let input = match fetched {
-            Ok(rows) => {
-                core.requests.entry(request).and_modify(|waiter| waiter.parcels.push(rows));
-                Input::Fetched { job, succeeded: true }
-            }
-            Err(FetchError::Remote(cause)) => {
-                debug!(holder = %parcel.holder, "cannot fetch a parcel: {cause}");
-                Input::Fetched { job, succeeded: false }
-            }
-            Err(FetchError::Local(cause)) => {
-                if let Some(waiter) = core.requests.remove(&request) {
-                    let _ = waiter.reply.send(Err(cause));
-                }
-                Input::Cancel(request)
-            }
-        };
-        self.feed(&mut core, input);
+impl Core {
+    fn conclude(&mut self, Job { id, query, .. }: Job, result: Result<Output, Error>) -> Input {
+        // An error's text may quote the statement, which stays out of the log.
+        debug!(%query, job = id.0, ok = result.is_ok(), "finished");
+        self.last_work = Some(Instant::now());
+        self.jobs.remove(&id);
+        Input::Done { job: id, query, result }
     }
 }

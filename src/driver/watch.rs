@@ -13,13 +13,13 @@ use super::clock::processor_time;
 use super::{Clocks, Driver, Pending, Workers};
 use crate::util::{beat, lock, memory, on_file_thread, spawn};
 
-const SURVEY_RETRY: Duration = Duration::from_secs(15);
+const ANALYZE_RETRY: Duration = Duration::from_secs(15);
 const IDLE: Duration = Duration::from_secs(10);
 const SCHEMA_READ_TIME: Duration = Duration::from_secs(2);
 /// File times are coarse: a write within this of a look might not change what the next look sees.
 pub(super) const FILE_TIME_GRAIN: Duration = Duration::from_millis(20);
-/// After a survey the peer rests this many times as long, so surveys take at most 5% of a core.
-const SURVEY_REST: u32 = 20;
+/// After analyzing the peer rests this many times as long, so that takes at most 5% of a core.
+const ANALYZE_REST: u32 = 20;
 
 impl Driver {
     /// Tells every peer what this one's shared tables look like now. The operator has just shared or unshared the
@@ -35,13 +35,15 @@ impl Driver {
 
     pub(super) async fn publish_in_background(self: &Arc<Self>) {
         if let Ok(pending) = self.publish_tables(None).await {
-            spawn(pending.reply());
+            spawn(pending.unaware());
         }
     }
 
     async fn read_tables(&self) -> Result<SharedTables, Error> {
         let database = Arc::clone(&self.database);
-        self.scanners.run(Deadline::new(SCHEMA_READ_TIME), move |budget| database.shared_tables(budget)).await
+        self.scanners
+            .run(Deadline::new(SCHEMA_READ_TIME), move |deadline| database.shared_tables(deadline))
+            .await
     }
 
     /// Once no query has come for a while, the pages that the last ones read are given back.
@@ -61,18 +63,18 @@ impl Driver {
         loop {
             beat::every(1).await;
             self.read_clock();
-            self.parcels.drop_expired();
+            self.spills.drop_expired();
             self.tidy_if_idle();
             // With a rollback journal even a glance takes a lock, so look only after a change.
-            let mark = Some(self.database.version());
-            if mark == checked {
+            let version = Some(self.database.version());
+            if version == checked {
                 continue;
             }
             sleep(FILE_TIME_GRAIN).await;
             let read = self.read_tables().await;
             self.note_database_trouble(read.as_ref().err());
             match read {
-                Ok(tables) if lock(&self.core).has_published(&tables) => checked = mark,
+                Ok(tables) if lock(&self.core).has_published(&tables) => checked = version,
                 Ok(_) => self.publish_in_background().await,
                 Err(_) => checked = None,
             }
@@ -105,30 +107,28 @@ impl Driver {
     }
 
     /// Summarises the shared tables again whenever the file or the choice of tables has changed.
-    pub(super) async fn keep_surveying(self: Arc<Self>) {
-        let (worker, surveyor) = (Workers::new(1), Arc::new(std::sync::Mutex::new(Analyzer::default())));
+    pub(super) async fn keep_analyzing(self: Arc<Self>) {
+        let (worker, analyzer) = (Workers::new(1), Arc::new(std::sync::Mutex::new(Analyzer::default())));
         let mut analyzed = None;
         loop {
-            let mark = Some(self.database.version());
-            if mark != analyzed {
+            let version = Some(self.database.version());
+            if version != analyzed {
                 sleep(FILE_TIME_GRAIN).await;
-                let (database, surveyor) = (Arc::clone(&self.database), Arc::clone(&surveyor));
-                let survey = move |budget: &Deadline| {
+                let (database, analyzer) = (Arc::clone(&self.database), Arc::clone(&analyzer));
+                let analyze = move |deadline: &Deadline| {
                     let began = processor_time();
-                    lock(&surveyor)
-                        .survey(&database, budget)
-                        .map(|surveys| (surveys, processor_time() - began))
+                    lock(&analyzer).survey(&database, deadline).map(|stats| (stats, processor_time() - began))
                 };
-                match worker.run(Deadline::new(MAX_TIMEOUT), survey).await {
-                    Ok((surveys, cost)) => {
-                        self.input(Input::Surveyed(surveys));
+                match worker.run(Deadline::new(MAX_TIMEOUT), analyze).await {
+                    Ok((stats, cost)) => {
+                        self.input(Input::Analyzed(stats));
                         lock(&self.core).last_work = Some(Instant::now());
-                        analyzed = mark;
-                        sleep(cost * SURVEY_REST).await;
+                        analyzed = version;
+                        sleep(cost * ANALYZE_REST).await;
                     }
                     Err(cause) => {
                         debug!("cannot summarise the shared tables: {cause}");
-                        sleep(SURVEY_RETRY).await;
+                        sleep(ANALYZE_RETRY).await;
                     }
                 }
             }

@@ -24,8 +24,8 @@ struct Queue {
 }
 
 struct Waiter {
-    lot: Priority,
-    budget: Deadline,
+    priority: Priority,
+    deadline: Deadline,
     turn: oneshot::Sender<Turn>,
 }
 
@@ -39,23 +39,23 @@ impl Workers {
         Self(Arc::new(Mutex::new(Queue { free: count, waiting: VecDeque::new() })))
     }
 
-    /// Runs `job` on a thread. Dropping the future cancels the budget, which stops the job.
+    /// Runs `job` on a thread. Dropping the future cancels the deadline, which stops the job.
     pub(crate) async fn run<T, E>(
         &self,
-        budget: Deadline,
+        deadline: Deadline,
         job: impl FnOnce(&Deadline) -> Result<T, E> + Send + 'static,
     ) -> Result<T, E>
     where
         T: Send + 'static,
         E: From<Error> + Send + 'static,
     {
-        self.run_by_lot(Priority::FIRST, budget, job).await
+        self.run_by_priority(Priority::FIRST, deadline, job).await
     }
 
-    pub(crate) async fn run_by_lot<T, E>(
+    pub(crate) async fn run_by_priority<T, E>(
         &self,
-        lot: Priority,
-        budget: Deadline,
+        priority: Priority,
+        deadline: Deadline,
         job: impl FnOnce(&Deadline) -> Result<T, E> + Send + 'static,
     ) -> Result<T, E>
     where
@@ -63,20 +63,22 @@ impl Workers {
         E: From<Error> + Send + 'static,
     {
         let mut job = SlowToDrop(Some(job));
-        let Ok(Ok(turn)) = tokio::time::timeout(budget.remaining(), self.enqueue(lot, &budget)).await else {
+        let Ok(Ok(turn)) =
+            tokio::time::timeout(deadline.remaining(), self.enqueue(priority, &deadline)).await
+        else {
             return Err(Error::Timeout.into());
         };
-        let mut guard = CancelOnDrop(Some(budget.clone()));
+        let mut guard = CancelOnDrop(Some(deadline.clone()));
         // The turn comes back with the result, so that the queue's lock is not held by a thread of low priority.
-        let finished = on_sqlite_thread(move || (job.take().map(|job| job(&budget)), turn)).await;
+        let finished = on_sqlite_thread(move || (job.take().map(|job| job(&deadline)), turn)).await;
         guard.0 = None;
         finished?.0.unwrap_or_else(|| Err(Error::Timeout.into()))
     }
 
-    fn enqueue(&self, lot: Priority, budget: &Deadline) -> oneshot::Receiver<Turn> {
+    fn enqueue(&self, priority: Priority, deadline: &Deadline) -> oneshot::Receiver<Turn> {
         let ((turn, receiver), mut queue) = (oneshot::channel(), lock(&self.0));
         queue.waiting.retain(|waiter| !waiter.turn.is_closed());
-        queue.waiting.push_back(Waiter { lot, budget: budget.clone(), turn });
+        queue.waiting.push_back(Waiter { priority, deadline: deadline.clone(), turn });
         self.serve(&mut queue);
         receiver
     }
@@ -95,12 +97,12 @@ impl Workers {
 
 impl Queue {
     fn take_next(&mut self) -> Option<Waiter> {
-        if self.waiting.front()?.budget.share_spent() < 0.25 {
+        if self.waiting.front()?.deadline.share_spent() < 0.25 {
             return self.waiting.pop_front();
         }
         let newest_first = self.waiting.iter().enumerate().rev();
         let (next, _) =
-            newest_first.min_by_key(|(_, waiter)| (waiter.budget.share_spent() > 0.5, waiter.lot))?;
+            newest_first.min_by_key(|(_, waiter)| (waiter.deadline.share_spent() > 0.5, waiter.priority))?;
         self.waiting.remove(next)
     }
 }
@@ -128,13 +130,13 @@ mod tests {
     use super::*;
 
     #[test]
-    fn lots_and_then_newness_count_only_once_the_oldest_is_overdue() {
+    fn priority_and_then_newness_count_only_once_the_oldest_is_overdue() {
         let (workers, patient, overdue) =
             (Workers::new(1), Deadline::new(Duration::MAX), Deadline::new(Duration::ZERO));
         let mut running = workers.enqueue(Priority::FIRST, &patient).try_recv().unwrap();
         let mut waiting =
             [(9, &patient), (0, &overdue), (5, &patient), (5, &patient), (2, &patient), (7, &patient)]
-                .map(|(lot, budget)| workers.enqueue(Priority(lot), budget));
+                .map(|(priority, deadline)| workers.enqueue(Priority(priority), deadline));
         for next in [0, 4, 3, 2, 5, 1] {
             drop(running);
             running = waiting[next].try_recv().unwrap();

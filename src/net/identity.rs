@@ -3,9 +3,10 @@
 use std::fmt;
 
 use anyhow::{Context, Result};
-use libp2p::identity::Keypair;
+use libp2p::identity::{Keypair, PublicKey};
 use serde::{Deserialize, Serialize};
 use trawl_model::PeerId;
+use trawl_node::{Keys, Signature};
 
 /// 256 random bits. Comparing takes constant time, and debug output shows none of them.
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
@@ -58,9 +59,37 @@ impl Identity {
     }
 }
 
+impl Keys for Identity {
+    fn sign(&self, message: &[u8]) -> Signature {
+        // Signing with Ed25519 cannot fail.
+        Signature { key: self.0.public().encode_protobuf(), bytes: self.0.sign(message).unwrap_or_default() }
+    }
+
+    fn signer(&self, message: &[u8], Signature { key, bytes }: &Signature) -> Option<PeerId> {
+        let key = PublicKey::try_decode_protobuf(key).ok()?;
+        key.verify(message, bytes).then(|| short_id(&key.to_peer_id()))
+    }
+}
+
 /// Messages name peers often, so they use 64 bits of a hash of the public key.
 pub(super) fn short_id(full: &libp2p::PeerId) -> PeerId {
     let mut bytes = [0; 8];
     blake3::Hasher::new().update(&full.to_bytes()).finalize_xof().fill(&mut bytes);
     PeerId(u64::from_be_bytes(bytes))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_signature_names_its_signer_and_holds_for_one_message() {
+        let [signer, other] = [(); 2].map(|()| Identity::new(Secret::generate().unwrap()).unwrap());
+        let signature = signer.sign(b"said");
+        assert_eq!(
+            (other.signer(b"said", &signature), other.signer(b"unsaid", &signature)),
+            (Some(signer.id()), None)
+        );
+        assert_eq!(other.signer(b"said", &Signature { key: other.sign(b"").key, ..signature }), None);
+    }
 }

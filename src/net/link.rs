@@ -10,7 +10,6 @@ use std::task::{Poll, Waker};
 
 use futures::io::{ReadHalf, WriteHalf};
 use futures::{AsyncReadExt, AsyncWriteExt};
-use trawl_node::Message;
 use trawl_node::codec::{self, MAX_MESSAGE_BYTES};
 
 use super::session::Channel;
@@ -67,7 +66,7 @@ impl Link {
     pub(super) async fn run(
         self: &Arc<Self>,
         channel: Channel,
-        deliver: impl Fn(Message) + Send + 'static,
+        deliver: impl Fn(Vec<u8>) + Send + 'static,
     ) -> io::Result<()> {
         // The timers stay out of the task that every message wakes.
         let mut carrier = Owned(spawn(Arc::clone(self).carry(channel, deliver)));
@@ -78,7 +77,7 @@ impl Link {
     }
 
     /// A message that is answered at once is read, handled and answered in one poll of this.
-    async fn carry(self: Arc<Self>, channel: Channel, deliver: impl Fn(Message)) -> io::Result<()> {
+    async fn carry(self: Arc<Self>, channel: Channel, deliver: impl Fn(Vec<u8>)) -> io::Result<()> {
         let (reader, writer) = channel.split();
         let (mut read, mut write) = (pin!(self.read(reader, deliver)), pin!(self.write(writer)));
         poll_fn(|context| {
@@ -91,12 +90,12 @@ impl Link {
         .await
     }
 
-    async fn read(&self, mut reader: ReadHalf<Channel>, deliver: impl Fn(Message)) -> io::Result<()> {
+    async fn read(&self, mut reader: ReadHalf<Channel>, deliver: impl Fn(Vec<u8>)) -> io::Result<()> {
         loop {
             for _ in 0..BURST {
                 let bytes = self.read_frame(&mut reader).await?;
                 if !bytes.is_empty() {
-                    deliver(codec::decode(&bytes).map_err(io::Error::other)?);
+                    deliver(bytes);
                 }
             }
             tokio::task::yield_now().await;

@@ -25,7 +25,7 @@ use tokio::sync::{Semaphore, broadcast, mpsc, oneshot};
 use tokio::time::timeout;
 use tracing::{debug, warn};
 use trawl_model::PeerId;
-use trawl_node::{Message, codec};
+use trawl_node::codec::{self, MAX_MESSAGE_BYTES};
 
 pub(crate) use advertise::default_address;
 pub(crate) use identity::{Identity, Secret};
@@ -67,7 +67,7 @@ pub(crate) struct Net {
     links: Mutex<HashMap<PeerId, Arc<Link>>>,
     openers: Mutex<HashMap<PeerId, Opener>>,
     /// Messages go straight to it, since a queue would cost each one a further task's waking.
-    deliver: Box<dyn Fn(PeerId, Message) + Send + Sync>,
+    deliver: Box<dyn Fn(PeerId, Vec<u8>) + Send + Sync>,
     events: mpsc::Sender<Event>,
     /// Messages, and their bytes.
     sent: Mutex<(u64, u64)>,
@@ -98,7 +98,7 @@ impl Net {
     pub(crate) fn start(
         Port { credentials, me, instance, listener }: Port,
         events: mpsc::Sender<Event>,
-        deliver: impl Fn(PeerId, Message) + Send + Sync + 'static,
+        deliver: impl Fn(PeerId, Vec<u8>) + Send + Sync + 'static,
     ) -> Arc<Self> {
         let net = Arc::new(Self {
             credentials,
@@ -127,15 +127,16 @@ impl Net {
     pub(crate) fn send(
         self: &Arc<Self>,
         to: PeerId,
-        message: &Message,
+        bytes: &[u8],
         addresses: impl FnOnce() -> Vec<String>,
     ) -> bool {
-        let Ok(bytes) = codec::encode(message).inspect_err(|error| warn!(%to, "cannot send: {error}")) else {
+        if bytes.len() > MAX_MESSAGE_BYTES {
+            warn!(%to, "cannot send: {}", codec::Error::TooLarge);
             return false;
-        };
+        }
         let sent = &mut *lock(&self.sent);
         *sent = (sent.0 + 1, sent.1 + bytes.len() as u64);
-        self.link_to(to, addresses).send(&bytes)
+        self.link_to(to, addresses).send(bytes)
     }
 
     fn link_to(self: &Arc<Self>, peer: PeerId, addresses: impl FnOnce() -> Vec<String>) -> Arc<Link> {

@@ -39,7 +39,7 @@ struct Answer {
 impl Net {
     /// `known` is the catalog as this peer stored it. The original may have moved since it was copied,
     /// so some members are asked where it is.
-    pub(crate) async fn find_twin(&self, mut known: Vec<(PeerId, String)>) -> Option<String> {
+    pub(crate) async fn find_duplicate(&self, mut known: Vec<(PeerId, String)>) -> Option<String> {
         known.sort_by_key(|(peer, _)| (*peer != self.me, scramble(peer.0 ^ self.me.0)));
         let ((_, last), members) = known.split_first().filter(|((first, _), _)| *first == self.me)?;
         let at_last_address = async { self.is_older_duplicate(last).await.then(|| last.clone()) };
@@ -56,7 +56,7 @@ impl Net {
 
     /// A process at `address` that accepts no connection is gone. One that says nothing may be this peer's
     /// original, suspended or cut off. Returns true if it turns out to be.
-    pub(crate) async fn await_twin(&self, address: &str) -> bool {
+    pub(crate) async fn await_duplicate(&self, address: &str) -> bool {
         for _ in 0..WATCHES {
             let found = resolve(address).await.unwrap_or_default();
             let connect = race(vec![(address, ready(Ok(found.clone())))], connect);

@@ -1,15 +1,16 @@
 //! An encrypted connection to a proven member of the network.
 //!
-//! libp2p's Noise authenticates both identities. Then each side sends a greeting: its protocol version, and a
+//! libp2p's Noise authenticates both identities. Then each side sends a greeting: its protocol versions, and a
 //! signature over both identities by the network key. Nothing else is read or sent until that holds.
 
 use std::io;
+use std::ops::RangeInclusive;
 
 use futures::{AsyncReadExt, AsyncWriteExt};
 use libp2p::core::upgrade::{InboundConnectionUpgrade, OutboundConnectionUpgrade};
 use libp2p::{noise, tcp};
 use trawl_model::PeerId;
-use trawl_node::codec::PROTOCOL_VERSION;
+use trawl_node::VERSIONS;
 
 use super::identity::{Identity, Secret, short_id};
 
@@ -22,8 +23,8 @@ const MAGIC: &[u8; 4] = b"trwl";
 pub(super) enum Error {
     #[error("it does not accept this network key; get a new ticket from `trawl invite`")]
     WrongKey,
-    #[error("it speaks protocol {0} and this peer speaks {PROTOCOL_VERSION}; upgrade the older one")]
-    WrongVersion(u32),
+    #[error("it speaks protocol {} and this peer speaks {}; upgrade the older one", .0, VERSIONS.end())]
+    WrongVersion(u16),
     #[error("a different peer listens there now")]
     WrongPeer,
     #[error("it is not a trawl peer's port ({0})")]
@@ -94,12 +95,12 @@ impl Credentials {
         socket.set_nodelay(true)?;
         let secured = self.noise.clone().upgrade_inbound(tcp::tokio::TcpStream(socket), "/noise").await;
         let (remote, mut channel) = secured.map_err(|error| Error::NotTrawl(error.to_string()))?;
-        let verdict = check_greeting(&mut channel, self.proof(&remote, &self.me)).await;
-        greet(&mut channel, verdict.is_ok().then(|| self.proof(&self.me, &remote))).await?;
+        let checked = check_greeting(&mut channel, self.proof(&remote, &self.me)).await;
+        greet(&mut channel, checked.is_ok().then(|| self.proof(&self.me, &remote))).await?;
         // After a refusal, this lets the dialler read why and hang up first.
         let mut byte = [0];
         let read = channel.read_exact(&mut byte).await;
-        verdict.and(read.map_err(Error::from))?;
+        checked.and(read.map_err(Error::from))?;
         let intent = [Intent::Probe, Intent::Streams].into_iter().find(|intent| byte == [*intent as u8]);
         Ok(Session { peer: short_id(&remote), intent: intent.unwrap_or(Intent::Messages), channel })
     }
@@ -112,7 +113,7 @@ impl Credentials {
 
 async fn greet(stream: &mut Channel, proof: Option<blake3::Hash>) -> io::Result<()> {
     let proof: [u8; 32] = proof.map(Into::into).unwrap_or_default();
-    stream.write_all(&[&MAGIC[..], &PROTOCOL_VERSION.to_be_bytes(), &proof].concat()).await?;
+    stream.write_all(&[&MAGIC[..], &pack(&VERSIONS), &proof].concat()).await?;
     stream.flush().await
 }
 
@@ -121,10 +122,38 @@ async fn check_greeting(stream: &mut Channel, expected_proof: blake3::Hash) -> R
     for part in [&mut magic[..], &mut version, &mut proof] {
         stream.read_exact(part).await?;
     }
-    match u32::from_be_bytes(version) {
+    match unpack(version) {
         _ if magic != *MAGIC => Err(Error::NotTrawl("unknown greeting".to_owned())),
-        PROTOCOL_VERSION if expected_proof == proof => Ok(()),
-        PROTOCOL_VERSION => Err(Error::WrongKey),
-        other => Err(Error::WrongVersion(other)),
+        theirs if !overlap(&theirs, &VERSIONS) => Err(Error::WrongVersion(*theirs.end())),
+        _ if expected_proof == proof => Ok(()),
+        _ => Err(Error::WrongKey),
+    }
+}
+
+/// How many older versions it speaks too, and the newest. So a single version reads as it did in the first.
+fn pack(versions: &RangeInclusive<u16>) -> [u8; 4] {
+    (u32::from(versions.end() - versions.start()) << 16 | u32::from(*versions.end())).to_be_bytes()
+}
+
+fn unpack([a, b, c, d]: [u8; 4]) -> RangeInclusive<u16> {
+    let (older, newest) = (u16::from_be_bytes([a, b]), u16::from_be_bytes([c, d]));
+    newest.saturating_sub(older)..=newest
+}
+
+fn overlap(a: &RangeInclusive<u16>, b: &RangeInclusive<u16>) -> bool {
+    a.start() <= b.end() && b.start() <= a.end()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn peers_talk_if_they_have_a_version_in_common() {
+        assert_eq!((unpack(1u32.to_be_bytes()), unpack(pack(&(2..=5)))), (1..=1, 2..=5));
+        assert_eq!(
+            [1..=1, 1..=2, 2..=5, 3..=5].map(|theirs| overlap(&theirs, &(2..=2))),
+            [false, true, true, false]
+        );
     }
 }

@@ -91,21 +91,21 @@ impl Resources {
     async fn run(
         &mut self,
         folder: &Folder,
-        (lock, Opened { parts, http, pg, settings }): (Arc<FolderLock>, Opened),
+        (lock, Opened { parts, follows, http, pg, settings }): (Arc<FolderLock>, Opened),
         is_ready: oneshot::Sender<Weak<Service>>,
         mut stop: oneshot::Receiver<()>,
     ) -> Result<()> {
         let (me, (driver, mut lifecycle)) = (parts.me, Driver::new(parts));
         self.driver = Some(Arc::clone(&driver));
         let path = settings.database_path(folder);
-        let service = Arc::new(Service::new(Arc::clone(&driver), me, &settings, path, folder).await?);
+        let service = Arc::new(Service::new(Arc::clone(&driver), me, &settings, path, follows));
         tokio::select! {
             _ = &mut stop => return Ok(()),
             event = async { driver.begin().await; lifecycle.recv().await } => {
                 if let Some(Lifecycle::Failed(why)) = event { return Err(why) }
             }
         }
-        service.resume_follows();
+        spawn(Arc::clone(&service).delete_old_follows());
         service.resume_exports(settings.exports);
         let address = dialable(http.local_addr()?).to_string();
         let pg_address = dialable(pg.local_addr()?).to_string();

@@ -21,6 +21,7 @@ use super::options::{HostOptions, ServeOptions};
 use super::systemd;
 use crate::disk::{Folder, Settings, State, StateWriter};
 use crate::driver::{Calendar, Clocks, Parts};
+use crate::frontend::service::Follows;
 use crate::net::{Identity, Port};
 use crate::util::permanent;
 
@@ -32,6 +33,7 @@ const LOCKED_DATABASE_TIMEOUT: Duration = Duration::from_secs(3);
 
 pub(super) struct Opened {
     pub(super) parts: Parts,
+    pub(super) follows: Arc<Follows>,
     pub(super) http: TcpListener,
     pub(super) pg: TcpListener,
     pub(super) settings: Settings,
@@ -55,7 +57,7 @@ pub(super) fn open(
         state.clear_catalog()?;
     }
     let catalog = state.catalog()?;
-    let is_taken = options.name.is_some() && catalog.entries().any(|e| e.name == settings.name && e.id != me);
+    let is_taken = options.name.is_some() && catalog.members().any(|e| e.name == settings.name && e.id != me);
     ensure!(
         !is_taken,
         permanent(anyhow!("another owner is already named {}; choose a different --name", settings.name))
@@ -90,11 +92,16 @@ pub(super) fn open(
     info!(%me, address, database = %path.display(), "starting");
     let calendar = resume_calendar(&state, &store, &mut copies)?;
     let mut random = Random::seed_from_u64(me.0 ^ u64::from(settings.incarnation));
+    let port = Port::new(&identity, settings.network_key, listener)?;
+    let follows = Arc::new(Follows::load(folder.follows(), me)?);
     let node = Node::new(Config {
-        entry: MemberRecord::new(me, settings.name.clone(), address, tables),
+        record: MemberRecord::new(me, settings.name.clone(), address, tables),
+        keys: Arc::new(identity),
+        follow_lists: state.follow_lists()?,
+        follows: follows.waiting(),
         incarnation: settings.incarnation,
         catalog,
-        introducers: members.iter().filter(|_| !settings.enrolled).map(|(id, _)| *id).collect(),
+        bootstrap: members.iter().filter(|_| !settings.enrolled).map(|(id, _)| *id).collect(),
         overlay: Overlay::new(settings.overlay, me, settings.incarnation, Random::from_rng(&mut random)),
         replicas: Replicas::new(me, settings.incarnation, settings.policy, state.metadata()?),
         views: Views::new(settings.pace(), copies),
@@ -103,11 +110,21 @@ pub(super) fn open(
         slowdown: 1,
         random,
     });
-    let port = Port::new(&identity, settings.network_key, listener)?;
     let database = Arc::new(database);
     let (state, disk_budget) = (StateWriter::start(state, disk)?, settings.disk_budget());
-    let parts = Parts { node, me, introducers: members, port, database, store, state, calendar, disk_budget };
-    Ok(Opened { parts, http, pg, settings })
+    let parts = Parts {
+        node,
+        me,
+        bootstrap: members,
+        port,
+        database,
+        store,
+        state,
+        follows: Arc::clone(&follows) as _,
+        calendar,
+        disk_budget,
+    };
+    Ok(Opened { parts, follows, http, pg, settings })
 }
 
 fn resume_calendar(state: &State, store: &Store, copies: &mut [(ReplicaId, Progress)]) -> Result<Calendar> {

@@ -6,7 +6,7 @@ import select
 import sys
 import time
 
-PATIENCE = 60
+TIMEOUT = 60
 ENDLESS = "WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n) SELECT count(*) FROM n;"
 
 
@@ -21,7 +21,7 @@ class Shell:
     def type(self, keys, *expected, again=False):
         """With `again`, the keys are pressed until the first of the expected texts shows."""
         os.write(self.terminal, keys.encode())
-        deadline = time.monotonic() + PATIENCE
+        deadline = time.monotonic() + TIMEOUT
         for text in expected:
             while text.encode() not in self.seen:
                 assert time.monotonic() < deadline, f"after {keys!r}, no {text!r} in {self.seen!r}"

@@ -91,8 +91,8 @@ fn a_followed_query_is_refined_as_owners_return() {
 fn a_followed_query_outlives_its_asker_and_collects_from_replicas() {
     let mut peers = marked_network(4);
     peers[3].kill();
-    let start = |asker: &Peer, expires| {
-        asker.run(&[
+    let start = |coordinator: &Peer, expires| {
+        coordinator.run(&[
             "query",
             "--follow",
             "--detach",
@@ -108,7 +108,7 @@ fn a_followed_query_outlives_its_asker_and_collects_from_replicas() {
     assert!(stderr(&start(&peers[0], "1s")).contains(&hint));
     assert_eq!(peers[0].run(&["follow", "read", "2", "--follow"]).status.code(), Some(3));
 
-    // The owner comes and goes while the asker is down, and one holder of its part fails too.
+    // The owner comes and goes while the coordinator is down, and one holder of its part fails too.
     peers[0].kill();
     peers[3].restart();
     eventually("the owner deposited its part", || {
@@ -185,9 +185,9 @@ fn a_copy_started_while_the_original_is_suspended_exits_when_that_wakes() {
     peers[2].signal(Signal::CONT);
     let (code, log) = copy.await_exit();
     assert!(code == Some(1) && log.contains("this identity is already running"), "{log}");
-    for asker in [0, 2] {
+    for coordinator in [0, 2] {
         eventually("the original was back", || {
-            peers[asker].ask("SELECT sum(a) FROM t")["rows"] == json!([[7]])
+            peers[coordinator].ask("SELECT sum(a) FROM t")["rows"] == json!([[7]])
         });
     }
 }
@@ -196,8 +196,15 @@ fn a_copy_started_while_the_original_is_suspended_exits_when_that_wakes() {
 fn a_followed_query_counts_no_rows_twice_that_come_back_under_a_new_identity() {
     let mut peers = marked_network(4);
     peers[3].kill();
-    for asker in [0, 2] {
-        peers[asker].run(&["query", "--follow", "--detach", "--timeout", "60s", "SELECT sum(a) FROM t"]);
+    for coordinator in [0, 2] {
+        peers[coordinator].run(&[
+            "query",
+            "--follow",
+            "--detach",
+            "--timeout",
+            "60s",
+            "SELECT sum(a) FROM t",
+        ]);
     }
     stdout(&peers[2].run(&["leave"]));
     peers[2].await_exit();

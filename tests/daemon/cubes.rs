@@ -49,12 +49,12 @@ fn a_large_cube_is_shared_out_and_a_small_one_is_not() {
 #[test]
 fn a_dead_workers_partitions_are_redone_once() {
     let mut peers = cube_network();
-    let (asker, victim) = peers.split_last_mut().map(|(victim, others)| (&others[0], victim)).unwrap();
+    let (coordinator, victim) = peers.split_last_mut().map(|(victim, others)| (&others[0], victim)).unwrap();
     // It must die after its scan and before its last job, so later and later moments are tried.
     let mut delay = std::time::Duration::from_millis(50);
     eventually("a worker died in the middle of a cube", || {
         let answer = std::thread::scope(|scope| {
-            let asking = scope.spawn(|| asker.ask(CHECKSUM));
+            let asking = scope.spawn(|| coordinator.ask(CHECKSUM));
             std::thread::sleep(delay);
             victim.signal(Signal::KILL);
             asking.join().unwrap()

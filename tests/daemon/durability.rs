@@ -83,7 +83,7 @@ fn a_stopped_peer_leaves_no_log_to_spoil_a_restore() {
     peer.await_ready();
     peer.database().execute_batch("INSERT INTO t VALUES (1)").unwrap();
     assert_eq!(peer.rows("SELECT a FROM t"), json!([[1]]));
-    eventually("the table was surveyed", || peer.json(&["status"])["replicas"]["summaries"][0]["rows"] == 1);
+    eventually("the table was analyzed", || peer.json(&["status"])["replicas"]["summaries"][0]["rows"] == 1);
     peer.signal(Signal::TERM);
     peer.await_exit();
     assert!(!peer.file("own.db-wal").exists());

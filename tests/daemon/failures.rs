@@ -11,10 +11,10 @@ use crate::harness::{Peer, eventually, marked_network, missing, network, stderr}
 
 /// Asks until exactly `expected` are missing. On a loaded machine others may be late at first, but
 /// every answer must be right for the owners that it claims.
-fn assert_only_missing(asker: &Peer, owners: u32, expected: &[&str]) {
+fn assert_only_missing(coordinator: &Peer, owners: u32, expected: &[&str]) {
     eventually(&format!("only {expected:?} were missing"), || {
-        let answer =
-            asker.ask_with(&json!({"sql": "SELECT total(a) FROM t", "fresh": true, "timeout_ms": 1500}));
+        let answer = coordinator
+            .ask_with(&json!({"sql": "SELECT total(a) FROM t", "fresh": true, "timeout_ms": 1500}));
         let absent = missing(&answer);
         let counted =
             (0..owners).filter(|at| !absent.iter().any(|owner| owner.starts_with(&format!("p{at} "))));

@@ -10,7 +10,7 @@ use serde_json::{Value, json};
 use tempfile::TempDir;
 
 /// Long enough for a loaded machine. No test passes or fails by how fast something is.
-const PATIENCE: Duration = Duration::from_secs(60);
+const TIMEOUT: Duration = Duration::from_secs(60);
 
 pub(crate) struct Peer {
     pub(crate) name: String,
@@ -72,7 +72,7 @@ pub(crate) fn stderr(output: &Output) -> String {
 pub(crate) fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
     let began = Instant::now();
     while !holds() {
-        assert!(began.elapsed() < PATIENCE, "it never happened that {what}");
+        assert!(began.elapsed() < TIMEOUT, "it never happened that {what}");
         std::thread::sleep(Duration::from_millis(20));
     }
 }
@@ -258,7 +258,7 @@ impl Peer {
 
     #[track_caller]
     pub(crate) fn ask(&self, sql: &str) -> Value {
-        self.ask_with(&json!({"sql": sql, "timeout_ms": PATIENCE.as_millis() as u64}))
+        self.ask_with(&json!({"sql": sql, "timeout_ms": TIMEOUT.as_millis() as u64}))
     }
 
     /// The rows of an answer that must be complete.

@@ -9,10 +9,14 @@ use regex_lite::Regex;
 /// In each crate, a folder may import only from those before it.
 const ORDERS: &[(&str, &[&str])] = &[
     ("sql/src", &["base", "syntax", "sqlite", "predicate", "exec", "schema", "plan", "storage", "derived"]),
+    (
+        "node/src",
+        &["wire", "catalog", "interface", "env", "scatter", "membership", "features", "query", "machine"],
+    ),
     ("src", &["util", "net", "disk", "driver", "transfer", "frontend", "peer"]),
 ];
 /// In these crates no file imports itself, by way of any others.
-const WITHOUT_CIRCLES: &[&str] = &[];
+const WITHOUT_CIRCLES: &[&str] = &["node/src"];
 
 /// A module's or an item's path from the crate's root.
 type Name = Vec<String>;

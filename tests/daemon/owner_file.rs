@@ -92,7 +92,7 @@ fn a_log_that_a_scan_kept_alive_goes_into_the_old_file_and_not_the_one_moved_int
         program.execute_batch("INSERT INTO beat VALUES (1)").unwrap();
         program.query_row("PRAGMA wal_checkpoint(TRUNCATE)", [], |row| row.get(0)).unwrap()
     };
-    eventually("the table was surveyed", || {
+    eventually("the table was analyzed", || {
         peer.json(&["status"])["replicas"]["summaries"][0]["rows"].is_u64()
     });
     let spent = peer.processor_ticks();

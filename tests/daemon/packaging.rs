@@ -85,7 +85,7 @@ fn systemd_hears_of_a_peer_once_queries_include_it() {
     peer.first_start(&["--share", "t", "--join", &founder.ticket()]);
     assert_eq!(hear(), "READY=1\n");
     assert_eq!(
-        [&peer, &founder].map(|asker| asker.rows("SELECT sum(a) FROM t")),
+        [&peer, &founder].map(|coordinator| coordinator.rows("SELECT sum(a) FROM t")),
         [json!([[3]]), json!([[3]])]
     );
     peer.signal(Signal::TERM);

@@ -46,17 +46,18 @@ impl Drop for Sites {
 }
 
 /// Every answer must be right for the owners that it claims. Waits for one that lacks just `lacking`.
-fn await_lacking(asker: &Peer, lacking: &[&str]) {
-    eventually(&format!("{} lacked just {lacking:?}", asker.name), || {
-        let answer: Value =
-            serde_json::from_slice(&asker.run(&["query", "--format", "json", "SELECT sum(a) FROM t"]).stdout)
-                .unwrap();
+fn await_lacking(coordinator: &Peer, lacking: &[&str]) {
+    eventually(&format!("{} lacked just {lacking:?}", coordinator.name), || {
+        let answer: Value = serde_json::from_slice(
+            &coordinator.run(&["query", "--format", "json", "SELECT sum(a) FROM t"]).stdout,
+        )
+        .unwrap();
         let missing = answer["completeness"]["missing"].as_array().unwrap();
         let names: Vec<&str> = missing.iter().map(|owner| owner["name"].as_str().unwrap()).collect();
         let sum: u32 =
             (0..6).filter(|at| !names.contains(&format!("p{at}").as_str())).map(|at| 1 << at).sum();
         assert_eq!(answer["rows"], json!([[sum]]), "{answer}");
-        names == lacking && asker.json(&["status"])["offline"] == json!(lacking)
+        names == lacking && coordinator.json(&["status"])["offline"] == json!(lacking)
     });
 }
 

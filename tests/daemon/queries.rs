@@ -58,7 +58,7 @@ fn every_peer_gives_the_answer_of_one_database() {
 
 #[test]
 fn large_results_arrive_whole() {
-    // The first three owners' rows are parcels; the others' fit messages singly, but not together.
+    // The first three owners' rows are spilled; the others' fit messages singly, but not together.
     let sizes = [40_000, 40_000, 40_000, 1_500, 1_500, 1_500, 1_500, 1_500, 1_500];
     let script = |size| {
         format!(
@@ -158,4 +158,38 @@ fn only_the_statement_that_took_the_memory_is_blamed_for_it() {
     assert!(crowded_out.to_string().contains("other statements have all the memory"), "{crowded_out}");
     assert_eq!(peer.rows("SELECT a FROM t"), json!([[1]]));
     holding.kill().and_then(|()| holding.wait()).unwrap();
+}
+
+#[test]
+fn a_query_can_be_traced_by_its_id_through_the_logs_of_all_peers() {
+    let mut peers = marked_network(3);
+    for peer in &mut peers {
+        peer.kill();
+        peer.start(&["--log", "debug"]);
+        peer.await_ready();
+    }
+    let answer = peers[0].ask_with(&json!({"sql": "SELECT count(*) AS secret FROM t", "fresh": true}));
+    assert_eq!(answer["completeness"]["status"], "complete");
+    let log = peers[0].log();
+    let answered = log.lines().rfind(|line| line.contains("answered")).unwrap();
+    let id = answered.split_whitespace().find(|word| word.starts_with("query=")).unwrap();
+    for log in peers.iter().map(|peer| peer.log()) {
+        let has = |step| log.lines().any(|line| line.contains(id) && line.contains(step));
+        assert!(has("scan") && has("sent") && !log.contains("secret"), "{id} in {log}");
+    }
+}
+
+#[test]
+fn explain_states_the_route_and_its_rule() {
+    let peers = marked_network(3);
+    let route = |sql: &str| {
+        let steps = peers[0].rows(&format!("EXPLAIN {sql}"));
+        let step = steps.as_array().unwrap().iter().find(|step| step[1] == "route").unwrap();
+        step[2].as_str().unwrap().to_owned()
+    };
+    eventually("a heartbeat round", || {
+        route("SELECT count(*) FROM t").starts_with("direct, since it has up to 128 owners")
+    });
+    assert!(route("SELECT _peer, count(*) FROM t GROUP BY 1").starts_with("along the overlay"));
+    assert!(route("SELECT * FROM t LIMIT 1").starts_with("along the overlay"));
 }

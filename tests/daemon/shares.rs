@@ -11,9 +11,9 @@ const SUM: &str = "SELECT sum(a) FROM t";
 
 /// Waits for an answer with these rows and, unless `words` is empty, one warning that has them.
 #[track_caller]
-fn await_answer(asker: &Peer, sql: &str, rows: Value, words: &str) {
+fn await_answer(coordinator: &Peer, sql: &str, rows: Value, words: &str) {
     eventually(&format!("{sql} gave {rows} and warned of {words:?}"), || {
-        let answer = asker.ask(sql);
+        let answer = coordinator.ask(sql);
         let warnings = answer["warnings"].as_array().unwrap();
         answer["rows"] == rows
             && warnings.len() == usize::from(!words.is_empty())

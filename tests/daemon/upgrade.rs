@@ -86,9 +86,9 @@ fn read_views(peer: &Peer, sql: &str) -> String {
 }
 
 #[track_caller]
-fn await_copy(asker: &Peer, sql: &str, source: &str, rows: &Value) {
+fn await_copy(coordinator: &Peer, sql: &str, source: &str, rows: &Value) {
     eventually("a copy answered for kiosk", || {
-        let answer = asker.ask(sql);
+        let answer = coordinator.ask(sql);
         let is_stale = answer["completeness"]["status"] == "stale";
         if is_stale {
             let stale = &answer["completeness"]["stale"][0];

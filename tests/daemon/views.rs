@@ -178,7 +178,7 @@ fn a_copy_does_not_look_younger_after_the_clock_is_set_back() {
     await_copies(&peers[0]);
     let mut restart_after = |change: &str| {
         let state = Connection::open(peers[0].dir().join("state.db")).unwrap();
-        eventually("the clock was stored", || state.execute_batch("SELECT * FROM clock").is_ok());
+        eventually("the clock was stored", || state.query_row("SELECT * FROM clock", [], |_| Ok(())).is_ok());
         peers.iter_mut().for_each(Peer::kill);
         state.execute_batch(change).unwrap();
         peers[0].restart();

@@ -13,9 +13,11 @@ pub const MAX_VIEWS: usize = 32;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Definition {
-    pub subject: ObjectKey,
-    pub(crate) version: Version,
-    pub meaning: ObjectDef,
+    #[serde(rename = "subject")]
+    pub key: ObjectKey,
+    pub(crate) version: DefinitionVersion,
+    #[serde(rename = "meaning")]
+    pub value: ObjectDef,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -47,7 +49,7 @@ pub enum ObjectDef {
 
 /// Whatever a user does outranks what a peer does meanwhile on its own.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub(crate) struct Version {
+pub(crate) struct DefinitionVersion {
     by_users: u32,
     by_peers: u32,
     /// Decides between simultaneous changes.
@@ -58,6 +60,7 @@ impl ObjectKey {
     pub fn view(name: &str) -> Self {
         Self::View { name: name.to_ascii_lowercase() }
     }
+
     pub fn index(table: &str, column: &str) -> Self {
         Self::Index { table: table.to_ascii_lowercase(), column: column.to_ascii_lowercase() }
     }
@@ -65,14 +68,15 @@ impl ObjectKey {
 
 impl Definition {
     pub fn view(&self) -> Option<&Arc<View>> {
-        if let ObjectDef::View(view) = &self.meaning { Some(view) } else { None }
+        if let ObjectDef::View(view) = &self.value { Some(view) } else { None }
     }
+
     pub fn index(&self) -> Option<&Arc<Index>> {
-        if let ObjectDef::Index(index) = &self.meaning { Some(index) } else { None }
+        if let ObjectDef::Index(index) = &self.value { Some(index) } else { None }
     }
 }
 
-impl Version {
+impl DefinitionVersion {
     pub(crate) fn next(self, is_by_user: bool, nonce: u64) -> Self {
         if is_by_user {
             Self { by_users: self.by_users.saturating_add(1), by_peers: 0, nonce }

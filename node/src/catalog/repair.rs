@@ -8,176 +8,164 @@ use serde::{Deserialize, Serialize};
 use trawl_model::PeerId;
 use trawl_replica::AbsenceBitmap;
 
-use super::{Definition, Digest, MemberRecord, ObjectKey, Version};
-use crate::context::Context;
-use crate::message::Body;
-use crate::{JobId, codec};
+use super::{Catalog, Definition, DefinitionVersion, MemberRecord, ObjectKey};
+use crate::wire::{Kind, ScatterId, Traffic, Wire, codec};
 
-/// Entries are sent in pages of about this size.
+/// Records are sent in pages of about this size.
 const PAGE_BYTES: usize = 1 << 20;
-/// Ticks for which the catalog must be still before a difference is repaired. One that an announcement
-/// in flight has caused goes away by itself.
+/// Ticks for which a digest must be still before a difference is repaired. One that an announcement in flight has
+/// caused goes away by itself.
 const STILL_TICKS: u32 = 2;
-/// Ticks after which a difference is repaired even though the catalog keeps changing.
+/// Ticks after which a difference is repaired even though the digest keeps changing.
 const OVERDUE_TICKS: u32 = 20;
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) struct Compare {
-    purpose: Purpose,
+#[derive(Serialize, Deserialize)]
+pub(crate) struct CompareCatalog {
+    pub(crate) requester: Requester,
     versions: Vec<(PeerId, u64)>,
-    definitions: BTreeMap<ObjectKey, Version>,
+    definitions: BTreeMap<ObjectKey, DefinitionVersion>,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) struct Entries {
-    entries: Vec<Arc<MemberRecord>>,
-    definitions: Vec<Arc<Definition>>,
-    /// Absent when this only delivers entries that were wanted.
-    answer: Option<Answer>,
+#[derive(Serialize, Deserialize)]
+pub(crate) struct CatalogDelta {
+    pub(crate) records: Vec<Arc<MemberRecord>>,
+    pub(crate) definitions: Vec<Arc<Definition>>,
+    /// Absent when this only delivers records that were wanted.
+    pub(crate) comparison: Option<Comparison>,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
-struct Answer {
-    purpose: Purpose,
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Comparison {
+    pub(crate) requester: Requester,
     wanted: Vec<PeerId>,
     /// The answering peer's own, so that it can be sent any later ones.
-    definitions: BTreeMap<ObjectKey, Version>,
-    has_more: bool,
-    is_seated: bool,
-    /// Who is offline, for a peer that is starting.
-    snapshot: Option<(AbsenceBitmap, Duration)>,
+    definitions: BTreeMap<ObjectKey, DefinitionVersion>,
+    pub(crate) has_more: bool,
+    pub(crate) is_in_overlay: bool,
+    /// Who is offline and as of how long ago, for a peer that is starting.
+    pub(crate) liveness: Option<(AbsenceBitmap, Duration)>,
 }
 
 /// Who is waiting for a comparison to end.
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub(crate) enum Purpose {
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub(crate) enum Requester {
     Repair,
     Startup,
-    Fanout(JobId),
+    Scatter(ScatterId),
 }
 
-/// What a finished comparison showed of the other peer.
-pub(crate) struct Compared {
-    pub(crate) peer: PeerId,
-    pub(crate) is_seated: bool,
+impl Wire for CompareCatalog {
+    const KIND: Kind = Kind(10);
+    const TRAFFIC: Traffic = Traffic::Catalog;
 }
 
-pub(crate) fn compare(context: &mut Context, peer: PeerId, purpose: Purpose) {
-    let versions = context.catalog.records().map(|entry| (entry.id, entry.version)).collect();
-    context
-        .send(peer, Body::Compare(Compare { purpose, versions, definitions: definition_versions(context) }));
+impl Wire for CatalogDelta {
+    const KIND: Kind = Kind(11);
+    const TRAFFIC: Traffic = Traffic::Catalog;
 }
 
-fn definition_versions(context: &Context) -> BTreeMap<ObjectKey, Version> {
-    context
-        .catalog
-        .definitions
-        .iter()
-        .map(|(subject, definition)| (subject.clone(), definition.version))
-        .collect()
-}
-
-fn definitions_after(context: &Context, theirs: &BTreeMap<ObjectKey, Version>) -> Vec<Arc<Definition>> {
-    let is_later = |mine: &&Arc<Definition>| theirs.get(&mine.subject) < Some(&mine.version);
-    context.catalog.definitions.values().filter(is_later).cloned().collect()
-}
-
-pub(crate) fn answer(
-    context: &mut Context,
-    peer: PeerId,
-    Compare { purpose, versions, definitions }: Compare,
-) {
-    let theirs: BTreeMap<PeerId, u64> = versions.into_iter().collect();
-    let snapshot = matches!(purpose, Purpose::Startup).then(|| context.snapshot()).flatten();
-    let catalog = &context.catalog;
-    // A peer whose folder has been restored may have given its own entry a version that another already had.
-    let is_own_at_start = |entry: &MemberRecord| entry.id == peer && matches!(purpose, Purpose::Startup);
-    let (entries, has_more) = page(
-        catalog
-            .records()
-            .filter(|entry| theirs.get(&entry.id) < Some(&entry.version) || is_own_at_start(entry)),
-    );
-    let is_wanted =
-        |(id, version): &(&PeerId, &u64)| catalog.record(**id).is_none_or(|mine| mine.version < **version);
-    let wanted = theirs.iter().filter(is_wanted).map(|(id, _)| *id).collect();
-    let (is_seated, later) = (context.overlay.is_seated(), definitions_after(context, &definitions));
-    let answer = Some(Answer {
-        purpose,
-        wanted,
-        definitions: definition_versions(context),
-        has_more,
-        is_seated,
-        snapshot,
-    });
-    context.send(peer, Body::Entries(Entries { entries, definitions: later, answer }));
-}
-
-/// Merges the entries, and says so if that ends a comparison.
-pub(crate) fn absorb(
-    context: &mut Context,
-    peer: PeerId,
-    Entries { entries, definitions, answer }: Entries,
-) -> Option<(Purpose, Compared)> {
-    let before = context.catalog.digest();
-    entries.into_iter().for_each(|entry| context.learn(entry));
-    definitions.into_iter().for_each(|definition| context.define(definition));
-    let Answer { purpose, wanted, definitions, has_more, is_seated, snapshot } = answer?;
-    if has_more && context.catalog.digest() != before {
-        compare(context, peer, purpose);
-        return None;
+impl CompareCatalog {
+    pub(crate) fn new(catalog: &Catalog, requester: Requester) -> Self {
+        let versions = catalog.records().map(|record| (record.id, record.version)).collect();
+        Self { requester, versions, definitions: definition_versions(catalog) }
     }
-    snapshot.into_iter().for_each(|(attendance, age)| context.take_briefing(attendance, age));
-    let (entries, _) = page(wanted.iter().filter_map(|id| context.catalog.record(*id)));
-    let definitions = definitions_after(context, &definitions);
-    if !entries.is_empty() || !definitions.is_empty() {
-        context.send(peer, Body::Entries(Entries { entries, definitions, answer: None }));
+
+    pub(crate) fn answer(
+        self,
+        catalog: &Catalog,
+        sender: PeerId,
+        is_in_overlay: bool,
+        liveness: Option<(AbsenceBitmap, Duration)>,
+    ) -> CatalogDelta {
+        let theirs: BTreeMap<PeerId, u64> = self.versions.into_iter().collect();
+        // A peer whose folder has been restored may have given its own record a version that another already had.
+        let is_due = |record: &&Arc<MemberRecord>| {
+            theirs.get(&record.id) < Some(&record.version) || record.id == sender
+        };
+        let (records, has_more) = page(catalog.records().filter(is_due));
+        let is_wanted =
+            |(id, version): &(&PeerId, &u64)| catalog.record(**id).is_none_or(|own| own.version < **version);
+        let comparison = Comparison {
+            requester: self.requester,
+            wanted: theirs.iter().filter(is_wanted).map(|(id, _)| *id).collect(),
+            definitions: definition_versions(catalog),
+            has_more,
+            is_in_overlay,
+            liveness,
+        };
+        CatalogDelta {
+            records,
+            definitions: definitions_after(catalog, &self.definitions),
+            comparison: Some(comparison),
+        }
     }
-    Some((purpose, Compared { peer, is_seated }))
 }
 
-/// The first entries that fit one message, and whether any are left.
-fn page<'a>(entries: impl Iterator<Item = &'a Arc<MemberRecord>>) -> (Vec<Arc<MemberRecord>>, bool) {
+impl Comparison {
+    /// What the answering peer lacks, if anything.
+    pub(crate) fn wanted(&self, catalog: &Catalog) -> Option<CatalogDelta> {
+        let (records, _) = page(self.wanted.iter().filter_map(|id| catalog.record(*id)));
+        let definitions = definitions_after(catalog, &self.definitions);
+        (!records.is_empty() || !definitions.is_empty()).then_some(CatalogDelta {
+            records,
+            definitions,
+            comparison: None,
+        })
+    }
+}
+
+fn definition_versions(catalog: &Catalog) -> BTreeMap<ObjectKey, DefinitionVersion> {
+    catalog.definitions().map(|definition| (definition.key.clone(), definition.version)).collect()
+}
+
+fn definitions_after(
+    catalog: &Catalog,
+    theirs: &BTreeMap<ObjectKey, DefinitionVersion>,
+) -> Vec<Arc<Definition>> {
+    catalog.definitions().filter(|own| theirs.get(&own.key) < Some(&own.version)).cloned().collect()
+}
+
+/// The first that fit one message, and whether any are left.
+pub(crate) fn page<'a, T: Serialize + 'a>(items: impl Iterator<Item = &'a Arc<T>>) -> (Vec<Arc<T>>, bool) {
     let (mut page, mut size) = (Vec::new(), 0);
-    for entry in entries {
+    for item in items {
         if size >= PAGE_BYTES {
             return (page, true);
         }
-        size += codec::encode(entry).map_or(PAGE_BYTES, |bytes| bytes.len());
-        page.push(Arc::clone(entry));
+        size += codec::encode_any_size(item).len();
+        page.push(Arc::clone(item));
     }
     (page, false)
 }
 
-/// Watches the digests on neighbours' pings, and compares catalogs when they keep differing.
+/// Watches a digest on neighbours' pings, and says when it has differed for long enough to repair that.
 #[derive(Default)]
-pub(crate) struct Repair {
-    differing: Option<(PeerId, Digest)>,
+pub(crate) struct RepairTrigger {
+    differing: Option<(PeerId, u64)>,
     ticks_differing: u32,
-    digest_at_last_tick: Digest,
+    digest_at_last_tick: u64,
     ticks_still: u32,
 }
 
-impl Repair {
-    pub(crate) fn compare_digest(&mut self, context: &Context, peer: PeerId, digest: Digest) {
-        if digest != context.catalog.digest() {
-            self.differing = Some((peer, digest));
+impl RepairTrigger {
+    pub(crate) fn observe(&mut self, own: u64, peer: PeerId, theirs: u64) {
+        if theirs != own {
+            self.differing = Some((peer, theirs));
         } else {
             self.differing.take_if(|(suspect, _)| *suspect == peer);
         }
     }
 
-    pub(crate) fn tick(&mut self, context: &mut Context) {
-        let digest = context.catalog.digest();
+    /// The peer to compare with now, if any.
+    pub(crate) fn tick(&mut self, own: u64) -> Option<PeerId> {
         self.ticks_still =
-            if digest == self.digest_at_last_tick { self.ticks_still.saturating_add(1) } else { 0 };
-        self.digest_at_last_tick = digest;
-        self.differing.take_if(|(_, theirs)| *theirs == digest);
+            if own == self.digest_at_last_tick { self.ticks_still.saturating_add(1) } else { 0 };
+        self.digest_at_last_tick = own;
+        self.differing.take_if(|(_, theirs)| *theirs == own);
         self.ticks_differing = if self.differing.is_some() { self.ticks_differing + 1 } else { 0 };
-        if (self.ticks_still >= STILL_TICKS || self.ticks_differing >= OVERDUE_TICKS)
-            && let Some((peer, _)) = self.differing.take()
-        {
-            self.ticks_differing = 0;
-            compare(context, peer, Purpose::Repair);
-        }
+        let is_due = self.ticks_still >= STILL_TICKS || self.ticks_differing >= OVERDUE_TICKS;
+        let (peer, _) = self.differing.take_if(|_| is_due)?;
+        self.ticks_differing = 0;
+        Some(peer)
     }
 }

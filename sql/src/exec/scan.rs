@@ -93,6 +93,14 @@ impl Scan {
         matches!(self.fragments[..], [Fragment { method: Method::Totals(_), .. }])
     }
 
+    /// Whether owners' results may be much smaller together than apart.
+    pub fn shrinks_when_combined(&self) -> bool {
+        self.fragments.iter().any(|fragment| match &fragment.combine {
+            Combine::Rows { distinct, limit, .. } => distinct.is_some() || limit.is_some(),
+            Combine::Groups(slots) => slots.iter().any(|slot| matches!(slot, Slot::Key(_))),
+        })
+    }
+
     /// How many rows an owner's result says that the selections hold, if it happens to count just those.
     pub fn rows_counted(&self, result: &[Batch]) -> Option<u64> {
         let ([Fragment { method: Method::Totals(columns), .. }], [selection], [batch]) =

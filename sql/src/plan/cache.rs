@@ -37,8 +37,8 @@ pub(super) struct Reuse {
 }
 
 impl Plans {
-    pub fn new(schema: Schema) -> Self {
-        Self { schema: Arc::new(schema), idle: Mutex::default() }
+    pub fn new(schema: impl Into<Arc<Schema>>) -> Self {
+        Self { schema: schema.into(), idle: Mutex::default() }
     }
 
     pub fn schema(&self) -> &Arc<Schema> {

@@ -1,6 +1,6 @@
 //! What runs where, in words.
 
-use super::{Finish, Merge, Plan, Query};
+use super::{Finish, Merge, Plan};
 use crate::exec::Combine;
 
 /// One line of `EXPLAIN`.
@@ -10,15 +10,9 @@ pub struct Step {
     pub action: String,
 }
 
-impl Query {
-    /// `scanners` says who runs the scan.
-    pub fn explain(&self, scanners: &'static str) -> Vec<Step> {
-        self.plan.explain(scanners, "on the way back")
-    }
-}
-
 impl Plan {
-    fn explain(&self, scanners: &'static str, relays: &'static str) -> Vec<Step> {
+    /// `scanners` says who runs the scan, and `relays` where their results are combined.
+    pub fn explain(&self, scanners: &'static str, relays: &'static str) -> Vec<Step> {
         let Self { scan, finish, .. } = self;
         let step = |place, action: &str| Step { place, action: action.to_owned() };
         let mut steps: Vec<Step> = scan.fragments.iter().map(|f| step(scanners, &f.sql)).collect();

@@ -54,8 +54,6 @@ pub struct Query {
     plan: Plan,
     scratch: ScratchDb,
     reuse: Option<Reuse>,
-    /// The warning that a name in double quotes was read as text.
-    quoted_text: Option<String>,
 }
 
 /// All that a [`Query`] has decided. It can be stored, to finish the query again when more rows are in.
@@ -66,6 +64,9 @@ pub struct Plan {
     expands_columns: bool,
     scan: Scan,
     finish: Finish,
+    /// The warning that a name in double quotes was read as text.
+    #[serde(skip)]
+    quoted_text: Option<String>,
 }
 
 /// The coordinator's last step.
@@ -192,12 +193,8 @@ impl Query {
         };
         let fragments = Vec::into_iter(fragments).map(lower).collect::<Result<_, _>>()?;
         let scan = Scan { fragments, params: checked.params, selections, now: time };
-        Ok(Self {
-            plan: Plan { columns: checked.columns, sources, expands_columns, scan, finish },
-            scratch,
-            reuse,
-            quoted_text,
-        })
+        let plan = Plan { columns: checked.columns, sources, expands_columns, scan, finish, quoted_text };
+        Ok(Self { plan, scratch, reuse })
     }
 
     pub fn resume(plan: Plan, deadline: &Deadline) -> Result<Self, Error> {
@@ -209,23 +206,18 @@ impl Query {
         if let Finish::Merge(merge) = &plan.finish {
             scratch.create_partials(merge.table())?;
         }
-        Ok(Self { plan, scratch, reuse: None, quoted_text: None })
+        Ok(Self { plan, scratch, reuse: None })
     }
 
     pub fn plan(&self) -> &Plan {
         &self.plan
     }
 
-    /// What the answer must say about the statement's text, and about the tables that it reads.
-    pub fn warnings(&self, schema: &Schema) -> Vec<String> {
-        self.quoted_text.iter().cloned().chain(self.plan.warnings(schema)).collect()
-    }
-
     /// Turns the owners' results, combined or not, into the rows of the answer.
     ///
     /// The deadline restarts once they are loaded: that takes time in proportion to their size.
     pub fn finish(&mut self, results: Vec<Spool>, deadline: &Deadline) -> Result<Vec<Spool>, Error> {
-        if !self.is_light(&results) {
+        if !self.is_light(results.iter().map(Spool::size).sum()) {
             blocking::check("finishing a query");
         }
         let (Plan { scan, finish, .. }, scratch) = (&self.plan, &mut self.scratch);
@@ -255,10 +247,10 @@ impl Query {
         Ok(vec![rows])
     }
 
-    /// Whether finishing it on these results takes so little that it needs no thread.
-    pub fn is_light(&self, results: &[Spool]) -> bool {
+    /// Whether finishing it on so many bytes of results takes so little that it needs no thread.
+    pub fn is_light(&self, result_bytes: u64) -> bool {
         let is_small = || {
-            let bytes = results.iter().map(Spool::size).sum::<u64>() + self.plan.scan.parameter_bytes();
+            let bytes = result_bytes + self.plan.scan.parameter_bytes();
             bytes <= LIGHT_BYTES && Spool::stays_in_memory(bytes * self.plan.columns.len() as u64)
         };
         matches!(self.plan.finish, Finish::Nothing)
@@ -303,9 +295,11 @@ impl Plan {
         self.sources.iter().all(fits)
     }
 
-    /// Names the owners that lack a table or a column that this reads, or declare it differently.
+    /// What the answer must say about the statement's text, and about owners that lack a table or a column that it reads,
+    /// or declare it differently.
     pub fn warnings(&self, schema: &Schema) -> Vec<String> {
-        self.scan.fragments.iter().flat_map(|fragment| schema.warnings(&fragment.table)).collect()
+        let tables = self.scan.fragments.iter().flat_map(|fragment| schema.warnings(&fragment.table));
+        self.quoted_text.iter().cloned().chain(tables).collect()
     }
 }
 

@@ -93,7 +93,7 @@ fn quoted_names_are_checked_in_triggers_views_and_added_columns() {
 #[test]
 fn any_other_is_text_with_a_warning() {
     let (fleet, sql) = (Fleet::new(&[SALES]), r#"SELECT count(*) FROM sales WHERE "paid_at" = "paid""#);
-    let warnings = |sql| fleet.plan(sql).unwrap().warnings(&fleet.schema).concat();
+    let warnings = |sql| fleet.plan(sql).unwrap().plan().warnings(&fleet.schema).concat();
     assert_eq!(lines(&fleet.ask(sql).unwrap()), ["1"]);
     assert!(warnings(sql).starts_with(r#"no column is named "paid""#));
     assert_eq!(warnings(r#"SELECT "amount" AS "a b" FROM sales ORDER BY "a b""#), "");
@@ -120,7 +120,7 @@ fn latin_1_names_cost_only_what_has_them() {
     );
     write(&fleet, "INSERT INTO u(a) VALUES (7)").unwrap();
     assert_eq!(lines(&fleet.ask("SELECT * FROM u").unwrap()), ["7"]);
-    assert!(fleet.plan("SELECT * FROM u").unwrap().warnings(&fleet.schema)[0].contains("not UTF-8"));
+    assert!(fleet.plan("SELECT * FROM u").unwrap().plan().warnings(&fleet.schema)[0].contains("not UTF-8"));
 }
 
 #[test]

@@ -4,7 +4,7 @@ use crate::fleet::Fleet;
 
 fn on_owners(sql: &str) -> Vec<String> {
     let fleet = Fleet::new(&["CREATE TABLE t(id, g, n); CREATE TABLE u(id, w)"]);
-    let steps = fleet.plan(sql).unwrap().explain("every owner");
+    let steps = fleet.plan(sql).unwrap().plan().explain("every owner", "on the way back");
     steps
         .into_iter()
         .filter(|step| step.place == "every owner")

@@ -100,7 +100,7 @@ fn a_collation_of_the_files_own_program_is_read_as_binary() {
         PRAGMA writable_schema = ON; UPDATE sqlite_schema SET sql = replace(sql, 'NOCASE', 'LOCALIZED')"]);
     assert_eq!(lines(&fleet.ask("SELECT count(*) FROM t").unwrap()), ["2"]);
     assert_eq!(lines(&fleet.ask("SELECT s FROM t ORDER BY s LIMIT 1").unwrap()), ["'B'"]);
-    let warnings = |sql| fleet.plan(sql).unwrap().warnings(&fleet.schema).concat();
+    let warnings = |sql| fleet.plan(sql).unwrap().plan().warnings(&fleet.schema).concat();
     assert!(warnings("SELECT v FROM t WHERE s = 'b'").starts_with("t.s has the collation LOCALIZED on p0"));
     assert_eq!(warnings("SELECT v FROM t"), "");
 }

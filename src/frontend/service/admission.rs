@@ -26,7 +26,7 @@ impl Admission {
     }
 
     /// Lets one request through, or refuses one, for each look at the sockets. Clients share their thread with the
-    /// node, and a crowd of them would otherwise keep it from answering a roll call.
+    /// node, and a crowd of them would otherwise keep it from answering a heartbeat round.
     pub(super) async fn admit(&self) -> Result<OwnedSemaphorePermit, Error> {
         let _turn = self.turnstile.lock().await;
         tokio::task::yield_now().await;

@@ -2,9 +2,10 @@
 
 use trawl_index::IndexId;
 use trawl_model::PeerId;
-use trawl_node::{Node, ObjectDef, ObjectKey, Request};
+use trawl_node::{CollectLoads, Node, ObjectDef, ObjectKey, Request, Targets};
 use trawl_placement::{Band, Cause, Group, Host, Levels, MoveOrder, Tuning};
 
+use super::describe::GATHER_TIMEOUT;
 use super::write::unaware_warning;
 use super::{Service, indexes};
 use crate::frontend::api::{Balance, BalanceRequest, HostLoad, LoadStatus, Move};
@@ -45,7 +46,7 @@ impl Service {
 
     /// Every live peer's load.
     pub(super) async fn hosts(&self) -> Result<Vec<Host>, trawl_sql::Error> {
-        let mut hosts = self.driver.request(Request::Loads).reply().await?.outcome.gleanings.hosts;
+        let mut hosts = self.driver.gather(CollectLoads, Targets::Live, GATHER_TIMEOUT).await?.partial;
         hosts.retain(Host::is_sound);
         Ok(hosts)
     }
@@ -66,12 +67,12 @@ impl Service {
         if tuning == present {
             return Ok(Vec::new());
         }
-        let told = self
+        let unaware = self
             .driver
             .request(Request::Define(ObjectKey::Balance, ObjectDef::Balance(tuning)))
-            .reply()
+            .unaware()
             .await?;
-        Ok(Vec::from_iter(unaware_warning(&told.outcome.missing)))
+        Ok(Vec::from_iter(unaware_warning(&unaware)))
     }
 }
 

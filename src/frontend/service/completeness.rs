@@ -1,10 +1,10 @@
 //! What an answer says about the owners that it lacks.
 
-use trawl_node::{Missing, Outcome, Reason, Stale};
+use trawl_node::{Account, Missing, Reason, Stale};
 
 use crate::frontend::api::{Completeness, Forecast, MissingOwner, StaleOwner, Status};
 
-pub(super) fn of_outcome(Outcome { answered, missing, stale, matched, .. }: &Outcome) -> Completeness {
+pub(super) fn of_account(Account { answered, missing, stale, matched, .. }: &Account) -> Completeness {
     let describe = |Stale { name, offer }: &Stale| StaleOwner {
         name: name.clone(),
         source: if offer.is_central { "central" } else { "replica" }.to_owned(),
@@ -44,11 +44,7 @@ pub(super) fn of(answered: usize, matched: Option<u64>, missing: &[Missing]) -> 
 
 /// Of being back within an hour, a day and a week. History says nothing about a lock or a damaged file.
 fn chances(owner: &Missing) -> Option<[f32; 3]> {
-    Some(owner.estimate?.outlook.filter(|_| is_away(owner))?.chances)
-}
-
-pub(super) fn is_away(owner: &Missing) -> bool {
-    matches!(owner.reason, Reason::Offline | Reason::Timeout)
+    Some(owner.estimate?.outlook.filter(|_| owner.is_away())?.chances)
 }
 
 pub(super) fn describe(owner: &Missing) -> MissingOwner {
@@ -59,12 +55,16 @@ pub(super) fn describe(owner: &Missing) -> MissingOwner {
         Reason::Error(_) => "error",
     };
     let milliseconds = |duration: std::time::Duration| duration.as_millis().try_into().unwrap_or(u64::MAX);
-    let away = owner.estimate.filter(|_| is_away(owner));
+    let away = owner.estimate.filter(|_| owner.is_away());
     MissingOwner {
         name: owner.name.clone(),
         reason: reason.to_owned(),
         estimated_rows: owner.estimate.and_then(|e| e.matching).filter(|m| !m.is_upper_bound).map(|m| m.rows),
-        last_seen_ms: if is_away(owner) { away.map(|estimate| milliseconds(estimate.away)) } else { Some(0) },
+        last_seen_ms: if owner.is_away() {
+            away.map(|estimate| milliseconds(estimate.away))
+        } else {
+            Some(0)
+        },
         expected_back_ms: away
             .and_then(|estimate| estimate.outlook)
             .map(|outlook| milliseconds(outlook.back_in)),

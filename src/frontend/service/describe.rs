@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use trawl_index::Index;
 use trawl_model::{PeerId, Time};
-use trawl_node::{Audience, Node, Outcome, Reason, Request};
+use trawl_node::{Account, Locate, Located, Node, Reason, Targets};
 use trawl_overlay::{Key, Region};
 use trawl_placement::Levels;
 use trawl_sql::disk;
@@ -20,7 +20,9 @@ use crate::frontend::error::Error;
 use crate::net::Ticket;
 
 /// How long to wait for peers when only asking who and where they are.
-pub(super) const SURVEY_TIMEOUT: Duration = Duration::from_secs(2);
+pub(super) const PING_TIMEOUT: Duration = Duration::from_secs(2);
+/// The same for figures that they have at hand.
+pub(super) const GATHER_TIMEOUT: Duration = Duration::from_secs(3);
 /// A ticket names some neighbours too, so that it outlives the inviter.
 const TICKET_MEMBERS: usize = 4;
 
@@ -46,7 +48,7 @@ impl Service {
                 name: node.catalog().name_of(self.me),
                 id: self.me.to_string(),
                 version: env!("CARGO_PKG_VERSION").to_owned(),
-                address: own.map(|entry| entry.address.clone()).unwrap_or_default(),
+                address: own.map(|record| record.address.clone()).unwrap_or_default(),
                 database: self.database_path.display().to_string(),
                 uptime_s: self.driver.uptime().as_secs(),
                 owners: node.catalog().len(),
@@ -59,7 +61,7 @@ impl Service {
                 overlay: self.overlay_status(node),
                 shared: own
                     .iter()
-                    .flat_map(|entry| entry.tables.iter())
+                    .flat_map(|record| record.tables.iter())
                     .map(|table| table.name.clone())
                     .collect(),
                 tables: tables.collect(),
@@ -99,7 +101,7 @@ impl Service {
 
     fn replica_status(&self, node: &Node) -> ReplicaStatus {
         let (replicas, own) = (node.replicas(), node.replicas().metadata(self.me));
-        let shared = node.catalog().get(self.me).into_iter().flat_map(|entry| entry.tables.iter());
+        let shared = node.catalog().get(self.me).into_iter().flat_map(|record| record.tables.iter());
         let summaries = shared.filter_map(|table| {
             let (table, own) = (table.name.clone(), own?);
             Some(TableSummary {
@@ -121,25 +123,24 @@ impl Service {
     }
 
     /// Owners known to be offline are not waited for. Their managers say when they were last seen.
-    /// One that is merely late for this call is online until the roll call gives it up.
+    /// One that is merely late for this call is online until the heartbeat round gives it up.
     pub(crate) async fn peers(&self) -> Result<Peers, Error> {
-        let (Outcome { missing, .. }, hosts) =
-            tokio::try_join!(self.call_on(Audience::Live, SURVEY_TIMEOUT), self.hosts())?;
+        let (Account { missing, .. }, hosts) = tokio::try_join!(self.ping(PING_TIMEOUT), self.hosts())?;
         let levels: BTreeMap<PeerId, f32> = hosts.iter().map(|host| (host.peer, host.level())).collect();
         let away = missing.iter().filter(|missing| missing.reason == Reason::Offline);
         let away: BTreeMap<_, _> =
             away.map(|missing| (missing.owner, completeness::describe(missing))).collect();
         let mut peers: Vec<Owner> = self.driver.inspect(|node| {
-            let owners = node.catalog().entries().map(|entry| (entry, away.get(&Some(entry.id))));
-            let owners = owners.map(|(entry, away)| Owner {
-                name: entry.name.clone(),
-                id: entry.id.to_string(),
-                address: entry.address.clone(),
+            let owners = node.catalog().members().map(|record| (record, away.get(&Some(record.id))));
+            let owners = owners.map(|(record, away)| Owner {
+                name: record.name.clone(),
+                id: record.id.to_string(),
+                address: record.address.clone(),
                 online: away.is_none(),
-                load_level: levels.get(&entry.id).copied(),
+                load_level: levels.get(&record.id).copied(),
                 last_seen_ms: away.and_then(|away| away.last_seen_ms),
                 expected_back_ms: away.and_then(|away| away.expected_back_ms),
-                tables: entry.tables.iter().map(|table| table.name.clone()).collect(),
+                tables: record.tables.iter().map(|table| table.name.clone()).collect(),
             });
             owners.collect()
         });
@@ -149,25 +150,25 @@ impl Service {
 
     pub(crate) fn invite(&self) -> Ticket {
         let members = self.driver.inspect(|node| {
-            let entries = [self.me]
+            let records = [self.me]
                 .into_iter()
                 .chain(node.overlay().neighbours())
                 .filter_map(|id| node.catalog().get(id));
-            entries.take(TICKET_MEMBERS).map(|entry| (entry.id, entry.address.clone())).collect()
+            records.take(TICKET_MEMBERS).map(|record| (record.id, record.address.clone())).collect()
         });
         Ticket { key: self.network_key, overlay: self.overlay, members }
     }
 
     pub(crate) async fn overlay_map(&self) -> Result<OverlayMap, Error> {
-        let request = Request::Locate { region: Region::ALL, timeout: SURVEY_TIMEOUT };
-        let Outcome { holdings, gleanings, .. } = self.driver.request(request).reply().await?.outcome;
-        let (holdings, mut shapes) = (BTreeMap::from_iter(holdings), BTreeMap::from_iter(gleanings.shapes));
+        let located = self.driver.gather(Locate, Targets::Region(Region::ALL), PING_TIMEOUT).await?.partial;
+        let holdings: BTreeMap<PeerId, Region> = holdings(&located).into_iter().collect();
+        let mut shapes: BTreeMap<_, _> = located.into_iter().map(|found| (found.peer, found.shape)).collect();
         let mut peers: Vec<Seat> = self.driver.inspect(|node| {
-            let seats = node.catalog().entries().map(|entry| Seat {
-                name: entry.name.clone(),
-                online: holdings.contains_key(&entry.id) || !node.liveness().is_offline(entry.id),
-                keys: holdings.get(&entry.id).copied().map(as_fractions),
-                shape: shapes.remove(&entry.id).unwrap_or_default(),
+            let seats = node.catalog().members().map(|record| Seat {
+                name: record.name.clone(),
+                online: holdings.contains_key(&record.id) || !node.liveness().is_offline(record.id),
+                keys: holdings.get(&record.id).copied().map(as_fractions),
+                shape: shapes.remove(&record.id).unwrap_or_default(),
             });
             seats.collect()
         });
@@ -182,19 +183,23 @@ impl Service {
         }
         let [from, to] = [keys.from, keys.to].map(|fraction| (fraction * Key::MAX as f64) as Key);
         let region = Region::between(from, to);
-        let mut outcome =
-            self.driver.request(Request::Locate { region, timeout: SURVEY_TIMEOUT }).reply().await?.outcome;
-        outcome.holdings.sort_by_key(|(_, held)| held.first());
+        let located = self.driver.gather(Locate, Targets::Region(region), PING_TIMEOUT).await?;
+        let mut holdings = holdings(&located.partial);
+        holdings.sort_by_key(|(_, held)| held.first());
         let holder = |&(peer, held)| Holder {
             name: self.driver.inspect(|node| node.catalog().name_of(peer)),
             keys: as_fractions(held),
         };
-        let first_gap = outcome.holdings.iter().try_fold(region.first(), |key, (_, held)| {
+        let first_gap = holdings.iter().try_fold(region.first(), |key, (_, held)| {
             if held.contains(key) { held.last().checked_add(1) } else { Some(key) }
         });
         let covered = first_gap.is_none_or(|key| key > region.last());
-        Ok(Route { holders: outcome.holdings.iter().map(holder).collect(), covered, hops: outcome.hops })
+        Ok(Route { holders: holdings.iter().map(holder).collect(), covered, hops: located.hops })
     }
+}
+
+fn holdings(located: &[Located]) -> Vec<(PeerId, Region)> {
+    located.iter().filter_map(|found| Some((found.peer, found.keys?))).collect()
 }
 
 fn distribution(node: &Node, index: &Index) -> Distribution {

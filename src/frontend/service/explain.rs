@@ -1,14 +1,13 @@
-//! `EXPLAIN`: what runs where, and whom the indexes spare.
+//! `EXPLAIN`: what runs where, and whom the indexes prune.
 
-use std::sync::Arc;
 use std::time::Instant;
 
 use trawl_index::{IndexUse, PruneResult, Skipped};
 use trawl_model::{Rows, ValueRef};
-use trawl_node::Request;
+use trawl_node::{Goal, MAX_DIRECT_OWNERS, Route};
 use trawl_sql::{Batch, Step};
 
-use super::read::Planner;
+use super::read::Answered;
 use super::{Reply, Service, Statement};
 use crate::driver::spool_of;
 use crate::frontend::error::Error;
@@ -16,21 +15,16 @@ use crate::frontend::error::Error;
 pub(super) const COLUMNS: [&str; 3] = ["step", "where", "what"];
 
 impl Service {
-    pub(super) async fn explain(&self, statement: &Statement) -> Result<Reply, Error> {
-        let began = Instant::now();
-        let query = self.plan(statement, Planner::Literal).await?;
+    pub(super) async fn explain(&self, statement: Statement) -> Result<Reply, Error> {
+        let (began, is_fresh) = (Instant::now(), statement.fresh);
+        let Answered { plan, account, .. } = self.query(statement, Goal::Explain).await?;
         let (owners, has_indexes) =
             self.driver.inspect(|node| (node.catalog().len(), node.catalog().indexes().next().is_some()));
-        let verdict = match query.plan().scan().filter(|_| has_indexes && !statement.fresh) {
-            Some(scan) => {
-                let request = Request::Explain { scan: Arc::new(scan.clone()), timeout: statement.timeout };
-                Some(self.driver.request(request).reply().await?.outcome.verdict)
-            }
-            None => None,
-        };
-        let (mut steps, place) =
-            verdict.map_or((Vec::new(), "every owner"), |verdict| describe(&verdict, owners));
-        steps.extend(query.explain(place));
+        let pruning = account.as_ref().filter(|_| has_indexes && !is_fresh).map(|account| &account.pruning);
+        let (mut steps, scanners) =
+            pruning.map_or((Vec::new(), "every owner"), |pruning| describe(pruning, owners));
+        steps.extend(plan.explain(scanners, "on the way back"));
+        steps.extend(account.map(|account| describe_route(account.route)));
         let mut rows = Rows::default();
         for (number, Step { place, action }) in (1..).zip(steps) {
             rows.push([
@@ -40,25 +34,39 @@ impl Service {
             ]);
         }
         let columns = COLUMNS.map(str::to_owned).to_vec();
-        let summary = self.summarize(None, began, query.warnings(&self.schema()));
+        let summary = self.summarize(None, began, plan.warnings(&self.schema()));
         Ok(Reply { table: Some((columns, vec![spool_of(vec![Batch { part: 0, rows }]).await?])), summary })
     }
 }
 
+fn describe_route(route: Route) -> Step {
+    let rule = format!(
+        "up to {MAX_DIRECT_OWNERS} owners, a recent heartbeat round, and no GROUP BY, DISTINCT or LIMIT for relays to apply"
+    );
+    let action = match route {
+        Route::Direct => format!("direct, since it has {rule}"),
+        Route::ByName => "by name, since an index has ruled out or answered for some owners".to_owned(),
+        Route::Overlay | Route::Through(_) => {
+            format!("along the overlay, since the direct route takes {rule}")
+        }
+    };
+    Step { place: "route", action }
+}
+
 /// The index's steps, and who then runs the scan.
-fn describe(verdict: &PruneResult, owners: usize) -> (Vec<Step>, &'static str) {
+fn describe(pruning: &PruneResult, owners: usize) -> (Vec<Step>, &'static str) {
     let step = |action: String| Step { place: "index", action };
-    if let Some(why) = verdict.skipped {
+    if let Some(why) = pruning.skipped {
         let why = match why {
             Skipped::NoIndex => "no index narrows the filter of each table to half of its cells",
-            Skipped::NoRollCall => "this peer has not been in a recent roll call",
+            Skipped::NoRollCall => "this peer has not been in a recent heartbeat round",
             Skipped::NoHolder => "the holders of its cells are not known or not reachable",
         };
         return (vec![step(format!("not used: {why}"))], "every owner");
     }
-    let (pruned, matching) = (verdict.pruned.len(), verdict.matching);
+    let (pruned, matching) = (pruning.pruned.len(), pruning.matching);
     let others = owners.saturating_sub(pruned + matching);
-    let is_copied = matches!(&verdict.uses[..], [only] if only.is_covered && only.hot == only.cells);
+    let is_copied = matches!(&pruning.uses[..], [only] if only.is_covered && only.hot == only.cells);
     let whose = if is_copied {
         "answered by the holders from their tuple entries"
     } else {
@@ -79,7 +87,7 @@ fn describe(verdict: &PruneResult, owners: usize) -> (Vec<Step>, &'static str) {
         _ if pruned > 0 => "owners not pruned",
         _ => "every owner",
     };
-    (verdict.uses.iter().map(describe_use).chain(fates).map(step).collect(), place)
+    (pruning.uses.iter().map(describe_use).chain(fates).map(step).collect(), place)
 }
 
 fn describe_use(IndexUse { table, column, cells, hot, all_cells, is_covered }: &IndexUse) -> String {

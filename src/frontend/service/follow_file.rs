@@ -1,4 +1,4 @@
-//! One query that waits, as a SQLite file: its plan, whom it has counted, and their rows.
+//! One followed query, as a SQLite file: its plan, whom it has counted, and their rows.
 
 use std::path::PathBuf;
 use std::time::Duration;
@@ -11,21 +11,22 @@ use trawl_sql::{Error, Plan, Spool, blocking, disk};
 use crate::frontend::api::Follow;
 use crate::util::on_file_thread;
 
-/// Kept in `PRAGMA user_version`, and raised together with that of the peer's state.
+/// Kept in `PRAGMA user_version`.
 const FORMAT_VERSION: i32 = 1;
 const CHUNK_BYTES: u64 = 1 << 20;
 /// A reader and the writer may meet.
-const LOCK_PATIENCE: Duration = Duration::from_secs(600);
+const LOCK_TIMEOUT: Duration = Duration::from_secs(600);
 
 #[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct Record {
     pub(super) follow: Follow,
-    pub(super) asker: PeerId,
+    #[serde(rename = "asker")]
+    pub(super) coordinator: PeerId,
     pub(super) plan: Plan,
     /// Names it in the network. Unlike the id, it is not repeated after a restore from a backup.
     pub(super) number: u64,
     pub(super) timeout: Duration,
-    /// The owners that are to leave a deposit: those that the first round missed.
+    /// The owners that are to leave a hinted result: those that the first round missed.
     pub(super) awaited: Vec<PeerId>,
     pub(super) counted: Vec<PeerId>,
     pub(super) matched: Option<u64>,
@@ -93,7 +94,7 @@ impl FollowFile {
     fn open(&self) -> Result<Connection, Error> {
         blocking::check("opening a followed query's file");
         let connection = Connection::open_with_flags(&self.0, OpenFlags::SQLITE_OPEN_READ_WRITE)?;
-        connection.busy_timeout(LOCK_PATIENCE)?;
+        connection.busy_timeout(LOCK_TIMEOUT)?;
         match connection.query_row("PRAGMA user_version", [], |row| row.get(0))? {
             FORMAT_VERSION => Ok(connection),
             other => Err(self.damaged(format!("it has format {other}"))),

@@ -4,26 +4,27 @@ use std::time::{Duration, Instant};
 
 use trawl_index::{CellSet, Index, IndexGossip, IndexStats, MAX_INCLUDED};
 use trawl_model::{Column, Table};
-use trawl_node::{MAX_INDEXES, ObjectDef, ObjectKey, Request};
+use trawl_node::{CollectIndexStats, MAX_INDEXES, ObjectDef, ObjectKey, Request, Targets};
 
 use super::Service;
+use super::describe::GATHER_TIMEOUT;
 use super::write::unaware_warning;
 use crate::frontend::api::{HotRange, IndexRequest, IndexStatus, Indexes};
 use crate::frontend::error::Error;
 use crate::util::literal;
 
 /// How long `index add` waits for the index to be usable.
-const BUILD_PATIENCE: Duration = Duration::from_secs(30);
+const BUILD_TIMEOUT: Duration = Duration::from_secs(30);
 const BUILD_POLL: Duration = Duration::from_millis(150);
 
 impl Service {
     /// The reply lists just the new index.
     pub(crate) async fn add_index(&self, request: IndexRequest) -> Result<Indexes, Error> {
         let draft = self.draft_index(&request)?;
-        let subject = ObjectKey::index(&draft.table, &draft.key.name);
+        let object = ObjectKey::index(&draft.table, &draft.key.name);
         let (known, count) = self.driver.inspect(|node| {
             let catalog = node.catalog();
-            (catalog.definition(&subject).and_then(|known| known.index().cloned()), catalog.indexes().count())
+            (catalog.definition(&object).and_then(|known| known.index().cloned()), catalog.indexes().count())
         });
         if known.is_none() && count >= MAX_INDEXES {
             let limit = format!("a network may have {MAX_INDEXES} indexes; drop one first");
@@ -38,15 +39,14 @@ impl Service {
             (known.tuple(), known.policy, known.is_automatic) == (draft.tuple(), draft.policy, false)
         };
         if !known.is_some_and(|known| is_there(&known)) {
-            let unaware =
-                self.driver.request(Request::AddIndex(Box::new(draft))).reply().await?.outcome.missing;
+            let unaware = self.driver.request(Request::AddIndex(Box::new(draft))).unaware().await?;
             warnings.extend(unaware_warning(&unaware));
         }
         let began = Instant::now();
         loop {
-            let (mut list, has_doubters) = self.list_indexes(Some(&subject)).await?;
+            let (mut list, has_doubters) = self.list_indexes(Some(&object)).await?;
             let is_usable = list.indexes.iter().all(|index| index.usable) && !has_doubters;
-            if is_usable || began.elapsed() > BUILD_PATIENCE {
+            if is_usable || began.elapsed() > BUILD_TIMEOUT {
                 warnings.extend((!is_usable).then(|| {
                     "some owners have not published their entries yet, and are asked directly until they do".to_owned()
                 }));
@@ -83,24 +83,24 @@ impl Service {
 
     /// It is not made again unasked. The reply lists those that remain.
     pub(crate) async fn drop_index(&self, table: &str, column: &str) -> Result<Indexes, Error> {
-        let subject = ObjectKey::index(table, column);
+        let object = ObjectKey::index(table, column);
         if self
             .driver
-            .inspect(|node| node.catalog().definition(&subject).is_none_or(|known| known.index().is_none()))
+            .inspect(|node| node.catalog().definition(&object).is_none_or(|known| known.index().is_none()))
         {
             return Err(Error::NotFound(format!(
                 "{table}.{column} has no index; `trawl index list` shows those there are"
             )));
         }
-        self.define(subject, ObjectDef::Off).await
+        self.define(object, ObjectDef::Off).await
     }
 
     pub(crate) async fn set_auto_index(&self, is_on: bool) -> Result<Indexes, Error> {
         self.define(ObjectKey::AutoIndex, if is_on { ObjectDef::Unset } else { ObjectDef::Off }).await
     }
 
-    async fn define(&self, subject: ObjectKey, meaning: ObjectDef) -> Result<Indexes, Error> {
-        let unaware = self.driver.request(Request::Define(subject, meaning)).reply().await?.outcome.missing;
+    async fn define(&self, object: ObjectKey, value: ObjectDef) -> Result<Indexes, Error> {
+        let unaware = self.driver.request(Request::Define(object, value)).unaware().await?;
         Ok(Indexes { warnings: unaware_warning(&unaware).into_iter().collect(), ..self.indexes().await? })
     }
 
@@ -111,7 +111,7 @@ impl Service {
     /// Also says whether some peer cannot use indexes yet.
     async fn list_indexes(&self, only: Option<&ObjectKey>) -> Result<(Indexes, bool), Error> {
         let IndexGossip { indexes: figures, has_doubters, .. } =
-            self.driver.request(Request::Census).reply().await?.outcome.gleanings.bulletin;
+            self.driver.gather(CollectIndexStats, Targets::Live, GATHER_TIMEOUT).await?.partial;
         let list = self.driver.inspect(|node| {
             let catalog = node.catalog();
             let listed = catalog.indexes().filter(|index| {
@@ -120,7 +120,7 @@ impl Service {
             Indexes {
                 automatic: catalog
                     .definition(&ObjectKey::AutoIndex)
-                    .is_none_or(|auto| auto.meaning != ObjectDef::Off),
+                    .is_none_or(|auto| auto.value != ObjectDef::Off),
                 indexes: listed
                     .map(|index| describe(index, &figures.get(&index.id).cloned().unwrap_or_default()))
                     .collect(),

@@ -15,7 +15,7 @@ use crate::frontend::api::{
 use crate::frontend::error::Error;
 use crate::transfer::suggestion::{SAMPLE_BYTES, SAMPLE_ROWS, suggest};
 
-const PATIENCE: Duration = Duration::from_secs(10);
+const TIMEOUT: Duration = Duration::from_secs(10);
 /// Below this, no table of the network is pointed out unasked.
 const LEAST_LIKENESS: f64 = 0.5;
 
@@ -23,7 +23,7 @@ impl Service {
     pub(crate) fn network_schema(&self) -> NetworkSchema {
         let (schema, mappings) = (self.schema(), self.driver.database.mappings());
         let everyone: BTreeSet<String> =
-            self.driver.inspect(|node| node.catalog().entries().map(|entry| entry.name.clone()).collect());
+            self.driver.inspect(|node| node.catalog().members().map(|entry| entry.name.clone()).collect());
         let tables = schema.tables().map(|(table, owners)| {
             let variants = schema.variants(&table.name);
             let sharing: BTreeSet<String> = variants.iter().flat_map(|(_, names)| names.clone()).collect();
@@ -71,7 +71,7 @@ impl Service {
         let earlier = self.earlier_mapping(&given);
         let (network, database) = (self.sample_network(target).await?, Arc::clone(&self.driver.database));
         let suggest = move |budget: &Deadline| suggest(&database, source, &network, &given, earlier, budget);
-        Ok(self.work(PATIENCE, suggest).await?)
+        Ok(self.work(TIMEOUT, suggest).await?)
     }
 
     pub(super) async fn mapping_for(&self, request: &ShareRequest, target: &str) -> Result<Mapping, Error> {
@@ -112,7 +112,7 @@ impl Service {
 
     async fn own_table(&self, name: &str) -> Result<Table, Error> {
         let (database, name) = (Arc::clone(&self.driver.database), name.to_owned());
-        self.work(PATIENCE, move |budget: &Deadline| match database.table(&name, budget)? {
+        self.work(TIMEOUT, move |budget: &Deadline| match database.table(&name, budget)? {
             Some(table) => Ok(table),
             None => Err(unknown("this peer has no ordinary table", &name, database.table_names(budget)?)),
         })
@@ -166,10 +166,10 @@ impl Service {
             sql,
             params: Params::Positional(vec![Value::text(me)]),
             fresh: false,
-            timeout: PATIENCE / 2,
+            timeout: TIMEOUT / 2,
         };
         let mut rows = Vec::new();
-        let mut batches = Batches::new(self.select(&statement).await?.table.unwrap_or_default().1);
+        let mut batches = Batches::new(self.select(statement).await?.table.unwrap_or_default().1);
         while let Some(batch) = batches.next().await? {
             rows.extend(
                 batch.rows.iter().map(|row| row.map(|value| value.prefix(SAMPLE_BYTES).into()).collect()),

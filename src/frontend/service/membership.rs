@@ -1,21 +1,20 @@
 //! Taking an owner out of the network for good.
 
 use trawl_model::PeerId;
-use trawl_node::{Audience, Missing, Reason, Request};
+use trawl_node::{Missing, Reason, Request};
 
-use super::describe::SURVEY_TIMEOUT;
+use super::Service;
+use super::describe::PING_TIMEOUT;
 use super::write::unaware_warning;
-use super::{Service, completeness};
 use crate::driver::Lifecycle;
 use crate::frontend::api::Removed;
 use crate::frontend::error::Error;
 
 impl Service {
     pub(crate) async fn leave(&self, force: bool) -> Result<Removed, Error> {
-        let called = self.call_on(Audience::Live, SURVEY_TIMEOUT).await?;
-        let reached = called.answered.len()
-            + called.missing.iter().filter(|owner| !completeness::is_away(owner)).count();
-        if reached <= 1 && called.missing.iter().any(completeness::is_away) && !force {
+        let pinged = self.ping(PING_TIMEOUT).await?;
+        let reached = pinged.answered.len() + pinged.missing.iter().filter(|owner| !owner.is_away()).count();
+        if reached <= 1 && pinged.missing.iter().any(Missing::is_away) && !force {
             return Err(Error::BadRequest(
                 "no other peer can be reached, so none would learn that this one has left; try again later, or \
                  pass --force and run `trawl forget` on another peer"
@@ -30,9 +29,11 @@ impl Service {
     /// `name` may also be an owner's id, which tells two of the same name apart.
     pub(crate) async fn forget(&self, name: &str, force: bool) -> Result<Removed, Error> {
         let owners: Vec<PeerId> = self.driver.inspect(|node| {
-            let named =
-                node.catalog().entries().filter(|entry| entry.name == name || entry.id.to_string() == name);
-            named.map(|entry| entry.id).collect()
+            let named = node
+                .catalog()
+                .members()
+                .filter(|record| record.name == name || record.id.to_string() == name);
+            named.map(|record| record.id).collect()
         });
         let refuse = |why: &str| Err(Error::BadRequest(format!("{name} {why}")));
         let owner = match owners[..] {
@@ -41,10 +42,10 @@ impl Service {
             [owner] => owner,
             _ => return refuse("names several owners; give the id from `trawl peers --format json`"),
         };
-        let called = self.call_on(Audience::Live, SURVEY_TIMEOUT).await?;
+        let pinged = self.ping(PING_TIMEOUT).await?;
         let is_offline =
             |missing: &Missing| missing.owner == Some(owner) && missing.reason == Reason::Offline;
-        if !force && !called.missing.iter().any(is_offline) {
+        if !force && !pinged.missing.iter().any(is_offline) {
             return refuse("is online; run `trawl leave` there, or pass --force to shut it out");
         }
         self.remove(owner).await
@@ -52,7 +53,7 @@ impl Service {
 
     async fn remove(&self, owner: PeerId) -> Result<Removed, Error> {
         let name = self.driver.inspect(|node| node.catalog().name_of(owner));
-        let unaware = self.driver.request(Request::Remove(owner)).reply().await?.outcome.missing;
+        let unaware = self.driver.request(Request::Remove(owner)).unaware().await?;
         Ok(Removed {
             name,
             warnings: unaware_warning(&unaware).into_iter().chain(self.driver.state.trouble()).collect(),

@@ -65,7 +65,7 @@ impl Service {
                 ("owners", "Enrolled owners", node.catalog().len() as f64),
                 (
                     "owners_offline",
-                    "Owners absent from the last roll call",
+                    "Owners absent from the last heartbeat round",
                     node.liveness().offline().count() as f64,
                 ),
                 ("cut_off", "1 if this peer is in touch with no other", f64::from(node.is_cut_off())),

@@ -3,11 +3,11 @@
 mod admission;
 mod balance;
 mod completeness;
-mod cube;
 mod describe;
 mod explain;
 mod follow;
 mod follow_file;
+mod follow_store;
 mod indexes;
 mod mapping;
 mod membership;
@@ -19,30 +19,25 @@ mod write;
 
 #[cfg(test)]
 pub(crate) use follow_file::Record as FollowRecord;
+pub(crate) use follow_store::Follows;
+pub(crate) use trawl_node::Statement;
 
 use std::path::PathBuf;
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use tokio::sync::OwnedSemaphorePermit;
 use trawl_model::{PeerId, Table};
-use trawl_node::Digest;
+use trawl_node::Goal;
 use trawl_overlay::Kind;
-use trawl_sql::{
-    Deadline, Diagnosis, Params, Plans, Projection, Schema, Spool, StatementKind, blocking, classify,
-    diagnose,
-};
+use trawl_sql::{Deadline, Diagnosis, Projection, Schema, Spool, StatementKind, classify, diagnose};
 
-use crate::disk::{Folder, Settings, Target};
+use crate::disk::{Settings, Target};
 use crate::driver::{Driver, Workers};
 use crate::frontend::api::Summary;
 use crate::frontend::error::Error;
 use crate::net::Secret;
 use crate::transfer::export::Exports;
-use crate::util::{lock, on_file_thread};
-
-/// Queries that are being planned or finished at once.
-const QUERY_WORKERS: usize = 8;
 
 pub(crate) struct Service {
     driver: Arc<Driver>,
@@ -51,23 +46,13 @@ pub(crate) struct Service {
     overlay: Kind,
     database_path: PathBuf,
     admission: admission::Admission,
-    queries: Workers,
     /// One at a time, which also keeps changes to the shared tables in order.
     writes: Workers,
-    /// With the catalog that they are for.
-    plans: Mutex<(Digest, Arc<Plans>)>,
-    follows: follow::Follows,
+    follows: Arc<Follows>,
     exports: Exports,
     pub(crate) running: running::Running,
     metrics: metrics::Metrics,
     defining_views: tokio::sync::Mutex<()>,
-}
-
-pub(crate) struct Statement {
-    pub(crate) sql: String,
-    pub(crate) params: Params,
-    pub(crate) fresh: bool,
-    pub(crate) timeout: Duration,
 }
 
 pub(crate) struct Reply {
@@ -77,31 +62,27 @@ pub(crate) struct Reply {
 }
 
 impl Service {
-    pub(crate) async fn new(
+    pub(crate) fn new(
         driver: Arc<Driver>,
         me: PeerId,
         settings: &Settings,
         database_path: PathBuf,
-        folder: &Folder,
-    ) -> anyhow::Result<Self> {
-        let follows = folder.follows();
-        let follows = on_file_thread(move || follow::Follows::load(follows, me)).await??;
-        Ok(Self {
+        follows: Arc<Follows>,
+    ) -> Self {
+        Self {
             driver,
             me,
             network_key: settings.network_key,
             overlay: settings.overlay,
             database_path,
             admission: admission::Admission::default(),
-            queries: Workers::new(QUERY_WORKERS),
             writes: Workers::new(1),
-            plans: Mutex::default(),
             exports: Exports::default(),
             running: running::Running::default(),
             metrics: metrics::Metrics::default(),
             defining_views: tokio::sync::Mutex::default(),
             follows,
-        })
+        }
     }
 
     pub(crate) fn resume_exports(&self, targets: Vec<Target>) {
@@ -117,9 +98,9 @@ impl Service {
         let (began, sql) = (Instant::now(), statement.sql.clone());
         let run = async {
             match classify(&sql)? {
-                StatementKind::Read => self.select(&statement).await,
+                StatementKind::Read => self.select(statement).await,
                 StatementKind::Explain(select) => {
-                    self.explain(&Statement { sql: select.to_owned(), ..statement }).await
+                    self.explain(Statement { sql: select.to_owned(), ..statement }).await
                 }
                 StatementKind::Write => self.write(statement).await,
             }
@@ -143,23 +124,23 @@ impl Service {
 
     /// Checks a `SELECT` without running it.
     pub(crate) async fn column_names(&self, statement: Statement) -> Result<Vec<String>, Error> {
-        let names = match classify(&statement.sql)? {
-            StatementKind::Read => self
-                .plan(&statement, read::Planner::Literal)
-                .await
-                .map(|query| query.plan().columns().to_vec()),
+        let sql = statement.sql.clone();
+        let names = match classify(&sql)? {
+            StatementKind::Read => {
+                self.query(statement, Goal::Describe).await.map(|answered| answered.plan.columns().to_vec())
+            }
             _ => Ok(explain::COLUMNS.map(str::to_owned).to_vec()),
         };
-        names.map_err(|error| self.diagnosed(error, &statement.sql))
+        names.map_err(|error| self.diagnosed(error, &sql))
     }
 
     /// Runs some other part of a client's request where the planning runs.
     pub(crate) async fn work<T: Send + 'static, E: From<trawl_sql::Error> + Send + 'static>(
         &self,
-        allowance: Duration,
+        timeout: Duration,
         job: impl FnOnce(&Deadline) -> Result<T, E> + Send + 'static,
     ) -> Result<T, E> {
-        self.queries.run(Deadline::new(allowance), job).await
+        self.driver.queries.run(Deadline::new(timeout), job).await
     }
 
     /// Each view's name and columns, with its statement.
@@ -172,18 +153,6 @@ impl Service {
     }
 
     pub(crate) fn schema(&self) -> Arc<Schema> {
-        Arc::clone(self.plans().schema())
-    }
-
-    fn plans(&self) -> Arc<Plans> {
-        let mut cached = lock(&self.plans);
-        self.driver.inspect(|node| {
-            if cached.0 != node.catalog().digest() {
-                let plans = Arc::new(Plans::new(node.catalog().schema()));
-                // Each kept plan has a connection to close.
-                blocking::discard(std::mem::replace(&mut *cached, (node.catalog().digest(), plans)));
-            }
-        });
-        Arc::clone(&cached.1)
+        self.driver.inspect(|node| node.catalog().schema())
     }
 }

@@ -3,146 +3,73 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use trawl_node::{Audience, Outcome, Request};
-use trawl_sql::{Deadline, Query, Schema, Spool};
+use trawl_node::{Account, Answer, Balancing, Goal, Request};
+use trawl_sql::{Plan, Schema, Spool};
 
 use super::{Reply, Service, Statement, completeness};
-use crate::driver::Collected;
-use crate::frontend::api::{Stats, Summary};
+use crate::driver::unexpected_reply;
+use crate::frontend::api::{CubeStats, Stats, Summary};
 use crate::frontend::error::Error;
 
-/// How often a query is run, if its tables keep changing shape under it.
-const MAX_RUNS: usize = 4;
 /// How many tables the hint after "no such table" lists.
 const LISTED_TABLES: usize = 12;
 
-#[derive(Clone, Copy, PartialEq)]
-pub(super) enum Planner {
-    Cached,
-    /// Leaves the statement's numbers as they were written.
-    Literal,
-    Unsplit,
+pub(super) struct Answered {
+    pub(super) plan: Arc<Plan>,
+    /// `None` if no owner was to be asked.
+    pub(super) account: Option<Account>,
+    cube: Option<CubeStats>,
+    rows: Vec<Spool>,
 }
 
 impl Service {
-    pub(super) async fn select(&self, statement: &Statement) -> Result<Reply, Error> {
+    pub(super) async fn select(&self, statement: Statement) -> Result<Reply, Error> {
         let began = Instant::now();
-        let (query, collected) = self.collect(statement).await?;
-        let (columns, mut warnings) = (query.plan().columns().to_vec(), query.warnings(&self.schema()));
-        let (mut outcome, mut results) = match collected {
-            Some(collected) => collected.into_rows().await.map(|(outcome, rows)| (Some(outcome), rows))?,
-            None => (None, Vec::new()),
-        };
-        if let Some((scan, outcome)) = query.plan().scan().zip(outcome.as_mut()).filter(|_| !statement.fresh)
-        {
-            results.extend(self.stand_in(scan, outcome, statement.timeout).await?);
-        }
-        let (rows, cube) = if query.plan().is_cube() {
-            let live = outcome.iter().flat_map(|outcome| &outcome.answered).copied().collect();
-            let (outer, results, stats) = self.work_out_cube(query, results, live, statement.timeout).await?;
-            (self.finish(outer, results, statement.timeout).await?, Some(stats))
-        } else {
-            (self.finish(query, results, statement.timeout).await?, None)
-        };
+        let Answered { plan, account, cube, rows } =
+            self.query(statement, Goal::Run(Balancing::Dynamic)).await?;
+        let mut warnings = plan.warnings(&self.schema());
         warnings
-            .extend(outcome.iter().flat_map(|outcome| &outcome.missing).filter_map(completeness::trouble));
-        let mut summary = self.summarize(outcome.as_ref(), began, warnings);
+            .extend(account.iter().flat_map(|account| &account.missing).filter_map(completeness::trouble));
+        let mut summary = self.summarize(account.as_ref(), began, warnings);
         summary.stats.iter_mut().for_each(|stats| stats.cube = cube);
-        Ok(Reply { table: Some((columns, rows)), summary })
+        Ok(Reply { table: Some((plan.columns().to_vec(), rows)), summary })
     }
 
-    async fn finish(
-        &self,
-        mut query: Query,
-        results: Vec<Spool>,
-        timeout: Duration,
-    ) -> Result<Vec<Spool>, trawl_sql::Error> {
-        let (plans, is_light, budget) = (self.plans(), query.is_light(&results), Deadline::new(timeout));
-        let finish = move |budget: &Deadline| query.finish(results, budget).inspect(|_| plans.keep(query));
-        if is_light { finish(&budget) } else { self.queries.run(budget, finish).await }
+    /// Hands the statement to the coordinator.
+    pub(super) async fn query(&self, statement: Statement, goal: Goal) -> Result<Answered, Error> {
+        let answer =
+            self.driver.request(Request::Query { statement: Arc::new(statement), goal }).answer().await;
+        let (Answer { plan, account, cube, .. }, rows) =
+            answer.map_err(|error| with_hint(error, &self.schema()))?;
+        let cube = cube.map(|trawl_node::CubeStats { partitions, workers, moved, redone }| CubeStats {
+            partitions,
+            workers,
+            moved,
+            redone,
+        });
+        Ok(Answered { plan: plan.ok_or_else(unexpected_reply)?, account, cube, rows })
     }
 
-    /// Plans the query and has the owners run it. Nobody is asked if it reads no table.
-    pub(super) async fn collect(&self, statement: &Statement) -> Result<(Query, Option<Collected>), Error> {
-        let mut planner = Planner::Cached;
-        for _ in 0..MAX_RUNS {
-            let query = self.plan(statement, planner).await?;
-            let Some(scan) = query.plan().scan().cloned().map(Arc::new) else { return Ok((query, None)) };
-            let audience = if statement.fresh { Audience::Everyone } else { Audience::Live };
-            match self
-                .driver
-                .request(Request::Scan { scan, timeout: statement.timeout, audience })
-                .reply()
-                .await
-            {
-                Ok(collected) if query.plan().fits(&self.schema()) => return Ok((query, Some(collected))),
-                Ok(_) => {}
-                Err(trawl_sql::Error::Sql(_)) if query.plan().is_split() => planner = Planner::Unsplit,
-                Err(error) => return Err(error.into()),
-            }
-        }
-        Err(trawl_sql::Error::Sql("the tables kept changing shape while the query ran; try again".to_owned())
-            .into())
-    }
-
-    pub(super) async fn plan(&self, statement: &Statement, planner: Planner) -> Result<Query, Error> {
-        let mut planned = self.plan_once(statement, planner).await;
-        let is_unknown_name =
-            matches!(&planned, Err(trawl_sql::Error::Sql(message)) if message.starts_with("no such"));
-        if statement.fresh && is_unknown_name {
-            // Another program may have added it a moment ago.
-            self.call_on(Audience::Everyone, statement.timeout).await?;
-            planned = self.plan_once(statement, planner).await;
-        }
-        planned.map_err(|error| with_hint(error, &self.schema()).into())
-    }
-
-    async fn plan_once(&self, statement: &Statement, planner: Planner) -> Result<Query, trawl_sql::Error> {
-        let (plans, budget) = (self.plans(), Deadline::new(statement.timeout));
-        if planner == Planner::Cached
-            && let Some(query) = plans.prepare_at_once(&statement.sql, &statement.params, &budget)
-        {
-            return Ok(query);
-        }
-        let (sql, params) = (statement.sql.clone(), statement.params.clone());
-        let plan = move |budget: &Deadline| match planner {
-            Planner::Cached => plans.prepare(&sql, &params, budget),
-            Planner::Literal => Query::prepare(&sql, &params, plans.schema(), budget),
-            Planner::Unsplit => Query::prepare_unsplit(&sql, &params, plans.schema(), budget),
-        };
-        self.queries.run(budget, plan).await
-    }
-
-    /// Has owners look at their files. That also brings this peer's catalog up to date.
-    pub(super) async fn call_on(
-        &self,
-        audience: Audience,
-        timeout: Duration,
-    ) -> Result<Outcome, trawl_sql::Error> {
-        Ok(self
-            .driver
-            .request(Request::Scan { scan: Arc::default(), timeout, audience })
-            .reply()
-            .await?
-            .outcome)
+    /// Finds out which of the live owners answer. That also brings this peer's catalog up to date.
+    pub(super) async fn ping(&self, timeout: Duration) -> Result<Account, trawl_sql::Error> {
+        let (answer, _) = self.driver.request(Request::Ping { fresh: false, timeout }).answer().await?;
+        answer.account.ok_or_else(unexpected_reply)
     }
 
     pub(super) fn summarize(
         &self,
-        outcome: Option<&Outcome>,
+        account: Option<&Account>,
         began: Instant,
         warnings: Vec<String>,
     ) -> Summary {
-        let completeness = match outcome {
-            Some(outcome) => completeness::of_outcome(outcome),
+        let completeness = match account {
+            Some(account) => completeness::of_account(account),
             None => completeness::of(self.driver.inspect(|node| node.catalog().len()), None, &[]),
         };
-        let owners_asked = outcome.map_or(0, Outcome::owners_asked);
-        let elapsed_ms = began.elapsed().as_micros() as f64 / 1000.0;
         let stats = Stats {
-            owners_asked,
-            messages: outcome.map_or(0, |outcome| outcome.messages),
-            elapsed_ms,
+            owners_asked: account.map_or(0, Account::owners_asked),
+            messages: account.map_or(0, |account| account.messages),
+            elapsed_ms: began.elapsed().as_micros() as f64 / 1000.0,
             cube: None,
         };
         Summary { changes: None, completeness: Some(completeness), stats: Some(stats), warnings }

@@ -7,13 +7,13 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use trawl_model::Column;
-use trawl_node::{MAX_TIMEOUT, Missing, Outcome, Reason, Request};
+use trawl_node::{MAX_TIMEOUT, Missing, Reason, Reply as NodeReply, Request};
 use trawl_sql::{Deadline, Mapping, ShareChange};
 
 use super::mapping::check_name_is_free;
 use super::running::Task;
 use super::{Reply, Service, Statement};
-use crate::driver::Driver;
+use crate::driver::{Driver, unexpected_reply};
 use crate::frontend::api::{Imported, ShareRequest, Shares, Summary};
 use crate::frontend::error::Error;
 use crate::transfer::import::{self, Options, Source};
@@ -37,7 +37,7 @@ impl Service {
             .run(Deadline::new(timeout), job)
             .await
             .map_err(|error| self.with_write_hint(error))?;
-        let warnings = [written.warnings, self.spread_the_word(written.changed_schema, None).await].concat();
+        let warnings = [written.warnings, self.announce_commit(written.changed_schema, None).await].concat();
         Ok(Reply {
             table: written.returned.map(|(columns, rows)| (columns, vec![rows])),
             summary: Summary { changes: Some(written.changes), warnings, ..Summary::default() },
@@ -79,7 +79,7 @@ impl Service {
             Ok(save_shared(&driver, &shared, &mappings)?)
         };
         self.writes.run(Deadline::new(LOCK_PATIENCE), job).await?;
-        let mut warnings = self.spread_the_word(true, Some(request.table.clone())).await;
+        let mut warnings = self.announce_commit(true, Some(request.table.clone())).await;
         warnings.extend(is_plain.then(|| self.mapping_hint(&request.table)).flatten());
         Ok(Shares { warnings, shared: offered(&self.driver) })
     }
@@ -100,15 +100,15 @@ impl Service {
         let watched = Arc::clone(&task);
         let survey =
             move |budget: &Deadline| Source::survey(file, &options, || count(&watched.rows_checked, budget));
-        let source = self.queries.run(Deadline::new(MAX_TIMEOUT), survey).await?;
+        let source = self.driver.queries.run(Deadline::new(MAX_TIMEOUT), survey).await?;
         let (driver, network) = (Arc::clone(&self.driver), self.schema().table(&table).cloned());
         let job = move |budget: &Deadline| {
-            let patience = Deadline::new(LOCK_PATIENCE);
-            let local = driver.database.table(&table, &patience)?;
+            let deadline = Deadline::new(LOCK_PATIENCE);
+            let local = driver.database.table(&table, &deadline)?;
             let stored =
-                |column: &Column| driver.database.some_text(&table, &column.name, &patience).ok().flatten();
+                |column: &Column| driver.database.some_text(&table, &column.name, &deadline).ok().flatten();
             let plan = source.plan_append(&table, local.as_ref(), network.as_ref(), stored)?;
-            let mut load = driver.database.load(&plan.table, &patience)?;
+            let mut load = driver.database.load(&plan.table, &deadline)?;
             let loaded = source.convert(&plan, |row| {
                 count(&task.rows_stored, budget).and_then(|()| load.insert(row.iter().copied()))
             })?;
@@ -135,22 +135,25 @@ impl Service {
             })
         };
         let mut imported = self.writes.run(Deadline::new(MAX_TIMEOUT * 24), job).await?;
-        imported.warnings.extend(self.spread_the_word(imported.created, None).await);
+        imported.warnings.extend(self.announce_commit(imported.created, None).await);
         Ok(imported)
     }
 
     /// After a commit: announces changed tables, waits for the indexes, and says who cannot see the write yet.
-    async fn spread_the_word(&self, changed_schema: bool, confirmed: Option<String>) -> Vec<String> {
+    async fn announce_commit(&self, changed_schema: bool, confirmed: Option<String>) -> Vec<String> {
         let told = async {
             let flushed = self.driver.request(Request::Flush);
             let unaware = if changed_schema {
-                self.driver.publish_tables(confirmed).await?.reply().await?.outcome.missing
+                self.driver.publish_tables(confirmed).await?.unaware().await?
             } else {
                 Vec::new()
             };
-            Ok::<_, trawl_sql::Error>((unaware, flushed.reply().await?.outcome))
+            match flushed.reply().await? {
+                NodeReply::Flushed { unaware: misled, copies_lag } => Ok((unaware, misled, copies_lag)),
+                _ => Err(unexpected_reply()),
+            }
         };
-        let (unaware, Outcome { missing: mut misled, copies_lag, .. }) = match told.await {
+        let (unaware, mut misled, copies_lag) = match told.await {
             Ok(told) => told,
             Err(cause) => return vec![format!("committed, but other peers have not been told yet: {cause}")],
         };

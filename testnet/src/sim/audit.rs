@@ -21,7 +21,7 @@ impl Network {
         if let Some(peer) = self.running().find(|peer| !self.is_ready(*peer)) {
             return Err(format!("p{peer} is not ready"));
         }
-        let mut digests = self.nodes().map(|(_, node)| node.catalog().digest());
+        let mut digests = self.nodes().map(|(_, node)| node.catalog().digests());
         if digests.next().is_some_and(|first| digests.any(|digest| digest != first)) {
             return Err("the catalogs differ".to_owned());
         }
@@ -31,11 +31,17 @@ impl Network {
     /// A crash would cost no running peer any part of its catalog.
     pub fn audit_disks(&self) -> Result<(), String> {
         let is_unsaved = |(peer, node): &(usize, &Node)| {
-            self.machines[*peer].disk.catalog().digest() != node.catalog().digest()
+            self.machines[*peer].disk.catalog().digests() != node.catalog().digests()
         };
         self.nodes()
             .find(is_unsaved)
             .map_or(Ok(()), |(peer, _)| Err(format!("p{peer} has not stored its catalog")))
+    }
+
+    /// With no query in progress, no peer keeps anything for one.
+    pub fn audit_workspaces(&self) -> Result<(), String> {
+        let leaking = self.ready().find(|peer| !self.machines[*peer].workspaces.is_empty());
+        leaking.map_or(Ok(()), |peer| Err(format!("p{peer} has not released a query")))
     }
 
     /// By the last heartbeat round, every cell has a holder that has heard from every live owner.

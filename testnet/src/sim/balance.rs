@@ -9,7 +9,7 @@ use rand::distr::weighted::WeightedIndex;
 use rand::{RngExt, SeedableRng};
 use serde::Serialize;
 use trawl_model::{Random, Value};
-use trawl_node::{Audience, RequestId};
+use trawl_node::RequestId;
 use trawl_overlay::Kind;
 use trawl_placement::{Levels, Policy};
 
@@ -158,11 +158,8 @@ impl Run {
         let (end, peers) = (self.network.now + duration, self.network.machines.len());
         while self.network.now < end {
             let cell = (self.hot_spot + self.ranks.sample(&mut self.random)) % self.questions.len();
-            let request = self.questions[cell].ask(
-                &mut self.network,
-                self.random.random_range(0..peers),
-                Audience::Live,
-            );
+            let request =
+                self.questions[cell].ask_planned(&mut self.network, self.random.random_range(0..peers));
             self.pending.push_back((cell, request));
             if self.random.random_bool((WRITES_A_SECOND / self.rate).min(1.0)) {
                 self.write_into(cell);
@@ -195,7 +192,7 @@ impl Run {
             self.totals.index_only += u64::from(stats.scanned.is_empty());
             self.totals.response += stats.ended.since(stats.began) + stats.queued;
             if stats.has_ended() && !self.random.random_bool((JUDGED_A_SECOND / self.rate).min(1.0)) {
-                (stats.outcome, stats.scanned) = Default::default();
+                (stats.account, stats.rows, stats.scanned) = Default::default();
                 continue;
             }
             let checked = self.network.judge(&self.questions[cell], request);

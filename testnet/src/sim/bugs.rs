@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::time::Duration;
 
 use rand::RngExt;
-use trawl_node::{Missing, Outcome, Reason};
+use trawl_node::{Account, Missing, Reason};
 
 use super::Network;
 
@@ -51,14 +51,14 @@ impl Network {
         (range.contains(&old) && range.contains(&new)).then_some(new - old)
     }
 
-    pub(super) fn name_everyone_missing(&self, outcome: Outcome) -> Outcome {
-        let named = outcome.answered.iter().map(|owner| Missing {
+    pub(super) fn name_everyone_missing(&self, account: Account) -> Account {
+        let named = account.answered.iter().map(|owner| Missing {
             owner: Some(*owner),
             name: self.machines[self.numbers[owner]].name.clone(),
             reason: Reason::Timeout,
             estimate: None,
         });
-        Outcome { missing: named.chain(outcome.missing).collect(), ..Outcome::default() }
+        Account { missing: named.chain(account.missing).collect(), ..Account::default() }
     }
 }
 

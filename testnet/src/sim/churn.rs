@@ -8,18 +8,20 @@ use rand::{RngExt, SeedableRng};
 use serde::Serialize;
 use trawl_index::Policy;
 use trawl_model::Random;
-use trawl_node::{Audience, ObjectDef, ObjectKey, Request, RequestId};
+use trawl_node::{ObjectDef, ObjectKey, Request, RequestId};
 use trawl_overlay::{Kind, TICK};
 
 use super::network::DOMAIN;
 use super::workload::OVERDUE;
-use super::{CheckResult, Follow, InjectedBug, Links, Network, Question, StandIns, faults, routing};
+use super::{CheckResult, Follow, InjectedBug, Links, Network, Question, faults, routing};
 
 const STEP: Duration = Duration::from_millis(250);
 const FAULTS_PER_STEP: f64 = 0.15;
 /// Messages for each peer in one step. Even a restart of every peer at once takes far fewer.
 const STORM: u64 = 1000;
 const FOLLOWS: usize = 3;
+/// Under faults, the share of queries that are for rows, and so go straight to the owners.
+const DIRECT_SHARE: f64 = 0.4;
 /// With an index: faults come more rarely, so that it is in use when they do, and the clients are busier.
 const INDEXED_FAULTS_PER_STEP: [f64; 3] = [0.02, 0.05, FAULTS_PER_STEP];
 const INDEXED_BUSTLE: u32 = 3;
@@ -36,7 +38,7 @@ const TIGHT_VIEW_LIMITS: (u64, usize) = (1024, 40);
 const CAPACITIES: [f32; 5] = [4.0, 40.0, 10.0, 20.0, 1.0];
 const HOT_SPOT_LIFE: u64 = 25;
 const CLOCK_SKEW: f64 = 0.05;
-const PARCEL_SHARE: f64 = 0.1;
+const SPILL_SHARE: f64 = 0.1;
 /// Time for a first heartbeat round, and for the first replica sets to fill.
 const WARM_UP: Duration = Duration::from_secs(10);
 /// The share of reachable owners that a run's answers must count, once there have been so many chances.
@@ -89,7 +91,7 @@ pub struct Report {
     /// Hot cells that were handed to another host.
     pub moves: u64,
     pub follows: u64,
-    /// Owners whose part in a query that waits came from their replica set.
+    /// Owners whose part in a followed query came from their replica set.
     pub deposits: u64,
     /// Runs that did not settle once the faults had stopped, or left a query unanswered.
     pub unconverged: u64,
@@ -106,18 +108,12 @@ struct Run<'a> {
     seed: u64,
     network: Network,
     random: Random,
-    pending: Vec<(Question, RequestId, Stage)>,
+    pending: Vec<(Question, RequestId)>,
     follows: Vec<Follow>,
     /// Over this run's answers: the owners that were reachable, and those of them that were counted.
     reachable: usize,
     reached: usize,
     report: &'a mut Report,
-}
-
-enum Stage {
-    /// The owners are being asked. It says whether copies may be read afterwards.
-    Owners(bool),
-    Copies(Box<StandIns>),
 }
 
 pub fn run(setup: Setup, seeds: impl IntoIterator<Item = u64>) -> Report {
@@ -178,7 +174,7 @@ impl Run<'_> {
             }
         }
         if churn.is_none() {
-            (self.network.clock_skew, self.network.spill_share) = (CLOCK_SKEW, PARCEL_SHARE);
+            (self.network.clock_skew, self.network.spill_share) = (CLOCK_SKEW, SPILL_SHARE);
             routing::grow(&mut self.network, peers, &mut self.random)?;
         }
         balance.into_iter().for_each(|policy| self.network.set_balancing(0, policy));
@@ -284,17 +280,14 @@ impl Run<'_> {
         let low = if is_hot { hot_spot as i64 } else { self.random.random_range(0..DOMAIN * 3 / 4) };
         let width =
             if self.setup.index.is_some() { self.random.random_range(1..DOMAIN / 4) } else { DOMAIN / 4 };
-        let question = Question::new(low..low + width)?;
+        let is_for_rows = self.setup.churn.is_none() && self.random.random_bool(DIRECT_SHARE);
+        let question = if is_for_rows { Question::for_rows } else { Question::new }(low..low + width)?;
         if self.follows.len() < FOLLOWS && self.setup.churn.is_none() && self.random.random_bool(0.1) {
             self.follows.push(Follow::start(&mut self.network, coordinator, question));
         } else {
-            let audience = if self.random.random_bool(0.2) { Audience::Everyone } else { Audience::Live };
-            let stage = Stage::Owners(self.setup.views && matches!(audience, Audience::Live));
-            self.pending.push((
-                question.clone(),
-                question.ask(&mut self.network, coordinator, audience),
-                stage,
-            ));
+            let ask = if self.random.random_bool(0.2) { Question::ask_fresh } else { Question::ask };
+            let request = ask(&question, &mut self.network, coordinator);
+            self.pending.push((question, request));
         }
         Ok(())
     }
@@ -312,33 +305,23 @@ impl Run<'_> {
                 kind.unwrap_or_default()
             ));
         }
-        for (question, request, mut stage) in std::mem::take(&mut self.pending) {
+        for (question, request) in std::mem::take(&mut self.pending) {
             let stats = self.network.request_stats(request);
             let is_overdue =
                 self.network.now.since(stats.began) > OVERDUE * if self.setup.views { 2 } else { 1 };
             let coordinator = &self.network.machines[stats.coordinator];
             let was_disturbed = coordinator.changed >= stats.began || !coordinator.is_ready;
-            if matches!(stage, Stage::Owners(true)) && !was_disturbed {
-                stage = StandIns::begin(&self.network, &question, request)
-                    .map_or(stage, |begun| Stage::Copies(Box::new(begun)));
+            if let Some(error) = &stats.error {
+                return Err(format!("a query failed: {error}"));
             }
-            if let Stage::Copies(stand_ins) = stage {
-                if was_disturbed {
-                    continue;
-                }
-                stage = stand_ins
-                    .advance(&mut self.network)
-                    .map_or(Stage::Owners(false), |next| Stage::Copies(Box::new(next)));
-            }
-            match matches!(stage, Stage::Owners(_)).then(|| self.network.judge(&question, request)).flatten()
-            {
+            match self.network.judge(&question, request) {
                 Some(checked) => self.record(checked),
-                None if !is_overdue => self.pending.push((question, request, stage)),
+                None if !is_overdue => self.pending.push((question, request)),
                 None if was_disturbed => {}
                 None => return Err("a query was never answered".to_owned()),
             }
         }
-        self.follows.iter_mut().for_each(|follow| follow.advance(&mut self.network));
+        self.follows.iter_mut().for_each(|follow| follow.retry_if_lost(&mut self.network));
         Ok(())
     }
 
@@ -401,23 +384,24 @@ impl Run<'_> {
             self.settle("with the owners back", |_| true)?;
         }
         self.follows.retain(|follow| !self.network.removed.contains(&follow.coordinator));
-        self.settle("with every query that waits complete", |run| {
-            run.follows.iter().all(Follow::is_complete)
+        self.settle("with every followed query complete", |run| {
+            run.follows.iter().all(|follow| follow.is_complete(&run.network))
         })?;
         for follow in std::mem::take(&mut self.follows) {
             self.report.follows += 1;
-            self.report.deposits += follow.deposits as u64;
+            self.report.deposits += follow.hinted(&self.network) as u64;
             self.network.judge_follow(&follow).into_iter().for_each(|checked| self.record(checked));
         }
         self.network.audit_disks()?;
-        self.require_complete_answer()
+        self.require_complete_answer()?;
+        self.network.audit_workspaces()
     }
 
     /// With every owner back and the network settled, there is no excuse left.
     fn require_complete_answer(&mut self) -> Result<(), String> {
         let Some(coordinator) = self.network.ready().choose(&mut self.random) else { return Ok(()) };
         let question = Question::new(0..DOMAIN)?;
-        let request = question.ask(&mut self.network, coordinator, Audience::Live);
+        let request = question.ask(&mut self.network, coordinator);
         let has_ended = |network: &Network| {
             network
                 .request_stats(request)

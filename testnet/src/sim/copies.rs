@@ -5,26 +5,18 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use trawl_model::{PeerId, Rows, ValueRef};
-use trawl_node::{Casting, Input, JobId, ObjectDef, ObjectKey, Request, RequestId};
+use trawl_node::{Input, ObjectDef, ObjectKey, Request};
 use trawl_replica::views::{Mode, View};
 use trawl_sql::{
-    Deadline, Error, Progress, Projection, ReplicaId, ReplicaOp, ReplicaSource, Scan, Schema, Spool, ViewId,
+    Batch, Deadline, Error, Progress, Projection, ReplicaId, ReplicaOp, ReplicaSource, Scan, Schema, Spool,
+    ViewId,
 };
 
 use super::machine::TABLES;
 use super::storage::{SCAN_TIME, range_of};
-use super::table::Aggregate;
-use super::workload::TIMEOUT;
-use super::{InjectedBug, Network, Question};
+use super::{InjectedBug, Network};
 
 const COPIES: u8 = 3;
-
-/// The second half of a query, as the daemon does it: having copies speak for the offline owners.
-pub struct StandIns {
-    query: RequestId,
-    casting: Casting,
-    running: Vec<(Option<PeerId>, RequestId)>,
-}
 
 impl Network {
     /// The replicated view has the lower values and the central one the higher, so that a query is covered by either, both or none.
@@ -58,7 +50,7 @@ impl Network {
 
     pub(super) fn run_replica_op(&mut self, peer: usize, copy: ReplicaId, op: ReplicaOp) {
         let (machine, hides) = (&self.machines[peer], self.has(InjectedBug::LaggingCopy));
-        let done = machine.store.run(copy, op, |view| {
+        let result = machine.store.run(copy, op, |view| {
             let (ranges, mut rows) = (view.selection().ranges(&TABLES[0].columns[1]), Rows::default());
             let hidden = machine
                 .rows
@@ -75,19 +67,17 @@ impl Network {
             values.for_each(|value| rows.push([peer as i64, *value].map(ValueRef::Integer)));
             Spool::try_from(&rows)
         });
-        self.schedule(SCAN_TIME, peer, Input::Copied { copy, done, cost: SCAN_TIME }, None);
+        self.schedule(SCAN_TIME, peer, Input::Copied { copy, result, cost: SCAN_TIME }, None);
     }
 
-    pub(super) fn stand_in(
+    pub(super) fn scan_replicas(
         &mut self,
         peer: usize,
-        job: JobId,
         scan: &Scan,
-        roles: &[ReplicaSource],
-        cause: Option<RequestId>,
-    ) {
-        let (range, mut groups) = (range_of(scan), BTreeMap::<i64, Aggregate>::new());
-        let counted = roles.iter().try_for_each(|ReplicaSource { owner, views, .. }| {
+        sources: &[ReplicaSource],
+    ) -> Result<Vec<Batch>, Error> {
+        let (range, mut by_owner) = (range_of(scan), BTreeMap::<i64, Vec<i64>>::new());
+        for ReplicaSource { owner, views, .. } in sources {
             let id = ReplicaId { view: views.iter().flatten().next().ok_or(Error::Busy)?.id, owner: *owner };
             let export = self.machines[peer]
                 .store
@@ -98,15 +88,14 @@ impl Network {
                 for mut row in batch?.rows.iter() {
                     if let (Some(ValueRef::Integer(owner)), Some(ValueRef::Integer(value))) =
                         (row.nth(1), row.next())
+                        && range.contains(&value)
                     {
-                        *groups.entry(owner).or_default() += Aggregate::of([value], &range);
+                        by_owner.entry(owner).or_default().push(value);
                     }
                 }
             }
-            Ok(())
-        });
-        let result = counted.map(|()| self.hand_in(peer, job, groups));
-        self.schedule(SCAN_TIME, peer, Input::Scanned { job, result }, cause);
+        }
+        Ok(self.partial_result(scan, by_owner))
     }
 
     /// Every live owner's rows are current on all their targets, and nobody has a copy of what is no more.
@@ -154,45 +143,5 @@ impl Network {
             }
         }
         Ok(())
-    }
-}
-
-impl StandIns {
-    /// `None` if the query has not ended, or no view can help it.
-    pub fn begin(network: &Network, question: &Question, query: RequestId) -> Option<Self> {
-        let stats = network.request_stats(query);
-        let casting =
-            Casting::new(network.node(stats.coordinator)?, &question.scan, stats.outcome.as_ref()?, TIMEOUT)?;
-        Some(Self { query, casting, running: Vec::new() })
-    }
-
-    /// Returns itself until the query's answer is ready to be judged.
-    pub fn advance(mut self, network: &mut Network) -> Option<Self> {
-        if self.running.iter().any(|(_, request)| !network.request_stats(*request).has_ended()) {
-            return Some(self);
-        }
-        for (holder, request) in std::mem::take(&mut self.running) {
-            let stats = &mut network.requests[request.0 as usize];
-            let (outcome, fetched) =
-                (stats.outcome.take().unwrap_or_default(), std::mem::take(&mut stats.fetched));
-            if self.casting.on_reply(holder, &outcome) {
-                network.requests[self.query.0 as usize]
-                    .fetched
-                    .extend(outcome.batches.into_iter().chain(fetched));
-            }
-        }
-        let coordinator = network.request_stats(self.query).coordinator;
-        self.running = self
-            .casting
-            .requests()
-            .into_iter()
-            .map(|(holder, request)| (holder, network.request(coordinator, request)))
-            .collect();
-        if !self.running.is_empty() {
-            return Some(self);
-        }
-        let stats = &mut network.requests[self.query.0 as usize];
-        stats.ended = network.now;
-        stats.outcome.as_mut().map(|outcome| self.casting.settle(outcome)).and(None)
     }
 }

@@ -7,25 +7,27 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
 use rand::seq::IteratorRandom;
 use rand::{RngExt, SeedableRng};
 use rusqlite::Connection;
 use serde::Serialize;
-use trawl_model::{PeerId, Random, Rows, ValueRef};
-use trawl_node::{Balancing, CubeScheduler, Request, RequestId};
+use trawl_model::{Random, Rows, ValueRef};
+use trawl_node::{Balancing, CubeScheduler, Goal, MAX_TIMEOUT, Request, Statement};
 use trawl_overlay::Kind;
-use trawl_sql::{Database, Deadline, Params, Partitions, Query, Schema, Spool};
+use trawl_sql::{Database, Params, Partitions};
 
 use super::Network;
+use super::jobs::unlimited;
+use super::table::OwnRows;
 
 const DIMENSIONS: [&str; 4] = ["a", "b", "c", "d"];
 /// The paper's.
 const DOMAIN: i64 = 100;
 /// What a job takes for each byte of its groups, before the skew: about a second, as the paper's partitions do.
 const BYTE_TIME: Duration = Duration::from_micros(50);
-const STEP: Duration = Duration::from_millis(5);
-const TIMEOUT: Duration = Duration::from_secs(600);
+/// Shorter than partitioning takes, so that the costs are set before any partition is given out.
+const STEP: Duration = Duration::from_millis(1);
 
 #[derive(Clone, Copy, Debug, Serialize)]
 pub struct Setup {
@@ -57,59 +59,70 @@ pub struct Report {
     pub trace: String,
 }
 
-/// One run of the jobs.
-struct Shift<'a> {
-    network: Network,
-    scheduler: CubeScheduler,
-    partitions: &'a Partitions,
-    costs: &'a [Duration],
-}
-
 pub fn run(setup: Setup) -> Result<Report> {
-    let (mut random, budget) = (Random::seed_from_u64(setup.seed), Deadline::new(Duration::MAX));
+    let mut random = Random::seed_from_u64(setup.seed);
     let folder = tempfile::tempdir()?;
     let path = folder.path().join("rows.db");
     let expected = fill(&Connection::open(&path)?, setup.rows, &mut random)?;
     let database = Database::open(&path, "owner", &["t".to_owned()])?;
-    let (schema, list) =
-        (Schema::new([("owner", &database.shared_tables(&budget)?.tables[..])]), DIMENSIONS.join(", "));
+
+    // Peer 0 has all the rows, and asks.
+    let mut network = Network::new(setup.overlay, random.random());
+    network.tables = database.shared_tables(&unlimited())?.tables;
+    network.populate(setup.workers);
+    (0..setup.workers).for_each(|peer| network.machines[peer].rows = OwnRows::new(peer, Vec::new()));
+    network.machines[0].database = Some(Box::new(database));
+    let list = DIMENSIONS.join(", ");
     let sql = format!("SELECT {list}, count(*), sum(v) FROM t GROUP BY CUBE({list})");
-    let query = Query::prepare(&sql, &Params::default(), &schema, &budget)?;
-    let (finest, _) = database.scan(query.plan().scan().context("the cube reads no table")?, &budget)?;
-    let (mut outer, partitions) = query.partition(&[finest], &budget)?;
+    let statement =
+        Arc::new(Statement { sql, params: Params::default(), fresh: false, timeout: MAX_TIMEOUT });
+    let request = network.request(0, Request::Query { statement, goal: Goal::Run(setup.policy) });
 
-    let network = Network::prebuilt(setup.overlay, random.random(), setup.workers, 1);
-    let scheduler = CubeScheduler::new(
-        network.id(0),
-        (0..setup.workers).map(|peer| network.id(peer)),
-        partitions.sizes(),
-        setup.policy,
-    );
-    let costs = skewed_costs(&scheduler, &partitions.sizes(), setup.theta);
-    let mut shift = Shift { scheduler, partitions: &partitions, costs: &costs, network };
-    let alone: Duration = costs.iter().sum();
+    let sizes = loop {
+        network.run_for(STEP);
+        let partitions =
+            network.machines[0].workspaces.values().find_map(|workspace| workspace.partitions.as_ref());
+        match (partitions.map(Partitions::sizes), network.request_stats(request)) {
+            (Some(sizes), _) => break sizes,
+            (None, stats) if stats.has_ended() => bail!("the cube was not partitioned: {:?}", stats.error),
+            (None, _) => {}
+        }
+    };
+    // The same first assignment as the coordinator's own.
+    let workers = (0..setup.workers).map(|peer| network.id(peer));
+    let scheduler = CubeScheduler::new(network.id(0), workers, sizes.clone(), setup.policy);
+    network.partition_costs = skewed_costs(&scheduler, &sizes, setup.theta);
+    let (began, alone) = (network.now, network.partition_costs.iter().sum::<Duration>());
     let crashes = (1..setup.workers).sample(&mut random, setup.crashes).into_iter();
-    let crashes =
-        crashes.map(|peer| (alone.mul_f64(random.random::<f64>() / setup.workers as f64), peer)).collect();
-    let (results, elapsed) = shift.work(crashes)?;
+    let mut crashes: Vec<_> = crashes
+        .map(|peer| (began + alone.mul_f64(random.random::<f64>() / setup.workers as f64), peer))
+        .collect();
+    while !network.request_stats(request).has_ended() {
+        network.run_for(STEP);
+        let now = network.now;
+        crashes.extract_if(.., |(at, _)| *at <= now).for_each(|(_, peer)| network.switch_off(peer));
+    }
 
+    let stats = network.request_stats(request);
+    let cube = stats.cube.with_context(|| format!("the cube failed: {:?}", stats.error))?;
+    let elapsed = stats.ended.since(began);
     let mut surplus: BTreeMap<Vec<u8>, i64> =
         expected.iter().map(|row| (row.as_bytes().to_vec(), -1)).collect();
-    for batch in outer.finish(vec![results], &budget)?.iter().flat_map(Spool::batches) {
-        batch?.rows.iter().for_each(|row| *surplus.entry(row.as_bytes().to_vec()).or_default() += 1);
+    for row in stats.rows.iter().flat_map(|batch| batch.rows.iter()) {
+        *surplus.entry(row.as_bytes().to_vec()).or_default() += 1;
     }
 
     Ok(Report {
         setup,
-        partitions: costs.len(),
-        moved: shift.scheduler.moved,
-        redone: shift.scheduler.redone,
+        partitions: cube.partitions,
+        moved: cube.moved,
+        redone: cube.redone,
         seconds: elapsed.as_secs_f64(),
         seconds_alone: alone.as_secs_f64(),
         slowdown: elapsed.div_duration_f64(alone) * setup.workers as f64,
         groups: expected.iter().count(),
         wrong_groups: surplus.values().filter(|surplus| **surplus != 0).count(),
-        trace: shift.network.trace(),
+        trace: network.trace(),
     })
 }
 
@@ -154,39 +167,4 @@ fn skewed_costs(scheduler: &CubeScheduler, sizes: &[u64], theta: f64) -> Vec<Dur
         jobs.for_each(|job| costs[job] = BYTE_TIME.mul_f64(sizes[job] as f64 * weight / mean));
     }
     costs
-}
-
-impl Shift<'_> {
-    /// Peer 0 asks. `crashes` says when, from now, which peers fail. Returns the results and the time taken.
-    fn work(&mut self, mut crashes: Vec<(Duration, usize)>) -> Result<(Spool, Duration)> {
-        let Self { network, scheduler, partitions, costs } = self;
-        let (began, mut running, mut results) =
-            (network.elapsed(), Vec::<(PeerId, RequestId)>::new(), Spool::default());
-        loop {
-            for (worker, number) in scheduler.orders() {
-                let request = network.request(
-                    0,
-                    Request::Work { worker, job: Arc::new(partitions.job(number)?), timeout: TIMEOUT },
-                );
-                network.job_costs.insert(request, costs[number]);
-                running.push((worker, request));
-            }
-            if running.is_empty() {
-                return Ok((results, network.elapsed() - began));
-            }
-            network.run_for(STEP);
-            let elapsed = network.elapsed() - began;
-            crashes.extract_if(.., |(at, _)| *at <= elapsed).for_each(|(_, peer)| network.switch_off(peer));
-            for (worker, request) in
-                running.extract_if(.., |(_, request)| network.request_stats(*request).has_ended())
-            {
-                let outcome = network.request_stats(request).outcome.as_deref();
-                if scheduler.on_reply(worker, outcome.ok_or(trawl_sql::Error::Timeout))?
-                    && let Some(outcome) = outcome
-                {
-                    results.append(&Spool::of(&outcome.batches)?)?;
-                }
-            }
-        }
-    }
 }

@@ -11,7 +11,7 @@ use rand::{RngExt, SeedableRng};
 use serde::{Deserialize, Serialize};
 use trawl_index::{Policy, cover_cost_ratio};
 use trawl_model::{Random, ValueRef};
-use trawl_node::{Audience, RequestId, Traffic};
+use trawl_node::{RequestId, Traffic};
 use trawl_overlay::Kind;
 
 use super::table::OwnRows;
@@ -29,7 +29,7 @@ const STEP: Duration = Duration::from_millis(10);
 const SETTLING: Duration = Duration::from_secs(10);
 /// No query, and so no oracle, looks further back.
 const HISTORY: Duration = Duration::from_secs(40);
-const COUNTED: [Traffic; 4] = [Traffic::Ask, Traffic::Report, Traffic::Lookup, Traffic::Index];
+const COUNTED: [Traffic; 4] = [Traffic::Request, Traffic::Reply, Traffic::Lookup, Traffic::Index];
 /// An owner with rows in every cell has only one good cover, so covers are compared for every so many rows.
 const SPARSENESS: usize = 16;
 const ENTRY_COST: f64 = 0.01;
@@ -148,7 +148,7 @@ pub fn run(setup: Setup) -> Result<Report, String> {
         run.step(&mut due)?;
     }
     let (end, minutes) = (run.totals(), (run.network.elapsed() - began).as_secs_f64() / 60.0);
-    let [pings, heartbeats] = [Traffic::Upkeep, Traffic::RollCall].map(|kind| run.network.traffic(kind));
+    let [pings, heartbeats] = [Traffic::Upkeep, Traffic::Heartbeat].map(|kind| run.network.traffic(kind));
     let sampled_cover_cost_ratio = run.sampled_cover_cost_ratio();
     let (join_bytes, join_seconds) = run.join();
     let ([messages, bytes, share], overall) = (end.rates(warm, setup.peers), end.rates(start, setup.peers));
@@ -271,7 +271,7 @@ impl Run {
         let (rank, offset) = (self.ranks.sample(&mut self.random), self.random.random());
         let range = self.range(rank, offset);
         let question = Question::new(range)?;
-        let request = question.ask(&mut self.network, coordinator, Audience::Live);
+        let request = question.ask_planned(&mut self.network, coordinator);
         self.pending.push_back((question, request, rank == 0));
         Ok(())
     }

@@ -6,10 +6,12 @@ use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 use trawl_model::{Affinity, Collation, Column, PeerId, Table, Time, ValueRef, WallTime};
-use trawl_node::{Catalog, JobId, MemberRecord, Node};
-use trawl_sql::{Batch, Histogram, Store, TableStats};
+use trawl_node::{Catalog, MemberRecord, Node, QueryId, SpillId};
+use trawl_sql::{Batch, Database, Histogram, Store, TableStats};
 
 use super::disk::Disk;
+use super::jobs::Workspace;
+use super::keys::HashKeys;
 use super::network::Event;
 use super::queue::Queue;
 use super::reach::Outages;
@@ -51,7 +53,11 @@ pub(super) struct Machine {
     pub(super) outages: Outages,
     /// By receiver.
     pub(super) outbound: BTreeMap<usize, Outbound>,
-    pub(super) spills: BTreeMap<JobId, Vec<Batch>>,
+    /// Each with the one peer that may fetch it.
+    pub(super) spills: BTreeMap<SpillId, (PeerId, Vec<Batch>)>,
+    pub(super) workspaces: BTreeMap<QueryId, Workspace>,
+    /// A real file, which is scanned in the place of `rows`.
+    pub(super) database: Option<Box<Database>>,
     pub(super) rows: OwnRows,
     pub(super) store: Box<Store>,
     /// The bytes of index entries that it has sent straight to holders.
@@ -81,6 +87,8 @@ impl Machine {
             outages: Outages::default(),
             outbound: BTreeMap::new(),
             spills: BTreeMap::new(),
+            workspaces: BTreeMap::new(),
+            database: None,
             rows: OwnRows::new(number, Vec::new()),
             store: Box::new(Store::new("".as_ref())),
             published: 0,
@@ -89,9 +97,10 @@ impl Machine {
         }
     }
 
-    pub(super) fn entry(&self) -> MemberRecord {
-        let shared = trawl_sql::SharedTables { tables: Arc::clone(&TABLES), ..Default::default() };
+    pub(super) fn record(&self, tables: &Arc<[Table]>) -> MemberRecord {
+        let shared = trawl_sql::SharedTables { tables: Arc::clone(tables), ..Default::default() };
         MemberRecord { version: 1, ..MemberRecord::new(self.id, self.name.clone(), String::new(), shared) }
+            .signed(&HashKeys(self.id))
     }
 
     pub(super) fn catalog(&self) -> Cow<'_, Catalog> {

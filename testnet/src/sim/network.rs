@@ -1,23 +1,26 @@
 //! A network of simulated peers: starting and stopping them, and the queue of what happens next.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::sync::Arc;
 use std::time::Duration;
 
 use rand::{Rng, RngExt, SeedableRng};
 use trawl_index::Index;
 use trawl_model::{PeerId, Random, Table, Time};
-use trawl_node::{Catalog, Config, Input, Node, ObjectDef, ObjectKey, Outcome, Request, RequestId, Traffic};
+use trawl_node::{
+    Account, Catalog, Config, CubeStats, Input, Node, ObjectDef, ObjectKey, Request, RequestId, Traffic,
+};
 use trawl_overlay::{Kind, Overlay, TICK};
 use trawl_replica::views::{ViewRateLimits, Views};
 use trawl_replica::{Replicas, ReplicationConfig};
-use trawl_sql::Batch;
+use trawl_sql::{Batch, Error};
 
 use super::event_queue::EventQueue;
 use super::machine::{Machine, TABLES};
 use super::reach::Cuts;
 use super::table::OwnRows;
 use super::transport::Frame;
-use super::{InjectedBug, Links};
+use super::{HashKeys, InjectedBug, Links, Sent};
 
 /// How long it takes to find that a silent machine cannot be dialled.
 pub(super) const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
@@ -41,6 +44,10 @@ pub struct Network {
     /// What new peers may use for views.
     pub view_limits: ViewRateLimits,
     pub bug: Option<InjectedBug>,
+    /// If set, every message is added to it.
+    pub log: Option<Vec<Sent>>,
+    /// What every owner shares.
+    pub(super) tables: Arc<[Table]>,
     kind: Kind,
     slowdown: u32,
     pub(super) now: Time,
@@ -51,8 +58,9 @@ pub struct Network {
     /// Peers that somebody has asked to remove.
     pub(super) removed: BTreeSet<usize>,
     pub(super) requests: Vec<RequestStats>,
-    /// How long the job of each request for one takes its worker.
-    pub(super) job_costs: BTreeMap<RequestId, Duration>,
+    /// How long each partition of a cube takes its worker: by number, and by hash once it has been loaded.
+    pub(super) partition_costs: Vec<Duration>,
+    pub(super) loaded_costs: BTreeMap<u64, Duration>,
     pub(super) messages: u64,
     /// The messages and the bytes of each kind.
     pub(super) traffic: BTreeMap<Traffic, (u64, u64)>,
@@ -74,15 +82,18 @@ pub struct RequestStats {
     pub(super) began: Time,
     pub(super) ended: Time,
     pub asks: u32,
-    /// Reports that reached the coordinator.
+    /// Replies that reached the coordinator.
     pub replies: u32,
     /// The peers that ran a scan for it, once for each scan.
     pub scanned: Vec<usize>,
-    pub outcome: Option<Box<Outcome>>,
+    pub account: Option<Box<Account>>,
+    pub error: Option<Error>,
+    pub(super) cube: Option<CubeStats>,
     /// What its lookups would have taken in their hosts' queues.
     pub(super) queued: Duration,
-    /// The rows of the spills fetched for it.
-    pub(super) fetched: Vec<Batch>,
+    /// The answer's. Unless it was planned, they are the owners' own.
+    pub(super) rows: Vec<Batch>,
+    pub(super) was_planned: bool,
 }
 
 pub(super) struct Event {
@@ -118,6 +129,8 @@ impl Network {
             capacities: vec![trawl_placement::CAPACITY_OF_A_CORE],
             view_limits: ViewRateLimits::default(),
             bug: None,
+            log: None,
+            tables: Arc::clone(&TABLES),
             kind,
             slowdown: 1,
             now: Time::START,
@@ -126,7 +139,8 @@ impl Network {
             numbers: HashMap::new(),
             removed: BTreeSet::new(),
             requests: Vec::new(),
-            job_costs: BTreeMap::new(),
+            partition_costs: Vec::new(),
+            loaded_costs: BTreeMap::new(),
             messages: 0,
             traffic: BTreeMap::new(),
             writes: 0,
@@ -149,7 +163,7 @@ impl Network {
     /// The same for a network that has no peers yet.
     pub fn populate(&mut self, count: usize) {
         (0..count).for_each(|_| _ = self.add_machine());
-        let catalog = Catalog::new(self.machines.iter().map(Machine::entry));
+        let catalog = Catalog::new(self.machines.iter().map(|machine| machine.record(&self.tables)));
         let ids: Vec<PeerId> = self.machines.iter().map(|machine| machine.id).collect();
         for (peer, overlay) in Overlay::prebuilt(self.kind, &ids, &mut self.random).into_iter().enumerate() {
             self.machines[peer].disk.prebuilt = catalog.clone();
@@ -216,6 +230,7 @@ impl Network {
         (machine.is_ready, machine.is_silent, machine.changed) = (false, true, self.now);
         machine.crashes_at_store = false;
         machine.spills.clear();
+        machine.workspaces.clear();
         for event in machine.backlog.take().unwrap_or_default() {
             if let Payload::Frame(frame) = event.payload {
                 self.dequeue(peer, &frame);
@@ -285,6 +300,12 @@ impl Network {
         self.requests.push(RequestStats { coordinator: peer, began: self.now, ..RequestStats::default() });
         self.schedule(Duration::ZERO, peer, Input::Request { id, request }, Some(id));
         id
+    }
+
+    /// The client stops waiting.
+    pub fn cancel(&mut self, request: RequestId) {
+        let coordinator = self.request_stats(request).coordinator;
+        self.schedule(Duration::ZERO, coordinator, Input::Cancel(request), Some(request));
     }
 
     pub fn request_stats(&self, request: RequestId) -> &RequestStats {
@@ -391,11 +412,14 @@ impl Network {
         (machine.is_silent, machine.has_joined, machine.changed) = (false, bootstrap.is_none(), self.now);
         let stored = machine.disk.metadata();
         machine.node = Some(Node::new(Config {
-            entry: machine.entry(),
+            record: machine.record(&self.tables),
+            keys: Arc::new(HashKeys(machine.id)),
             incarnation: machine.incarnation,
             replicas: Replicas::new(machine.id, machine.incarnation, ReplicationConfig::default(), stored),
             catalog: machine.disk.catalog(),
-            introducers: bootstrap.into_iter().collect(),
+            follow_lists: machine.disk.follow_lists(),
+            follows: machine.disk.waiting_follows(),
+            bootstrap: bootstrap.into_iter().collect(),
             overlay,
             views: Views::new(self.view_limits, machine.store.copies().unwrap_or_default()),
             index_budget: self.index_budget,
@@ -406,7 +430,7 @@ impl Network {
         let inputs = [
             Input::Clock { wall_time: machine.calendar(self.now + delay), setback: Duration::ZERO },
             Input::Start,
-            Input::Surveyed(vec![machine.table_stats(None)]),
+            Input::Analyzed(vec![machine.table_stats(None)]),
         ];
         inputs.into_iter().for_each(|input| self.schedule(delay, peer, input, None));
     }
@@ -433,13 +457,17 @@ impl Network {
             return backlog.push(event);
         }
         let Event { peer, payload, cause, .. } = event;
-        let input = match payload {
-            Payload::Input(input) => is_listening.then_some(input),
-            Payload::Frame(frame) => self.receive(peer, &frame, is_listening, cause),
-        };
+        match payload {
+            Payload::Input(input) if is_listening => self.handle(peer, input, cause),
+            Payload::Input(_) => {}
+            Payload::Frame(frame) => self.receive(peer, frame, is_listening, cause),
+        }
+    }
+
+    pub(super) fn handle(&mut self, peer: usize, input: Input, cause: Option<RequestId>) {
         let machine = &mut self.machines[peer];
         let time = machine.clock(self.now);
-        if let Some((node, input)) = machine.node.as_mut().zip(input) {
+        if let Some(node) = &mut machine.node {
             let effects = node.handle(time, input);
             self.carry_out_all(peer, effects, cause);
         }

@@ -5,8 +5,9 @@ use std::time::Duration;
 
 use trawl_model::{PeerId, Time, ValueRef};
 use trawl_node::{Missing, RequestId, Stale};
-use trawl_sql::{Batch, Deadline, Query, Spool};
+use trawl_sql::{Batch, Error, Plan, Query};
 
+use super::jobs::{finish, unlimited};
 use super::table::{Aggregate, Change};
 use super::{Follow, Network, Question};
 
@@ -38,7 +39,9 @@ struct Answer<'a> {
     coordinator: usize,
     began: Time,
     ended: Time,
-    batches: &'a [Batch],
+    rows: &'a [Batch],
+    /// What is left to do, if the rows are the owners' own.
+    plan: Option<&'a Plan>,
     answered: &'a [PeerId],
     /// Those of them that an index answered for. No other gets the benefit of a window.
     indexed: &'a [PeerId],
@@ -50,20 +53,21 @@ impl Network {
     /// `None` if there is no answer yet. An error says how the answer is wrong.
     pub fn judge(&mut self, question: &Question, request: RequestId) -> Option<Result<CheckResult, String>> {
         let stats = &mut self.requests[request.0 as usize];
-        let outcome = stats.outcome.take()?;
-        let batches = [outcome.batches, std::mem::take(&mut stats.fetched)].concat();
+        let account = stats.account.take()?;
+        let (rows, plan) = (std::mem::take(&mut stats.rows), (!stats.was_planned).then_some(&question.plan));
         stats.scanned = Vec::new();
         let (coordinator, began, ended) = (stats.coordinator, stats.began, stats.ended);
-        let (pruned, copied) = (&outcome.verdict.pruned, &outcome.verdict.copied);
+        let (pruned, copied) = (&account.pruning.pruned, &account.pruning.copied);
         let (answered, indexed, missing) =
-            (&outcome.answered, &[&pruned[..], copied].concat(), &outcome.missing);
+            (&account.answered, &[&pruned[..], copied].concat(), &account.missing);
         let checked = self.check(&Answer {
             question,
             coordinator,
             began,
             ended,
-            batches: &batches,
-            stale: &outcome.stale,
+            rows: &rows,
+            plan,
+            stale: &account.stale,
             answered,
             indexed,
             missing,
@@ -72,17 +76,17 @@ impl Network {
     }
 
     pub fn judge_follow(&self, follow: &Follow) -> Option<Result<CheckResult, String>> {
-        let Follow { question, coordinator, began, batches, answered, indexed, missing, .. } = follow;
-        let missing = missing.as_ref()?;
+        let stored = follow.stored(self)?;
         Some(self.check(&Answer {
-            question,
-            coordinator: *coordinator,
-            began: *began,
+            question: &follow.question,
+            coordinator: follow.coordinator,
+            began: self.request_stats(follow.request).began,
             ended: self.now,
-            batches,
-            answered,
-            indexed,
-            missing,
+            rows: &stored.rows,
+            plan: Some(&stored.checkpoint.plan),
+            answered: &stored.checkpoint.counted,
+            indexed: &stored.indexed,
+            missing: &stored.missing,
             stale: &[],
         }))
     }
@@ -90,7 +94,7 @@ impl Network {
     fn check(&self, answer: &Answer<'_>) -> Result<CheckResult, String> {
         let Answer { question: Question { range, .. }, began, .. } = *answer;
         let indexed: BTreeSet<PeerId> = answer.indexed.iter().copied().collect();
-        let groups = finish(answer).map_err(|error| error.to_string())?;
+        let groups = aggregates(answer).map_err(|error| error.to_string())?;
         let ages: BTreeMap<PeerId, Duration> =
             answer.stale.iter().map(|stale| (stale.offer.owner, stale.offer.age)).collect();
         let missing: Vec<PeerId> = answer.missing.iter().filter_map(|missing| missing.owner).collect();
@@ -243,21 +247,22 @@ fn mismatch(found: Aggregate, right: &[Aggregate]) -> String {
     }
 }
 
-/// Each owner's count and sum, by the coordinator's real last step.
-fn finish(answer: &Answer<'_>) -> Result<BTreeMap<i64, Aggregate>, trawl_sql::Error> {
-    let budget = Deadline::new(Duration::MAX);
-    let results = Query::resume(answer.question.plan.clone(), &budget)?
-        .finish(vec![Spool::of(answer.batches)?], &budget)?;
-    let mut groups = BTreeMap::new();
-    for batch in results.iter().flat_map(Spool::batches) {
-        groups.extend(batch?.rows.iter().filter_map(|mut row| {
-            match [row.next()?, row.next()?, row.next()?] {
-                [ValueRef::Integer(owner), ValueRef::Integer(count), ValueRef::Integer(sum)] => {
-                    Some((owner, Aggregate { count, sum }))
-                }
-                _ => None,
+/// Each owner's count and sum, after the coordinator's real last step.
+fn aggregates(answer: &Answer<'_>) -> Result<BTreeMap<i64, Aggregate>, Error> {
+    let resume = |plan: &Plan| finish(&mut Query::resume(plan.clone(), &unlimited())?, answer.rows);
+    let (finished, mut groups) = (answer.plan.map(resume).transpose()?, BTreeMap::<i64, Aggregate>::new());
+    for mut row in finished.as_deref().unwrap_or(answer.rows).iter().flat_map(|batch| batch.rows.iter()) {
+        let mut number =
+            || if let Some(ValueRef::Integer(number)) = row.next() { Some(number) } else { None };
+        match [number(), number(), number()] {
+            [Some(owner), Some(count), Some(sum)] => {
+                *groups.entry(owner).or_default() += Aggregate { count, sum }
             }
-        }));
+            [Some(owner), Some(sum), None] => {
+                *groups.entry(owner).or_default() += Aggregate { count: 1, sum }
+            }
+            _ => return Err(Error::Storage("the answer has a malformed row".to_owned())),
+        }
     }
     Ok(groups)
 }

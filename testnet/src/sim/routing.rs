@@ -2,14 +2,13 @@
 //! range visits and broadcasts. The overlay's invariants are checked after every stage.
 
 use std::collections::BTreeSet;
-use std::sync::Arc;
 use std::time::Duration;
 
 use rand::seq::IndexedRandom;
 use rand::{RngExt, SeedableRng};
 use serde::Serialize;
 use trawl_model::{PeerId, Random};
-use trawl_node::{Audience, Request, RequestId, Traffic};
+use trawl_node::{Gather, Locate, Request, RequestId, Targets, Traffic};
 use trawl_overlay::{Kind, Region};
 
 use super::Network;
@@ -85,11 +84,12 @@ pub fn run(kind: Kind, peers: usize, seed: u64) -> Result<Report, String> {
         network.run_for(REQUEST_INTERVAL);
         network.request(random.random_range(0..peers), request)
     };
-    let visits: Vec<RequestId> =
-        regions.iter().map(|&region| ask(Request::Locate { region, timeout: TIMEOUT })).collect();
-    let broadcasts: Vec<RequestId> = (0..BROADCASTS)
-        .map(|_| ask(Request::Scan { scan: Arc::default(), timeout: TIMEOUT, audience: Audience::Live }))
+    let visits: Vec<RequestId> = regions
+        .iter()
+        .map(|&region| ask(Gather::request(Locate, Targets::Region(region), TIMEOUT)))
         .collect();
+    let broadcasts: Vec<RequestId> =
+        (0..BROADCASTS).map(|_| ask(Request::Ping { fresh: false, timeout: TIMEOUT })).collect();
     network.run_for(TIMEOUT);
     network.audit()?;
 
@@ -97,7 +97,7 @@ pub fn run(kind: Kind, peers: usize, seed: u64) -> Result<Report, String> {
         holdings.iter().filter(|(_, keys)| keys.overlaps(region)).map(|(peer, _)| *peer).collect()
     };
     let has_failed = |(visit, region): &(&RequestId, &Region)| {
-        let found = network.request_stats(**visit).outcome.as_ref().map(|outcome| &outcome.answered);
+        let found = network.request_stats(**visit).account.as_ref().map(|account| &account.answered);
         found.is_none_or(|found| holders(**region) != found.iter().copied().collect())
     };
     let hops = || visits[..LOOKUPS].iter().map(|visit| network.request_stats(*visit).asks);

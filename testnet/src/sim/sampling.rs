@@ -1,13 +1,12 @@
 //! How soon, and how well, peers estimate the network's size and query rate when one peer asks every query.
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use rand::SeedableRng;
 use serde::Serialize;
 use trawl_index::Policy;
 use trawl_model::Random;
-use trawl_node::{Audience, Request};
+use trawl_node::Request;
 use trawl_overlay::Kind;
 
 use super::workload::TIMEOUT;
@@ -49,11 +48,8 @@ pub fn run(
     let (mut shares, mut settled) = ([0.0; 2], None);
     while network.elapsed() - began < DURATION {
         match index {
-            Some(_) => question.ask(&mut network, peers - 1, Audience::Live),
-            None => network.request(
-                peers - 1,
-                Request::Scan { scan: Arc::default(), timeout: TIMEOUT, audience: Audience::Live },
-            ),
+            Some(_) => question.ask(&mut network, peers - 1),
+            None => network.request(peers - 1, Request::Ping { fresh: false, timeout: TIMEOUT }),
         };
         network.run_for(interval);
         let estimates = || network.running().filter_map(|peer| network.node(peer)?.estimates());

@@ -8,14 +8,15 @@ use rand::RngExt;
 use rand::seq::IndexedRandom;
 use trawl_index::ReadSpec;
 use trawl_model::{Rows, Value, ValueRef};
-use trawl_node::{Input, JobId, Outcome, Request, RequestId, Scanned};
+use trawl_node::{Input, Missing, Output, Request, RequestId};
 use trawl_overlay::TICK;
-use trawl_sql::{Batch, CubePartition, Deadline, Edge, IndexTuples, Scan};
+use trawl_sql::{Batch, Edge, Error, IndexTuples, Scan};
 
 use super::bugs::LATE_NOTICE;
+use super::jobs::{Timed, unlimited};
 use super::machine::TABLES;
 use super::network::DOMAIN;
-use super::table::{Aggregate, Change};
+use super::table::Change;
 use super::{InjectedBug, Network};
 
 pub(super) const SCAN_TIME: Duration = Duration::from_millis(2);
@@ -39,7 +40,7 @@ impl Network {
         let is_through_trawl = machine.is_running() && machine.is_ready && random.random_bool(0.7);
         self.change(peer, removed, added, is_through_trawl);
         let table_stats = self.machines[peer].table_stats(Some(1));
-        self.schedule(TICK, peer, Input::Surveyed(vec![table_stats]), None);
+        self.schedule(TICK, peer, Input::Analyzed(vec![table_stats]), None);
     }
 
     pub(super) fn change(
@@ -72,87 +73,82 @@ impl Network {
         self.machines.iter().map(|machine| machine.rows.aggregate(range).count).sum()
     }
 
-    pub(super) fn acknowledge(&mut self, peer: usize, request: RequestId, outcome: &Outcome) {
+    pub(super) fn acknowledge(&mut self, peer: usize, request: RequestId, unaware: &[Missing]) {
         let mut history = self.machines[peer].rows.history.iter_mut().rev();
         if let Some(change) = history.find(|change| change.number == request.0) {
             change.acknowledged =
-                Some((self.now, outcome.missing.iter().filter_map(|missing| missing.owner).collect()));
+                Some((self.now, unaware.iter().filter_map(|missing| missing.owner).collect()));
         }
     }
 
-    pub(super) fn read(&mut self, peer: usize, job: JobId, orders: &[ReadSpec]) {
+    pub(super) fn read_indexes(&mut self, peer: usize, specs: &[ReadSpec]) -> Timed {
         let mut is_troubled =
             || self.snapshot_trouble > 0.0 && self.random.random_bool(self.snapshot_trouble);
         let (is_slow, has_failed) = (is_troubled(), is_troubled());
-        let readings = Some(self.machines[peer].rows.read(orders)).filter(|_| !has_failed);
+        let snapshots = self.machines[peer].rows.read(specs);
         let cost = if is_slow { SLOW_SNAPSHOT } else { SCAN_TIME };
-        self.schedule(cost, peer, Input::Read { job, readings, cost }, None);
+        (if has_failed { Err(Error::Busy) } else { Ok(Output::Snapshots(snapshots, cost)) }, cost)
     }
 
-    pub(super) fn scan(&mut self, peer: usize, job: JobId, scan: &Scan, cause: Option<RequestId>) {
-        cause.into_iter().for_each(|request| self.requests[request.0 as usize].scanned.push(peer));
-        let range = range_of(scan);
-        let mut aggregate = self.machines[peer].rows.aggregate(&range);
-        if self.has(InjectedBug::LostUpdate) {
-            aggregate.sum -= self.latest_update(peer, &range).unwrap_or(0);
-        }
-        let result = Ok(self.hand_in(peer, job, [(peer as i64, aggregate)]));
-        self.schedule(SCAN_TIME, peer, Input::Scanned { job, result }, cause);
-    }
-
-    pub(super) fn hand_in(
+    pub(super) fn scan(
         &mut self,
         peer: usize,
-        job: JobId,
-        groups: impl IntoIterator<Item = (i64, Aggregate)>,
-    ) -> Scanned {
-        let batches = self.partial_result(groups);
-        if self.spill_share > 0.0 && self.random.random_bool(self.spill_share) {
-            self.machines[peer].spills.insert(job, batches);
-            return Scanned::Parked { size: 1 };
-        }
-        Scanned::Inline(batches)
-    }
-
-    pub(super) fn scan_copies(
-        &mut self,
-        peer: usize,
-        job: JobId,
         scan: &Scan,
-        copies: &IndexTuples,
         cause: Option<RequestId>,
-    ) {
+    ) -> Result<Vec<Batch>, Error> {
+        cause.into_iter().for_each(|request| self.requests[request.0 as usize].scanned.push(peer));
+        if let Some(database) = &self.machines[peer].database {
+            return database.scan(scan, &unlimited())?.0.batches().collect();
+        }
+        let range = range_of(scan);
+        let mut values: Vec<i64> = self.machines[peer].rows.within(&range).collect();
+        if self.has(InjectedBug::LostUpdate)
+            && let Some(value) = values.first_mut()
+        {
+            *value -= self.latest_update(peer, &range).unwrap_or(0);
+        }
+        Ok(self.partial_result(scan, [(peer as i64, values)]))
+    }
+
+    pub(super) fn scan_tuples(
+        &mut self,
+        peer: usize,
+        scan: &Scan,
+        tuples: &IndexTuples,
+        cause: Option<RequestId>,
+    ) -> Vec<Batch> {
         let machine = &mut self.machines[peer];
         let wait = machine.queue.serve(self.now, machine.capacity);
         cause.into_iter().for_each(|request| self.requests[request.0 as usize].queued += wait);
-        let (range, mut groups) = (range_of(scan), BTreeMap::<i64, Aggregate>::new());
-        for mut tuple in copies.rows.iter().flat_map(|(_, tuples)| tuples.rows(0..tuples.count())) {
+        let (range, mut by_owner) = (range_of(scan), BTreeMap::<i64, Vec<i64>>::new());
+        for mut tuple in tuples.rows.iter().flat_map(|(_, tuples)| tuples.rows(0..tuples.count())) {
             if let (Some(ValueRef::Integer(value)), Some(ValueRef::Integer(owner))) =
                 (tuple.next(), tuple.next())
+                && range.contains(&value)
             {
-                *groups.entry(owner).or_default() += Aggregate::of([value], &range);
+                by_owner.entry(owner).or_default().push(value);
             }
         }
-        let result = Ok(Scanned::Inline(self.partial_result(groups)));
-        self.schedule(SCAN_TIME, peer, Input::Scanned { job, result }, cause);
+        self.partial_result(scan, by_owner)
     }
 
-    pub(super) fn work(&mut self, peer: usize, job: JobId, work: &CubePartition, cause: Option<RequestId>) {
-        let result = work
-            .run(&Deadline::new(Duration::MAX))
-            .and_then(|rows| rows.batches().collect())
-            .map(Scanned::Inline);
-        let cost = cause.and_then(|request| self.job_costs.remove(&request)).unwrap_or(SCAN_TIME);
-        self.schedule(cost, peer, Input::Scanned { job, result }, cause);
-    }
-
-    /// What the owners' half of a [`Question`](super::Question) gives: each one's number, count and sum.
-    fn partial_result(&mut self, groups: impl IntoIterator<Item = (i64, Aggregate)>) -> Vec<Batch> {
-        let mut rows = Rows::default();
-        for (owner, Aggregate { count, sum }) in groups.into_iter().filter(|(_, group)| group.count > 0) {
+    /// What the owners' half of a [`Question`](super::Question) gives, from each one's number and matching values.
+    pub(super) fn partial_result(
+        &mut self,
+        scan: &Scan,
+        owners: impl IntoIterator<Item = (i64, Vec<i64>)>,
+    ) -> Vec<Batch> {
+        let (mut rows, is_grouped) = (Rows::default(), scan.shrinks_when_combined());
+        for (owner, values) in owners.into_iter().filter(|(_, values)| !values.is_empty()) {
             let copies = 1 + usize::from(self.strikes(InjectedBug::DoubleCount))
                 - usize::from(self.strikes(InjectedBug::DroppedOwner));
-            (0..copies).for_each(|_| rows.push([owner, count, sum].map(ValueRef::Integer)));
+            for _ in 0..copies {
+                if is_grouped {
+                    rows.push([owner, values.len() as i64, values.iter().sum()].map(ValueRef::Integer));
+                } else {
+                    values.iter().for_each(|value| rows.push([owner, *value].map(ValueRef::Integer)));
+                }
+            }
         }
         Vec::from_iter((!rows.is_empty()).then_some(Batch { part: 0, rows }))
     }

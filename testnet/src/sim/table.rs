@@ -69,9 +69,12 @@ impl OwnRows {
         self.values.partition_point(|other| *other < value)
     }
 
+    pub(super) fn within(&self, range: &Range<i64>) -> impl Iterator<Item = i64> {
+        self.values[self.place_of(range.start)..].iter().copied().take_while(|value| *value < range.end)
+    }
+
     pub(super) fn aggregate(&self, range: &Range<i64>) -> Aggregate {
-        let from = self.values[self.place_of(range.start)..].iter().copied();
-        Aggregate::of(from.take_while(|value| *value < range.end), range)
+        Aggregate::of(self.within(range), range)
     }
 
     /// The same in each state of the table from the latest back, with the change that led to that state.

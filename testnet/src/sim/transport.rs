@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use rand::RngExt;
-use trawl_node::{Input, Message, RequestId, Traffic, codec};
+use trawl_node::{Input, Message, Node, RequestId, Traffic, codec, confirmed_moves, is_publication};
 
 use super::network::{CONNECT_TIMEOUT, Payload};
 use super::{InjectedBug, Links, Network, bugs};
@@ -21,6 +21,16 @@ pub(super) struct Frame {
     is_garbled: bool,
 }
 
+/// A message in the [log](Network::log).
+#[derive(Clone, Debug)]
+pub struct Sent {
+    pub from: usize,
+    pub to: usize,
+    pub message: Message,
+    /// The request that led to it.
+    pub cause: Option<RequestId>,
+}
+
 /// The sending end of a connection.
 #[derive(Default)]
 pub(super) struct Outbound {
@@ -31,9 +41,13 @@ pub(super) struct Outbound {
 }
 
 impl Network {
-    pub(super) fn send(&mut self, from: usize, to: usize, message: &Message, cause: Option<RequestId>) {
-        let Ok(mut bytes) = codec::encode(message) else { return self.refuse(from, to, cause) };
-        self.count_message(from, to, message, &bytes, cause);
+    /// Sends a message as `from`, whatever its node would do.
+    pub fn send(&mut self, from: usize, to: usize, message: Message, cause: Option<RequestId>) {
+        if message.bytes.len() > codec::MAX_MESSAGE_BYTES {
+            return self.refuse(from, to, cause);
+        }
+        self.count_message(from, to, &message, cause);
+        let Message { mut bytes, traffic } = message;
         if self.links.is_cut(from, to) {
             if self.random.random_bool(NOTICED_CUTS) {
                 self.schedule(CONNECT_TIMEOUT, from, Input::Unreachable(self.id(to)), cause);
@@ -47,7 +61,7 @@ impl Network {
         if self.links.breaks(from, to, &mut self.random) {
             return self.break_connection(from, to);
         }
-        if message.traffic() == Traffic::Ask && self.strikes(InjectedBug::DamagedScan) {
+        if traffic == Traffic::Request && self.strikes(InjectedBug::DamagedScan) {
             bugs::damage_scan(&mut bytes);
         }
         let is_garbled = self.links.garble(&mut bytes, &mut self.random);
@@ -63,33 +77,24 @@ impl Network {
         }
     }
 
-    /// What `to` reads, if anything. `is_listening` says whether the process that the frame was meant for still runs.
-    pub(super) fn receive(
-        &mut self,
-        to: usize,
-        frame: &Frame,
-        is_listening: bool,
-        cause: Option<RequestId>,
-    ) -> Option<Input> {
-        if !self.dequeue(to, frame) {
-            return None;
+    /// `is_listening` says whether the process that the frame was meant for still runs.
+    pub(super) fn receive(&mut self, to: usize, frame: Frame, is_listening: bool, cause: Option<RequestId>) {
+        if !self.dequeue(to, &frame) {
+            return;
         }
         if !is_listening {
             let machine = &self.machines[to];
             let failure = if machine.node.is_some() { Input::Disconnected } else { Input::Unreachable };
             let delay = if machine.is_silent { CONNECT_TIMEOUT } else { Links::latency(to, frame.from) };
             self.schedule(delay, frame.from, failure(self.id(to)), cause);
-            return None;
+            return;
         }
-        match codec::decode(&frame.bytes) {
-            Ok(message) => Some(Input::Message { from: self.id(frame.from), message }),
-            Err(error) => {
-                if !frame.is_garbled {
-                    self.codec_fault.get_or_insert(format!("p{to} cannot read p{}: {error}", frame.from));
-                }
-                self.break_connection(frame.from, to);
-                None
-            }
+        let Frame { from, bytes, is_garbled, .. } = frame;
+        let malformed = |network: &Self| network.node(to).map_or(0, Node::malformed_messages);
+        let before = malformed(self);
+        self.handle(to, Input::Message { from: self.id(from), bytes }, cause);
+        if malformed(self) > before && !is_garbled {
+            self.codec_fault.get_or_insert(format!("p{to} cannot read p{from}"));
         }
     }
 
@@ -124,23 +129,18 @@ impl Network {
         self.schedule(Duration::ZERO, from, Input::Disconnected(self.id(to)), cause);
     }
 
-    fn count_message(
-        &mut self,
-        from: usize,
-        to: usize,
-        message: &Message,
-        bytes: &[u8],
-        cause: Option<RequestId>,
-    ) {
+    fn count_message(&mut self, from: usize, to: usize, message: &Message, cause: Option<RequestId>) {
+        let bytes = &message.bytes;
+        self.log.iter_mut().for_each(|log| log.push(Sent { from, to, message: message.clone(), cause }));
         if let Some(stats) = cause.map(|request| &mut self.requests[request.0 as usize]) {
-            stats.asks += u32::from(message.traffic() == Traffic::Ask);
-            stats.replies += u32::from(message.traffic() == Traffic::Report && to == stats.coordinator);
+            stats.asks += u32::from(message.traffic == Traffic::Request);
+            stats.replies += u32::from(message.traffic == Traffic::Reply && to == stats.coordinator);
         }
         self.messages += 1;
-        self.moves += message.moves() as u64;
-        let (count, size) = self.traffic.entry(message.traffic()).or_default();
+        self.moves += confirmed_moves(message) as u64;
+        let (count, size) = self.traffic.entry(message.traffic).or_default();
         (*count, *size) = (*count + 1, *size + bytes.len() as u64);
-        if message.is_publication() {
+        if is_publication(message) {
             self.machines[from].published += bytes.len() as u64;
         }
         let words =

@@ -2,7 +2,6 @@
 
 use std::time::Duration;
 
-use trawl_node::Audience;
 use trawl_overlay::Kind;
 use trawl_placement::Policy;
 use trawl_testnet::sim::balance::{self, Setup};
@@ -67,7 +66,7 @@ fn indexed(capacity: f32, policy: Policy) -> Network {
 fn hammer(network: &mut Network, range: std::ops::Range<i64>, seconds: u32) -> f32 {
     let (question, coordinator) = (Question::new(range).unwrap(), network.ready().last().unwrap());
     let requests: Vec<_> = (0..10 * seconds)
-        .map(|_| (question.ask(network, coordinator, Audience::Live), network.run_for(SECOND / 10)).0)
+        .map(|_| (question.ask(network, coordinator), network.run_for(SECOND / 10)).0)
         .collect();
     network.run_for(SECOND);
     requests

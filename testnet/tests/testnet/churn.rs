@@ -3,7 +3,6 @@
 use std::time::Duration;
 
 use rand::seq::IteratorRandom;
-use trawl_node::Audience;
 use trawl_testnet::sim::churn::{self, Setup};
 use trawl_testnet::sim::{Follow, Network, Question};
 
@@ -92,7 +91,7 @@ fn within_fifteen_seconds_everyone_knows_who_is_offline_and_nobody_waits_for_the
         network.run_until(SECOND, 60 * SECOND, Network::audit).unwrap();
         let coordinator = network.ready().next().unwrap();
         let question = Question::new(0..500).unwrap();
-        let request = question.ask(&mut network, coordinator, Audience::Live);
+        let request = question.ask(&mut network, coordinator);
         network.run_for(3 * STEP);
         // One message for each live peer: none to the offline, and none for their estimates.
         assert_eq!(network.request_stats(request).asks as usize, network.ready().count() - 1, "{case}");
@@ -102,32 +101,43 @@ fn within_fifteen_seconds_everyone_knows_who_is_offline_and_nobody_waits_for_the
 }
 
 #[test]
-fn a_waiting_query_gets_the_rows_of_an_owner_that_its_coordinator_never_meets() {
+fn a_followed_query_gets_the_rows_of_an_owner_that_its_coordinator_never_meets() {
     for case in cases() {
         let (mut network, _) = case.grown(16);
         let (coordinator, shy) = (3, 7);
         network.kill(shy);
         let question = Question::new(0..1000).unwrap();
-        let mut follow = Follow::start(&mut network, coordinator, question);
-        let mut pass = |network: &mut Network, seconds| {
-            for _ in 0..seconds {
-                network.run_for(SECOND);
-                follow.advance(network);
-            }
-        };
-        pass(&mut network, 6);
+        let follow = Follow::start(&mut network, coordinator, question);
+        network.run_for(6 * SECOND);
         network.kill(coordinator);
         network.restart(shy);
-        pass(&mut network, 10);
-        // The owner goes again, and so do the first holders of its deposit.
+        network.run_for(10 * SECOND);
+        // The owner goes again, and so do the first holders of its hinted result.
         let holders: Vec<_> =
             network.node(shy).unwrap().replicas().own_set().map(|(id, _)| id).take(3).collect();
         let victims: Vec<usize> =
             network.running().filter(|peer| holders.contains(&network.id(*peer))).collect();
         victims.into_iter().chain([shy]).for_each(|peer| network.switch_off(peer));
         network.restart(coordinator);
-        pass(&mut network, 40);
-        assert!(follow.is_complete() && follow.deposits == 1, "{case}");
+        network.run_for(40 * SECOND);
+        assert!(follow.is_complete(&network) && follow.hinted(&network) == 1, "{case}");
+        assert_eq!(network.judge_follow(&follow).unwrap().map(|checked| checked.missing), Ok(0), "{case}");
+    }
+}
+
+#[test]
+fn a_followed_query_starts_again_without_an_owner_that_is_removed() {
+    for case in cases().take(4) {
+        let (mut network, _) = case.grown(6);
+        network.kill(5);
+        let follow = Follow::start(&mut network, 0, Question::new(0..1000).unwrap());
+        network.run_for(5 * SECOND);
+        network.remove(2, 2);
+        network.run_for(10 * SECOND);
+        network.restart(5);
+        network.run_for(20 * SECOND);
+        assert!(follow.is_complete(&network) && follow.counted(&network).len() == 5, "{case}");
+        assert!(!follow.counted(&network).contains(&network.id(2)), "{case}");
         assert_eq!(network.judge_follow(&follow).unwrap().map(|checked| checked.missing), Ok(0), "{case}");
     }
 }
@@ -140,7 +150,7 @@ fn a_partition_becomes_two_overlays_and_then_one_again() {
         network.run_for(60 * SECOND);
         let question = Question::new(0..500).unwrap();
         for coordinator in [0, 1, 2] {
-            let request = question.ask(&mut network, coordinator, Audience::Live);
+            let request = question.ask(&mut network, coordinator);
             network.run_for(SECOND);
             let unreachable = if network.links.partition.contains(&coordinator) { 25 } else { 15 };
             assert_eq!(
@@ -168,9 +178,9 @@ fn no_garbled_message_crashes_a_peer_or_stops_it_answering() {
         network.add_index(0, trawl_index::Policy::Adaptive);
         for turn in 0..300 {
             let Some(peer) = network.ready().choose(&mut random) else { break };
-            let request = question.ask(&mut network, peer, Audience::Live);
+            let request = question.ask(&mut network, peer);
             network.write(peer);
-            follow.advance(&mut network);
+            follow.retry_if_lost(&mut network);
             network.run_for(2 * STEP);
             if turn % 50 == 0 {
                 network.links.garbling = 0.0;

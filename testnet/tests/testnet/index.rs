@@ -3,7 +3,6 @@
 use std::time::Duration;
 
 use trawl_index::{IndexStats, Policy};
-use trawl_node::Audience;
 use trawl_overlay::Kind;
 use trawl_testnet::sim::index::{self, Setup};
 use trawl_testnet::sim::{CheckResult, Network, Question, churn};
@@ -25,9 +24,8 @@ pub(crate) fn indexed(overlay: Kind, peers: usize, policy: Policy, budget: usize
 /// Asks ten times a second, and returns the oracle's result for the last.
 fn hammer(network: &mut Network, range: std::ops::Range<i64>, seconds: u32) -> CheckResult {
     let question = Question::new(range).unwrap();
-    let requests: Vec<_> = (0..10 * seconds)
-        .map(|_| (question.ask(network, 1, Audience::Live), network.run_for(SECOND / 10)).0)
-        .collect();
+    let requests: Vec<_> =
+        (0..10 * seconds).map(|_| (question.ask(network, 1), network.run_for(SECOND / 10)).0).collect();
     network.run_for(SECOND);
     requests.into_iter().map(|request| network.judge(&question, request).unwrap().unwrap()).last().unwrap()
 }

@@ -2,11 +2,13 @@
 
 mod balance;
 mod churn;
+mod coordinator;
 mod cube;
 mod direct_routing;
 mod index;
 mod oracle;
 mod overlay;
+mod protocol;
 mod queries;
 mod sampling;
 mod transport;

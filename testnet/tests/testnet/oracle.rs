@@ -3,7 +3,6 @@
 use std::time::Duration;
 
 use trawl_index::Policy;
-use trawl_node::Audience;
 use trawl_testnet::sim::churn::{self, Report, Setup};
 use trawl_testnet::sim::{InjectedBug, Links, Question};
 
@@ -67,7 +66,7 @@ fn a_member_that_was_never_stored() {
         network.restart(0);
         network.run_for(20 * SECOND);
         let question = Question::new(0..500).unwrap();
-        let request = question.ask(&mut network, 0, Audience::Live);
+        let request = question.ask(&mut network, 0);
         network.run_for(5 * SECOND);
         let expected = if bug.is_some() { Err("p3 is neither counted nor named".to_owned()) } else { Ok(3) };
         assert_eq!(
@@ -88,10 +87,10 @@ fn only_an_owner_out_of_reach_gets_the_long_window() {
         (0..100).for_each(|_| network.write(owner));
         network.run_for(5 * SECOND / 2);
         let question = Question::new(400..500).unwrap();
-        let request = question.ask(&mut network, coordinator, Audience::Live);
+        let request = question.ask(&mut network, coordinator);
         network.run_for(5 * SECOND);
-        let outcome = network.request_stats(request).outcome.as_ref().unwrap();
-        assert!(outcome.verdict.copied.contains(&network.id(owner)), "{cut:?}");
+        let account = network.request_stats(request).account.as_ref().unwrap();
+        assert!(account.pruning.copied.contains(&network.id(owner)), "{cut:?}");
         let checked = network.judge(&question, request).unwrap();
         assert_eq!(checked.is_ok(), is_excused, "{cut:?}: {checked:?}");
     }

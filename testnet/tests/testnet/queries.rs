@@ -1,11 +1,10 @@
 //! Who a query reaches, and whom it names as missing.
 
 use std::collections::BTreeSet;
-use std::sync::Arc;
 use std::time::Duration;
 
 use rand::seq::IteratorRandom;
-use trawl_node::{Audience, Reason, Request};
+use trawl_node::{Reason, Request};
 use trawl_testnet::sim::{Network, RequestStats};
 
 use crate::{Case, OVERLAYS, cases};
@@ -13,10 +12,7 @@ use crate::{Case, OVERLAYS, cases};
 const TIMEOUT: Duration = Duration::from_secs(2);
 
 fn ask(network: &mut Network, coordinator: usize) -> &RequestStats {
-    let request = network.request(
-        coordinator,
-        Request::Scan { scan: Arc::default(), timeout: TIMEOUT, audience: Audience::Everyone },
-    );
+    let request = network.request(coordinator, Request::Ping { fresh: true, timeout: TIMEOUT });
     network.run_for(TIMEOUT + Duration::from_secs(1));
     network.request_stats(request)
 }
@@ -27,7 +23,7 @@ fn the_coordinator_hears_from_few_peers() {
         let (mut network, _) = Case { overlay, seed: 1 }.grown(128);
         for coordinator in [0, 5, 127] {
             let stats = ask(&mut network, coordinator);
-            assert_eq!((stats.asks, stats.outcome.as_ref().unwrap().answered.len()), (127, 128));
+            assert_eq!((stats.asks, stats.account.as_ref().unwrap().answered.len()), (127, 128));
             assert!(stats.replies <= 2 * 7, "{overlay:?}: {}", stats.replies);
         }
     }
@@ -48,14 +44,14 @@ fn dead_and_frozen_owners_cost_only_their_own_rows() {
             }
             expected.insert(format!("p{peer}"));
         }
-        let outcome = ask(&mut network, 1).outcome.as_ref().unwrap();
-        let missing = outcome.missing.iter().map(|owner| owner.name.clone());
+        let account = ask(&mut network, 1).account.as_ref().unwrap();
+        let missing = account.missing.iter().map(|owner| owner.name.clone());
         assert!(
-            outcome.missing.iter().all(|owner| matches!(owner.reason, Reason::Offline | Reason::Timeout))
+            account.missing.iter().all(|owner| matches!(owner.reason, Reason::Offline | Reason::Timeout))
         );
         assert_eq!(missing.collect::<BTreeSet<_>>(), expected, "{case}");
-        assert_eq!(outcome.answered.len(), 79, "{case}");
-        assert_eq!(outcome.answered.iter().collect::<BTreeSet<_>>().len(), 79, "{case}");
+        assert_eq!(account.answered.len(), 79, "{case}");
+        assert_eq!(account.answered.iter().collect::<BTreeSet<_>>().len(), 79, "{case}");
     }
 }
 
@@ -90,9 +86,9 @@ fn a_coordinator_that_slept_through_a_join_still_counts_the_newcomer() {
         network
             .run_until(Duration::from_millis(1), TIMEOUT * 2, |n| n.is_ready(3).then_some(()).ok_or(()))
             .unwrap();
-        let outcome = ask(&mut network, 3).outcome.as_ref().unwrap();
+        let account = ask(&mut network, 3).account.as_ref().unwrap();
         assert_eq!(
-            outcome.missing.iter().map(|owner| owner.name.as_str()).collect::<Vec<_>>(),
+            account.missing.iter().map(|owner| owner.name.as_str()).collect::<Vec<_>>(),
             ["p8"],
             "{case}"
         );

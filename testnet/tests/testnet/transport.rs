@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use trawl_model::{Affinity, Column, Table};
 use trawl_node::codec::MAX_MESSAGE_BYTES;
-use trawl_node::{Audience, Request, RequestId};
+use trawl_node::{Request, RequestId};
 use trawl_sql::Scan;
 use trawl_testnet::sim::Network;
 
@@ -24,7 +24,7 @@ fn ask(network: &mut Network, bytes: usize) -> RequestId {
     // The name is in both the table and the statement.
     let table = Table { name: "t".repeat(bytes / 2), columns: vec![Column::new("v", Affinity::Integer)] };
     let scan = Arc::new(Scan::of_all_rows([table]));
-    network.request(0, Request::Scan { scan, timeout: TIMEOUT, audience: Audience::Everyone })
+    network.request(0, Request::Scan { scan, timeout: TIMEOUT })
 }
 
 fn has_arrived(network: &Network, request: RequestId) -> bool {
@@ -37,7 +37,7 @@ fn a_message_over_the_limit_is_dropped_and_its_owner_named() {
         let mut network = pair();
         let request = ask(&mut network, bytes);
         network.run_for(2 * TIMEOUT);
-        let missing = network.request_stats(request).outcome.as_ref().unwrap().missing.len();
+        let missing = network.request_stats(request).account.as_ref().unwrap().missing.len();
         assert_eq!((has_arrived(&network, request), missing), (arrives, usize::from(!arrives)));
     }
 }

@@ -1,4 +1,4 @@
-//! Adding, listing and dropping views, and having them speak in queries.
+//! Adding, listing and dropping views.
 
 mod problems;
 mod what_if;
@@ -6,10 +6,9 @@ mod what_if;
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures::future::join_all;
-use trawl_node::{Casting, MAX_VIEWS, Node, ObjectDef, ObjectKey, Outcome, Request, ViewReport, ViewTask};
+use trawl_node::{CollectAccounts, MAX_VIEWS, Node, ObjectDef, ObjectKey, Operation, Request, Targets};
 use trawl_replica::views::{Account, Accounts, MAX_COPIES, Mode, View};
-use trawl_sql::{Deadline, Projection, ReplicaId, Scan, Spool, ViewId};
+use trawl_sql::{Deadline, Projection, ReplicaId, ViewId};
 
 use super::Service;
 use super::write::unaware_warning;
@@ -19,9 +18,9 @@ use crate::frontend::api::{
 };
 use crate::frontend::error::Error;
 
-const PATIENCE: Duration = Duration::from_secs(5);
+const TIMEOUT: Duration = Duration::from_secs(5);
 /// For a question that has every owner read its rows.
-const SCAN_PATIENCE: Duration = Duration::from_secs(120);
+const SCAN_TIMEOUT: Duration = Duration::from_secs(120);
 /// PostgreSQL would cut a longer one.
 const MAX_NAME_BYTES: usize = 63;
 
@@ -51,7 +50,7 @@ impl Service {
         let defined =
             self.driver.request(Request::Define(ObjectKey::view(&name), ObjectDef::View(Arc::new(view))));
         target.into_iter().for_each(|target| self.exports.start(&self.driver, target));
-        let unaware = defined.reply().await?.outcome.missing;
+        let unaware = defined.unaware().await?;
         let mut list = Views::from(self.views().await?);
         list.views.retain(|view| view.name == name);
         list.warnings.extend(unaware_warning(&unaware));
@@ -92,16 +91,16 @@ impl Service {
             Projection::define(ViewId(id), &name, &sql, &schema, budget)
                 .map_err(|error| super::read::with_hint(error, &schema))
         };
-        Ok(Arc::new(self.queries.run(Deadline::new(PATIENCE), define).await?))
+        Ok(Arc::new(self.driver.queries.run(Deadline::new(TIMEOUT), define).await?))
     }
 
     /// Makes the table in PostgreSQL, with types that suit the values which the owners have now.
     async fn prepare_export(&self, url: String, view: &View) -> Result<Target, Error> {
         let scan = Arc::new(view.projection.typing());
-        let request = Request::Scan { scan, timeout: SCAN_PATIENCE, audience: trawl_node::Audience::Live };
-        let (_, found) = self.driver.request(request).reply().await?.into_rows().await?;
+        let request = Request::Scan { scan, timeout: SCAN_TIMEOUT };
+        let (_, found) = self.driver.request(request).answer().await?;
         let projection = Arc::clone(&view.projection);
-        let target = self.work(PATIENCE, move |_| Target::new(url, &projection, &found)).await?;
+        let target = self.work(TIMEOUT, move |_| Target::new(url, &projection, &found)).await?;
         target.create().await.map_err(|error| Error::BadRequest(format!("{error:#}")))?;
         let stored = target.clone();
         let saved = self.driver.state.update_settings(|settings| settings.exports.push(stored)).await;
@@ -115,13 +114,8 @@ impl Service {
                 "there is no view named {name}; `trawl view list` shows those there are"
             )));
         };
-        let unaware = self
-            .driver
-            .request(Request::Define(ObjectKey::view(name), ObjectDef::Unset))
-            .reply()
-            .await?
-            .outcome
-            .missing;
+        let unaware =
+            self.driver.request(Request::Define(ObjectKey::view(name), ObjectDef::Unset)).unaware().await?;
         let mut list = Views::from(self.views().await?);
         let remains = (!self.exports.await_end(id).await)
             .then(|| "its table in PostgreSQL will go once the database can be reached".to_owned());
@@ -130,7 +124,7 @@ impl Service {
     }
 
     pub(crate) async fn views(&self) -> Result<ViewList, Error> {
-        let accounts = self.ask_about_views(ViewTask::Accounts, PATIENCE).await?.accounts;
+        let accounts = self.ask_all(CollectAccounts, TIMEOUT).await?;
         let schema = self.schema();
         let views: Vec<ListedView> = self.driver.inspect(|node| {
             let describe = |view: &Arc<View>| ListedView {
@@ -148,11 +142,11 @@ impl Service {
         View { projection, sql, mode }: &View,
         accounts: &Accounts,
     ) -> ViewStatus {
-        let owners = node.catalog().entries().filter(|entry| entry.shares(&projection.table.name));
+        let owners = node.catalog().members().filter(|record| record.shares(&projection.table.name));
         let account = |owner| {
             accounts.copies.get(&ReplicaId { view: projection.id, owner }).copied().unwrap_or_default()
         };
-        let each: Vec<Account> = owners.map(|entry| account(entry.id)).collect();
+        let each: Vec<Account> = owners.map(|record| account(record.id)).collect();
         let total = |figure: fn(&Account) -> u64| each.iter().map(figure).fold(0, u64::saturating_add);
         let lacking = each.iter().filter(|account| account.rows.is_none() && account.whole_copies == 0);
         let lacking: Option<f64> =
@@ -185,46 +179,12 @@ impl Service {
         }
     }
 
-    async fn ask_about_views(
+    async fn ask_all<O: Operation>(
         &self,
-        task: ViewTask,
+        operation: O,
         timeout: Duration,
-    ) -> Result<ViewReport, trawl_sql::Error> {
-        let outcome = self
-            .driver
-            .request(Request::Views { task: Arc::new(task), peers: None, timeout })
-            .reply()
-            .await?
-            .outcome;
-        Ok(*outcome.gleanings.views.unwrap_or_default())
-    }
-
-    /// Returns the rows of the offline owners for which a copy could speak, and makes those stale.
-    pub(super) async fn stand_in(
-        &self,
-        scan: &Scan,
-        outcome: &mut Outcome,
-        timeout: Duration,
-    ) -> Result<Vec<Spool>, trawl_sql::Error> {
-        let begin = |node: &Node| Casting::new(node, &Arc::new(scan.clone()), outcome, timeout);
-        let Some(mut casting) = (!outcome.missing.is_empty()).then(|| self.driver.inspect(begin)).flatten()
-        else {
-            return Ok(Vec::new());
-        };
-        let mut results = Vec::new();
-        loop {
-            let ask = async |(holder, request)| (holder, self.driver.request(request).reply().await);
-            let replies = join_all(casting.requests().into_iter().map(ask)).await;
-            if replies.is_empty() {
-                casting.settle(outcome);
-                return Ok(results);
-            }
-            for (holder, reply) in replies {
-                let (reply, rows) = reply?.into_rows().await?;
-                outcome.messages = outcome.messages.saturating_add(reply.messages);
-                results.extend(casting.on_reply(holder, &reply).then_some(rows).into_iter().flatten());
-            }
-        }
+    ) -> Result<O::Partial, trawl_sql::Error> {
+        Ok(self.driver.gather(operation, Targets::Live, timeout).await?.partial)
     }
 }
 

@@ -2,18 +2,17 @@
 
 use std::sync::Arc;
 
-use trawl_node::{MAX_VIEWS, ViewTask};
+use trawl_node::{CollectProfiles, CollectWorkload, Goal, MAX_VIEWS, PriceViews};
 use trawl_replica::BIN_SECONDS;
 use trawl_replica::views::{Budgets, Mode, Placement, Prices, Question, Side, advise};
 use trawl_sql::{AccessPattern, Params, Projection, Scan, Workload};
 
-use super::{PATIENCE, SCAN_PATIENCE, check_copies};
+use super::{SCAN_TIMEOUT, TIMEOUT, check_copies};
 use crate::driver::wall_time;
 use crate::frontend::api::{
     AdviceRequest, AdvisedView, Caps, EstimateRequest, ModeEstimate, ViewAdvice, ViewEstimate, ViewMode,
 };
 use crate::frontend::error::Error;
-use crate::frontend::service::read::Planner;
 use crate::frontend::service::{Service, Statement};
 
 const DEFAULT_ADVISED: u8 = 4;
@@ -136,7 +135,7 @@ impl Service {
     /// Of these queries, or else of every peer's log.
     async fn workload(&self, queries: Vec<String>) -> Result<Workload, Error> {
         if queries.is_empty() {
-            return Ok(self.ask_about_views(ViewTask::Workload, PATIENCE).await?.workload);
+            return Ok(self.ask_all(CollectWorkload, TIMEOUT).await?);
         }
         let mut workload = Workload::default();
         for (number, sql) in (1..).zip(queries) {
@@ -150,8 +149,8 @@ impl Service {
     }
 
     async fn scan_of(&self, sql: String) -> Result<Option<Scan>, Error> {
-        let statement = Statement { sql, params: Params::default(), fresh: false, timeout: PATIENCE };
-        Ok(self.plan(&statement, Planner::Literal).await?.plan().scan().cloned())
+        let statement = Statement { sql, params: Params::default(), fresh: false, timeout: TIMEOUT };
+        Ok(self.query(statement, Goal::Describe).await?.plan.scan().cloned())
     }
 
     fn free_name(&self, table: &str, advised: &[AdvisedView]) -> String {
@@ -182,9 +181,9 @@ impl Service {
 
     async fn price(&self, mut question: Question) -> Result<Prices, trawl_sql::Error> {
         if self.driver.inspect(|node| node.catalog().len()) <= Question::MAX_PROFILES {
-            question.profiles = self.ask_about_views(ViewTask::Profiles, PATIENCE).await?.profiles;
+            question.profiles = self.ask_all(CollectProfiles, TIMEOUT).await?;
         }
-        Ok(self.ask_about_views(ViewTask::Price(question), SCAN_PATIENCE).await?.prices)
+        self.ask_all(PriceViews(question), SCAN_TIMEOUT).await
     }
 
     fn describe_prices(&self, prices: &Prices, placements: &[Placement], caps: Caps) -> ViewEstimate {

@@ -1,0 +1,122 @@
+//! One owner's record in the catalog.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+use trawl_model::{PeerId, Table};
+use trawl_sql::{Cause, SharedTables, TableWarning};
+
+use crate::wire::{Keys, Purpose, Signature};
+
+const RECORD: Purpose = Purpose("trawl member");
+
+/// One owner, as it describes itself.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct MemberRecord {
+    pub id: PeerId,
+    pub version: u64,
+    pub name: String,
+    /// Where other peers can dial it, as `HOST:PORT`.
+    pub address: String,
+    pub tables: Arc<[Table]>,
+    pub warnings: Arc<[TableWarning]>,
+    /// The tables that restoring an older copy of its folder has shared or unshared, until its operator has had a say.
+    pub reverted: Arc<[String]>,
+    /// The member's own, over all the rest. A tombstone has none, nor has a record from before they were signed.
+    pub signature: Option<Signature>,
+}
+
+impl MemberRecord {
+    pub fn new(
+        id: PeerId,
+        name: String,
+        address: String,
+        SharedTables { tables, warnings }: SharedTables,
+    ) -> Self {
+        Self { id, version: 0, name, address, tables, signature: None, warnings, reverted: Arc::default() }
+    }
+
+    pub fn signed(self, keys: &dyn Keys) -> Self {
+        let signature = Some(RECORD.sign(keys, &self.signed_part()));
+        Self { signature, ..self }
+    }
+
+    fn signed_part(&self) -> impl Serialize {
+        let Self { id, version, name, address, tables, warnings, reverted, signature: _ } = self;
+        (id, version, name, address, tables, warnings, reverted)
+    }
+
+    /// Whether it may follow the `known` one. Once a member has signed, only that key speaks for it, though any member may remove it.
+    pub(crate) fn is_authentic(&self, keys: &dyn Keys, known: Option<&Self>) -> bool {
+        let key = known.and_then(|known| known.signature.as_ref()).map(|signature| &signature.key);
+        match &self.signature {
+            _ if self.is_tombstone() => true,
+            Some(signature) => {
+                key.is_none_or(|key| *key == signature.key)
+                    && RECORD.is_signed_by(keys, &self.signed_part(), signature, self.id)
+            }
+            None => key.is_none(),
+        }
+    }
+
+    pub fn shared(&self) -> SharedTables {
+        SharedTables { tables: Arc::clone(&self.tables), warnings: Arc::clone(&self.warnings) }
+    }
+
+    /// What answers must say about its tables.
+    pub fn table_warnings(&self) -> impl Iterator<Item = TableWarning> {
+        let unshared = self.reverted.iter().filter(|table| !self.offers(table));
+        let unshared =
+            unshared.map(|table| TableWarning { table: table.clone(), cause: Cause::UnsharedByRestore });
+        self.warnings.iter().cloned().chain(unshared)
+    }
+
+    /// The tables that it means to share, whether or not its file has them.
+    fn offered(&self) -> impl Iterator<Item = &String> {
+        self.tables.iter().map(|table| &table.name).chain(self.warnings.iter().map(|warning| &warning.table))
+    }
+
+    pub fn offers(&self, table: &str) -> bool {
+        self.offered().any(|name| name.eq_ignore_ascii_case(table))
+    }
+
+    /// With these tables. A table that is thereby shared or unshared, or is `confirmed` as it is, no longer counts as reverted.
+    pub(crate) fn sharing(
+        &self,
+        SharedTables { tables, warnings }: SharedTables,
+        confirmed: Option<&str>,
+    ) -> Self {
+        let next = Self { tables, warnings, ..self.clone() };
+        let is_open = |table: &&String| {
+            self.offers(table) == next.offers(table)
+                && !confirmed.is_some_and(|name| name.eq_ignore_ascii_case(table))
+        };
+        Self { reverted: self.reverted.iter().filter(is_open).cloned().collect(), ..next }
+    }
+
+    /// What follows `later`, which this same owner once issued and has forgotten.
+    pub(crate) fn superseding(&self, later: &Self) -> Self {
+        let differing =
+            self.offered().chain(later.offered()).filter(|name| self.offers(name) != later.offers(name));
+        let reverted: BTreeSet<&String> = differing.chain(&*self.reverted).chain(&*later.reverted).collect();
+        let version = later.version.saturating_add(1).min(u64::MAX - 1);
+        Self { version, reverted: reverted.into_iter().cloned().collect(), ..self.clone() }
+    }
+
+    pub fn shares(&self, table: &str) -> bool {
+        self.tables.iter().any(|own| own.is_named(table))
+    }
+
+    /// What stands for this owner once it is removed. No record can follow it.
+    pub(crate) fn tombstone(&self) -> Self {
+        Self {
+            version: u64::MAX,
+            ..Self::new(self.id, self.name.clone(), self.address.clone(), SharedTables::default())
+        }
+    }
+
+    pub(crate) fn is_tombstone(&self) -> bool {
+        self.version == u64::MAX
+    }
+}

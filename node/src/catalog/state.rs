@@ -1,0 +1,263 @@
+//! The catalog itself.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::{Arc, OnceLock};
+
+use rand::RngExt;
+use trawl_index::Index;
+use trawl_model::{PeerId, Random};
+use trawl_replica::MemberRing;
+use trawl_replica::views::View;
+use trawl_sql::Schema;
+
+use super::{Definition, DefinitionVersion, Digests, MemberRecord, ObjectKey};
+
+/// A clone shares the records that the catalog was made with, so that thousands of simulated peers can
+/// start from one snapshot.
+#[derive(Clone, Debug, Default)]
+pub struct Catalog {
+    /// Sorted by id.
+    snapshot: Arc<[Arc<MemberRecord>]>,
+    changes: BTreeMap<PeerId, Arc<MemberRecord>>,
+    /// The owners in `changes` that are not in `snapshot`.
+    newcomers: Vec<PeerId>,
+    /// The owners that have left or been forgotten.
+    removed: BTreeSet<PeerId>,
+    definitions: BTreeMap<ObjectKey, Arc<Definition>>,
+    digests: Digests,
+    /// Made when it is first needed after a change.
+    schema: OnceLock<Arc<Schema>>,
+    /// Lags behind until [`Catalog::ring`] is called.
+    ring: MemberRing,
+}
+
+impl Catalog {
+    pub fn new(records: impl IntoIterator<Item = MemberRecord>) -> Self {
+        let by_id: BTreeMap<PeerId, MemberRecord> =
+            records.into_iter().map(|record| (record.id, record)).collect();
+        let mut digests = Digests::default();
+        let mut snapshot: Vec<Arc<MemberRecord>> = Vec::with_capacity(by_id.len());
+        for record in by_id.into_values() {
+            digests.toggle(&record);
+            snapshot.push(sharing_tables(Arc::new(record), snapshot.last()));
+        }
+        let removed =
+            snapshot.iter().filter(|record| record.is_tombstone()).map(|record| record.id).collect();
+        let mut catalog = Self { snapshot: snapshot.into(), removed, digests, ..Self::default() };
+        catalog.ring();
+        catalog
+    }
+
+    /// The record of a member.
+    pub fn get(&self, id: PeerId) -> Option<&Arc<MemberRecord>> {
+        self.record(id).filter(|record| !record.is_tombstone())
+    }
+
+    pub fn is_removed(&self, id: PeerId) -> bool {
+        self.removed.contains(&id)
+    }
+
+    /// A record or a tombstone.
+    pub fn record(&self, id: PeerId) -> Option<&Arc<MemberRecord>> {
+        let in_snapshot =
+            || Some(&self.snapshot[self.snapshot.binary_search_by_key(&id, |record| record.id).ok()?]);
+        self.changes.get(&id).or_else(in_snapshot)
+    }
+
+    /// The owner's name, or its id if it is not known here.
+    pub fn name_of(&self, id: PeerId) -> String {
+        self.record(id).map_or_else(|| id.to_string(), |record| record.name.clone())
+    }
+
+    /// Without tombstones.
+    pub fn members(&self) -> impl Iterator<Item = &Arc<MemberRecord>> {
+        self.records().filter(|record| !record.is_tombstone())
+    }
+
+    pub(super) fn records(&self) -> impl Iterator<Item = &Arc<MemberRecord>> {
+        self.snapshot
+            .iter()
+            .filter(|record| !self.changes.contains_key(&record.id))
+            .chain(self.changes.values())
+    }
+
+    pub(crate) fn ids(&self) -> impl Iterator<Item = PeerId> {
+        let all = self.snapshot.iter().map(|record| record.id).chain(self.newcomers.iter().copied());
+        all.filter(|id| !self.is_removed(*id))
+    }
+
+    pub(crate) fn ring(&mut self) -> &MemberRing {
+        if self.ring.digest() != self.digests.members {
+            self.ring = MemberRing::new(self.ids());
+        }
+        &self.ring
+    }
+
+    pub fn len(&self) -> usize {
+        self.snapshot.len() + self.newcomers.len() - self.removed.len()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.len() == 0
+    }
+
+    pub fn digests(&self) -> Digests {
+        self.digests
+    }
+
+    /// Whether the key could be the member's: it is, or none is known.
+    pub(crate) fn may_have_key(&self, id: PeerId, key: &[u8]) -> bool {
+        self.record(id)
+            .and_then(|record| record.signature.as_ref())
+            .is_none_or(|signature| signature.key == key)
+    }
+
+    /// The same one until a schema or a definition changes.
+    pub fn schema(&self) -> Arc<Schema> {
+        Arc::clone(self.schema.get_or_init(|| Arc::new(self.build_schema())))
+    }
+
+    fn build_schema(&self) -> Schema {
+        let warnings = self
+            .records()
+            .flat_map(|record| record.table_warnings().map(|warning| (record.name.as_str(), warning)));
+        Schema::new(self.members().map(|record| (record.name.as_str(), &*record.tables)))
+            .with_warnings(warnings)
+            .with_views(self.views().map(|view| Arc::clone(&view.projection)))
+    }
+
+    /// Some owner at random. It may come up empty.
+    pub(crate) fn draw(&self, random: &mut Random) -> Option<PeerId> {
+        let at = random.random_range(0..(self.len() + self.removed.len()).max(1) as u64) as usize;
+        let drawn = self
+            .snapshot
+            .get(at)
+            .map(|record| record.id)
+            .or_else(|| self.newcomers.get(at - self.snapshot.len()).copied());
+        drawn.filter(|id| !self.is_removed(*id))
+    }
+
+    /// Returns the record if it was news.
+    pub(crate) fn merge(&mut self, record: Arc<MemberRecord>) -> Option<Arc<MemberRecord>> {
+        let schemas = self.digests.schemas;
+        match self.record(record.id).cloned() {
+            Some(known) if known.version >= record.version => return None,
+            Some(known) => self.digests.toggle(&known),
+            None => self.newcomers.push(record.id),
+        }
+        self.digests.toggle(&record);
+        if self.digests.schemas != schemas {
+            self.schema.take();
+        }
+        self.removed.extend(record.is_tombstone().then_some(record.id));
+        let record = sharing_tables(record, self.changes.values().next().or(self.snapshot.first()));
+        self.changes.insert(record.id, Arc::clone(&record));
+        Some(record)
+    }
+}
+
+impl Catalog {
+    pub fn with_definitions(mut self, definitions: impl IntoIterator<Item = Definition>) -> Self {
+        definitions.into_iter().for_each(|definition| _ = self.define(&Arc::new(definition)));
+        self
+    }
+
+    pub fn definition(&self, key: &ObjectKey) -> Option<&Arc<Definition>> {
+        self.definitions.get(key)
+    }
+
+    pub(super) fn definitions(&self) -> impl Iterator<Item = &Arc<Definition>> {
+        self.definitions.values()
+    }
+
+    /// By table and column.
+    pub fn indexes(&self) -> impl Iterator<Item = &Arc<Index>> {
+        self.definitions.values().filter_map(|definition| definition.index())
+    }
+
+    /// By name.
+    pub fn views(&self) -> impl Iterator<Item = &Arc<View>> {
+        self.definitions.values().filter_map(|definition| definition.view())
+    }
+
+    pub(crate) fn version_of(&self, key: &ObjectKey) -> DefinitionVersion {
+        self.definition(key).map(|definition| definition.version).unwrap_or_default()
+    }
+
+    /// Says whether it was news.
+    pub(crate) fn define(&mut self, definition: &Arc<Definition>) -> bool {
+        if definition.version <= self.version_of(&definition.key) {
+            return false;
+        }
+        self.schema.take();
+        let before = self.definitions.insert(definition.key.clone(), Arc::clone(definition));
+        self.digests.definitions ^=
+            definition.version.hash() ^ before.map_or(0, |before| before.version.hash());
+        true
+    }
+}
+
+/// Most owners share the same tables, and one copy of their shapes will do.
+fn sharing_tables(record: Arc<MemberRecord>, other: Option<&Arc<MemberRecord>>) -> Arc<MemberRecord> {
+    match other.filter(|other| !Arc::ptr_eq(&other.tables, &record.tables) && other.tables == record.tables) {
+        Some(other) => {
+            Arc::new(MemberRecord { tables: Arc::clone(&other.tables), ..Arc::unwrap_or_clone(record) })
+        }
+        None => record,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn record(id: u64, version: u64) -> MemberRecord {
+        MemberRecord {
+            version,
+            ..MemberRecord::new(PeerId(id), format!("p{id}v{version}"), String::new(), Default::default())
+        }
+    }
+
+    #[test]
+    fn the_order_of_merges_does_not_matter() {
+        let mut one = Catalog::new([record(1, 1), record(2, 3)]);
+        let mut other = Catalog::default();
+        for (id, version) in [(1, 2), (3, 1), (2, 1)] {
+            one.merge(Arc::new(record(id, version)));
+        }
+        for (id, version) in [(3, 1), (2, 3), (1, 1), (1, 2)] {
+            assert_ne!(one.digests(), other.digests());
+            other.merge(Arc::new(record(id, version)));
+        }
+        assert_eq!((one.digests(), one.len()), (other.digests(), 3));
+        assert_eq!([1, 2, 3].map(|id| one.name_of(PeerId(id))), ["p1v2", "p2v3", "p3v1"]);
+    }
+
+    #[test]
+    fn a_new_address_changes_no_digest_that_a_query_depends_on() {
+        let mut catalog = Catalog::new([record(1, 1)]);
+        let (before, schema) = (catalog.digests(), catalog.schema());
+        catalog.merge(Arc::new(MemberRecord {
+            version: 2,
+            address: "elsewhere:1".to_owned(),
+            ..record(1, 1)
+        }));
+        assert!(
+            catalog.digests().fingerprint() == before.fingerprint()
+                && catalog.digests().all() != before.all()
+        );
+        assert!(Arc::ptr_eq(&catalog.schema(), &schema));
+        catalog.merge(Arc::new(record(1, 3)));
+        assert!(catalog.digests().members == before.members && catalog.digests().schemas != before.schemas);
+        assert!(!Arc::ptr_eq(&catalog.schema(), &schema));
+    }
+
+    #[test]
+    fn a_removed_owner_stays_removed() {
+        let mut catalog = Catalog::new([record(1, 1), record(2, 1)]);
+        catalog.merge(Arc::new(record(2, 1).tombstone()));
+        assert!(catalog.merge(Arc::new(record(2, 99))).is_none());
+        assert_eq!((catalog.len(), catalog.ids().collect::<Vec<_>>()), (1, vec![PeerId(1)]));
+        assert_eq!(catalog.ring().digest(), MemberRing::new([PeerId(1)]).digest());
+    }
+}

@@ -1,0 +1,85 @@
+//! Wires replica sets and views to the catalog, the clock and the driver.
+
+use std::time::Duration;
+
+use trawl_model::PeerId;
+use trawl_replica::views::{self, Views};
+use trawl_replica::{Estimate, Message, Replicas};
+use trawl_sql::Selection;
+
+use crate::env::Env;
+use crate::interface::Effect;
+use crate::wire::{Kind, Traffic, Wire};
+
+pub(crate) struct Replication {
+    pub(crate) replicas: Replicas,
+    pub(crate) views: Box<Views>,
+    /// How far the calendar clock has been set back. Copies are dated as if it had not.
+    pub(crate) clock_setback: Duration,
+}
+
+impl Wire for Message {
+    const KIND: Kind = Kind(31);
+    const TRAFFIC: Traffic = Traffic::Replica;
+}
+
+impl Wire for views::Message {
+    const KIND: Kind = Kind(32);
+    const TRAFFIC: Traffic = Traffic::View;
+}
+
+impl Replication {
+    pub(crate) fn with_views<T>(
+        &mut self,
+        env: &mut Env,
+        act: impl FnOnce(&mut Views, &views::Env<'_>) -> T,
+    ) -> T {
+        env.refresh_ring();
+        let sharer = |owner, table: &str| {
+            env.catalog.get(owner).filter(|record| record.shares(table)).map(|record| record.name.as_str())
+        };
+        let (today, catalog) = (env.wall_time() + self.clock_setback, env.fingerprint().contents);
+        let for_views =
+            views::Env { me: env.me, now: env.now, today, liveness: &env.liveness, catalog, sharer: &sharer };
+        let result = act(&mut self.views, &for_views);
+        env.effects.extend(
+            self.views.take_ops().into_iter().map(|(copy, op)| Effect::ReplicaOp { copy, op: Box::new(op) }),
+        );
+        self.views.take_outbox().iter().for_each(|(to, message)| env.send(*to, message));
+        result
+    }
+
+    /// From this peer's copy of the owner's metadata.
+    pub(crate) fn estimate(&self, env: &Env, owner: PeerId, selections: &[Selection]) -> Option<Estimate> {
+        let record = env.catalog.get(owner)?;
+        self.replicas.estimate(owner, |metadata| metadata.matching(selections, &record.name, &record.tables))
+    }
+
+    pub(crate) fn on_defined(&mut self, env: &Env) {
+        self.views.define(env.catalog.views().cloned());
+    }
+
+    pub(crate) fn on_changed(&mut self, env: &mut Env) {
+        if !self.views.is_idle() {
+            self.with_views(env, Views::on_changed);
+        }
+    }
+
+    pub(crate) fn tick(&mut self, env: &mut Env) {
+        self.replicas.tick(&env.liveness, env.wall_time(), || !env.is_cut_off());
+        if !self.views.is_idle() {
+            self.with_views(env, Views::tick);
+        }
+    }
+
+    pub(crate) fn stop(&mut self, env: &mut Env) {
+        self.replicas.stop();
+        self.with_views(env, |views, _| views.store_dates());
+    }
+
+    /// Turns what the replica sets have pending into effects.
+    pub(crate) fn flush(&mut self, env: &mut Env) {
+        env.effects.extend(self.replicas.take_changes().into_iter().map(Effect::StoreMetadata));
+        self.replicas.take_outbox().iter().for_each(|(to, message)| env.send(*to, message));
+    }
+}

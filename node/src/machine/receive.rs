@@ -1,0 +1,116 @@
+//! Where each kind of message goes.
+
+use std::sync::Arc;
+
+use trawl_model::PeerId;
+
+use super::Node;
+use super::messages::{OverlayMessage, Removed};
+use super::operations::OPERATIONS;
+use crate::catalog::{CatalogDelta, CompareCatalog, Requester};
+use crate::features::follows::{PullFollows, PushFollows};
+use crate::interface::{Effect, Refusal};
+use crate::membership::{JoinReply, JoinRequest, absorb_delta, answer_comparison, consider_join};
+use crate::scatter::{CancelBranch, DiscardSpill, GatherReply, ScatterRequest};
+use crate::wire::{Envelope, Message};
+
+impl Node {
+    /// A malformed one is dropped.
+    pub(super) fn receive(&mut self, from: PeerId, envelope: Envelope<'_>) -> Option<()> {
+        let Self { env, scatters, state, startup, .. } = self;
+        let features = &mut state.features;
+        if envelope.is::<GatherReply>() {
+            // Even from a removed member: its rows are either wholly in or out.
+            scatters.on_reply(env, from, envelope.body()?);
+        } else if envelope.is::<Removed>() {
+            (!env.catalog.is_removed(from) && !env.catalog.is_removed(env.me)).then(|| {
+                match env.own_record() {
+                    Some(own) => env.learn(Arc::new(own.tombstone())),
+                    None => env.emit(Effect::Refused(Refusal::Removed)),
+                }
+            });
+        } else if env.catalog.is_removed(from) {
+            env.send(from, &Removed);
+        } else if envelope.is::<ScatterRequest>() {
+            let request = envelope.body()?;
+            scatters.on_request(env, &OPERATIONS, from, envelope.header?, request);
+        } else if envelope.is::<OverlayMessage>() {
+            self.on_overlay_message(from, envelope.body()?);
+        } else if envelope.is::<trawl_index::Message>() {
+            let message = envelope.body()?;
+            features.indexing.receive(env, scatters, from, envelope.header, message);
+        } else if envelope.is::<trawl_replica::Message>() {
+            env.refresh_ring();
+            features.replication.replicas.receive(from, envelope.body()?, &env.liveness);
+        } else if envelope.is::<trawl_replica::views::Message>() {
+            let message = envelope.body()?;
+            features.replication.with_views(env, |views, env| views.receive(env, from, message));
+        } else if envelope.is::<trawl_placement::Message>() {
+            let (message, indexer) = (envelope.body()?, &mut features.indexing.indexer);
+            features.balancing.with_balancer(env, indexer, |balancer, now, cells| {
+                balancer.receive(now, cells, from, message)
+            });
+        } else if envelope.is::<CancelBranch>() {
+            scatters.on_cancel(env, from, envelope.body()?);
+        } else if envelope.is::<DiscardSpill>() {
+            env.emit(Effect::Discard(envelope.body::<DiscardSpill>()?.0));
+        } else if envelope.is::<CompareCatalog>() {
+            answer_comparison(env, from, envelope.body()?);
+        } else if envelope.is::<CatalogDelta>() {
+            self.on_catalog_delta(from, envelope.body()?);
+        } else if envelope.is::<JoinRequest>() {
+            consider_join(env, from, envelope.body()?);
+        } else if envelope.is::<JoinReply>() {
+            startup.on_join_reply(env, from, envelope.body()?);
+        } else if envelope.is::<PullFollows>() {
+            features.follows.on_pull(env, from, envelope.body()?);
+        } else if envelope.is::<PushFollows>() {
+            features.follows.on_push(env, envelope.body()?);
+        } else if !envelope.is_answer_to_unknown() {
+            env.send(from, &envelope.unsupported());
+        }
+        Some(())
+    }
+
+    fn on_overlay_message(
+        &mut self,
+        from: PeerId,
+        OverlayMessage { message, catalog_digest, follows_digest, sample, load }: OverlayMessage,
+    ) {
+        let (env, features) = (&mut self.env, &mut self.state.features);
+        load.iter().for_each(|load| features.balancing.balancer.hear(env.now, load));
+        env.overlay.receive(from, message);
+        if let Some(sample) = sample.filter(|_| env.is_neighbour(from)) {
+            env.sampler.receive(env.now, from, sample);
+        }
+        self.repair.observe(env.catalog.digests().all(), from, catalog_digest);
+        features.follows.on_digest(from, follows_digest);
+    }
+
+    fn on_catalog_delta(&mut self, from: PeerId, delta: CatalogDelta) {
+        let Self { env, scatters, state, startup, .. } = self;
+        let Some(comparison) = absorb_delta(env, from, delta) else { return };
+        match comparison.requester {
+            Requester::Startup => {
+                // It may be online only briefly, and a followed query may await it.
+                state.features.follows.pull(env, from);
+                startup.on_compared(env, scatters, from, comparison.is_in_overlay);
+            }
+            Requester::Scatter(id) => scatters.on_compared(env, id, from),
+            Requester::Repair => {}
+        }
+    }
+}
+
+/// Whether it carries an owner's entries straight to a holder.
+pub fn is_publication(message: &Message) -> bool {
+    let body = Envelope::open(&message.bytes).ok().and_then(|envelope| envelope.body());
+    matches!(body, Some(trawl_index::Message::Updates(_) | trawl_index::Message::Changes(_)))
+}
+
+/// How many cells it confirms as moved.
+pub fn confirmed_moves(message: &Message) -> usize {
+    let body =
+        Envelope::open(&message.bytes).ok().and_then(|envelope| envelope.body::<trawl_placement::Message>());
+    body.map_or(0, |body| body.moves())
+}

@@ -1,0 +1,18 @@
+//! Who is in the network and who is online: start-up, announcements, repair of the catalog, and heartbeat rounds.
+
+mod announce;
+mod candidates;
+mod heartbeat;
+mod locate;
+mod piggyback;
+mod startup;
+mod suspicion;
+mod sync;
+
+pub(crate) use announce::{ANNOUNCE_TIMEOUT, Announce, Define, announce, define};
+pub(crate) use candidates::JoinCandidates;
+pub(crate) use heartbeat::{HeartbeatRounds, RoundRequest};
+pub use locate::{Locate, Located};
+pub(crate) use piggyback::{Piggyback, Round};
+pub(crate) use startup::{JoinReply, JoinRequest, Startup, consider_join};
+pub(crate) use sync::{absorb_delta, answer_comparison};

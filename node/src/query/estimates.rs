@@ -1,0 +1,107 @@
+//! Asks the replica sets of missing owners how many of their rows match.
+//!
+//! The manager of an owner that is known to be offline has said so unasked, with its own result. For an owner that has
+//! only just failed, and for hinted results, the replicas are asked in the order of their rank.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+use std::task::Poll;
+use std::time::Duration;
+
+use trawl_model::{PeerId, Time};
+use trawl_sql::Scan;
+
+use super::context::Ctx;
+use crate::features::replication::EstimateOwners;
+use crate::interface::{Account, Rows};
+use crate::scatter::{Scatter, Targets, Ticket};
+
+/// How long estimates may delay an answer.
+const ESTIMATE_TIMEOUT: Duration = Duration::from_millis(300);
+/// Nobody is waiting on the spot for hinted results.
+const HINT_TIMEOUT: Duration = Duration::from_secs(3);
+/// Replicas asked about one owner.
+const MAX_RANKS: usize = 3;
+/// Replicas that one query asks at once.
+const MAX_REPLICAS: usize = 256;
+
+pub(super) struct EstimateRound {
+    scan: Arc<Scan>,
+    /// The followed query whose hinted results are wanted.
+    follow: Option<u64>,
+    asking: Vec<Ticket<EstimateOwners>>,
+    rank: usize,
+    deadline: Time,
+}
+
+impl EstimateRound {
+    pub(super) fn new(ctx: &Ctx<'_>, scan: Arc<Scan>, follow: Option<u64>) -> Self {
+        let deadline = ctx.env.now + if follow.is_some() { HINT_TIMEOUT } else { ESTIMATE_TIMEOUT };
+        Self { scan, follow, asking: Vec::new(), rank: 0, deadline }
+    }
+
+    /// Gives the missing their estimates. One with a hinted result is counted instead.
+    pub(super) fn poll(&mut self, ctx: &mut Ctx<'_>, account: &mut Account, rows: &mut Rows) -> Poll<()> {
+        loop {
+            self.asking.retain(|ticket| {
+                let Poll::Ready(outcome) = ctx.gathered(ticket) else { return true };
+                let gathered = outcome.unwrap_or_default();
+                account.messages = account.messages.saturating_add(gathered.messages);
+                for reply in gathered.partial {
+                    // The first replica to answer for an owner is the only one that counts.
+                    let place = account
+                        .missing
+                        .iter()
+                        .position(|missing| missing.owner == Some(reply.owner) && missing.estimate.is_none());
+                    match (place, reply.hinted.filter(|_| self.follow.is_some())) {
+                        (Some(place), Some(batches)) => {
+                            account.missing.remove(place);
+                            account.answered.push(reply.owner);
+                            account.add_matches(Some(reply.estimate));
+                            account.hinted += 1;
+                            rows.batches.extend(batches);
+                        }
+                        (Some(place), None) => account.missing[place].estimate = Some(reply.estimate),
+                        (None, _) => {}
+                    }
+                }
+                false
+            });
+            if !self.asking.is_empty() {
+                return Poll::Pending;
+            }
+            if account.missing.is_empty() || self.rank == MAX_RANKS || ctx.env.now >= self.deadline {
+                return Poll::Ready(());
+            }
+            self.ask_next_rank(ctx, account);
+        }
+    }
+
+    fn ask_next_rank(&mut self, ctx: &mut Ctx<'_>, account: &Account) {
+        let away: BTreeSet<PeerId> = account
+            .missing
+            .iter()
+            .filter(|missing| missing.is_away())
+            .filter_map(|missing| missing.owner)
+            .collect();
+        let (liveness, mut by_replica) = (&ctx.env.liveness, BTreeMap::<PeerId, Vec<PeerId>>::new());
+        for owner in account
+            .missing
+            .iter()
+            .filter(|missing| missing.estimate.is_none())
+            .filter_map(|missing| missing.owner)
+        {
+            let replicas = liveness.ring().after(owner).take(usize::from(u8::MAX));
+            let replica =
+                replicas.filter(|peer| !away.contains(peer) && !liveness.is_offline(*peer)).nth(self.rank);
+            replica.into_iter().for_each(|replica| by_replica.entry(replica).or_default().push(owner));
+        }
+        self.rank += 1;
+        for (replica, owners) in by_replica.into_iter().take(MAX_REPLICAS) {
+            let request =
+                EstimateOwners { owners, selections: self.scan.selections().to_vec(), follow: self.follow };
+            let scatter = Scatter::to(Targets::Only(vec![replica]), self.deadline.since(ctx.env.now));
+            self.asking.push(ctx.scatter(request, scatter));
+        }
+    }
+}

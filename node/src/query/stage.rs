@@ -1,0 +1,195 @@
+//! One scan, from the coordinator to the owners and back: prune, scatter, estimate what is missing, read replicas.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::task::{Poll, ready};
+use std::time::Duration;
+
+use trawl_model::{PeerId, Time};
+use trawl_replica::Estimate;
+use trawl_sampling::{Event, Footprint};
+use trawl_sql::{Error, Scan};
+
+use super::context::Ctx;
+use super::estimates::EstimateRound;
+use super::operations::{Matches, ScanOwners};
+use super::replica_reads::ReplicaReads;
+use super::route;
+use crate::interface::{Account, Gathered, Missing, Route, Rows};
+use crate::scatter::{MAX_TIMEOUT, Scatter, Targets, Ticket};
+
+/// Whose rows a stage is after, and what may take an owner's place.
+#[derive(Clone, PartialEq)]
+pub(super) enum Reach {
+    /// Those of every owner, from the indexes where they have them, and for offline owners from views' copies.
+    Any,
+    /// The same, but no copy of a view will do.
+    Current,
+    /// Every owner is asked itself, whatever is known of it.
+    Fresh,
+    /// These owners', or else the results that they have left for the followed query of this number.
+    Awaited { owners: Vec<PeerId>, follow: u64 },
+    /// None: the stage only finds out who answers, and brings the catalog up to date with theirs. It keeps to the
+    /// overlay, since that also reaches owners that this peer cannot.
+    Ping { is_fresh: bool },
+    /// None: the stage only finds out how the scan would go.
+    Explain { is_fresh: bool },
+}
+
+pub(super) struct Stage {
+    scan: Arc<Scan>,
+    reach: Reach,
+    timeout: Duration,
+    /// For pruning and all routes together. Reading replicas gets the timeout again.
+    deadline: Time,
+    step: Step,
+    account: Account,
+    rows: Rows,
+    /// What managers have said unasked.
+    estimates: BTreeMap<PeerId, Estimate>,
+}
+
+enum Step {
+    Pruning,
+    Scattering(Ticket<ScanOwners>, Route),
+    Estimating(EstimateRound),
+    ReadingReplicas(ReplicaReads),
+}
+
+impl Stage {
+    pub(super) fn start(ctx: &mut Ctx<'_>, scan: Arc<Scan>, reach: Reach, timeout: Duration) -> Self {
+        ctx.inbox.stage = ctx.inbox.stage.wrapping_add(1);
+        let (timeout, header) = (timeout.min(MAX_TIMEOUT), ctx.header());
+        if matches!(reach, Reach::Any | Reach::Current | Reach::Fresh) {
+            ctx.features.replication.replicas.note_query(&scan);
+        }
+        ctx.inbox.pruned = match reach {
+            Reach::Any | Reach::Current => {
+                ctx.features.indexing.prune(ctx.env, ctx.scatters, header, &scan, true, timeout)
+            }
+            Reach::Explain { is_fresh: false } => {
+                ctx.features.indexing.prune(ctx.env, ctx.scatters, header, &scan, false, timeout)
+            }
+            _ => Some(Default::default()),
+        };
+        let (account, rows, estimates) = Default::default();
+        Self {
+            scan,
+            reach,
+            timeout,
+            deadline: ctx.env.now + timeout,
+            step: Step::Pruning,
+            account,
+            rows,
+            estimates,
+        }
+    }
+
+    pub(super) fn ping(ctx: &mut Ctx<'_>, is_fresh: bool, timeout: Duration) -> Self {
+        Self::start(ctx, Arc::default(), Reach::Ping { is_fresh }, timeout)
+    }
+
+    pub(super) fn poll(&mut self, ctx: &mut Ctx<'_>) -> Poll<Result<(Account, Rows), Error>> {
+        loop {
+            let next = match &mut self.step {
+                Step::Pruning => {
+                    let Some(pruning) = ctx.inbox.pruned.take() else { return Poll::Pending };
+                    self.account.pruning = pruning;
+                    self.after_pruning(ctx)
+                }
+                Step::Scattering(ticket, route) => {
+                    let (route, gathered) = (*route, ready!(ctx.gathered(ticket))?);
+                    Some(self.after_scatter(ctx, route, gathered))
+                }
+                Step::Estimating(round) => {
+                    ready!(round.poll(ctx, &mut self.account, &mut self.rows));
+                    let reads = || ReplicaReads::start(ctx, &self.scan, &self.account, self.timeout);
+                    (self.reach == Reach::Any).then(reads).flatten().map(Step::ReadingReplicas)
+                }
+                Step::ReadingReplicas(reads) => {
+                    ready!(reads.poll(ctx, &mut self.account, &mut self.rows))?;
+                    None
+                }
+            };
+            match next {
+                Some(step) => self.step = step,
+                None => {
+                    return Poll::Ready(Ok((
+                        std::mem::take(&mut self.account),
+                        std::mem::take(&mut self.rows),
+                    )));
+                }
+            }
+        }
+    }
+
+    fn after_pruning(&mut self, ctx: &mut Ctx<'_>) -> Option<Step> {
+        let Account { pruning, answered, matched, messages, route, .. } = &mut self.account;
+        *route = match self.reach {
+            Reach::Awaited { .. } => Route::ByName,
+            Reach::Ping { .. } => Route::Overlay,
+            _ => route::choose(ctx.env, &self.scan, pruning),
+        };
+        let footprint = match (&self.reach, *route) {
+            (Reach::Explain { .. }, _) => return None,
+            // The later rounds of a followed query are no new queries.
+            (Reach::Awaited { .. }, _) => None,
+            (_, Route::Overlay) => Some(Footprint::of(Event::Query, 1.0)),
+            _ => {
+                ctx.features.unsampled_queries = ctx.features.unsampled_queries.saturating_add(1);
+                None
+            }
+        };
+        answered.extend(pruning.pruned.iter().chain(&pruning.copied));
+        (*matched, *messages) =
+            (pruning.matched.or(pruning.copied.is_empty().then_some(0)), pruning.messages);
+        self.rows.batches = std::mem::take(&mut pruning.batches);
+        Some(self.scatter(ctx, self.account.route, footprint))
+    }
+
+    /// To those that are not accounted for yet.
+    fn scatter(&self, ctx: &mut Ctx<'_>, route: Route, footprint: Option<Footprint>) -> Step {
+        let targets = match &self.reach {
+            Reach::Awaited { owners, .. } => Targets::Only(owners.clone()),
+            Reach::Fresh | Reach::Ping { is_fresh: true } => Targets::All,
+            _ => Targets::Live,
+        };
+        let Account { answered, missing, .. } = &self.account;
+        let except =
+            answered.iter().copied().chain(missing.iter().filter_map(|missing| missing.owner)).collect();
+        let scatter =
+            Scatter { route, except, footprint, ..Scatter::to(targets, self.deadline.since(ctx.env.now)) };
+        Step::Scattering(ctx.scatter(ScanOwners(Arc::clone(&self.scan)), scatter), route)
+    }
+
+    fn after_scatter(&mut self, ctx: &mut Ctx<'_>, route: Route, gathered: Gathered<Matches>) -> Step {
+        let Gathered { answered, missing, partial, rows, messages, hops } = gathered;
+        let account = &mut self.account;
+        account.answered.extend(answered);
+        account.missing.extend(missing);
+        account.matched =
+            account.matched.zip(partial.rows()).map(|(before, more)| before.saturating_add(more));
+        (account.messages, account.hops) =
+            (account.messages.saturating_add(messages), account.hops.max(hops));
+        self.rows.append(rows);
+        self.estimates.extend(partial.offline);
+
+        // Other peers may reach an owner that this one cannot.
+        let is_worth_asking = |owner| self.reach == Reach::Fresh || !ctx.env.liveness.is_offline(owner);
+        let is_lost = |missing: &mut Missing| missing.is_away() && missing.owner.is_some_and(is_worth_asking);
+        if route == Route::Direct
+            && ctx.env.now < self.deadline
+            && account.missing.extract_if(.., is_lost).count() > 0
+        {
+            return self.scatter(ctx, Route::Overlay, None);
+        }
+        account.missing.sort_by(|a, b| (a.owner.is_none(), &a.name).cmp(&(b.owner.is_none(), &b.name)));
+        account.missing.dedup_by(|a, b| a.owner.is_none() && b.owner.is_none());
+        let follow = if let Reach::Awaited { follow, .. } = self.reach { Some(follow) } else { None };
+        // An estimate that came unasked says nothing about a hinted result.
+        for missing in account.missing.iter_mut().filter(|_| follow.is_none()) {
+            missing.estimate = missing.owner.and_then(|owner| self.estimates.get(&owner).copied());
+        }
+        Step::Estimating(EstimateRound::new(ctx, Arc::clone(&self.scan), follow))
+    }
+}
