@@ -18,7 +18,7 @@ pub struct IndexGossip {
     /// It renews no lease: invalidations were left out, or the peers' catalogs differed.
     pub is_void: bool,
     /// Some peer cannot use indexes until the next heartbeat round.
-    pub has_doubters: bool,
+    pub has_expired_leases: bool,
     pub indexes: BTreeMap<IndexId, IndexStats>,
     /// Those whose weights have just changed, which redirects the coordinators.
     pub(crate) assignments: Vec<(PeerId, Assignment)>,
@@ -59,7 +59,7 @@ impl IndexGossip {
         if self.is_void {
             self.invalidations.clear();
         }
-        self.has_doubters |= other.has_doubters;
+        self.has_expired_leases |= other.has_expired_leases;
         self.assignments.extend(other.assignments);
         self.assignments.truncate(MAX_ASSIGNMENTS);
         for (index, stats) in other.indexes {

@@ -91,7 +91,7 @@ impl Indexer {
 
     pub fn receive(&mut self, env: &Env<'_>, from: PeerId, message: Message) -> Received {
         match message {
-            Message::Call(pull) => {
+            Message::Pull(pull) => {
                 let updates = self.as_owner(env, |owner, ctx| owner.answer_pull(ctx, from, &pull, false));
                 self.outputs.push(Output::Send(from, Message::Updates(updates)));
             }
@@ -102,13 +102,13 @@ impl Indexer {
             }
             Message::Acks(acks) => self.as_owner(env, |owner, ctx| owner.on_acks(ctx, from, &acks)),
             Message::Lookup(lookup) if lookup.probes.len() <= MAX_PROBES => {
-                self.hear(env, &lookup.invalidations);
+                self.apply_invalidations(env, &lookup.invalidations);
                 let mut answer = self.holder.answer(env, &self.lease_table, &lookup);
                 let is_new = |invalidation: &Invalidation| {
                     lookup.holders.iter().any(|holder| invalidation.concerns(*holder))
                         && !lookup.invalidations.contains(invalidation)
                 };
-                answer.finding.invalidations = self.lease_table.recent(env.now).filter(is_new).collect();
+                answer.reply.invalidations = self.lease_table.recent(env.now).filter(is_new).collect();
                 return Received::Answer(Box::new(answer));
             }
             Message::Lookup(_) => {}
@@ -125,7 +125,7 @@ impl Indexer {
     /// Takes in owners' updates, such as those that a broadcast has brought back.
     pub fn apply(&mut self, env: &Env<'_>, updates: Vec<Update>) -> Vec<Ack> {
         let apply = |update: Update| {
-            self.hear(env, &update.invalidations);
+            self.apply_invalidations(env, &update.invalidations);
             self.holder.apply(env.now, update)
         };
         updates.into_iter().map(apply).collect()
@@ -180,7 +180,11 @@ impl Indexer {
 
 /// Heartbeat rounds.
 impl Indexer {
-    pub fn hear<'a>(&mut self, env: &Env<'_>, invalidations: impl IntoIterator<Item = &'a Invalidation>) {
+    pub fn apply_invalidations<'a>(
+        &mut self,
+        env: &Env<'_>,
+        invalidations: impl IntoIterator<Item = &'a Invalidation>,
+    ) {
         for invalidation in invalidations {
             if self.lease_table.hear(*invalidation, env.now) && invalidation.concerns(env.me) {
                 self.holder.void(env.now, Some(invalidation.owner));
@@ -209,7 +213,7 @@ impl Indexer {
                 .filter(|invalidation| !invalidation.holder.is_some_and(&was_absent))
                 .collect(),
             is_void: false,
-            has_doubters: !self.lease_table.is_current(env.now),
+            has_expired_leases: !self.lease_table.is_current(env.now),
             indexes: self.indexes.iter().map(stats).collect(),
             assignments: self
                 .holder
@@ -232,7 +236,7 @@ impl Indexer {
         if gossip.is_void {
             return;
         }
-        self.hear(env, &gossip.invalidations);
+        self.apply_invalidations(env, &gossip.invalidations);
         gossip
             .assignments
             .iter()
@@ -283,7 +287,7 @@ impl Indexer {
             .assignments
             .iter()
             .for_each(|assignment| self.owner.note_assignment(env.now, holder, assignment));
-        self.hear(env, &reply.invalidations);
+        self.apply_invalidations(env, &reply.invalidations);
         search.on_lookup_reply(holder, reply);
     }
 
@@ -339,7 +343,7 @@ impl Indexer {
     }
 
     /// The greatest weight that a host other than `me` is known to have for a cell.
-    pub fn rival(&self, now: Time, me: PeerId, index: IndexId, cell: Cell) -> f32 {
+    pub fn max_other_weight(&self, now: Time, me: PeerId, index: IndexId, cell: Cell) -> f32 {
         let assignments = self.owner.assignments(index, CellSet::between(cell, cell), now);
         assignments
             .iter()

@@ -40,7 +40,7 @@ pub use coordinator::{IndexUse, Progress, PruneResult, Search, Skipped};
 pub use definition::{Index, IndexId, MAX_INCLUDED, Policy};
 pub use env::{Env, Output};
 pub use gossip::{IndexGossip, IndexStats};
-pub use holder::{Answer, DEFAULT_BUDGET, Hosting, Work};
+pub use holder::{Answer, DEFAULT_BUDGET, Hosting, TupleScan};
 pub use indexer::{Indexer, Received};
 pub use lease_table::{Invalidation, LEASE_EXPIRY};
 pub use message::{Ack, Lookup, LookupReply, Message, PullEntries, Update};

@@ -11,7 +11,7 @@ use crate::{Cell, CellSet, IndexId, Invalidation};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Message {
-    Call(PullEntries),
+    Pull(PullEntries),
     /// The answer to a pull. It is not acknowledged: the holder pulls again if none comes.
     Updates(Vec<Update>),
     /// Updates that are sent again until they are acknowledged.

@@ -26,7 +26,7 @@ mod wire;
 pub use catalog::{Catalog, Definition, Digests, MAX_VIEWS, MemberRecord, ObjectDef, ObjectKey};
 pub use features::balance::CollectLoads;
 pub use features::index::{CollectIndexStats, MAX_INDEXES};
-pub use features::replication::{CollectAccounts, CollectProfiles, CollectWorkload, PriceViews};
+pub use features::replication::{CollectProfiles, CollectReplicationStats, CollectWorkload, PriceViews};
 pub use interface::{
     Account, Answer, CubeStats, Effect, FollowCheckpoint, FollowList, FollowSpec, FollowState, Gathered,
     Missing, Output, Planner, Reason, Refusal, Reply, Route, Rows, SpillRef, Stale, Statement, Timer, Work,

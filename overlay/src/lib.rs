@@ -146,7 +146,7 @@ impl Overlay {
         on_either!(&mut self.0, overlay => overlay.leave());
     }
 
-    pub fn is_seated(&self) -> bool {
+    pub fn is_joined(&self) -> bool {
         self.region().is_some()
     }
 
@@ -168,8 +168,8 @@ impl Overlay {
     }
 
     /// Messages to `peer` may have been lost, as when a connection breaks.
-    pub fn doubt(&mut self, peer: PeerId) {
-        on_either!(&mut self.0, overlay => overlay.doubt(peer));
+    pub fn suspect(&mut self, peer: PeerId) {
+        on_either!(&mut self.0, overlay => overlay.suspect(peer));
     }
 
     /// `peer` cannot be reached at all.

@@ -32,7 +32,7 @@ impl Region {
     }
 
     /// The fraction of the key space that this is.
-    pub fn share(self) -> f64 {
+    pub fn fraction(self) -> f64 {
         ((self.last - self.first) as f64 + 1.0) / Key::MAX as f64
     }
 

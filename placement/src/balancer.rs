@@ -13,8 +13,8 @@ use crate::migrate::LEAST_TARGET;
 use crate::moves::{Body, CellLoad, Ctx, MAX_OFFERS, MoveSource, MoveTarget};
 use crate::query_log::QueryLog;
 use crate::{
-    Band, CellStore, Class, Group, Host, Hosted, Levels, LoadGossip, Message, MoveOrder, Policy, Tuning,
-    migrate, scatter,
+    Band, CellStore, Class, Group, Host, Hosted, LoadGossip, Message, MoveOrder, Policy, Tuning,
+    Utilisations, migrate, separate_colocated,
 };
 
 /// Loads are measured, and moves are planned, once in this time.
@@ -51,10 +51,10 @@ pub struct Balancer {
     demand: Meter,
     log: QueryLog,
     /// As of the last round or move.
-    utilisations: Levels,
+    utilisations: Utilisations,
     /// AvgL as the pings have it, and the sums of the last heartbeat round.
     average: f32,
-    network: Levels,
+    network: Utilisations,
     gossip: GossipState,
     source: MoveSource,
     target: MoveTarget,
@@ -82,7 +82,7 @@ impl Balancer {
             cell_loads,
             demand: Meter::default(),
             log,
-            utilisations: Levels::of(0.0),
+            utilisations: Utilisations::of(0.0),
             average: 0.0,
             network,
             gossip,
@@ -119,16 +119,16 @@ impl Balancer {
     }
 
     /// This peer's own, for a heartbeat round.
-    pub fn levels(&self) -> Levels {
+    pub fn utilisations(&self) -> Utilisations {
         self.utilisations
     }
 
     /// All peers', from the last heartbeat round.
-    pub fn network(&self) -> Levels {
+    pub fn network(&self) -> Utilisations {
         self.network
     }
 
-    pub fn set_network(&mut self, utilisations: Levels) {
+    pub fn set_network(&mut self, utilisations: Utilisations) {
         self.network = utilisations;
     }
 
@@ -220,7 +220,7 @@ impl Balancer {
         self.cell_loads.retain(|group, cell_load| {
             let Some(copy) = store.copy(*group).filter(|copy| copy.weight > 0.0) else { return false };
             cell_load.moves *= (-period.as_secs_f32() / MOVES_MEMORY).exp();
-            let rival = store.rival(*group);
+            let rival = store.max_other_weight(*group);
             cell_load.is_shared = rival > 0.0;
             if began < cell_load.steady_from {
                 return true;
@@ -254,10 +254,15 @@ impl Balancer {
             let here = alone.filter_map(|group| store.copy(*group)).filter(|copy| copy.weight > 0.0);
             rate * here.skip(1).map(|copy| copy.rows as f32 * ROW_TIME).sum::<f32>() / 1e6
         };
-        self.utilisations = Levels::of(host.level());
+        self.utilisations = Utilisations::of(host.utilisation());
         self.utilisations.changed = self.has_changed.into();
         self.utilisations.crowding = self.log.rates().map(wait).sum();
-        self.gossip.note(now, self.me, (host.level(), self.capacity), host.level() < band.at(0.0));
+        self.gossip.note(
+            now,
+            self.me,
+            (host.utilisation(), self.capacity),
+            host.utilisation() < band.at(0.0),
+        );
         host
     }
 
@@ -331,7 +336,7 @@ impl Balancer {
     fn plan(&self, hosts: &[Host], with_migration: bool) -> Vec<MoveOrder> {
         let band = Band::of(hosts, self.tuning);
         let orders = if with_migration { migrate(&mut hosts.to_vec(), band, None) } else { Vec::new() };
-        if orders.is_empty() { scatter(hosts, band) } else { orders }
+        if orders.is_empty() { separate_colocated(hosts, band) } else { orders }
     }
 
     pub fn on_loads(
@@ -349,8 +354,8 @@ impl Balancer {
                 hosts.push(self.host(now, store));
                 let band = self.band();
                 let orders = migrate(&mut hosts, band, Some(self.me));
-                for host in hosts.iter().filter(|host| band.class(host.level()) == Class::Light) {
-                    self.gossip.note(now, host.peer, (host.level(), host.capacity), true);
+                for host in hosts.iter().filter(|host| band.class(host.utilisation()) == Class::Light) {
+                    self.gossip.note(now, host.peer, (host.utilisation(), host.capacity), true);
                 }
                 orders
             }

@@ -39,7 +39,7 @@ struct Workload {
 }
 
 /// `hosts` are all live hosts.
-pub fn scatter(hosts: &[Host], band: Band) -> Vec<MoveOrder> {
+pub fn separate_colocated(hosts: &[Host], band: Band) -> Vec<MoveOrder> {
     let workload = Workload::of(hosts);
     if workload.queries.is_empty() || hosts.iter().any(|host| band.is_heavy(host)) {
         return Vec::new();
@@ -158,7 +158,7 @@ mod tests {
     }
 
     fn destinations(hosts: &[Host]) -> Vec<u64> {
-        let orders = scatter(hosts, Band::of(hosts, Tuning::default()));
+        let orders = separate_colocated(hosts, Band::of(hosts, Tuning::default()));
         orders.iter().flat_map(|order| order.shares.iter().map(|_| order.to.0)).collect()
     }
 

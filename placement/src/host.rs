@@ -50,7 +50,7 @@ pub struct Moved {
 
 /// Sums over peers, small enough to ride on every heartbeat round.
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
-pub struct Levels {
+pub struct Utilisations {
     peers: u32,
     sum: f32,
     squares: f32,
@@ -63,7 +63,7 @@ pub struct Levels {
 
 impl Host {
     /// β: the load as a fraction of the capacity.
-    pub fn level(&self) -> f32 {
+    pub fn utilisation(&self) -> f32 {
         self.load / self.capacity
     }
 
@@ -76,7 +76,7 @@ impl Host {
     }
 }
 
-impl Levels {
+impl Utilisations {
     pub fn of(utilisation: f32) -> Self {
         Self {
             peers: 1,
@@ -112,7 +112,7 @@ impl Levels {
     }
 }
 
-impl FromIterator<f32> for Levels {
+impl FromIterator<f32> for Utilisations {
     fn from_iter<I: IntoIterator<Item = f32>>(utilisations: I) -> Self {
         utilisations.into_iter().map(Self::of).fold(Self::default(), Self::merged)
     }

@@ -24,9 +24,9 @@ mod store;
 mod tuning;
 
 pub use balancer::{Balancer, LoadRequest};
-pub use colocation::scatter;
+pub use colocation::separate_colocated;
 pub use gossip::LoadGossip;
-pub use host::{Host, Hosted, Levels, Moved};
+pub use host::{Host, Hosted, Moved, Utilisations};
 pub use migrate::{Band, Class, migrate};
 pub use moves::{Cause, Message, MoveOrder, Share};
 pub use store::{CellStore, Copy, Group};

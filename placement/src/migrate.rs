@@ -52,7 +52,7 @@ impl Band {
     pub fn of(hosts: &[Host], tuning: Tuning) -> Self {
         let sum = |figure: fn(&Host) -> f32| hosts.iter().map(figure).sum::<f32>();
         let average = sum(|host| host.load) / sum(|host| host.capacity).max(f32::MIN_POSITIVE);
-        Self { average, highest: hosts.iter().map(Host::level).fold(0.0, f32::max), tuning }
+        Self { average, highest: hosts.iter().map(Host::utilisation).fold(0.0, f32::max), tuning }
     }
 
     /// The utilisation so many tolerances above the one that is aimed at.
@@ -91,7 +91,7 @@ impl Band {
 
     /// Whether it can feed a starved host.
     pub(crate) fn has_spare(self, host: &Host) -> bool {
-        host.level() > self.average && CERTAINTY * host.noise < host.load / 3.0
+        host.utilisation() > self.average && CERTAINTY * host.noise < host.load / 3.0
     }
 
     /// Condition 1.
@@ -104,7 +104,7 @@ impl Band {
 pub fn migrate(hosts: &mut [Host], band: Band, only: Option<PeerId>) -> Vec<MoveOrder> {
     let mut sources: Vec<usize> =
         (0..hosts.len()).filter(|at| only.is_none_or(|peer| peer == hosts[*at].peer)).collect();
-    sources.sort_by(|a, b| hosts[*b].level().total_cmp(&hosts[*a].level()));
+    sources.sort_by(|a, b| hosts[*b].utilisation().total_cmp(&hosts[*a].utilisation()));
     let mut orders = Vec::new();
     for source in sources {
         let is_heavy = band.is_heavy(&hosts[source]);
@@ -112,7 +112,7 @@ pub fn migrate(hosts: &mut [Host], band: Band, only: Option<PeerId>) -> Vec<Move
             continue;
         }
         let is_open =
-            |host: &Host| if is_heavy { host.level() < band.at(0.0) } else { band.is_starved(host) };
+            |host: &Host| if is_heavy { host.utilisation() < band.at(0.0) } else { band.is_starved(host) };
         let mut destinations: Vec<usize> = (0..hosts.len()).filter(|at| is_open(&hosts[*at])).collect();
         // The paper's priority, but for a factor that is the same for all.
         let room = |at: &usize| band.at(1.0) * hosts[*at].capacity - hosts[*at].load;
@@ -120,7 +120,7 @@ pub fn migrate(hosts: &mut [Host], band: Band, only: Option<PeerId>) -> Vec<Move
         for destination in destinations.into_iter().take(MAX_OFFERS) {
             let Ok([from, to]) = hosts.get_disjoint_mut([source, destination]) else { continue };
             let aim = band.at(if is_heavy { 0.0 } else { -0.5 });
-            if from.level() > aim {
+            if from.utilisation() > aim {
                 orders.extend(MovePlan { from, to, band, aim }.build());
             }
         }
@@ -178,7 +178,8 @@ impl MovePlan<'_> {
 
     /// The cells that pass condition 1, the busiest first.
     fn movable(&self) -> impl Iterator<Item = usize> {
-        (0..self.from.cells.len()).filter(|at| self.band.lets_move(&self.from.cells[*at], self.from.level()))
+        (0..self.from.cells.len())
+            .filter(|at| self.band.lets_move(&self.from.cells[*at], self.from.utilisation()))
     }
 
     fn busiest(&self) -> Option<usize> {
@@ -208,7 +209,7 @@ impl MovePlan<'_> {
                 let net = self.from.cells[at].load - other.load;
                 self.allows(net)
                     && 2.0 * net >= self.excess().min(room)
-                    && self.band.lets_move(other, self.from.level())
+                    && self.band.lets_move(other, self.from.utilisation())
             };
             Some((at, self.to.cells.iter().rposition(fits)?))
         })

@@ -31,7 +31,7 @@ pub trait CellStore {
     fn copy(&self, group: Group) -> Option<Copy>;
 
     /// The greatest weight that any other host has for the cell.
-    fn rival(&self, group: Group) -> f32;
+    fn max_other_weight(&self, group: Group) -> f32;
 
     /// Starts to copy a cell of this size, unless it is here already. False if it cannot be kept.
     fn admit(&mut self, group: Group, bytes: u32) -> bool;

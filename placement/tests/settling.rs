@@ -6,7 +6,7 @@ use std::time::Duration;
 use rand::seq::IndexedRandom;
 use rand::{RngExt, SeedableRng};
 use trawl_model::{PeerId, Random, Time};
-use trawl_placement::{Balancer, CellStore, Copy, Group, Levels, LoadRequest, Policy, Tuning};
+use trawl_placement::{Balancer, CellStore, Copy, Group, LoadRequest, Policy, Tuning, Utilisations};
 
 const POWERS: [f32; 6] = [1.0, 5.0, 2.0, 2.0, 2.0, 2.0];
 const CELLS: usize = 256;
@@ -47,7 +47,7 @@ impl CellStore for Store {
         self.weights.get(&group.cell).map(|&weight| Copy { weight, bytes: 100, rows: 10 })
     }
 
-    fn rival(&self, group: Group) -> f32 {
+    fn max_other_weight(&self, group: Group) -> f32 {
         self.rivals.get(&group.cell).copied().unwrap_or(0.0)
     }
 
@@ -123,8 +123,11 @@ impl Network {
         for (peer, (_, store)) in self.peers.iter().enumerate() {
             store.weights.iter().for_each(|(cell, weight)| hosts[usize::from(*cell)].push((peer, *weight)));
         }
-        let utilisations =
-            self.peers.iter().map(|(balancer, _)| balancer.levels()).fold(Levels::default(), Levels::merged);
+        let utilisations = self
+            .peers
+            .iter()
+            .map(|(balancer, _)| balancer.utilisations())
+            .fold(Utilisations::default(), Utilisations::merged);
         for (peer, (balancer, store)) in self.peers.iter_mut().enumerate() {
             balancer.set_network(utilisations);
             let rival = |cell: u8| {
@@ -191,7 +194,7 @@ impl Network {
     }
 
     fn fairness(&self, stretch: &Stretch) -> f32 {
-        self.utilisations(stretch).collect::<Levels>().fairness().unwrap()
+        self.utilisations(stretch).collect::<Utilisations>().fairness().unwrap()
     }
 }
 

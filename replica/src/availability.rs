@@ -59,7 +59,7 @@ impl Availability {
     ///
     /// The precedents are its absences at this time of the week, or else of the day, or else any that
     /// lasted this long. All times are on the owner's clock, so clocks need not agree.
-    pub(crate) fn outlook(&self, away: Duration) -> Option<ReturnForecast> {
+    pub(crate) fn forecast(&self, away: Duration) -> Option<ReturnForecast> {
         let now = self.0.last()?.1 + away;
         let absences = || self.0.windows(2).map(|pair| (pair[0].1, pair[1].0));
         // An absence longer than any before it is not the usual one, whatever the time of day.
@@ -103,25 +103,25 @@ mod tests {
 
     #[test]
     fn a_nightly_absence_ends_in_the_morning() {
-        let outlook = office(0..5).outlook(HOUR * 3).unwrap();
-        assert_eq!(outlook, ReturnForecast { back_in: HOUR * 11, chances: [0.0, 1.0, 1.0] });
+        let forecast = office(0..5).forecast(HOUR * 3).unwrap();
+        assert_eq!(forecast, ReturnForecast { back_in: HOUR * 11, chances: [0.0, 1.0, 1.0] });
     }
 
     #[test]
     fn a_weekend_is_known_from_earlier_weekends() {
         let until_friday = office((0..19).filter(|day| day % 7 < 5));
         assert_eq!(
-            until_friday.outlook(HOUR * 3).unwrap(),
+            until_friday.forecast(HOUR * 3).unwrap(),
             ReturnForecast { back_in: HOUR * 59, chances: [0.0, 0.0, 1.0] }
         );
     }
 
     #[test]
     fn without_precedents_there_is_no_forecast() {
-        assert_eq!(office(0..2).outlook(HOUR), None);
+        assert_eq!(office(0..2).forecast(HOUR), None);
         // It has never been away at noon, nor for this long.
-        assert_eq!(office(0..20).outlook(HOUR * 18), None);
+        assert_eq!(office(0..20).forecast(HOUR * 18), None);
         // Nor for days, though it is always away at this hour.
-        assert_eq!(office(0..20).outlook(HOUR * 75), None);
+        assert_eq!(office(0..20).forecast(HOUR * 75), None);
     }
 }

@@ -15,7 +15,7 @@ pub struct Estimate {
     pub matching: Option<Matching>,
     /// Since it was last known to be online.
     pub away: Duration,
-    pub outlook: Option<ReturnForecast>,
+    pub forecast: Option<ReturnForecast>,
 }
 
 /// About how many rows match a query's filters.
@@ -34,7 +34,7 @@ impl Metadata {
         let mut total = Matching { rows: 0, is_upper_bound: false };
         for selection in selections {
             let Some(table) = tables.iter().find(|table| table.is_named(&selection.table)) else { continue };
-            let fraction = selection.share(|column| match table.column(column) {
+            let fraction = selection.selectivity(|column| match table.column(column) {
                 Some(_) => self.histogram(&table.name, column),
                 // Row ids have no histogram.
                 None if ROW_ID_NAMES.iter().any(|name| name.eq_ignore_ascii_case(column)) => None,

@@ -153,7 +153,7 @@ impl Replicas {
         Some(Estimate {
             matching: judge(metadata),
             away,
-            outlook: metadata.availability().and_then(|a| a.outlook(away)),
+            forecast: metadata.availability().and_then(|a| a.forecast(away)),
         })
     }
 

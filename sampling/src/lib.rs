@@ -113,7 +113,7 @@ impl Sampler {
     }
 
     /// The network's load as a fraction of its capacity.
-    pub fn level(&self) -> f64 {
+    pub fn utilisation(&self) -> f64 {
         let [.., demand, capacity] = self.averaging.means();
         if capacity > 0.0 { demand.max(0.0) / capacity } else { 0.0 }
     }

@@ -117,7 +117,9 @@ impl Driver {
                 let (database, analyzer) = (Arc::clone(&self.database), Arc::clone(&analyzer));
                 let analyze = move |deadline: &Deadline| {
                     let began = processor_time();
-                    lock(&analyzer).survey(&database, deadline).map(|stats| (stats, processor_time() - began))
+                    lock(&analyzer)
+                        .analyze(&database, deadline)
+                        .map(|stats| (stats, processor_time() - began))
                 };
                 match worker.run(Deadline::new(MAX_TIMEOUT), analyze).await {
                     Ok((stats, cost)) => {

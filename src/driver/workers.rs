@@ -97,12 +97,12 @@ impl Workers {
 
 impl Queue {
     fn take_next(&mut self) -> Option<Waiter> {
-        if self.waiting.front()?.deadline.share_spent() < 0.25 {
+        if self.waiting.front()?.deadline.fraction_spent() < 0.25 {
             return self.waiting.pop_front();
         }
         let newest_first = self.waiting.iter().enumerate().rev();
-        let (next, _) =
-            newest_first.min_by_key(|(_, waiter)| (waiter.deadline.share_spent() > 0.5, waiter.priority))?;
+        let (next, _) = newest_first
+            .min_by_key(|(_, waiter)| (waiter.deadline.fraction_spent() > 0.5, waiter.priority))?;
         self.waiting.remove(next)
     }
 }

@@ -128,7 +128,7 @@ pub(super) fn open(
 }
 
 fn resume_calendar(state: &State, store: &Store, copies: &mut [(ReplicaId, Progress)]) -> Result<Calendar> {
-    let latest = copies.iter().map(|(_, progress)| progress.mark.as_of).max();
+    let latest = copies.iter().map(|(_, progress)| progress.checkpoint.as_of).max();
     let (calendar, has_gone_back) =
         Calendar::resume(state.clock()?, latest.unwrap_or_default(), Clocks::now());
     if has_gone_back && latest.is_some() {
@@ -136,7 +136,7 @@ fn resume_calendar(state: &State, store: &Store, copies: &mut [(ReplicaId, Progr
             "the clock has been set back, so the views' copies here are not used until their age is known again"
         );
         store.forget_dates()?;
-        copies.iter_mut().for_each(|(_, progress)| progress.mark.as_of = WallTime(0));
+        copies.iter_mut().for_each(|(_, progress)| progress.checkpoint.as_of = WallTime(0));
     }
     Ok(calendar)
 }

@@ -132,7 +132,7 @@ impl Search {
     fn ask(&mut self, ctx: &mut Ctx<'_>) -> Progress {
         let Env { me, now, catalog, owners, .. } = *ctx.env;
         if !ctx.lease_table.is_current(now) {
-            return self.skip(Skipped::NoRollCall);
+            return self.skip(Skipped::NoHeartbeatRound);
         }
         let (mut targets, mut hot) = (BTreeMap::<PeerId, Vec<CellSet>>::new(), Vec::new());
         for (at, (index, probe)) in self.probes.iter().enumerate() {

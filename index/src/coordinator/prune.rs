@@ -42,7 +42,7 @@ pub enum Skipped {
     /// No index narrows the filter of every table enough.
     NoIndex,
     /// This peer has not taken part in a recent heartbeat round.
-    NoRollCall,
+    NoHeartbeatRound,
     /// Some cell has no holder that is known to be live.
     NoHolder,
 }

@@ -13,13 +13,13 @@ use crate::{CellSet, Env, LookupReply};
 
 /// A reply, and the work that it still needs.
 pub struct Answer {
-    pub finding: LookupReply,
+    pub reply: LookupReply,
     /// Run the scan on a table of this shape, with these owners' rows, and [add](Reply::with_rows) its
     /// result.
-    pub work: Option<Work>,
+    pub work: Option<TupleScan>,
 }
 
-pub type Work = (Arc<Scan>, Table, Vec<(PeerId, Arc<Tuples>)>);
+pub type TupleScan = (Arc<Scan>, Table, Vec<(PeerId, Arc<Tuples>)>);
 
 impl LookupReply {
     pub fn with_rows(self, rows: Option<Vec<trawl_sql::Batch>>) -> Self {

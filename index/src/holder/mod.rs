@@ -21,7 +21,7 @@ use crate::{
     Cell, CellSet, Env, Index, IndexId, IndexStats, Lookup, LookupReply, Message, Output, Policy,
     PullEntries, Update,
 };
-pub use answer::{Answer, Work};
+pub use answer::{Answer, TupleScan};
 use cost::Prices;
 pub use hosting::Hosting;
 use shard::IndexShard;
@@ -202,7 +202,7 @@ impl Holder {
                 unheard.map(|shard| (shard.assignment.clone(), shard.sync_state_of(owner))).collect();
             outputs.extend(
                 (!assignments.is_empty())
-                    .then_some(Output::Send(owner, Message::Call(PullEntries(assignments)))),
+                    .then_some(Output::Send(owner, Message::Pull(PullEntries(assignments)))),
             );
         }
     }
@@ -245,7 +245,7 @@ impl Holder {
             }
         }
         if !lease_table.is_current(env.now) || lookup.catalog != env.catalog {
-            return Answer { finding: reply, work };
+            return Answer { reply, work };
         }
         for (probe, cells) in &lookup.probes {
             let Some(shard) = self.shards.get(&probe.index) else { continue };
@@ -263,7 +263,7 @@ impl Holder {
             }
             reply.probe_results.push(probe_result);
         }
-        Answer { finding: reply, work }
+        Answer { reply, work }
     }
 
     pub(crate) fn stats(

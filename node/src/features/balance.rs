@@ -76,7 +76,8 @@ impl Balancing {
         if indexer.is_idle() && !self.balancer.is_active() {
             return;
         }
-        let (average, controller) = (env.sampler.level() as f32, env.is_leader().then(|| env.catalog.len()));
+        let (average, controller) =
+            (env.sampler.utilisation() as f32, env.is_leader().then(|| env.catalog.len()));
         let request = self.with_balancer(env, indexer, |balancer, now, cells| {
             balancer.tick(now, cells, average, controller)
         });
@@ -148,8 +149,8 @@ impl CellStore for IndexCells<'_> {
         Some(Copy { weight: hosting.weight, bytes, rows })
     }
 
-    fn rival(&self, Group { index, cell }: Group) -> f32 {
-        self.indexer.rival(self.now, self.me, IndexId(index), cell)
+    fn max_other_weight(&self, Group { index, cell }: Group) -> f32 {
+        self.indexer.max_other_weight(self.now, self.me, IndexId(index), cell)
     }
 
     fn admit(&mut self, Group { index, cell }: Group, bytes: u32) -> bool {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 use trawl_index::{IndexGossip, Invalidation};
 use trawl_overlay::Region;
-use trawl_placement::Levels;
+use trawl_placement::Utilisations;
 use trawl_replica::AbsenceBitmap;
 use trawl_sampling::{Event, Footprint};
 
@@ -31,7 +31,7 @@ pub(crate) struct Features {
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub(crate) struct Report {
     index: IndexGossip,
-    utilisation: Levels,
+    utilisation: Utilisations,
     queries: u32,
 }
 
@@ -73,7 +73,8 @@ impl Piggyback for Features {
         // So a holder that is believed has the same tables and indexes as every owner whose entries it has.
         let index =
             if call.has_same_catalog { self.indexing.gossip(env, absent) } else { Some(IndexGossip::void()) };
-        let utilisation = if index.is_some() { self.balancing.balancer.levels() } else { Levels::default() };
+        let utilisation =
+            if index.is_some() { self.balancing.balancer.utilisations() } else { Utilisations::default() };
         Report {
             index: index.unwrap_or_default(),
             utilisation,
@@ -89,7 +90,7 @@ impl Piggyback for Features {
 
     fn on_round(&mut self, env: &mut Env, Round { report, absent, answered }: Round<Report>) {
         self.balancing.balancer.set_network(report.utilisation);
-        let share = env.overlay.region().map_or(0.0, Region::share);
+        let share = env.overlay.region().map_or(0.0, Region::fraction);
         env.sampler.record(env.now, Footprint::of(Event::Query, report.queries as f32 * share as f32));
         self.replication.replicas.note_liveness(&env.liveness);
         if let Some(answered) = answered {

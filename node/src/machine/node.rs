@@ -162,7 +162,7 @@ impl Node {
                 self.malformed_messages += u64::from(received.is_none());
             }
             Input::Disconnected(peer) => {
-                env.overlay.doubt(peer);
+                env.overlay.suspect(peer);
                 scatters.on_disconnected(env, peer);
                 features.indexing.on_disconnected(env, scatters, peer);
             }
@@ -230,7 +230,7 @@ impl Node {
             let (neighbours, balancer) =
                 (overlay.neighbours().collect::<Vec<PeerId>>(), &features.balancing.balancer);
             let (share, load) =
-                (overlay.region().map_or(0.0, Region::share), [balancer.demand(), balancer.capacity()]);
+                (overlay.region().map_or(0.0, Region::fraction), [balancer.demand(), balancer.capacity()]);
             sampler.tick(*now, share, load, |peer| neighbours.contains(&peer));
         }
         self.startup.tick(env, scatters);

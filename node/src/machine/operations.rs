@@ -7,7 +7,7 @@ use crate::features::balance::CollectLoads;
 use crate::features::follows::AnnounceFollows;
 use crate::features::index::{CollectIndexStats, Invalidate, PullEntries, SampleKeys};
 use crate::features::replication::{
-    CollectAccounts, CollectProfiles, CollectWorkload, EstimateOwners, OfferReplicas, PriceViews,
+    CollectProfiles, CollectReplicationStats, CollectWorkload, EstimateOwners, OfferReplicas, PriceViews,
     ReadReplicas,
 };
 use crate::membership::{Announce, Define, HeartbeatRounds, Locate, RoundRequest};
@@ -33,7 +33,7 @@ pub(super) static OPERATIONS: LazyLock<Registry<State>> = LazyLock::new(|| {
         .with::<EstimateOwners>(|state| &mut state.features.replication)
         .with::<OfferReplicas>(|state| &mut state.features.replication)
         .with::<ReadReplicas>(|state| &mut state.features.replication)
-        .with::<CollectAccounts>(|state| &mut state.features.replication)
+        .with::<CollectReplicationStats>(|state| &mut state.features.replication)
         .with::<CollectProfiles>(|state| &mut state.features.replication)
         .with::<CollectWorkload>(|state| &mut state.features.replication)
         .with::<PriceViews>(|state| &mut state.features.replication)

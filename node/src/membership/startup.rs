@@ -128,7 +128,7 @@ impl<P: Piggyback> Startup<P> {
             address: record.address.clone(),
             ..stored
         });
-        if env.overlay.is_seated() {
+        if env.overlay.is_joined() {
             return drop(self.enter(Phase::EnteringOverlay));
         }
         let mut untried: Vec<PeerId> = env.catalog.ids().filter(|id| *id != env.me).collect();
@@ -261,7 +261,7 @@ impl<P: Piggyback> Startup<P> {
     /// Queries reach an owner that is not in the overlay, too, so readiness does not wait long for that.
     pub(crate) fn check_readiness(&mut self, env: &mut Env) {
         if matches!(self.phase, Phase::EnteringOverlay)
-            && (env.overlay.is_seated() || self.ticks >= SHORT_WAIT_TICKS)
+            && (env.overlay.is_joined() || self.ticks >= SHORT_WAIT_TICKS)
         {
             self.enter(Phase::Over);
             env.emit(Effect::Ready);

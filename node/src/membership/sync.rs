@@ -8,7 +8,7 @@ use crate::env::Env;
 pub(crate) fn answer_comparison(env: &mut Env, peer: PeerId, request: CompareCatalog) {
     env.refresh_ring();
     let liveness = env.liveness.snapshot(env.now).filter(|_| request.requester == Requester::Startup);
-    env.send(peer, &request.answer(&env.catalog, peer, env.overlay.is_seated(), liveness));
+    env.send(peer, &request.answer(&env.catalog, peer, env.overlay.is_joined(), liveness));
 }
 
 /// Merges it, and returns the comparison if that has thereby ended.

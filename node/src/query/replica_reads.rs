@@ -49,7 +49,7 @@ impl ReplicaReads {
             .filter(|missing| missing.is_away())
             .filter_map(|missing| missing.owner)
             .collect();
-        let replicas = ctx.features.replication.views.likely_holders(
+        let replicas = ctx.features.replication.views.likely_replicas(
             scan,
             &owners,
             |peer| !away.contains(&peer),
@@ -104,7 +104,7 @@ impl ReplicaReads {
                     None => self
                         .offers
                         .values_mut()
-                        .for_each(|known| known.retain(|offer| offer.holder != replica)),
+                        .for_each(|known| known.retain(|offer| offer.replica != replica)),
                 }
             }
             self.read_freshest(ctx);
@@ -118,7 +118,7 @@ impl ReplicaReads {
     fn read_freshest(&mut self, ctx: &mut Ctx<'_>) {
         let mut by_replica: BTreeMap<PeerId, Vec<PeerId>> = BTreeMap::new();
         for offer in self.offers.values_mut().filter_map(Vec::pop) {
-            by_replica.entry(offer.holder).or_default().push(offer.owner);
+            by_replica.entry(offer.replica).or_default().push(offer.owner);
         }
         for (replica, owners) in by_replica {
             let request =

@@ -105,11 +105,11 @@ impl ScatterState {
             Scope::Region(region) => {
                 let spread = env.overlay.spread(region);
                 // The footprint goes with the keys, which spreads it evenly whoever the origin is.
-                let mut keys_left = region.share();
+                let mut keys_left = region.fraction();
                 for (peer, part) in spread.branches {
                     let passed_on =
-                        footprint.as_mut().map(|footprint| footprint.split_off(part.share() / keys_left));
-                    keys_left -= part.share();
+                        footprint.as_mut().map(|footprint| footprint.split_off(part.fraction() / keys_left));
+                    keys_left -= part.fraction();
                     self.delegate(env, peer, Scope::Region(part), passed_on);
                 }
                 footprint.into_iter().for_each(|kept| env.sampler.record(env.now, kept));

@@ -70,7 +70,7 @@ impl Baton {
             Some(rival)
                 if rank(rival.peer, rival.slot) < rank(peer, slot) && rival.detector.is_answering() =>
             {
-                self.doubt(rival.peer);
+                self.suspect(rival.peer);
                 self.warn_of_rival(peer, slot.position);
             }
             Some(rival) => {
@@ -169,10 +169,10 @@ impl Baton {
         }
     }
 
-    pub(crate) fn doubt(&mut self, peer: PeerId) {
+    pub(crate) fn suspect(&mut self, peer: PeerId) {
         let Some(joined) = self.phase.joined_mut() else { return };
         let Some(link) = joined.links.iter_mut().find(|link| link.peer == peer) else { return };
-        if let (true, position) = (link.detector.doubt(), link.slot.position) {
+        if let (true, position) = (link.detector.suspect(), link.slot.position) {
             self.ping(peer, Some(position), true);
         }
     }

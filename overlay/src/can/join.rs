@@ -61,7 +61,7 @@ impl Can {
             None => {}
         }
         let Some((links, slot)) = self.links().zip(self.descriptor.slot) else { return };
-        let larger = links.iter().filter(|link| link.slot.region.share() > 1.5 * slot.region.share());
+        let larger = links.iter().filter(|link| link.slot.region.fraction() > 1.5 * slot.region.fraction());
         let largest = larger.max_by_key(|link| link.slot.region.last() - link.slot.region.first());
         let onward = key.and_then(|key| {
             self.next_hop(key).map(|next| (next, Some(key))).or(largest.map(|link| (link.peer, None)))
@@ -108,11 +108,12 @@ impl Can {
         else {
             return;
         };
-        let share = |link: &Link| link.slot.region.share();
-        let adjacent_fraction = links.around(links.home).into_iter().flatten().map(share).fold(0.0, f64::max);
+        let fraction = |link: &Link| link.slot.region.fraction();
+        let adjacent_fraction =
+            links.around(links.home).into_iter().flatten().map(fraction).fold(0.0, f64::max);
         let large = links
             .iter()
-            .find(|link| share(link) > IMBALANCE * (region.share() + adjacent_fraction))
+            .find(|link| fraction(link) > IMBALANCE * (region.fraction() + adjacent_fraction))
             .map(|link| link.peer);
         if let Some(large) = large.filter(|_| self.random.random_bool(MOVE_CHANCE)) {
             self.join_through(large, true);

@@ -137,9 +137,9 @@ impl Can {
         }
     }
 
-    pub(crate) fn doubt(&mut self, peer: PeerId) {
+    pub(crate) fn suspect(&mut self, peer: PeerId) {
         let Some(link) = self.links_mut().and_then(|links| links.to(peer)) else { return };
-        if let (true, home) = (link.detector.doubt(), link.slot.home) {
+        if let (true, home) = (link.detector.suspect(), link.slot.home) {
             self.ping(peer, Some(home), true);
         }
     }

@@ -32,7 +32,7 @@ impl FailureDetector {
     }
 
     /// Starts to wait for a reply, and says whether a ping is needed for that.
-    pub(crate) fn doubt(&mut self) -> bool {
+    pub(crate) fn suspect(&mut self) -> bool {
         let is_new = self.overdue.is_none();
         self.overdue.get_or_insert(0);
         is_new

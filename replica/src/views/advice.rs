@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use trawl_sql::{Projection, Scan};
 
-use super::{Placement, Price, Prices, Question, Side};
+use super::{Placement, Price, PriceRequest, Prices, Side};
 
 /// The best single views, of which every pair is tried.
 const PAIRED: usize = 7;
@@ -53,14 +53,14 @@ pub async fn advise<F: Future<Output = Result<Prices, E>>, E>(
     candidates: &[Arc<Projection>],
     existing: &[(Arc<Projection>, Placement)],
     budgets: Budgets,
-    ask: impl Fn(Question) -> F,
+    ask: impl Fn(PriceRequest) -> F,
 ) -> Result<Advice, E> {
     let views: Vec<Arc<Projection>> =
         candidates.iter().chain(existing.iter().map(|(view, _)| view)).cloned().collect();
     let base: Vec<(usize, Placement)> =
         (candidates.len()..).zip(existing.iter().map(|(_, placement)| *placement)).collect();
     let price = |configurations, is_brief| {
-        ask(Question {
+        ask(PriceRequest {
             views: views.clone(),
             configurations,
             outbound_cap: budgets.outbound_cap,

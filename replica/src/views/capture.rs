@@ -60,7 +60,9 @@ impl ChangeCapture {
                 .copies
                 .get_mut(&ReplicaId { view, owner: env.me })
                 .and_then(|copy| copy.progress.as_mut());
-            progress.into_iter().for_each(|progress| progress.mark.as_of = progress.mark.as_of.max(as_of));
+            progress
+                .into_iter()
+                .for_each(|progress| progress.checkpoint.as_of = progress.checkpoint.as_of.max(as_of));
         }
     }
 
@@ -72,7 +74,11 @@ impl ChangeCapture {
     ) {
         let id = |view: ViewId| ReplicaId { view, owner: env.me };
         for (&view, own) in &mut self.own {
-            while own.pending_acks.pop_front_if(|(mark, _)| has_delivered(id(view), *mark)).is_some() {}
+            while own
+                .pending_acks
+                .pop_front_if(|(checkpoint, _)| has_delivered(id(view), *checkpoint))
+                .is_some()
+            {}
         }
         if self.running.is_some() || self.paid_up.since(env.now) >= BURST {
             return;
@@ -99,7 +105,8 @@ impl ChangeCapture {
         };
         let merged =
             if own.pending_acks.len() == MAX_PENDING_ACKS { own.pending_acks.pop_back() } else { None };
-        own.pending_acks.push_back((progress.mark.number, merged.map_or(since, |(_, earlier)| earlier)));
+        own.pending_acks
+            .push_back((progress.checkpoint.number, merged.map_or(since, |(_, earlier)| earlier)));
     }
 
     pub(super) fn oldest_pending_ack(&self) -> Option<Time> {

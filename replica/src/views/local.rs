@@ -67,7 +67,7 @@ impl CopyState {
         if let Some((new, old)) =
             progress.as_mut().zip(self.progress).filter(|(new, old)| message::is_same_state(new, old))
         {
-            new.mark.as_of = new.mark.as_of.max(old.mark.as_of);
+            new.checkpoint.as_of = new.checkpoint.as_of.max(old.checkpoint.as_of);
         }
         (self.progress, self.failure, self.is_dropping) = (progress, None, false);
     }
@@ -92,8 +92,9 @@ impl ViewReplicas {
 
     pub(super) fn is_wanted(&self, env: &Env<'_>, id: ReplicaId) -> bool {
         let is_surplus = |view: &Arc<View>| {
-            let is_old =
-                self.progress(id).is_some_and(|progress| env.today.since(progress.mark.as_of) > KEEP_SURPLUS);
+            let is_old = self
+                .progress(id)
+                .is_some_and(|progress| env.today.since(progress.checkpoint.as_of) > KEEP_SURPLUS);
             is_old
                 && id.owner != env.me
                 && env.liveness.is_current(env.now)

@@ -50,13 +50,15 @@ impl Message {
 
 /// Whether both are whole, and show the same rows.
 pub(super) fn is_same_state(a: &Progress, b: &Progress) -> bool {
-    let state = |progress: &Progress| (progress.span.era, progress.mark.number, progress.mark.digest);
+    let state =
+        |progress: &Progress| (progress.span.epoch, progress.checkpoint.number, progress.checkpoint.digest);
     a.is_whole() && b.is_whole() && state(a) == state(b)
 }
 
 /// Whether a whole copy has something that the other lacks, and nothing older.
 pub(super) fn is_ahead(whole: &Progress, other: Option<Progress>) -> bool {
     other.is_none_or(|other| {
-        (whole.span.era, whole.mark.number, true) > (other.span.era, other.span.applied, other.is_whole())
+        (whole.span.epoch, whole.checkpoint.number, true)
+            > (other.span.epoch, other.span.applied, other.is_whole())
     })
 }

@@ -8,7 +8,6 @@
 //! [`Views::take_ops`] and [`Views::take_outbox`]. Messages may be lost, repeated or reordered. Every
 //! operation must be answered.
 
-mod accounts;
 mod advice;
 mod bucket;
 mod capture;
@@ -19,6 +18,7 @@ mod price;
 mod receiving;
 mod replay;
 mod sending;
+mod stats;
 mod upkeep;
 
 use std::collections::BTreeSet;
@@ -29,16 +29,16 @@ use serde::{Deserialize, Serialize};
 use trawl_model::{PeerId, Time, WallTime};
 use trawl_sql::{Progress, Projection, ReplicaId, ReplicaOp, ReplicaOpResult, ViewId};
 
-pub use accounts::{Account, Accounts};
 pub use advice::{Advice, Budgets, advise};
 use bucket::TokenBucket;
 use capture::ChangeCapture;
 use local::{CopyState, ViewReplicas};
 pub use message::Message;
 pub use offers::Offer;
-pub use price::{Placement, Price, Prices, Profiles, Question, Side};
+pub use price::{Placement, Price, PriceRequest, Prices, Profiles, Side};
 use receiving::Replies;
 use sending::Replicator;
+pub use stats::{CopyStats, ReplicationStats};
 pub use upkeep::Upkeep;
 
 use crate::Liveness;
@@ -173,7 +173,7 @@ impl Views {
         std::mem::take(&mut self.local.outbox)
     }
 
-    pub fn pace(&self) -> ViewRateLimits {
+    pub fn limits(&self) -> ViewRateLimits {
         self.limits
     }
 
@@ -182,7 +182,7 @@ impl Views {
     }
 
     /// Each view for which this peer cannot read or write a copy, and why.
-    pub fn troubles(&self) -> BTreeSet<(ViewId, &str)> {
+    pub fn failures(&self) -> BTreeSet<(ViewId, &str)> {
         let copies = self.local.copies.iter();
         copies.filter_map(|(id, copy)| Some((id.view, copy.failure.as_ref()?.cause.as_str()))).collect()
     }
@@ -207,7 +207,7 @@ impl Views {
     /// Call it when the peer stops, too.
     pub fn store_dates(&mut self) {
         for (id, progress) in self.copies().collect::<Vec<_>>() {
-            self.local.submit(id, ReplicaOp::Date(progress.mark.as_of));
+            self.local.submit(id, ReplicaOp::Date(progress.checkpoint.as_of));
         }
     }
 
@@ -250,8 +250,8 @@ impl Views {
                 if copy.is_whole() != was_whole || copy.progress.is_none() || !self.local.is_wanted(env, id) {
                     self.planned = None;
                 }
-                let troubles = self.local.copies.values_mut().filter_map(|copy| copy.failure.as_mut());
-                troubles.filter(|_| frees_room).for_each(|failure| failure.retry_at = env.now);
+                let failures = self.local.copies.values_mut().filter_map(|copy| copy.failure.as_mut());
+                failures.filter(|_| frees_room).for_each(|failure| failure.retry_at = env.now);
             }
         }
         self.advance(env);
@@ -264,7 +264,8 @@ impl Views {
             self.capture.plan(&self.local, env);
             self.replicator.plan(&self.local, env);
         }
-        self.capture.advance(&mut self.local, env, |id, mark| self.replicator.has_delivered(id, mark));
+        self.capture
+            .advance(&mut self.local, env, |id, checkpoint| self.replicator.has_delivered(id, checkpoint));
         // The small messages go first, or a busy peer would hold up all who send to it.
         self.replies.advance(&mut self.local, env);
         self.replicator.advance(&mut self.local, env, &self.limits);

@@ -14,7 +14,7 @@ use crate::Liveness;
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Offer {
     pub owner: PeerId,
-    pub holder: PeerId,
+    pub replica: PeerId,
     /// The owner had just the copy's rows this long ago, or less.
     pub age: Duration,
     pub is_central: bool,
@@ -29,7 +29,7 @@ impl Views {
     }
 
     /// The peers that may have copies of these owners' rows for this scan.
-    pub fn likely_holders(
+    pub fn likely_replicas(
         &self,
         scan: &Scan,
         owners: &[PeerId],
@@ -67,7 +67,7 @@ impl Views {
                         .progress(ReplicaId { view: view.projection.id, owner })
                         .filter(Progress::is_whole)?;
                     // Nothing bounds the age of an undated copy.
-                    (progress.mark.as_of != WallTime(0)).then_some((progress.mark.as_of, view))
+                    (progress.checkpoint.as_of != WallTime(0)).then_some((progress.checkpoint.as_of, view))
                 });
                 let (as_of, view) = dated.max_by_key(|(as_of, _)| *as_of)?;
                 (oldest, name) = (oldest.into_iter().chain([(as_of, view.is_central())]).min(), sharer);
@@ -77,7 +77,7 @@ impl Views {
             // Wall clocks count whole seconds.
             let age = env.today.since(as_of) + Duration::from_secs(1);
             Some((
-                Offer { owner, holder: env.me, age, is_central },
+                Offer { owner, replica: env.me, age, is_central },
                 ReplicaSource { owner, name: name.to_owned(), views },
             ))
         };

@@ -29,7 +29,7 @@ pub enum Placement {
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Question {
+pub struct PriceRequest {
     pub views: Vec<Arc<Projection>>,
     /// Each names some of the views by their place.
     pub configurations: Vec<Vec<(usize, Placement)>>,
@@ -37,7 +37,7 @@ pub struct Question {
     pub outbound_cap: Option<u64>,
     /// Leave out the series.
     pub is_brief: bool,
-    /// Of all owners, unless they are more than [`Question::MAX_PROFILES`].
+    /// Of all owners, unless they are more than [`PriceRequest::MAX_PROFILES`].
     pub profiles: Profiles,
 }
 
@@ -79,7 +79,7 @@ pub struct Side {
     pub(super) copied: f64,
 }
 
-impl Question {
+impl PriceRequest {
     pub const MAX_VIEWS: usize = 64;
     pub const MAX_CONFIGURATIONS: usize = 32;
     pub const MAX_PROFILES: usize = 1024;
@@ -165,7 +165,7 @@ impl Question {
 /// An offline owner's part of a view: by its histograms if they can tell, and else as its manager's.
 fn size_for(view: &Projection, theirs: &Metadata, own: &Metadata, own_size: Size) -> Size {
     let (table, selection) = (&view.table.name, view.selection());
-    let judged = selection.share(|column| theirs.histogram(table, column));
+    let judged = selection.selectivity(|column| theirs.histogram(table, column));
     let like_own = own.rows(table).filter(|rows| *rows > 0).map(|rows| own_size.rows / rows as f64);
     let fraction = if selection.is_whole_filter { judged.or(like_own) } else { like_own.or(judged) };
     // Nine bytes hold any number.

@@ -62,7 +62,7 @@ impl Replies {
         match message.body {
             Body::Probe(theirs) => {
                 if let Some(own) = copy.progress.as_mut().filter(|own| is_same_state(own, &theirs)) {
-                    own.mark.as_of = own.mark.as_of.max(theirs.mark.as_of.min(env.today));
+                    own.checkpoint.as_of = own.checkpoint.as_of.max(theirs.checkpoint.as_of.min(env.today));
                 }
                 if is_welcome && is_ahead(&theirs, copy.progress) {
                     copy.sender = Some((from, env.now));
@@ -72,11 +72,13 @@ impl Replies {
                 let own = copy.progress.map(|progress| progress.span);
                 // A repeated first page must not undo what has followed it.
                 let may_restart = own.is_none_or(|own| {
-                    (own.era, own.applied) < (page.to.era, page.to.applied)
-                        || (from == reply.copy.owner && own.era != page.to.era)
+                    (own.epoch, own.applied) < (page.to.epoch, page.to.applied)
+                        || (from == reply.copy.owner && own.epoch != page.to.epoch)
                 });
                 let fits = page.from.map_or(may_restart || page.is_correction, |from| own == Some(from));
-                page.mark.iter_mut().for_each(|mark| mark.as_of = mark.as_of.min(env.today));
+                page.checkpoint
+                    .iter_mut()
+                    .for_each(|checkpoint| checkpoint.as_of = checkpoint.as_of.min(env.today));
                 if is_welcome && fits && self.writing.len() < MAX_WRITING {
                     copy.sender = Some((from, env.now));
                     if local.submit(reply.copy, ReplicaOp::Apply(schema, *page)) {

@@ -71,7 +71,9 @@ impl Link {
         let is_wrong = is_owner && self.has_diverged(own);
         (!self.heard?.0.declines && (is_wrong || is_ahead(own, self.progress()))).then(|| {
             match self.progress() {
-                Some(Progress { span, .. }) if span.era == own.span.era && span.applied < own.mark.number => {
+                Some(Progress { span, .. })
+                    if span.epoch == own.span.epoch && span.applied < own.checkpoint.number =>
+                {
                     Need::Changes
                 }
                 _ => Need::History,
@@ -93,10 +95,10 @@ impl Link {
 
     /// The changes that it lacks.
     fn backlog(&self, own: &Progress) -> u64 {
-        match self.progress().filter(|theirs| theirs.span.era == own.span.era) {
-            Some(theirs) if theirs.is_whole() => own.mark.number.saturating_sub(theirs.span.applied),
+        match self.progress().filter(|theirs| theirs.span.epoch == own.span.epoch) {
+            Some(theirs) if theirs.is_whole() => own.checkpoint.number.saturating_sub(theirs.span.applied),
             Some(theirs) => own
-                .mark
+                .checkpoint
                 .number
                 .saturating_sub(theirs.span.applied)
                 .saturating_add(own.rows.saturating_sub(theirs.rows).max(1)),
@@ -171,10 +173,14 @@ impl Replicator {
         let Some(mut page) = page else {
             return (link.heard, link.next_probe) = (None, env.now + REPLY_TIMEOUT.1 / 6);
         };
-        if let Some(mark) = &mut page.mark {
-            let is_latest =
-                (page.to.era, mark.number, mark.digest) == (own.span.era, own.mark.number, own.mark.digest);
-            mark.as_of = link.their_time(if is_latest { mark.as_of.max(own.mark.as_of) } else { mark.as_of });
+        if let Some(checkpoint) = &mut page.checkpoint {
+            let is_latest = (page.to.epoch, checkpoint.number, checkpoint.digest)
+                == (own.span.epoch, own.checkpoint.number, own.checkpoint.digest);
+            checkpoint.as_of = link.their_time(if is_latest {
+                checkpoint.as_of.max(own.checkpoint.as_of)
+            } else {
+                checkpoint.as_of
+            });
         }
         page.is_correction = copy.owner == env.me && link.has_diverged(&own);
         self.next = Some(Next { copy, to, class, page: Some(page) });
@@ -219,7 +225,7 @@ impl Replicator {
                     link.next_probe = env.now + limits.heartbeat;
                     continue;
                 }
-                own.mark.as_of = link.their_time(own.mark.as_of);
+                own.checkpoint.as_of = link.their_time(own.checkpoint.as_of);
                 self.last_sequence = self.last_sequence.wrapping_add(1);
                 if local
                     .send(
@@ -274,10 +280,12 @@ impl Replicator {
     }
 
     /// Whether every target with a whole copy has this checkpoint.
-    pub(super) fn has_delivered(&self, copy: ReplicaId, mark: u64) -> bool {
+    pub(super) fn has_delivered(&self, copy: ReplicaId, checkpoint: u64) -> bool {
         let has_it = |link: &Link| {
             link.heard.is_some()
-                && link.progress().is_none_or(|theirs| !theirs.is_whole() || theirs.mark.number >= mark)
+                && link
+                    .progress()
+                    .is_none_or(|theirs| !theirs.is_whole() || theirs.checkpoint.number >= checkpoint)
         };
         self.links.get(&copy).into_iter().flatten().all(has_it)
     }

@@ -44,7 +44,7 @@ impl Deadline {
     }
 
     /// From 0 to 1.
-    pub fn share_spent(&self) -> f64 {
+    pub fn fraction_spent(&self) -> f64 {
         if self.remaining().is_zero() { 1.0 } else { 1.0 - self.remaining().div_duration_f64(self.timeout) }
     }
 

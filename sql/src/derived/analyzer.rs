@@ -42,7 +42,7 @@ struct Pass {
 }
 
 impl Analyzer {
-    pub fn survey(&mut self, database: &Database, deadline: &Deadline) -> Result<Vec<TableStats>, Error> {
+    pub fn analyze(&mut self, database: &Database, deadline: &Deadline) -> Result<Vec<TableStats>, Error> {
         let tables = database.read(deadline, |reader| Ok(reader.local_tables().to_vec()))?;
         let analyzed = tables
             .iter()

@@ -160,7 +160,7 @@ impl Histogram {
 impl Selection {
     /// The fraction of a table's rows that are selected, taking its columns to be independent. `None` if a
     /// histogram is missing.
-    pub fn share<'a>(&self, histogram: impl Fn(&str) -> Option<&'a Histogram>) -> Option<f64> {
+    pub fn selectivity<'a>(&self, histogram: impl Fn(&str) -> Option<&'a Histogram>) -> Option<f64> {
         let mut by_column: BTreeMap<&str, Vec<&Condition>> = BTreeMap::new();
         let mut share = 1.0;
         for condition in &self.conditions {

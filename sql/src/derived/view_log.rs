@@ -23,12 +23,12 @@ pub struct ReplicaId {
     pub owner: PeerId,
 }
 
-/// The changes after `lacks`, up to and including `applied`.
+/// The changes after `low_watermark`, up to and including `applied`.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Span {
     /// When the owner began to number them. Numbers of different epochs have nothing to do with each other.
-    pub era: WallTime,
-    pub lacks: u64,
+    pub epoch: WallTime,
+    pub low_watermark: u64,
     pub applied: u64,
 }
 
@@ -46,7 +46,7 @@ pub struct Checkpoint {
 pub struct Progress {
     pub span: Span,
     /// Its digest is that of the rows that are there.
-    pub mark: Checkpoint,
+    pub checkpoint: Checkpoint,
     pub rows: u64,
 }
 
@@ -59,7 +59,7 @@ pub struct Page {
     pub is_correction: bool,
     pub to: Span,
     /// If there is one at `to.applied`.
-    pub mark: Option<Checkpoint>,
+    pub checkpoint: Option<Checkpoint>,
     /// Each begins with its number, less that of the one before. A row that goes then has the number with which it came.
     /// One that comes has its key, less the hash of its values, and those.
     pub changes: Rows,
@@ -101,6 +101,6 @@ pub enum ReplicaOpResult {
 
 impl Progress {
     pub fn is_whole(&self) -> bool {
-        self.span.lacks == 0
+        self.span.low_watermark == 0
     }
 }

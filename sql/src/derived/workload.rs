@@ -63,7 +63,7 @@ impl AccessPattern {
 
 impl Workload {
     /// The most frequent first.
-    pub fn demands(&self) -> Vec<&AccessPattern> {
+    pub fn patterns(&self) -> Vec<&AccessPattern> {
         let mut patterns: Vec<&AccessPattern> = self.0.iter().collect();
         patterns.sort_by_key(|pattern| std::cmp::Reverse(pattern.queries));
         patterns

@@ -10,7 +10,7 @@ use crate::generate::{Generator, TABLES};
 
 fn analyze(fleet: &Fleet, analyzer: &mut Analyzer) -> TableStats {
     analyzer
-        .survey(&fleet.owners[0], &deadline())
+        .analyze(&fleet.owners[0], &deadline())
         .unwrap()
         .into_iter()
         .find(|stats| stats.table == "t")
@@ -21,8 +21,8 @@ fn analyze(fleet: &Fleet, analyzer: &mut Analyzer) -> TableStats {
 fn judge(fleet: &Fleet, stats: &TableStats, filter: &str) -> (f64, bool, f64) {
     let sql = format!("SELECT count(*) FROM t WHERE {filter}");
     let selection = fleet.plan(&sql).unwrap().plan().scan().unwrap().selections()[0].clone();
-    let share =
-        selection.share(|name| stats.histograms.iter().find(|(column, _)| column == name).map(|(_, h)| h));
+    let share = selection
+        .selectivity(|name| stats.histograms.iter().find(|(column, _)| column == name).map(|(_, h)| h));
     let Value::Integer(truth) = fleet.ask(&sql).unwrap()[0][0] else { panic!("not a count") };
     (share.unwrap() * stats.rows as f64, selection.is_whole_filter, truth as f64)
 }

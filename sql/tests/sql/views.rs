@@ -133,7 +133,7 @@ fn a_covered_query_has_no_row_outside_the_view() {
             let query = format!("SELECT id FROM t WHERE {narrow}");
             let mut workload = Workload::default();
             workload.note(fleet.plan(&query).unwrap().plan().scan().unwrap());
-            let advised = workload.demands()[0].sql();
+            let advised = workload.patterns()[0].sql();
             assert!(
                 covers(&fleet, &define(&fleet, &advised).unwrap(), &query),
                 "seed {seed}: {advised} for {query}"
@@ -167,13 +167,13 @@ fn a_whole_copy_always_shows_one_of_the_owners_snapshots() {
             let duplicate = format!("INSERT INTO t SELECT * FROM t WHERE id = {id}; VACUUM");
             file.execute_batch(writes.get(round % 4).unwrap_or(&duplicate)).unwrap();
             let own = copies.record(&fleet);
-            snapshots.insert(own.mark.number, sorted(&fleet.ask(sql).unwrap()));
+            snapshots.insert(own.checkpoint.number, sorted(&fleet.ask(sql).unwrap()));
             for _ in 0..if round < 59 { generator.0.random_range(0..5) } else { 400 } {
                 copies.send_page(generator.0.random_range(1..600));
                 let held = copies.held.unwrap_or_else(|| panic!("seed {seed}: the digests differ"));
                 assert_eq!(
                     copies.ask(&fleet, sql).ok().as_ref(),
-                    held.is_whole().then(|| &snapshots[&held.mark.number]),
+                    held.is_whole().then(|| &snapshots[&held.checkpoint.number]),
                     "seed {seed}"
                 );
                 if held == own {

@@ -3,7 +3,7 @@
 use trawl_index::IndexId;
 use trawl_model::PeerId;
 use trawl_node::{CollectLoads, Node, ObjectDef, ObjectKey, Request, Targets};
-use trawl_placement::{Band, Cause, Group, Host, Levels, MoveOrder, Tuning};
+use trawl_placement::{Band, Cause, Group, Host, MoveOrder, Tuning, Utilisations};
 
 use super::describe::GATHER_TIMEOUT;
 use super::write::unaware_warning;
@@ -18,7 +18,7 @@ impl Service {
         let mut warnings = self.tune(&request).await?;
         let mut hosts = self.hosts().await?;
         self.driver.inspect(|node| hosts.sort_by_cached_key(|host| node.catalog().name_of(host.peer)));
-        hosts.sort_by(|a, b| b.level().total_cmp(&a.level()));
+        hosts.sort_by(|a, b| b.utilisation().total_cmp(&a.utilisation()));
         let (tuning, orders) =
             self.driver.inspect(|node| (node.balancer().tuning(), node.balancer().plan_on_request(&hosts)));
         let band = Band::of(&hosts, tuning);
@@ -30,7 +30,7 @@ impl Service {
             Balance {
                 tuning,
                 average_level: band.average,
-                fairness: hosts.iter().map(Host::level).collect::<Levels>().fairness(),
+                fairness: hosts.iter().map(Host::utilisation).collect::<Utilisations>().fairness(),
                 hosts: hosts.iter().map(|host| describe_host(node, host, band)).collect(),
                 plan: orders.iter().flat_map(|order| planned(node, order, &hosts)).collect(),
                 started: request.now,
@@ -81,15 +81,15 @@ pub(super) fn status(node: &Node) -> LoadStatus {
     LoadStatus {
         policy: balancer.tuning().policy,
         capacity: balancer.capacity(),
-        level: balancer.levels().highest,
+        level: balancer.utilisations().highest,
         average_level: balancer.band().average,
-        highest_level: balancer.network().highest.max(balancer.levels().highest),
+        highest_level: balancer.network().highest.max(balancer.utilisations().highest),
         fairness: balancer.network().fairness(),
     }
 }
 
 fn describe_host(node: &Node, host: &Host, band: Band) -> HostLoad {
-    let (name, level) = (node.catalog().name_of(host.peer), host.level());
+    let (name, level) = (node.catalog().name_of(host.peer), host.utilisation());
     HostLoad {
         name,
         capacity: host.capacity,

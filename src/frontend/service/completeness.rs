@@ -44,7 +44,7 @@ pub(super) fn of(answered: usize, matched: Option<u64>, missing: &[Missing]) -> 
 
 /// Of being back within an hour, a day and a week. History says nothing about a lock or a damaged file.
 fn chances(owner: &Missing) -> Option<[f32; 3]> {
-    Some(owner.estimate?.outlook.filter(|_| owner.is_away())?.chances)
+    Some(owner.estimate?.forecast.filter(|_| owner.is_away())?.chances)
 }
 
 pub(super) fn describe(owner: &Missing) -> MissingOwner {
@@ -66,7 +66,7 @@ pub(super) fn describe(owner: &Missing) -> MissingOwner {
             Some(0)
         },
         expected_back_ms: away
-            .and_then(|estimate| estimate.outlook)
+            .and_then(|estimate| estimate.forecast)
             .map(|outlook| milliseconds(outlook.back_in)),
     }
 }
@@ -90,7 +90,7 @@ mod tests {
         let estimate = Estimate {
             matching: Some(Matching { rows, is_upper_bound: false }),
             away: Duration::ZERO,
-            outlook,
+            forecast: outlook,
         };
         Missing { owner: None, name: String::new(), reason: Reason::Offline, estimate: Some(estimate) }
     }

@@ -7,7 +7,7 @@ use trawl_index::Index;
 use trawl_model::{PeerId, Time};
 use trawl_node::{Account, Locate, Located, Node, Reason, Targets};
 use trawl_overlay::{Key, Region};
-use trawl_placement::Levels;
+use trawl_placement::Utilisations;
 use trawl_sql::disk;
 
 use super::{Service, balance, completeness, indexes};
@@ -39,7 +39,7 @@ impl Service {
             warnings.extend(self.driver.state.trouble());
             let own = node.catalog().get(self.me);
             warnings.extend(own.into_iter().flat_map(|own| share_warnings(own)));
-            warnings.extend(node.views().troubles().into_iter().filter_map(|(id, cause)| {
+            warnings.extend(node.views().failures().into_iter().filter_map(|(id, cause)| {
                 let view = node.catalog().views().find(|view| view.projection.id == id)?;
                 Some(format!("this peer cannot keep the view {} current: {cause}", view.projection.name))
             }));
@@ -126,7 +126,8 @@ impl Service {
     /// One that is merely late for this call is online until the heartbeat round gives it up.
     pub(crate) async fn peers(&self) -> Result<Peers, Error> {
         let (Account { missing, .. }, hosts) = tokio::try_join!(self.ping(PING_TIMEOUT), self.hosts())?;
-        let levels: BTreeMap<PeerId, f32> = hosts.iter().map(|host| (host.peer, host.level())).collect();
+        let levels: BTreeMap<PeerId, f32> =
+            hosts.iter().map(|host| (host.peer, host.utilisation())).collect();
         let away = missing.iter().filter(|missing| missing.reason == Reason::Offline);
         let away: BTreeMap<_, _> =
             away.map(|missing| (missing.owner, completeness::describe(missing))).collect();
@@ -145,7 +146,7 @@ impl Service {
             owners.collect()
         });
         peers.sort_by(|a, b| a.name.cmp(&b.name));
-        Ok(Peers { peers, fairness: levels.into_values().collect::<Levels>().fairness() })
+        Ok(Peers { peers, fairness: levels.into_values().collect::<Utilisations>().fairness() })
     }
 
     pub(crate) fn invite(&self) -> Ticket {

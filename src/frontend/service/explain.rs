@@ -59,7 +59,7 @@ fn describe(pruning: &PruneResult, owners: usize) -> (Vec<Step>, &'static str) {
     if let Some(why) = pruning.skipped {
         let why = match why {
             Skipped::NoIndex => "no index narrows the filter of each table to half of its cells",
-            Skipped::NoRollCall => "this peer has not been in a recent heartbeat round",
+            Skipped::NoHeartbeatRound => "this peer has not been in a recent heartbeat round",
             Skipped::NoHolder => "the holders of its cells are not known or not reachable",
         };
         return (vec![step(format!("not used: {why}"))], "every owner");

@@ -110,7 +110,7 @@ impl Service {
 
     /// Also says whether some peer cannot use indexes yet.
     async fn list_indexes(&self, only: Option<&ObjectKey>) -> Result<(Indexes, bool), Error> {
-        let IndexGossip { indexes: figures, has_doubters, .. } =
+        let IndexGossip { indexes: figures, has_expired_leases: has_doubters, .. } =
             self.driver.gather(CollectIndexStats, Targets::Live, GATHER_TIMEOUT).await?.partial;
         let list = self.driver.inspect(|node| {
             let catalog = node.catalog();

@@ -157,7 +157,7 @@ async fn update(
     let (driver, since) = (Arc::clone(driver), since.filter(|since| *since != Exported::default()));
     let read = move |_: &Deadline| {
         let mut export = driver.store.export(id, since)?;
-        let marks = export.iter_mut().map(|export| &mut export.progress.mark);
+        let marks = export.iter_mut().map(|export| &mut export.progress.checkpoint);
         marks.for_each(|mark| mark.as_of = driver.to_wall_time(mark.as_of));
         Ok::<_, trawl_sql::Error>(export)
     };

@@ -171,11 +171,11 @@ impl Session<'_> {
         for row in self.client.query(&sql, &[&self.target.name]).await? {
             let number =
                 |at: usize| row.try_get::<_, Option<i64>>(at).map(|number| number.unwrap_or(0) as u64);
-            let exported = Exported { lacks: number(1)?, mark: number(2)?, digest: number(3)? };
+            let exported = Exported { low_watermark: number(1)?, checkpoint: number(2)?, digest: number(3)? };
             let entry = held
                 .entry(PeerId(number(0)?))
                 .or_insert((exported, row.try_get::<_, Option<String>>(4)?.unwrap_or_default()));
-            if exported.mark == 0 {
+            if exported.checkpoint == 0 {
                 *entry = Default::default();
             }
         }
@@ -202,9 +202,10 @@ impl Session<'_> {
             }
         }
         copy_in(&transaction, target, (id, name), export.inserted).await?;
-        let (progress, Exported { lacks, mark, digest }) = (export.progress, export.progress.into());
+        let (progress, Exported { low_watermark: lacks, checkpoint: mark, digest }) =
+            (export.progress, export.progress.into());
         let [as_of, rows, lacks, mark, digest] =
-            [progress.mark.as_of.0, progress.rows, lacks, mark, digest].map(|number| number as i64);
+            [progress.checkpoint.as_of.0, progress.rows, lacks, mark, digest].map(|number| number as i64);
         transaction
             .execute("DELETE FROM trawl_copies WHERE view = $1 AND owner = $2", &[&target.name, &id])
             .await?;

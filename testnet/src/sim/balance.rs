@@ -11,7 +11,7 @@ use serde::Serialize;
 use trawl_model::{Random, Value};
 use trawl_node::RequestId;
 use trawl_overlay::Kind;
-use trawl_placement::{Levels, Policy};
+use trawl_placement::{Policy, Utilisations};
 
 use super::queue::Queue;
 use super::table::OwnRows;
@@ -206,6 +206,6 @@ impl Run {
     fn jain(&self, figure: impl Fn(&Queue, f32) -> Option<f32>) -> f32 {
         let figures =
             self.network.machines.iter().filter_map(|machine| figure(&machine.queue, machine.capacity));
-        figures.collect::<Levels>().fairness().unwrap_or(0.0)
+        figures.collect::<Utilisations>().fairness().unwrap_or(0.0)
     }
 }

@@ -125,7 +125,9 @@ impl Network {
                     .count();
                 let state = |node: &trawl_node::Node| {
                     let progress = node.views().progress(ReplicaId { view: view.projection.id, owner });
-                    progress.filter(Progress::is_whole).map(|progress| (progress.rows, progress.mark.digest))
+                    progress
+                        .filter(Progress::is_whole)
+                        .map(|progress| (progress.rows, progress.checkpoint.digest))
                 };
                 let own = state(node).filter(|(count, _)| *count == rows as u64);
                 let mut live = targets

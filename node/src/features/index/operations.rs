@@ -56,7 +56,7 @@ impl Execute for Invalidate {
 
     fn execute(&self, indexer: &mut Indexer, env: &mut Env, _: Call) -> Step<()> {
         if !indexer.is_idle() {
-            indexer.hear(&for_index(env), &self.0);
+            indexer.apply_invalidations(&for_index(env), &self.0);
         }
         Step::Done(())
     }

@@ -109,7 +109,7 @@ impl Searches {
         env: &mut Env,
         to: PeerId,
         header: Header,
-        Answer { finding, work }: Answer,
+        Answer { reply: finding, work }: Answer,
     ) -> Option<Reply> {
         let Some((scan, table, rows)) = work.filter(|_| self.scanning.len() < MAX_SCANS) else {
             return Some(Reply { to, header, body: finding });

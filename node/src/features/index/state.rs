@@ -97,7 +97,7 @@ impl Indexing {
 
     pub(crate) fn on_invalidations(&mut self, env: &mut Env, invalidations: &[Invalidation]) {
         if !self.indexer.is_idle() {
-            self.indexer.hear(&for_index(env), invalidations);
+            self.indexer.apply_invalidations(&for_index(env), invalidations);
         }
     }
 

@@ -4,7 +4,7 @@ mod operations;
 mod pricing;
 mod state;
 
-pub use operations::CollectAccounts;
+pub use operations::CollectReplicationStats;
 pub(crate) use operations::{EstimateOwners, OfferReplicas, ReadReplicas};
 pub use pricing::{CollectProfiles, CollectWorkload, PriceViews};
 pub(crate) use state::Replication;

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 use trawl_model::PeerId;
 use trawl_replica::Estimate;
-use trawl_replica::views::{Accounts, Offer};
+use trawl_replica::views::{Offer, ReplicationStats};
 use trawl_sql::{Batch, ReplicaId, ReplicaSource, Scan, Selection};
 
 use super::Replication;
@@ -45,7 +45,7 @@ pub(crate) struct ReadReplicas(pub(crate) OfferReplicas);
 
 /// How far each view's copies have come.
 #[derive(Serialize, Deserialize)]
-pub struct CollectAccounts;
+pub struct CollectReplicationStats;
 
 impl Operation for EstimateOwners {
     const KIND: Kind = Kind(30);
@@ -129,27 +129,27 @@ impl Execute for ReadReplicas {
     }
 }
 
-impl Operation for CollectAccounts {
+impl Operation for CollectReplicationStats {
     const KIND: Kind = Kind(33);
-    type Partial = Accounts;
+    type Partial = ReplicationStats;
 
-    fn merge(into: &mut Accounts, other: Accounts) {
+    fn merge(into: &mut ReplicationStats, other: ReplicationStats) {
         into.merge(other);
     }
 }
 
-impl Execute for CollectAccounts {
+impl Execute for CollectReplicationStats {
     type State<'a> = &'a mut Replication;
 
-    fn execute(&self, replication: &mut Replication, env: &mut Env, _: Call) -> Step<Accounts> {
-        let mut accounts = replication.with_views(env, |views, env| views.accounts(env));
+    fn execute(&self, replication: &mut Replication, env: &mut Env, _: Call) -> Step<ReplicationStats> {
+        let mut stats = replication.with_views(env, |views, env| views.stats(env));
         for owner in replication.replicas.managed(&env.liveness) {
             for view in env.catalog.views().map(|view| &view.projection) {
                 let estimate = replication.estimate(env, owner, std::slice::from_ref(view.selection()));
-                accounts.copies.entry(ReplicaId { view: view.id, owner }).or_default().estimated_rows =
+                stats.copies.entry(ReplicaId { view: view.id, owner }).or_default().estimated_rows =
                     estimate.and_then(|estimate| Some(estimate.matching?.rows));
             }
         }
-        Step::Done(accounts)
+        Step::Done(stats)
     }
 }

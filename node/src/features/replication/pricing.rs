@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
-use trawl_replica::views::{Prices, Profiles, Question, Upkeep};
+use trawl_replica::views::{PriceRequest, Prices, Profiles, Upkeep};
 use trawl_sql::{Projection, Size, Workload};
 
 use super::Replication;
@@ -22,7 +22,7 @@ pub struct CollectWorkload;
 
 /// The origin stands for the store of every central view.
 #[derive(Serialize, Deserialize)]
-pub struct PriceViews(pub Question);
+pub struct PriceViews(pub PriceRequest);
 
 impl Operation for CollectProfiles {
     const KIND: Kind = Kind(34);
@@ -37,7 +37,7 @@ impl Execute for CollectProfiles {
     type State<'a> = &'a mut Replication;
 
     fn execute(&self, replication: &mut Replication, env: &mut Env, _: Call) -> Step<Profiles> {
-        Step::Done(Question::profiles_at(env.me, &replication.replicas, &env.liveness, env.wall_time()))
+        Step::Done(PriceRequest::profiles_at(env.me, &replication.replicas, &env.liveness, env.wall_time()))
     }
 }
 
@@ -71,7 +71,7 @@ impl Execute for PriceViews {
     type State<'a> = &'a mut Replication;
 
     fn execute(&self, _: &mut Replication, _: &mut Env, _: Call) -> Step<Prices> {
-        let views = self.0.views.iter().take(Question::MAX_VIEWS).map(|view| &**view);
+        let views = self.0.views.iter().take(PriceRequest::MAX_VIEWS).map(|view| &**view);
         Step::Wait(Work::Scan(Arc::new(Projection::sizing(views))), Prices::default())
     }
 
@@ -85,9 +85,9 @@ impl Execute for PriceViews {
     ) -> Option<Output> {
         let Output::Rows(batches) = output else { return Some(output) };
         let sizes: Vec<Size> =
-            (0..self.0.views.len().min(Question::MAX_VIEWS)).map(|at| Size::of(at, &batches)).collect();
+            (0..self.0.views.len().min(PriceRequest::MAX_VIEWS)).map(|at| Size::of(at, &batches)).collect();
         let upkeep =
-            Upkeep::new(replication.views.pace(), Some(env.me).filter(|me| *me == call.query.origin));
+            Upkeep::new(replication.views.limits(), Some(env.me).filter(|me| *me == call.query.origin));
         *own = self.0.answer(env.me, &replication.replicas, &env.liveness, env.wall_time(), &sizes, upkeep);
         None
     }

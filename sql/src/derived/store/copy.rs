@@ -46,9 +46,9 @@ impl<'a> Open<'a> {
     pub(super) fn of(file: &'a Connection, row: &rusqlite::Row<'_>) -> rusqlite::Result<Self> {
         let at = |column: usize| row.get::<_, i64>(column).map(|number| number as u64);
         let id = ReplicaId { view: ViewId(at(0)?), owner: PeerId(at(1)?) };
-        let span = Span { era: WallTime(at(2)?), lacks: at(3)?, applied: at(4)? };
-        let mark = Checkpoint { number: at(5)?, digest: at(6)?, as_of: WallTime(at(7)?) };
-        let progress = Progress { span, mark, rows: at(8)? };
+        let span = Span { epoch: WallTime(at(2)?), low_watermark: at(3)?, applied: at(4)? };
+        let checkpoint = Checkpoint { number: at(5)?, digest: at(6)?, as_of: WallTime(at(7)?) };
+        let progress = Progress { span, checkpoint, rows: at(8)? };
         Ok(Self { file, id, table: table_of(id.view), progress, running: (at(9)?, at(10)?), dead: at(11)? })
     }
 
@@ -61,7 +61,7 @@ impl<'a> Open<'a> {
     ) -> Result<Self, Error> {
         create_table(file, schema)?;
         let progress =
-            Progress { span, mark: Checkpoint { number: 0, digest: 0, as_of: WallTime(0) }, rows: 0 };
+            Progress { span, checkpoint: Checkpoint { number: 0, digest: 0, as_of: WallTime(0) }, rows: 0 };
         let copy = Self { file, id, table: table_of(id.view), progress, running: (0, 0), dead: 0 };
         copy.empty().map(|()| copy)
     }
@@ -134,9 +134,10 @@ impl<'a> Open<'a> {
 
     /// Makes the rows as they now are the ones that show.
     pub(super) fn set_mark(&mut self, as_of: WallTime) -> Result<(), Error> {
-        let (before, number, (digest, rows)) = (self.progress.mark, self.progress.span.applied, self.running);
+        let (before, number, (digest, rows)) =
+            (self.progress.checkpoint, self.progress.span.applied, self.running);
         let as_of = if before.number == number { as_of.max(before.as_of) } else { as_of };
-        (self.progress.mark, self.progress.rows) = (Checkpoint { number, digest, as_of }, rows);
+        (self.progress.checkpoint, self.progress.rows) = (Checkpoint { number, digest, as_of }, rows);
         if self.dead > 2 * rows + KEEP_DELETED.1 {
             self.erase_until(before.number)?;
         }
@@ -149,11 +150,11 @@ impl<'a> Open<'a> {
         Ok(())
     }
 
-    fn erase_until(&mut self, mark: u64) -> Result<(), Error> {
-        let erased =
-            self.execute(&format!("DELETE FROM {} WHERE owner = ?2 AND died <= ?3", self.table), &[mark])?;
+    fn erase_until(&mut self, checkpoint: u64) -> Result<(), Error> {
+        let erased = self
+            .execute(&format!("DELETE FROM {} WHERE owner = ?2 AND died <= ?3", self.table), &[checkpoint])?;
         self.dead = self.dead.saturating_sub(erased);
-        self.execute("DELETE FROM trawl_marks WHERE view = ?1 AND owner = ?2 AND number < ?3", &[mark])
+        self.execute("DELETE FROM trawl_marks WHERE view = ?1 AND owner = ?2 AND number < ?3", &[checkpoint])
             .map(drop)
     }
 
@@ -182,22 +183,22 @@ impl<'a> Open<'a> {
         );
         self.execute(&thin, &[])?;
         self.execute("UPDATE trawl_copies SET as_of = ?3 WHERE view = ?1 AND owner = ?2", &[as_of.0])?;
-        self.progress.mark.as_of = as_of;
+        self.progress.checkpoint.as_of = as_of;
         self.execute("UPDATE trawl_copies SET dead = ?3 WHERE view = ?1 AND owner = ?2", &[self.dead])
             .map(|_| self.progress)
     }
 
     pub(super) fn save(self, schema: &ViewSchema) -> Result<Progress, Error> {
-        let Self { id, progress: Progress { span, mark, rows }, running, dead, .. } = self;
+        let Self { id, progress: Progress { span, checkpoint, rows }, running, dead, .. } = self;
         let numbers = [
             id.view.0,
             id.owner.0,
-            span.era.0,
-            span.lacks,
+            span.epoch.0,
+            span.low_watermark,
             span.applied,
-            mark.number,
-            mark.digest,
-            mark.as_of.0,
+            checkpoint.number,
+            checkpoint.digest,
+            checkpoint.as_of.0,
             rows,
             running.0,
             running.1,

@@ -194,8 +194,8 @@ fn named_columns(view: &Projection, peer: &str) -> String {
 }
 
 /// Whether a row is there at a checkpoint.
-fn is_visible(mark: &str) -> String {
-    format!("born <= {mark} AND (died IS NULL OR died > {mark})")
+fn is_visible(checkpoint: &str) -> String {
+    format!("born <= {checkpoint} AND (died IS NULL OR died > {checkpoint})")
 }
 
 fn create_table(file: &Connection, ViewSchema { view, is_published, .. }: &ViewSchema) -> Result<(), Error> {

@@ -28,8 +28,8 @@ pub struct ReplicaSource {
 /// What another database has of a copy.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Exported {
-    pub lacks: u64,
-    pub mark: u64,
+    pub low_watermark: u64,
+    pub checkpoint: u64,
     pub digest: u64,
 }
 
@@ -45,8 +45,8 @@ pub struct Export {
 }
 
 impl From<Progress> for Exported {
-    fn from(Progress { span, mark, .. }: Progress) -> Self {
-        Self { lacks: span.lacks, mark: mark.number, digest: mark.digest }
+    fn from(Progress { span, checkpoint, .. }: Progress) -> Self {
+        Self { low_watermark: span.low_watermark, checkpoint: checkpoint.number, digest: checkpoint.digest }
     }
 }
 
@@ -85,7 +85,7 @@ impl Store {
                     named_columns(view, &quote_text(name)),
                     copy.table,
                     owner.0 as i64,
-                    is_visible(&copy.progress.mark.number.to_string())
+                    is_visible(&copy.progress.checkpoint.number.to_string())
                 );
                 is_guarded.store(true, Relaxed);
                 run(
@@ -109,7 +109,7 @@ impl Store {
             if let Some(since) = since {
                 let export = copy.changes(since)?;
                 if since.digest.wrapping_add(digest(&export.inserted)?).wrapping_sub(digest(&export.deleted)?)
-                    == copy.progress.mark.digest
+                    == copy.progress.checkpoint.digest
                 {
                     return Ok(Some(export));
                 }
@@ -121,7 +121,8 @@ impl Store {
 
 impl Open<'_> {
     fn changes(&self, since: Exported) -> Result<Export, Error> {
-        let (table, numbers) = (&self.table, [since.lacks, since.mark, self.progress.mark.number]);
+        let (table, numbers) =
+            (&self.table, [since.low_watermark, since.checkpoint, self.progress.checkpoint.number]);
         let width = self.file.prepare_cached(&format!("SELECT * FROM {table}"))?.column_count() - 4;
         let values: String = (0..width).map(|at| format!(", c{at}")).collect();
         let rows = |created_seq: &str| {

@@ -26,7 +26,7 @@ pub(super) fn record(
 ) -> Result<Progress, Error> {
     let mut copy = match Open::find(file, id)? {
         Some(copy) => copy,
-        None => Open::begin(file, id, schema, Span { era: as_of, lacks: 0, applied: 0 })?,
+        None => Open::begin(file, id, schema, Span { epoch: as_of, low_watermark: 0, applied: 0 })?,
     };
     let mut count = 0;
     each_row(rows, |place, row| {
@@ -43,8 +43,8 @@ pub(super) fn record(
     for pass in 0..passes {
         compare(&mut copy, schema, rows, |key| (key >> ORDINAL_BITS.count_ones()) % passes == pass)?;
     }
-    let Progress { span, mark, .. } = &mut copy.progress;
-    span.applied += u64::from(span.applied == 0 || span.applied > mark.number);
+    let Progress { span, checkpoint, .. } = &mut copy.progress;
+    span.applied += u64::from(span.applied == 0 || span.applied > checkpoint.number);
     copy.set_mark(as_of)?;
     copy.save(schema)
 }

@@ -24,19 +24,27 @@ struct Packed {
 impl Open<'_> {
     /// New changes if the other copy lacks any, and else history from the newest back. This copy must be whole.
     pub(super) fn pack(&self, from: Option<Span>, room: usize) -> Result<Page, Error> {
-        let Progress { span: Span { era, .. }, mark, .. } = self.progress;
-        let from = from.filter(|from| from.era == era && from.applied <= mark.number);
-        let start = from.unwrap_or(Span { era, lacks: mark.number, applied: mark.number });
-        let (to, mark, changes) = if start.applied < mark.number {
+        let Progress { span: Span { epoch, .. }, checkpoint, .. } = self.progress;
+        let from = from.filter(|from| from.epoch == epoch && from.applied <= checkpoint.number);
+        let start =
+            from.unwrap_or(Span { epoch, low_watermark: checkpoint.number, applied: checkpoint.number });
+        let (to, checkpoint, changes) = if start.applied < checkpoint.number {
             self.pack_changes(start, room)?
         } else {
             self.pack_history(start, room)?
         };
-        Ok(Page { from, is_correction: false, to, mark, bytes: changes.as_bytes().len() as u32, changes })
+        Ok(Page {
+            from,
+            is_correction: false,
+            to,
+            checkpoint,
+            bytes: changes.as_bytes().len() as u32,
+            changes,
+        })
     }
 
     fn pack_changes(&self, from: Span, room: usize) -> Result<(Span, Option<Checkpoint>, Rows), Error> {
-        let (table, own) = (&self.table, self.progress.mark);
+        let (table, own) = (&self.table, self.progress.checkpoint);
         let sql = format!(
             "SELECT *, born FROM {table} WHERE owner = ?2 AND born > ?3 AND born <= ?4
              UNION ALL SELECT *, died FROM {table} WHERE owner = ?2 AND died > ?3 AND died <= ?4 ORDER BY {}",
@@ -47,24 +55,26 @@ impl Open<'_> {
             return Ok((Span { applied: own.number, ..from }, Some(own), changes));
         };
         // Ending at a checkpoint lets the other copy show a later snapshot even if it never catches up.
-        let Some(mark) = self.last_mark("number > ?3 AND number <= ?4", &[from.applied, last + 1])? else {
+        let Some(checkpoint) = self.last_mark("number > ?3 AND number <= ?4", &[from.applied, last + 1])?
+        else {
             return Ok((Span { applied: last, ..from }, None, changes));
         };
-        let end = ends.iter().rfind(|(number, _)| *number <= mark.number).map_or(0, |(_, end)| *end);
+        let end = ends.iter().rfind(|(number, _)| *number <= checkpoint.number).map_or(0, |(_, end)| *end);
         let changes =
             Rows::from_bytes(changes.as_bytes()[..end].to_vec()).map_err(|_| Error::malformed_rows())?;
-        Ok((Span { applied: mark.number, ..from }, Some(mark), changes))
+        Ok((Span { applied: checkpoint.number, ..from }, Some(checkpoint), changes))
     }
 
     fn pack_history(&self, from: Span, room: usize) -> Result<(Span, Option<Checkpoint>, Rows), Error> {
-        let (table, own) = (&self.table, self.progress.mark);
+        let (table, own) = (&self.table, self.progress.checkpoint);
         let sql = format!(
             "SELECT *, born FROM {table} WHERE owner = ?2 AND born <= ?3 AND {} ORDER BY born DESC",
             is_visible("?4")
         );
-        let Packed { changes, ends, is_last } = self.gather(&sql, &[from.lacks, own.number], room)?;
-        let lacks = ends.last().filter(|_| !is_last).map_or(0, |(oldest, _)| oldest.saturating_sub(1));
-        Ok((Span { lacks, ..from }, Some(own), changes))
+        let Packed { changes, ends, is_last } = self.gather(&sql, &[from.low_watermark, own.number], room)?;
+        let low_watermark =
+            ends.last().filter(|_| !is_last).map_or(0, |(oldest, _)| oldest.saturating_sub(1));
+        Ok((Span { low_watermark, ..from }, Some(own), changes))
     }
 
     /// The statement gives whole rows of the table, each followed by the number of its coming or its going.
@@ -110,8 +120,10 @@ pub(super) fn apply(
         Some(copy) if page.from == Some(copy.progress.span) => copy,
         other => return Ok(other.map(|copy| copy.progress)),
     };
-    let reaches_back = page.from.is_none_or(|from| from.lacks != page.to.lacks);
-    if page.mark.map_or(reaches_back, |mark| mark.number != page.to.applied) || page.to.applied >= 1 << 62 {
+    let reaches_back = page.from.is_none_or(|from| from.low_watermark != page.to.low_watermark);
+    if page.checkpoint.map_or(reaches_back, |checkpoint| checkpoint.number != page.to.applied)
+        || page.to.applied >= 1 << 62
+    {
         return Err(Error::malformed_rows());
     }
     let (mut inserter, mut number) = (copy.inserter(&schema.view)?, 0_i64);
@@ -130,9 +142,11 @@ pub(super) fn apply(
     }
     drop(inserter);
     copy.progress.span = page.to;
-    page.mark.map(|mark| copy.set_mark(mark.as_of)).transpose()?;
+    page.checkpoint.map(|checkpoint| copy.set_mark(checkpoint.as_of)).transpose()?;
     let progress = copy.save(schema)?;
-    if progress.is_whole() && page.mark.is_some_and(|mark| mark.digest != progress.mark.digest) {
+    if progress.is_whole()
+        && page.checkpoint.is_some_and(|checkpoint| checkpoint.digest != progress.checkpoint.digest)
+    {
         return drop_copy(file, id).map(|()| None);
     }
     Ok(Some(progress))

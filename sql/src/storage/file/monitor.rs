@@ -102,7 +102,7 @@ impl Monitor {
     /// Uses that overlap would never let the session end. Once the earlier ones are done, new ones are held back and reads
     /// start again in the next session.
     fn make_gap(&mut self, mut state: MutexGuard<'_, State>, ending: Ending) {
-        let is_late = |read: &Read| read.deadline.share_spent() > MAX_SHARE_TO_RESTART;
+        let is_late = |read: &Read| read.deadline.fraction_spent() > MAX_SHARE_TO_RESTART;
         let must_finish =
             |using: &Use| using.number <= ending.last_use || using.read.as_ref().is_some_and(is_late);
         match self.pause {

@@ -6,8 +6,10 @@ mod what_if;
 use std::sync::Arc;
 use std::time::Duration;
 
-use trawl_node::{CollectAccounts, MAX_VIEWS, Node, ObjectDef, ObjectKey, Operation, Request, Targets};
-use trawl_replica::views::{Account, Accounts, MAX_COPIES, Mode, View};
+use trawl_node::{
+    CollectReplicationStats, MAX_VIEWS, Node, ObjectDef, ObjectKey, Operation, Request, Targets,
+};
+use trawl_replica::views::{CopyStats, MAX_COPIES, Mode, ReplicationStats, View};
 use trawl_sql::{Deadline, Projection, ReplicaId, ViewId};
 
 use super::Service;
@@ -124,12 +126,12 @@ impl Service {
     }
 
     pub(crate) async fn views(&self) -> Result<ViewList, Error> {
-        let accounts = self.ask_all(CollectAccounts, TIMEOUT).await?;
+        let stats = self.ask_all(CollectReplicationStats, TIMEOUT).await?;
         let schema = self.schema();
         let views: Vec<ListedView> = self.driver.inspect(|node| {
             let describe = |view: &Arc<View>| ListedView {
-                status: self.describe_view(node, view, &accounts),
-                problems: problems::problems(node, &schema, view, &accounts),
+                status: self.describe_view(node, view, &stats),
+                problems: problems::problems(node, &schema, view, &stats),
             };
             node.catalog().views().map(describe).collect()
         });
@@ -140,17 +142,15 @@ impl Service {
         &self,
         node: &Node,
         View { projection, sql, mode }: &View,
-        accounts: &Accounts,
+        stats: &ReplicationStats,
     ) -> ViewStatus {
         let owners = node.catalog().members().filter(|record| record.shares(&projection.table.name));
-        let account = |owner| {
-            accounts.copies.get(&ReplicaId { view: projection.id, owner }).copied().unwrap_or_default()
-        };
-        let each: Vec<Account> = owners.map(|record| account(record.id)).collect();
-        let total = |figure: fn(&Account) -> u64| each.iter().map(figure).fold(0, u64::saturating_add);
-        let lacking = each.iter().filter(|account| account.rows.is_none() && account.whole_copies == 0);
-        let lacking: Option<f64> =
-            lacking.map(|account| account.estimated_rows.map(|rows| rows as f64)).sum();
+        let copy =
+            |owner| stats.copies.get(&ReplicaId { view: projection.id, owner }).copied().unwrap_or_default();
+        let each: Vec<CopyStats> = owners.map(|record| copy(record.id)).collect();
+        let total = |figure: fn(&CopyStats) -> u64| each.iter().map(figure).fold(0, u64::saturating_add);
+        let lacking = each.iter().filter(|copy| copy.rows.is_none() && copy.whole_copies == 0);
+        let lacking: Option<f64> = lacking.map(|copy| copy.estimated_rows.map(|rows| rows as f64)).sum();
         let (rows, owners_copied) =
             (total(|a| a.rows.unwrap_or(a.copied_rows)), total(|a| (a.whole_copies > 0).into()) as usize);
         let (mode, copies, store) = match *mode {
@@ -172,8 +172,8 @@ impl Service {
             owners: each.len(),
             owners_copied,
             rows,
-            backlog: total(|account| account.backlog),
-            bytes_sent: accounts.sent.get(&projection.id).copied().unwrap_or(0),
+            backlog: total(|copy| copy.backlog),
+            bytes_sent: stats.sent.get(&projection.id).copied().unwrap_or(0),
             availability: lacking
                 .map(|lacking| if lacking > 0.0 { rows as f64 / (rows as f64 + lacking) } else { 1.0 }),
         }

@@ -1,16 +1,16 @@
 //! Why a view does not do its job.
 
 use trawl_node::Node;
-use trawl_replica::views::{Accounts, Mode, View};
+use trawl_replica::views::{Mode, ReplicationStats, View};
 use trawl_sql::{Projection, Schema};
 
 /// How many owners a message names before it only counts.
 const NAMED_OWNERS: usize = 5;
 
 /// Each names the view, so that it can stand in a list for all of them.
-pub(super) fn problems(node: &Node, schema: &Schema, view: &View, accounts: &Accounts) -> Vec<String> {
+pub(super) fn problems(node: &Node, schema: &Schema, view: &View, stats: &ReplicationStats) -> Vec<String> {
     let (catalog, Projection { id, name, .. }) = (node.catalog(), &*view.projection);
-    let troubles = accounts.troubles.iter().filter(|(view, ..)| view == id);
+    let troubles = stats.failures.iter().filter(|(view, ..)| view == id);
     let mut problems: Vec<String> = troubles
         .map(|(_, peer, cause)| format!("{} cannot keep {name} current: {cause}", catalog.name_of(*peer)))
         .collect();

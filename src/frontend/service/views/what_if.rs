@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use trawl_node::{CollectProfiles, CollectWorkload, Goal, MAX_VIEWS, PriceViews};
 use trawl_replica::BIN_SECONDS;
-use trawl_replica::views::{Budgets, Mode, Placement, Prices, Question, Side, advise};
+use trawl_replica::views::{Budgets, Mode, Placement, PriceRequest, Prices, Side, advise};
 use trawl_sql::{AccessPattern, Params, Projection, Scan, Workload};
 
 use super::{SCAN_TIMEOUT, TIMEOUT, check_copies};
@@ -47,7 +47,7 @@ impl Service {
         let (views, placements): (Vec<_>, Vec<_>) = views.into_iter().unzip();
         let configurations = vec![placements.iter().copied().enumerate().collect()];
         let prices = self
-            .price(Question {
+            .price(PriceRequest {
                 views,
                 configurations,
                 outbound_cap: caps.bandwidth_cap,
@@ -77,7 +77,7 @@ impl Service {
         let workload = self.workload(queries).await?;
         let (mut open, mut demands, mut covered_now) =
             (Vec::<&AccessPattern>::new(), Vec::<(Scan, u64)>::new(), 0);
-        for demand in workload.demands() {
+        for demand in workload.patterns() {
             // Its table may have gone since.
             let Ok(Some(scan)) = self.scan_of(demand.sql()).await else { continue };
             if existing.iter().any(|(view, _)| view.covers(&scan, 0)) {
@@ -176,11 +176,11 @@ impl Service {
     }
 
     fn inbound_cap(&self, caps: Caps) -> u64 {
-        caps.inbound_cap.unwrap_or_else(|| self.driver.inspect(|node| node.views().pace().inbound_cap))
+        caps.inbound_cap.unwrap_or_else(|| self.driver.inspect(|node| node.views().limits().inbound_cap))
     }
 
-    async fn price(&self, mut question: Question) -> Result<Prices, trawl_sql::Error> {
-        if self.driver.inspect(|node| node.catalog().len()) <= Question::MAX_PROFILES {
+    async fn price(&self, mut question: PriceRequest) -> Result<Prices, trawl_sql::Error> {
+        if self.driver.inspect(|node| node.catalog().len()) <= PriceRequest::MAX_PROFILES {
             question.profiles = self.ask_all(CollectProfiles, TIMEOUT).await?;
         }
         self.ask_all(PriceViews(question), SCAN_TIMEOUT).await

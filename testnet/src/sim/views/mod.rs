@@ -14,7 +14,7 @@ use anyhow::Result;
 use rand::{Rng, SeedableRng};
 use serde::Serialize;
 use trawl_model::{Affinity, Column, PeerId, Random, Table, Time, WallTime};
-use trawl_replica::views::{Placement, Prices, Question, Upkeep};
+use trawl_replica::views::{Placement, PriceRequest, Prices, Upkeep};
 use trawl_replica::{BIN_SECONDS, BINS_PER_WEEK, Liveness, MemberRing, Replicas, ReplicationConfig};
 use trawl_sql::{Deadline, Projection, Schema, Size, TableStats, ViewId};
 
@@ -219,10 +219,11 @@ impl Fleet {
     fn predict(&self, peers: &[Replicas], configuration: Configuration) -> Figures {
         let (Configuration { view, copies, .. }, last) = (configuration, HISTORY_BINS - 1);
         let online = || self.traces.iter().enumerate().filter(|(_, trace)| trace.is_online(last));
-        let profiles = online().filter(|_| peers.len() <= Question::MAX_PROFILES).flat_map(|(peer, _)| {
-            Question::profiles_at(self.ids[peer], &peers[peer], &self.liveness, calendar(last))
-        });
-        let question = Question {
+        let profiles =
+            online().filter(|_| peers.len() <= PriceRequest::MAX_PROFILES).flat_map(|(peer, _)| {
+                PriceRequest::profiles_at(self.ids[peer], &peers[peer], &self.liveness, calendar(last))
+            });
+        let question = PriceRequest {
             profiles: profiles.collect(),
             views: vec![Arc::clone(&self.views[view - 1])],
             configurations: vec![vec![(

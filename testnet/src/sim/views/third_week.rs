@@ -149,23 +149,23 @@ impl Week<'_> {
 
     fn carry_out(&mut self, id: ReplicaId, op: &ReplicaOp, held: Option<Progress>) -> ReplicaOpResult {
         let at = |span: Span, mark: Checkpoint| {
-            Some(Progress { span, mark, rows: mark.number.saturating_sub(span.lacks) })
+            Some(Progress { span, checkpoint: mark, rows: mark.number.saturating_sub(span.low_watermark) })
         };
         ReplicaOpResult::Holds(Ok(match (op, held) {
             (ReplicaOp::Record(_, as_of), _) => {
                 let number = self.tip(self.number(id.owner), self.bin);
                 let mark = Checkpoint { number, digest: number, as_of: *as_of };
                 self.ledger.marks.entry(id.owner).or_default().push(mark);
-                at(Span { era: WallTime(0), lacks: 0, applied: number }, mark)
+                at(Span { epoch: WallTime(0), low_watermark: 0, applied: number }, mark)
             }
             (ReplicaOp::Pack { from, room }, _) => {
                 let own = held.ok_or(trawl_sql::Error::Busy);
-                return ReplicaOpResult::Packed(
-                    own.map(|own| self.pack(id.owner, own.mark, *from, (*room as u64 / ROW_BYTES).max(1))),
-                );
+                return ReplicaOpResult::Packed(own.map(|own| {
+                    self.pack(id.owner, own.checkpoint, *from, (*room as u64 / ROW_BYTES).max(1))
+                }));
             }
             (ReplicaOp::Apply(_, page), _) => {
-                page.mark.or(held.map(|held| held.mark)).and_then(|mark| at(page.to, mark))
+                page.checkpoint.or(held.map(|held| held.checkpoint)).and_then(|mark| at(page.to, mark))
             }
             (ReplicaOp::Date(_), held) => held,
             (ReplicaOp::Drop, _) => None,
@@ -174,7 +174,8 @@ impl Week<'_> {
 
     /// As the real store does.
     fn pack(&self, owner: PeerId, own: Checkpoint, from: Option<Span>, rows: u64) -> Page {
-        let start = from.unwrap_or(Span { era: WallTime(0), lacks: own.number, applied: own.number });
+        let start =
+            from.unwrap_or(Span { epoch: WallTime(0), low_watermark: own.number, applied: own.number });
         let (to, mark) = if start.applied < own.number {
             let (marks, most) = (&self.ledger.marks[&owner], own.number.min(start.applied + rows));
             let mark = marks[..marks.partition_point(|mark| mark.number <= most)]
@@ -182,10 +183,11 @@ impl Week<'_> {
                 .filter(|mark| mark.number > start.applied);
             (Span { applied: mark.map_or(most, |mark| mark.number), ..start }, mark.copied())
         } else {
-            (Span { lacks: start.lacks.saturating_sub(rows), ..start }, Some(own))
+            (Span { low_watermark: start.low_watermark.saturating_sub(rows), ..start }, Some(own))
         };
-        let bytes = ((to.applied - start.applied + start.lacks - to.lacks) * ROW_BYTES) as u32;
-        Page { from, is_correction: false, to, mark, changes: Rows::default(), bytes }
+        let bytes =
+            ((to.applied - start.applied + start.low_watermark - to.low_watermark) * ROW_BYTES) as u32;
+        Page { from, is_correction: false, to, checkpoint: mark, changes: Rows::default(), bytes }
     }
 
     fn count(&mut self, from: PeerId, message: &Message) {
@@ -193,7 +195,8 @@ impl Week<'_> {
         let Some(Page { from, to, bytes, .. }) = message.page() else { return };
         let last_old = self.tip(self.number(message.copy().owner), HISTORY_BINS - 1);
         let old =
-            from.map_or(to.applied, |from| from.lacks).min(last_old).saturating_sub(to.lacks) * ROW_BYTES;
+            from.map_or(to.applied, |from| from.low_watermark).min(last_old).saturating_sub(to.low_watermark)
+                * ROW_BYTES;
         self.ledger.history_bytes += old;
         self.ledger.new_bytes += u64::from(*bytes) - old;
     }
@@ -213,9 +216,12 @@ impl Week<'_> {
             });
             let whole =
                 holders.chain(is_central.then_some(STORE)).filter_map(held).filter(Progress::is_whole);
-            let counted = if is_online { tip } else { whole.map(|copy| copy.mark.number).max().unwrap_or(0) };
+            let counted =
+                if is_online { tip } else { whole.map(|copy| copy.checkpoint.number).max().unwrap_or(0) };
             let available = if is_central {
-                held(STORE).map_or(0, |copy| copy.mark.number.saturating_sub(copy.span.lacks.max(last_old)))
+                held(STORE).map_or(0, |copy| {
+                    copy.checkpoint.number.saturating_sub(copy.span.low_watermark.max(last_old))
+                })
             } else {
                 counted.saturating_sub(last_old)
             };

@@ -9,20 +9,20 @@ use trawl_sql::{ReplicaId, ViewId};
 use super::{Env, Views};
 
 /// For each view, so that one view's failures cannot hide another's.
-const MAX_TROUBLES: usize = 8;
+const MAX_FAILURES: usize = 8;
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub struct Accounts {
-    pub copies: BTreeMap<ReplicaId, Account>,
+pub struct ReplicationStats {
+    pub copies: BTreeMap<ReplicaId, CopyStats>,
     /// Bytes, since each peer started.
     pub sent: BTreeMap<ViewId, u64>,
     /// Why some peers cannot read or write their copies.
-    pub troubles: Vec<(ViewId, PeerId, String)>,
+    pub failures: Vec<(ViewId, PeerId, String)>,
 }
 
 /// One owner's rows of one view.
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
-pub struct Account {
+pub struct CopyStats {
     /// By the owner itself.
     pub rows: Option<u64>,
     /// By its manager, from the statistics.
@@ -34,11 +34,11 @@ pub struct Account {
     pub backlog: u64,
 }
 
-impl Accounts {
+impl ReplicationStats {
     pub fn merge(&mut self, other: Self) {
         for (id, more) in other.copies {
             let own = self.copies.entry(id).or_default();
-            *own = Account {
+            *own = CopyStats {
                 rows: own.rows.or(more.rows),
                 estimated_rows: own.estimated_rows.or(more.estimated_rows),
                 whole_copies: own.whole_copies.saturating_add(more.whole_copies),
@@ -50,38 +50,38 @@ impl Accounts {
             let sent = self.sent.entry(view).or_default();
             *sent = sent.saturating_add(bytes);
         }
-        other.troubles.into_iter().for_each(|failure| self.add_failure(failure));
+        other.failures.into_iter().for_each(|failure| self.add_failure(failure));
     }
 
     fn add_failure(&mut self, failure: (ViewId, PeerId, String)) {
-        let known = self.troubles.iter().filter(|(view, ..)| *view == failure.0).count();
-        if known < MAX_TROUBLES && !self.troubles.contains(&failure) {
-            self.troubles.push(failure);
+        let known = self.failures.iter().filter(|(view, ..)| *view == failure.0).count();
+        if known < MAX_FAILURES && !self.failures.contains(&failure) {
+            self.failures.push(failure);
         }
     }
 }
 
 impl Views {
     /// This peer's part.
-    pub fn accounts(&self, env: &Env<'_>) -> Accounts {
-        let mut accounts = Accounts { sent: self.local.sent.clone(), ..Accounts::default() };
+    pub fn stats(&self, env: &Env<'_>) -> ReplicationStats {
+        let mut stats = ReplicationStats { sent: self.local.sent.clone(), ..ReplicationStats::default() };
         for (&id, copy) in &self.local.copies {
             let Some(schema) = self.local.schema(env, id) else { continue };
             if let Some(failure) = &copy.failure {
-                accounts.add_failure((id.view, env.me, failure.cause.clone()));
+                stats.add_failure((id.view, env.me, failure.cause.clone()));
             }
             let Some(progress) = copy.progress else { continue };
             let counts = progress.is_whole() && (id.owner != env.me || schema.is_published);
-            let account = Account {
+            let account = CopyStats {
                 rows: (id.owner == env.me).then_some(progress.rows),
                 estimated_rows: None,
                 whole_copies: counts.into(),
                 copied_rows: if counts { progress.rows } else { 0 },
                 backlog: self.replicator.backlog(id, &progress),
             };
-            accounts.copies.insert(id, account);
+            stats.copies.insert(id, account);
         }
-        accounts
+        stats
     }
 }
 
@@ -90,13 +90,13 @@ mod tests {
     use super::*;
 
     #[test]
-    fn one_views_troubles_do_not_hide_anothers() {
-        let mut all = Accounts::default();
+    fn one_views_failures_do_not_hide_anothers() {
+        let mut all = ReplicationStats::default();
         for (view, peer) in (0..20).map(|peer| (1, peer)).chain([(2, 0), (2, 0)]) {
-            let troubles = vec![(ViewId(view), PeerId(peer), "the disk is full".to_owned())];
-            all.merge(Accounts { troubles, ..Accounts::default() });
+            let failures = vec![(ViewId(view), PeerId(peer), "the disk is full".to_owned())];
+            all.merge(ReplicationStats { failures, ..ReplicationStats::default() });
         }
-        let count = |wanted| all.troubles.iter().filter(|(view, ..)| *view == ViewId(wanted)).count();
-        assert_eq!([1, 2].map(count), [MAX_TROUBLES, 1]);
+        let count = |wanted| all.failures.iter().filter(|(view, ..)| *view == ViewId(wanted)).count();
+        assert_eq!([1, 2].map(count), [MAX_FAILURES, 1]);
     }
 }
