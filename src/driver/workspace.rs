@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use tracing::debug;
+use tracing::{debug, warn};
 use trawl_node::{JobId, Output, Planner, Rows, SpillRef, Statement, Work};
 use trawl_sql::blocking::{self, SlowToDrop};
 use trawl_sql::{Deadline, Error, Partitions, Plans, Query, Schema, Spool};
@@ -123,7 +123,8 @@ impl Driver {
             Ok(rows) => self
                 .with_workspace(job, |workspace| workspace.fetched.insert(job.id, rows))
                 .map(|_| Output::Done),
-            Err(FetchError::Local(cause)) => Err(cause),
+            Err(FetchError::Local(cause)) => Err(cause)
+                .inspect_err(|cause| warn!(query = %job.query, "cannot keep an owner's rows: {cause}")),
             Err(FetchError::Remote(cause)) => {
                 debug!(query = %job.query, %source, "cannot fetch a spill: {cause}");
                 Err(Error::Timeout)

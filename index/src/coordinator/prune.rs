@@ -24,6 +24,13 @@ pub struct PruneResult {
     pub skipped: Option<Skipped>,
 }
 
+impl PruneResult {
+    /// Whether the holders have all that the scan reads.
+    pub fn is_covered_and_hot(&self) -> bool {
+        matches!(&self.uses[..], [only] if only.is_covered && only.hot == only.cells)
+    }
+}
+
 /// One index that was consulted.
 #[derive(Debug)]
 pub struct IndexUse {

@@ -80,8 +80,10 @@ pub enum Route {
     Through(PeerId),
     /// Each by name, up to three times, and waited for to the end. Many are reached through one another.
     ByName,
-    /// Straight to each, once. One that falls silent is given up, so that there is time for another route.
+    /// Straight to each. One that is silent or out of reach is at once tried along the overlay, since others may reach it.
     Direct,
+    /// Straight to each, with no second try.
+    DirectOnce,
 }
 
 #[derive(Clone, Debug, PartialEq)]

@@ -55,7 +55,7 @@ enum Phase {
     Planning(JobId, Arc<Schema>, bool),
     /// Another program may have added a name a moment ago, so the owners look at their files.
     Refreshing(Stage),
-    /// The plan's stages run in order. With the schema that they were planned for, if any.
+    /// With the schema that the stage was planned for, if any.
     Scanning(Stage, Option<Arc<Schema>>),
     Partitioning(JobId, Balancing),
     ComputingCube(CubeRun),

@@ -61,8 +61,10 @@ impl CubeRun {
         Ok(match task {
             Task::Loading(worker, job) if let Poll::Ready(output) = ctx.output(job) => {
                 let Output::Partition(partition) = output? else { return Err(wrong_output()) };
-                let scatter =
-                    Scatter { route: Route::Direct, ..Scatter::to(Targets::Only(vec![worker]), remaining) };
+                let scatter = Scatter {
+                    route: Route::DirectOnce,
+                    ..Scatter::to(Targets::Only(vec![worker]), remaining)
+                };
                 Some(Task::Running(worker, ctx.scatter(RunPartition(partition), scatter)))
             }
             Task::Running(worker, ref ticket) if let Poll::Ready(outcome) = ctx.gathered(ticket) => {

@@ -7,16 +7,25 @@ use trawl_sql::Scan;
 
 use crate::env::Env;
 use crate::interface::Route;
+use crate::wire::codec;
 
 /// Bounds the connections that a coordinator keeps open, which in the whole network may grow with the square of this.
 pub const MAX_DIRECT_OWNERS: usize = 128;
 
+/// The coordinator sends every owner its own copy of the scan.
+const MAX_DIRECT_BYTES: usize = 64 * 1024;
+
 pub(super) fn choose(env: &Env, scan: &Scan, pruning: &PruneResult) -> Route {
     // Without a recent heartbeat round it would dial owners that have long been offline.
     let may_dial_all = env.catalog.len() <= MAX_DIRECT_OWNERS && env.liveness.is_current(env.now);
-    if !pruning.pruned.is_empty() || !pruning.copied.is_empty() {
+    // `EXPLAIN` has the holders count the owners that they would answer for.
+    let would_copy = pruning.matching > 0 && pruning.is_covered_and_hot();
+    if !pruning.pruned.is_empty() || !pruning.copied.is_empty() || would_copy {
         Route::ByName
-    } else if may_dial_all && !scan.shrinks_when_combined() {
+    } else if may_dial_all
+        && !scan.shrinks_when_combined()
+        && codec::encode_any_size(scan).len() <= MAX_DIRECT_BYTES
+    {
         Route::Direct
     } else {
         Route::Overlay

@@ -15,7 +15,7 @@ use super::estimates::EstimateRound;
 use super::operations::{Matches, ScanOwners};
 use super::replica_reads::ReplicaReads;
 use super::route;
-use crate::interface::{Account, Gathered, Missing, Route, Rows};
+use crate::interface::{Account, Gathered, Route, Rows};
 use crate::scatter::{MAX_TIMEOUT, Scatter, Targets, Ticket};
 
 /// Whose rows a stage is after, and what may take an owner's place.
@@ -40,7 +40,7 @@ pub(super) struct Stage {
     scan: Arc<Scan>,
     reach: Reach,
     timeout: Duration,
-    /// For pruning and all routes together. Reading replicas gets the timeout again.
+    /// For pruning and scattering together. Reading replicas gets the timeout again.
     deadline: Time,
     step: Step,
     account: Account,
@@ -51,7 +51,7 @@ pub(super) struct Stage {
 
 enum Step {
     Pruning,
-    Scattering(Ticket<ScanOwners>, Route),
+    Scattering(Ticket<ScanOwners>),
     Estimating(EstimateRound),
     ReadingReplicas(ReplicaReads),
 }
@@ -97,9 +97,9 @@ impl Stage {
                     self.account.pruning = pruning;
                     self.after_pruning(ctx)
                 }
-                Step::Scattering(ticket, route) => {
-                    let (route, gathered) = (*route, ready!(ctx.gathered(ticket))?);
-                    Some(self.after_scatter(ctx, route, gathered))
+                Step::Scattering(ticket) => {
+                    let gathered = ready!(ctx.gathered(ticket))?;
+                    Some(self.after_scatter(ctx, gathered))
                 }
                 Step::Estimating(round) => {
                     ready!(round.poll(ctx, &mut self.account, &mut self.rows));
@@ -144,25 +144,23 @@ impl Stage {
         (*matched, *messages) =
             (pruning.matched.or(pruning.copied.is_empty().then_some(0)), pruning.messages);
         self.rows.batches = std::mem::take(&mut pruning.batches);
-        Some(self.scatter(ctx, self.account.route, footprint))
+        Some(self.scatter(ctx, footprint))
     }
 
     /// To those that are not accounted for yet.
-    fn scatter(&self, ctx: &mut Ctx<'_>, route: Route, footprint: Option<Footprint>) -> Step {
+    fn scatter(&self, ctx: &mut Ctx<'_>, footprint: Option<Footprint>) -> Step {
         let targets = match &self.reach {
             Reach::Awaited { owners, .. } => Targets::Only(owners.clone()),
             Reach::Fresh | Reach::Ping { is_fresh: true } => Targets::All,
             _ => Targets::Live,
         };
-        let Account { answered, missing, .. } = &self.account;
-        let except =
-            answered.iter().copied().chain(missing.iter().filter_map(|missing| missing.owner)).collect();
+        let (route, except) = (self.account.route, self.account.answered.clone());
         let scatter =
             Scatter { route, except, footprint, ..Scatter::to(targets, self.deadline.since(ctx.env.now)) };
-        Step::Scattering(ctx.scatter(ScanOwners(Arc::clone(&self.scan)), scatter), route)
+        Step::Scattering(ctx.scatter(ScanOwners(Arc::clone(&self.scan)), scatter))
     }
 
-    fn after_scatter(&mut self, ctx: &mut Ctx<'_>, route: Route, gathered: Gathered<Matches>) -> Step {
+    fn after_scatter(&mut self, ctx: &mut Ctx<'_>, gathered: Gathered<Matches>) -> Step {
         let Gathered { answered, missing, partial, rows, messages, hops } = gathered;
         let account = &mut self.account;
         account.answered.extend(answered);
@@ -174,17 +172,6 @@ impl Stage {
         self.rows.append(rows);
         self.estimates.extend(partial.offline);
 
-        // Other peers may reach an owner that this one cannot.
-        let is_worth_asking = |owner| self.reach == Reach::Fresh || !ctx.env.liveness.is_offline(owner);
-        let is_lost = |missing: &mut Missing| missing.is_away() && missing.owner.is_some_and(is_worth_asking);
-        if route == Route::Direct
-            && ctx.env.now < self.deadline
-            && account.missing.extract_if(.., is_lost).count() > 0
-        {
-            return self.scatter(ctx, Route::Overlay, None);
-        }
-        account.missing.sort_by(|a, b| (a.owner.is_none(), &a.name).cmp(&(b.owner.is_none(), &b.name)));
-        account.missing.dedup_by(|a, b| a.owner.is_none() && b.owner.is_none());
         let follow = if let Reach::Awaited { follow, .. } = self.reach { Some(follow) } else { None };
         // An estimate that came unasked says nothing about a hinted result.
         for missing in account.missing.iter_mut().filter(|_| follow.is_none()) {

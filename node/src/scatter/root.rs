@@ -40,6 +40,8 @@ pub(super) struct Root {
     route: Route,
     attempts: BTreeMap<PeerId, u8>,
     unreachable: BTreeSet<PeerId>,
+    /// The owners that the direct route has lost, and that have been tried along the overlay.
+    rerouted: BTreeSet<PeerId>,
     pub(super) mismatches: CatalogMismatches,
     queued: VecDeque<SpillRef>,
     fetching: BTreeMap<JobId, SpillRef>,
@@ -55,6 +57,7 @@ impl Root {
             route,
             attempts: BTreeMap::new(),
             unreachable: BTreeSet::new(),
+            rerouted: BTreeSet::new(),
             mismatches: CatalogMismatches::default(),
             queued: VecDeque::new(),
             fetching: BTreeMap::new(),
@@ -96,7 +99,7 @@ impl Root {
             // However the catalog changed, it may have gained an owner.
             state.has_gaps |=
                 std::mem::replace(&mut state.catalog, env.fingerprint()).members != state.catalog.members;
-            if state.has_gaps && state.is_settled() {
+            while state.has_gaps && state.is_settled() {
                 state.has_gaps = false;
                 self.ask_unaccounted(env, state);
             }
@@ -131,22 +134,35 @@ impl Root {
     fn ask_unaccounted(&mut self, env: &mut Env, state: &mut ScatterState) {
         let pending: BTreeSet<PeerId> = state.pending_owners(env.me).collect();
         let skips_offline = !matches!(self.targets, Targets::All) && env.liveness.is_current(env.now);
-        let mut first_time = Vec::new();
+        let (mut first_time, mut lost) = (Vec::new(), Vec::new());
         for owner in self.unaccounted(env, state) {
             let is_skipped = skips_offline && env.liveness.is_offline(owner) && owner != env.me;
-            if is_skipped || pending.contains(&owner) || self.unreachable.contains(&owner) {
+            if is_skipped || pending.contains(&owner) {
+                continue;
+            }
+            let was_tried = self.attempts.contains_key(&owner) || self.unreachable.contains(&owner);
+            if self.route == Route::Direct && was_tried && owner != env.me && self.rerouted.insert(owner) {
+                lost.push(owner);
+                continue;
+            }
+            if self.unreachable.contains(&owner) {
                 continue;
             }
             let attempts = self.attempts.entry(owner).or_default();
             *attempts = attempts.saturating_add(1);
             match (*attempts, self.route) {
                 (1..=MAX_ATTEMPTS, _) if owner == env.me => state.own = OwnPart::Due,
-                (1, Route::Direct) => state.delegate(env, owner, Scope::Owners(Vec::new()), None),
-                (_, Route::Direct) => {}
+                (1, Route::Direct | Route::DirectOnce) => {
+                    state.delegate(env, owner, Scope::Owners(Vec::new()), None)
+                }
+                (_, Route::DirectOnce) => {}
                 (1, _) => first_time.push(owner),
                 (2..=MAX_ATTEMPTS, _) => state.ask_by_name(env, owner),
                 _ => {}
             }
+        }
+        if !lost.is_empty() {
+            state.broadcast_to(env, lost);
         }
         if first_time.len() > MAX_BY_NAME {
             state.delegate_list(env, &first_time);

@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use trawl_model::{PeerId, Time};
+use trawl_overlay::Region;
 use trawl_sampling::Footprint;
 
 use super::messages::{
@@ -129,6 +130,13 @@ impl ScatterState {
         if is_target {
             self.own = OwnPart::Due;
         }
+    }
+
+    /// Reaches just these owners along the overlay, for the root. A request with other targets needs another signature.
+    pub(super) fn broadcast_to(&mut self, env: &mut Env, owners: Vec<PeerId>) {
+        let (only, proof) = (self.payload.only.replace(owners), self.header.proof.take());
+        self.cover(env, Scope::Region(Region::ALL), None);
+        (self.payload.only, self.header.proof, self.has_gaps) = (only, proof, true);
     }
 
     pub(super) fn delegate_list(&mut self, env: &mut Env, owners: &[PeerId]) {

@@ -122,7 +122,7 @@ impl Scatters {
             Route::Overlay => state.cover(env, Scope::Region(region), footprint),
             Route::Through(peer) => state.delegate(env, peer, Scope::Region(region), footprint),
             // Nobody is accounted for yet, so the root asks them all.
-            Route::ByName | Route::Direct => {}
+            Route::ByName | Route::Direct | Route::DirectOnce => {}
         }
         self.open(env, state, Role::Root(Box::new(root), recipient))
     }

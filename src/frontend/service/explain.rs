@@ -41,10 +41,10 @@ impl Service {
 
 fn describe_route(route: Route) -> Step {
     let rule = format!(
-        "up to {MAX_DIRECT_OWNERS} owners, a recent heartbeat round, and no GROUP BY, DISTINCT or LIMIT for relays to apply"
+        "up to {MAX_DIRECT_OWNERS} owners, a recent heartbeat round, small parameters, and no GROUP BY, DISTINCT or LIMIT for relays to apply"
     );
     let action = match route {
-        Route::Direct => format!("direct, since it has {rule}"),
+        Route::Direct | Route::DirectOnce => format!("direct, since it has {rule}"),
         Route::ByName => "by name, since an index has ruled out or answered for some owners".to_owned(),
         Route::Overlay | Route::Through(_) => {
             format!("along the overlay, since the direct route takes {rule}")
@@ -66,7 +66,7 @@ fn describe(pruning: &PruneResult, owners: usize) -> (Vec<Step>, &'static str) {
     }
     let (pruned, matching) = (pruning.pruned.len(), pruning.matching);
     let others = owners.saturating_sub(pruned + matching);
-    let is_copied = matches!(&pruning.uses[..], [only] if only.is_covered && only.hot == only.cells);
+    let is_copied = pruning.is_covered_and_hot();
     let whose = if is_copied {
         "answered by the holders from their tuple entries"
     } else {

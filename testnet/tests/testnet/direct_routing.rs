@@ -58,6 +58,7 @@ fn a_query_goes_direct_unless_relays_would_shrink_its_result() {
             ("SELECT owner FROM t WHERE v = 7", Route::Direct),
             ("SELECT count(*), sum(v) FROM t", Route::Direct),
             ("SELECT v, count(*) FROM t GROUP BY v", Route::Overlay),
+            (&format!("SELECT owner FROM t WHERE v = '{}'", "x".repeat(70_000)), Route::Overlay),
             ("SELECT DISTINCT v FROM t", Route::Overlay),
             ("SELECT v FROM t ORDER BY v LIMIT 3", Route::Overlay),
         ] {

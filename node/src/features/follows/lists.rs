@@ -68,7 +68,8 @@ impl FollowLists {
         follows: Vec<FollowSpec>,
     ) -> Option<Ticket<AnnounceFollows>> {
         let own = self.lists.get(&env.me);
-        if own.map_or(&[][..], |own| &own.follows) == follows {
+        // Peers may hold different lists from before those were signed, all of version 0.
+        if own.map_or(follows.is_empty(), |own| own.follows == follows && own.signature.is_some()) {
             return None;
         }
         let list = self.issue(env, own.map_or(0, |own| own.version), follows);
@@ -99,7 +100,7 @@ impl FollowLists {
                         *coordinator,
                     )
             }
-            None => is_own || known.is_none_or(|known| known.signature.is_none()),
+            None => *version == 0,
         };
         if !is_news || env.catalog.get(*coordinator).is_none() || !is_authentic() {
             return;

@@ -76,7 +76,7 @@ impl Invalidations {
         let peers = BTreeSet::from_iter(candidates.sample(&mut env.random, MAX_RETRIED));
         if !peers.is_empty() {
             let except = env.catalog.ids().filter(|peer| !peers.contains(peer)).collect();
-            let scatter = Scatter { route: Route::Direct, except, ..Scatter::to(Targets::All, TIMEOUT) };
+            let scatter = Scatter { route: Route::DirectOnce, except, ..Scatter::to(Targets::All, TIMEOUT) };
             let all = Invalidate(self.recent.iter().map(|(invalidation, _)| *invalidation).collect());
             (self.retry, self.retried_at) = (Some(scatters.start(env, all, scatter)), Some(now));
         }
