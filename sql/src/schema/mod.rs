@@ -1,5 +1,6 @@
 //! The network's tables: one shape for each name, made from the shapes that its owners share.
 
+mod key;
 mod shared;
 mod view;
 
@@ -9,6 +10,7 @@ use std::sync::Arc;
 
 use trawl_model::{Column, Table};
 
+pub use key::{KeyColumn, OwnerKey};
 pub use shared::{Cause, SharedTables, TableWarning};
 pub use view::{Projection, Size};
 
@@ -21,6 +23,8 @@ pub struct Schema {
     /// By lower-case name.
     tables: BTreeMap<String, Union>,
     views: BTreeMap<String, Arc<Projection>>,
+    /// No column is in two.
+    keys: Vec<OwnerKey>,
     /// By a table's lower-case name: each cause, with the owners that have it.
     warnings: BTreeMap<String, BTreeMap<Cause, Vec<String>>>,
 }
@@ -65,6 +69,14 @@ impl Schema {
         let named = views.into_iter().map(|view| (view.name.to_ascii_lowercase(), view));
         self.views = named.filter(|(name, _)| !self.tables.contains_key(name)).collect();
         self
+    }
+
+    pub fn with_keys(self, keys: impl IntoIterator<Item = OwnerKey>) -> Self {
+        Self { keys: keys.into_iter().collect(), ..self }
+    }
+
+    pub fn keys(&self) -> &[OwnerKey] {
+        &self.keys
     }
 
     /// Each with its owner's name.
