@@ -6,6 +6,7 @@ mod file;
 mod mapping;
 mod quoted;
 mod reader;
+mod shapes;
 mod tables;
 mod writer;
 

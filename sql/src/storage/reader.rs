@@ -11,7 +11,6 @@ use rusqlite::{Connection, InterruptHandle, ffi};
 use super::adapt::{Adapted, adapt};
 use super::database::Shares;
 use super::file::Handle;
-use super::tables;
 use super::tables::LocalTable;
 use crate::base::{CHECK_INTERVAL, Deadline, Error, heap, lock};
 use crate::exec::{Grouping, Scan, Spool, as_storage_error, check_is_plain_select, guard, run};
@@ -147,7 +146,7 @@ impl Reader {
             })?;
         if self.tables.0 != version {
             let (local, warnings) =
-                tables::describe_shares(connection, &self.shares).map_err(as_storage_error)?;
+                handle.shapes().describe(connection, &self.shares).map_err(as_storage_error)?;
             // Both read the file, so they are not done on opening.
             connection.pragma_update(None, "cache_size", -CACHE_KIB)?;
             self.is_wal =

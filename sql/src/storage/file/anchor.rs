@@ -9,7 +9,7 @@ use std::time::Duration;
 use rusqlite::config::DbConfig;
 use rusqlite::{Connection, OpenFlags};
 
-use super::probe::{Descriptor, LogPaths};
+use super::probe::{Descriptor, IndexHeader, LogPaths};
 use super::{permissions, unreadable};
 use crate::base::Error;
 
@@ -55,6 +55,10 @@ impl Anchor {
     /// As any reader that may write, it first undoes the half-written transaction of a writer that has crashed.
     pub(super) fn read(&self) -> Result<(), Error> {
         Ok(self.connection.query_row("PRAGMA schema_version", [], |_| Ok(()))?)
+    }
+
+    pub(super) fn log_header(&self) -> Option<IndexHeader> {
+        self.log.as_ref()?.1.index_header()
     }
 
     /// Whether it alone keeps commits out of the file, which the program then takes to be whole by itself.

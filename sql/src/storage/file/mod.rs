@@ -18,9 +18,10 @@ use rusqlite::{Connection, InterruptHandle, OpenFlags};
 
 use anchor::Anchor;
 pub(super) use probe::FileVersion;
-use probe::{Descriptor, FileStat, LogPaths, Probe};
+use probe::{Descriptor, FileStat, IndexHeader, LogPaths, Probe};
 
 use super::reader::Reader;
+use super::shapes::ShapeCache;
 use crate::base::{Deadline, Error, blocking, lock};
 use crate::sqlite::connect;
 
@@ -32,6 +33,7 @@ const CLOSE_AFTER_USE_TIME: Duration = Duration::from_secs(10);
 
 pub(super) struct OwnerFile {
     pub(super) path: PathBuf,
+    shapes: ShapeCache,
     state: Mutex<State>,
     /// Told when a pause ends.
     resumed: Condvar,
@@ -43,6 +45,7 @@ struct State {
     probe: Probe,
     closes_descriptors: bool,
     session: Option<Arc<Session>>,
+    has_monitor: bool,
     idle: Vec<(FileStat, Reader)>,
     uses: Vec<Use>,
     last_use: u64,
@@ -100,7 +103,12 @@ pub(super) struct Handle {
 
 impl OwnerFile {
     pub(super) fn new(path: &Path) -> Result<Arc<Self>, Error> {
-        let file = Self { path: path.to_owned(), state: Mutex::default(), resumed: Condvar::new() };
+        let file = Self {
+            path: path.to_owned(),
+            shapes: ShapeCache::default(),
+            state: Mutex::default(),
+            resumed: Condvar::new(),
+        };
         file.probe(|probe| probe.file(path).map(drop))
             .map_err(|error| file.explain(unreadable(path, &error)))?;
         Ok(Arc::new(file))
@@ -175,7 +183,10 @@ impl OwnerFile {
             )));
         }
         let session = Arc::new(Session { began: Instant::now(), anchor: Mutex::default(), file });
-        monitor::start(Arc::clone(self), &session)?;
+        if !state.has_monitor {
+            monitor::start(Arc::clone(self))?;
+            state.has_monitor = true;
+        }
         Ok(Arc::clone(state.session.insert(session)))
     }
 
@@ -247,6 +258,10 @@ impl OwnerFile {
 }
 
 impl Session {
+    fn log_header(&self) -> Option<IndexHeader> {
+        self.anchor.try_lock().ok()?.as_ref()?.log_header()
+    }
+
     fn keeps_commits_in_log(&self) -> bool {
         self.anchor.try_lock().is_ok_and(|anchor| anchor.iter().any(Anchor::keeps_commits_in_log))
     }
@@ -297,6 +312,10 @@ impl Drop for State {
 }
 
 impl Handle {
+    pub(super) fn shapes(&self) -> &ShapeCache {
+        &self.file.shapes
+    }
+
     pub(super) fn is_empty(&self) -> bool {
         self.stat.size == 0
     }

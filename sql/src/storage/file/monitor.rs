@@ -1,9 +1,10 @@
-//! The thread that watches over a session: it stops reads that are in the way, and lets go of the file.
+//! The thread that watches over each session: it stops reads that are in the way, and lets go of the file.
 
 use std::sync::{Arc, MutexGuard, Weak};
 use std::time::{Duration, Instant};
 
 use super::anchor::Anchor;
+use super::probe::IndexHeader;
 use super::{Ending, OwnerFile, Read, Session, State, Use};
 use crate::base::limits::STACK_BYTES;
 use crate::base::{Error, lock};
@@ -34,6 +35,8 @@ struct Monitor {
     drained: Option<(u32, u64)>,
     /// The pause, if it is this monitor's.
     pause: Option<Pause>,
+    /// The last result of [`Self::probe_log`], and the header that it goes with.
+    probed: Option<(IndexHeader, Option<(u32, u64)>)>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -42,37 +45,62 @@ enum Pause {
     ToEndSession { since: Instant },
 }
 
-pub(super) fn start(file: Arc<OwnerFile>, session: &Arc<Session>) -> Result<(), Error> {
-    let (monitor, session) = (Monitor { file, drained: None, pause: None }, Arc::downgrade(session));
+/// The caller notes that the file has one.
+pub(super) fn start(file: Arc<OwnerFile>) -> Result<(), Error> {
+    let monitor = Monitor { file, drained: None, pause: None, probed: None };
     let thread = std::thread::Builder::new().name("file monitor".to_owned()).stack_size(STACK_BYTES);
-    let started = thread.spawn(move || monitor.run(&session));
+    let started = thread.spawn(move || monitor.run());
     started.map(drop).map_err(|error| Error::Storage(format!("cannot start a thread: {error}")))
 }
 
 impl Monitor {
-    fn run(mut self, own: &Weak<Session>) {
+    /// It outlasts a session, since the next may be only a query away.
+    fn run(mut self) {
         let file = Arc::clone(&self.file);
-        let mut is_wal = true;
+        let (mut is_wal, mut watched) = (true, Weak::new());
         loop {
             let interval = if is_wal { WAL_INTERVAL } else { INTERVAL };
             std::thread::sleep(if self.pause.is_some() { PAUSED_INTERVAL } else { interval });
-            let state = lock(&file.state);
-            let Some(session) = state.session.clone().filter(|session| Arc::as_ptr(session) == own.as_ptr())
-            else {
-                return;
+            let mut state = lock(&file.state);
+            let Some(session) = state.session.clone() else {
+                if state.is_closing || is_idle(&state) {
+                    state.has_monitor = false;
+                    return;
+                }
+                is_wal = true;
+                continue;
             };
-            is_wal = session.file.is_in_wal_mode();
-            if state.is_paused == self.pause.is_some() && !self.watch(state, session, is_wal) {
-                return;
+            if Arc::as_ptr(&session) != watched.as_ptr() {
+                (watched, self.drained, self.probed) = (Arc::downgrade(&session), None, None);
+            }
+            if state.is_paused == self.pause.is_some() {
+                let header = session.log_header();
+                is_wal = header.is_some() || session.file.is_in_wal_mode();
+                self.watch(state, session, header, is_wal);
             }
         }
     }
 
-    /// Says whether the session goes on.
-    fn watch(&mut self, mut state: MutexGuard<'_, State>, session: Arc<Session>, is_wal: bool) -> bool {
+    /// The log's salt and size. Probing takes some twenty system calls, so it is repeated only after a change.
+    fn probe_log(&mut self, state: &mut State, header: Option<IndexHeader>) -> Option<(u32, u64)> {
+        if let Some((_, log)) = self.probed.filter(|(before, _)| Some(*before) == header) {
+            return log;
+        }
         let log = state.probe.version(&self.file.path).ok().and_then(|version| version.log);
         let log = log.map(|log| (log.salt, log.committed_bytes));
+        self.probed = header.map(|header| (header, log));
+        log
+    }
+
+    fn watch(
+        &mut self,
+        mut state: MutexGuard<'_, State>,
+        session: Arc<Session>,
+        header: Option<IndexHeader>,
+        is_wal: bool,
+    ) {
         let is_replaced = !session.file.is_at(&self.file.path);
+        let log = self.probe_log(&mut state, header.filter(|_| !is_replaced));
         stop_reads_in_the_way(&mut state, &session, is_replaced);
         if session.keeps_commits_in_log() {
             state.note_commits_in_log();
@@ -83,8 +111,8 @@ impl Monitor {
             let were_scans_long = state.ending.is_some_and(|ending| ending.since.elapsed() >= GAP);
             let gap = if self.pause.is_some() && were_scans_long { GAP } else { Duration::ZERO };
             drop(session);
-            self.file.end_session(state, gap);
-            return false;
+            self.pause = None;
+            return self.file.end_session(state, gap);
         }
         let must_reset_log = match self.pause {
             Some(pause) => pause == Pause::ToResetLog,
@@ -96,7 +124,6 @@ impl Monitor {
             // With a rollback journal, an open connection is in nobody's way.
             self.make_gap(state, ending);
         }
-        true
     }
 
     /// Uses that overlap would never let the session end. Once the earlier ones are done, new ones are held back and reads
@@ -146,7 +173,8 @@ impl Monitor {
 }
 
 fn stop_reads_in_the_way(state: &mut State, session: &Session, is_replaced: bool) {
-    let (now, has_waiting_writer) = (Instant::now(), session.file.has_waiting_writer());
+    let has_waiting_writer = state.reads().next().is_some() && session.file.has_waiting_writer();
+    let now = Instant::now();
     for read in state.reads() {
         read.blocks_writer_since = has_waiting_writer.then(|| read.blocks_writer_since.unwrap_or(now));
         let blocks_writer = read.blocks_writer_since.is_some_and(|since| now - since >= WRITER_WAIT);
@@ -156,9 +184,12 @@ fn stop_reads_in_the_way(state: &mut State, session: &Session, is_replaced: bool
     }
 }
 
+fn is_idle(state: &State) -> bool {
+    state.uses.is_empty() && state.last_used.is_none_or(|last| last.elapsed() >= IDLE_TIMEOUT)
+}
+
 fn is_over(state: &State, session: &Session) -> bool {
-    let is_idle = state.uses.is_empty() && state.last_used.is_none_or(|last| last.elapsed() >= IDLE_TIMEOUT);
-    state.is_closing || is_idle || session.began.elapsed() >= MAX_SESSION
+    state.is_closing || is_idle(state) || session.began.elapsed() >= MAX_SESSION
 }
 
 impl Read {

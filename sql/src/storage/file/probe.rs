@@ -32,6 +32,9 @@ static KEPT_OPEN: Mutex<Vec<Arc<Descriptor>>> = Mutex::new(Vec::new());
 /// A device and an inode.
 pub(super) type Identity = (u64, u64);
 
+/// The start of a log's index, which every commit changes.
+pub(super) type IndexHeader = [u8; 48];
+
 /// Closing any descriptor of a file drops all of this process's locks on it. So there is one for each file, and
 /// it outlives the connections.
 #[derive(Debug)]
@@ -220,6 +223,11 @@ impl Descriptor {
 
     pub(super) fn has_other_readers(&self) -> bool {
         self.is_locked_elsewhere(FlockType::WriteLock, SHARED_BYTES)
+    }
+
+    /// For the log's index.
+    pub(super) fn index_header(&self) -> Option<IndexHeader> {
+        self.bytes_at(0)
     }
 
     /// For the log's index.
