@@ -31,6 +31,8 @@ pub enum Targets {
     All,
     /// Just these, without waiting for those known to be offline.
     Only(Vec<PeerId>),
+    /// Just these, whatever is known of them.
+    EvenOffline(Vec<PeerId>),
     /// The peers of a region, as far as the overlay reaches them. Nobody is missing, or asked again.
     Region(Region),
 }
@@ -122,18 +124,21 @@ impl Root {
             .then(|| Ok(self.conclude(env, state)))
     }
 
-    pub(super) fn unaccounted(&self, env: &Env, state: &ScatterState) -> Vec<PeerId> {
+    fn unaccounted(&self, env: &Env, state: &ScatterState) -> Vec<PeerId> {
         let is_unaccounted = |owner: &PeerId| !state.accounted.contains(owner);
         match &self.targets {
             Targets::Live | Targets::All => env.catalog.ids().filter(is_unaccounted).collect(),
-            Targets::Only(owners) => owners.iter().copied().filter(is_unaccounted).collect(),
+            Targets::Only(owners) | Targets::EvenOffline(owners) => {
+                owners.iter().copied().filter(is_unaccounted).collect()
+            }
             Targets::Region(_) => Vec::new(),
         }
     }
 
     fn ask_unaccounted(&mut self, env: &mut Env, state: &mut ScatterState) {
         let pending: BTreeSet<PeerId> = state.pending_owners(env.me).collect();
-        let skips_offline = !matches!(self.targets, Targets::All) && env.liveness.is_current(env.now);
+        let skips_offline = !matches!(self.targets, Targets::All | Targets::EvenOffline(_))
+            && env.liveness.is_current(env.now);
         let (mut first_time, mut lost) = (Vec::new(), Vec::new());
         for owner in self.unaccounted(env, state) {
             let is_skipped = skips_offline && env.liveness.is_offline(owner) && owner != env.me;

@@ -30,7 +30,7 @@ pub(crate) struct Scatter {
     pub(crate) targets: Targets,
     pub(crate) route: Route,
     pub(crate) timeout: Duration,
-    /// Targets that are accounted for already. They are neither asked nor missing.
+    /// Targets that are accounted for already. They are neither asked nor missing. Only for a route that names its targets.
     pub(crate) except: Vec<PeerId>,
     /// To be left along the overlay.
     pub(crate) footprint: Option<Footprint>,
@@ -74,7 +74,11 @@ enum Recipient {
 impl Scatter {
     /// Along the overlay, unless the targets are named.
     pub(crate) fn to(targets: Targets, timeout: Duration) -> Self {
-        let route = if matches!(targets, Targets::Only(_)) { Route::ByName } else { Route::Overlay };
+        let route = if matches!(targets, Targets::Only(_) | Targets::EvenOffline(_)) {
+            Route::ByName
+        } else {
+            Route::Overlay
+        };
         Self { targets, route, timeout, except: Vec::new(), footprint: None, header: None }
     }
 }
@@ -111,13 +115,9 @@ impl Scatters {
             timeout: timeout.min(MAX_TIMEOUT),
         };
         let region = if let Targets::Region(region) = targets { region } else { Region::ALL };
-        let is_for_some = !except.is_empty() || matches!(targets, Targets::Only(_));
         let (mut state, root) =
             (ScatterState::new(env, header, payload, operation), Root::new(targets, route));
         state.accounted.extend(except);
-        if is_for_some && matches!(route, Route::Overlay | Route::Through(_)) {
-            state.payload.only = Some(root.unaccounted(env, &state));
-        }
         match route {
             Route::Overlay => state.cover(env, Scope::Region(region), footprint),
             Route::Through(peer) => state.delegate(env, peer, Scope::Region(region), footprint),

@@ -1,6 +1,6 @@
 //! Brings this owner's invalidations to every peer that may still rely on its old entries.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use rand::seq::IteratorRandom;
@@ -73,10 +73,11 @@ impl Invalidations {
         let may_hold_lease =
             |peer: &PeerId| self.offline_since.get(peer).is_none_or(|since| now.since(*since) < LEASE_EXPIRY);
         let candidates = self.unaware.keys().copied().filter(may_hold_lease);
-        let peers = BTreeSet::from_iter(candidates.sample(&mut env.random, MAX_RETRIED));
+        let mut peers = candidates.sample(&mut env.random, MAX_RETRIED);
+        peers.retain(|peer| env.catalog.get(*peer).is_some());
         if !peers.is_empty() {
-            let except = env.catalog.ids().filter(|peer| !peers.contains(peer)).collect();
-            let scatter = Scatter { route: Route::DirectOnce, except, ..Scatter::to(Targets::All, TIMEOUT) };
+            let scatter =
+                Scatter { route: Route::DirectOnce, ..Scatter::to(Targets::EvenOffline(peers), TIMEOUT) };
             let all = Invalidate(self.recent.iter().map(|(invalidation, _)| *invalidation).collect());
             (self.retry, self.retried_at) = (Some(scatters.start(env, all, scatter)), Some(now));
         }
