@@ -33,7 +33,10 @@ pub use interface::{
 };
 pub use machine::{Config, Gather, Input, Node, Request, confirmed_moves, is_publication};
 pub use membership::{Locate, Located};
-pub use query::{Balancing, CubeScheduler, Goal, MAX_DIRECT_OWNERS, MAX_FOLLOWED_BYTES, MAX_WORKERS};
+pub use query::{
+    Balancing, CubeScheduler, Goal, MAX_DIRECT_COMBINED_OWNERS, MAX_DIRECT_OWNERS, MAX_FOLLOWED_BYTES,
+    MAX_WORKERS,
+};
 pub use scatter::{MAX_TIMEOUT, Operation, Targets};
 pub use wire::{
     Envelope, JobId, Keys, Kind, Message, Priority, QueryId, RequestId, Signature, SpillId, Traffic,

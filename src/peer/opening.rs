@@ -10,7 +10,7 @@ use rand::SeedableRng;
 use tokio::net::TcpListener;
 use tracing::{info, warn};
 use trawl_model::{Random, WallTime};
-use trawl_node::{Config, MemberRecord, Node};
+use trawl_node::{Config, MAX_DIRECT_COMBINED_OWNERS, MemberRecord, Node};
 use trawl_overlay::Overlay;
 use trawl_replica::Replicas;
 use trawl_replica::views::Views;
@@ -108,6 +108,7 @@ pub(super) fn open(
         index_budget: settings.index_budget,
         capacity: settings.capacity(),
         slowdown: 1,
+        max_direct_combined_owners: MAX_DIRECT_COMBINED_OWNERS,
         random,
     });
     let database = Arc::new(database);

@@ -44,6 +44,8 @@ pub struct Config {
     pub capacity: f32,
     /// Normally 1. The overlay pings and repairs this many times more slowly.
     pub slowdown: u32,
+    /// Normally [`MAX_DIRECT_COMBINED_OWNERS`](crate::MAX_DIRECT_COMBINED_OWNERS).
+    pub max_direct_combined_owners: usize,
     pub random: Random,
 }
 

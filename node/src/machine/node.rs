@@ -49,6 +49,7 @@ impl Node {
         let indexer = Indexer::new(incarnation, config.index_budget, Random::from_rng(&mut random));
         let balancer = Balancer::new(record.id, incarnation, config.capacity, Random::from_rng(&mut random));
         let mut env = Env::new(record.id, incarnation, keys, catalog, overlay, random);
+        env.max_direct_combined_owners = config.max_direct_combined_owners;
         let mut features = Features {
             indexing: Indexing::new(indexer),
             balancing: Balancing::new(balancer),

@@ -167,7 +167,7 @@ impl Coordinator {
         let (reach, scan) = match (*goal, plan.scan()) {
             (Goal::Run(_), None) => return Ok(Some(self.finalize(ctx, Rows::default()))),
             (Goal::Describe, _) | (_, None) => return Ok(None),
-            (Goal::Follow { .. }, Some(scan)) if codec::encode_any_size(scan).len() > MAX_FOLLOWED_BYTES => {
+            (Goal::Follow { .. }, Some(scan)) if codec::encoded_len(scan) > MAX_FOLLOWED_BYTES => {
                 let limit = MAX_FOLLOWED_BYTES / 1024;
                 return Err(Error::Limit(format!(
                     "a followed query may take {limit} KiB with its parameters"

@@ -18,6 +18,6 @@ mod table;
 
 pub use coordinator::{Goal, MAX_FOLLOWED_BYTES};
 pub(crate) use operations::{RunPartition, ScanOwners};
-pub use route::MAX_DIRECT_OWNERS;
+pub use route::{MAX_DIRECT_COMBINED_OWNERS, MAX_DIRECT_OWNERS};
 pub use scheduler::{Balancing, CubeScheduler, MAX_WORKERS};
 pub(crate) use table::Queries;

@@ -1,6 +1,7 @@
 //! The one place that turns values into bytes for the wire.
 
 use bincode::config::{self, Config};
+use bincode::enc::write::SizeWriter;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
@@ -34,6 +35,12 @@ pub(crate) fn encode_any_size(value: &impl Serialize) -> Vec<u8> {
     // Writing to memory fails only for a type that this format cannot hold, which the golden files would show.
     let _ = bincode::serde::encode_into_std_write(value, &mut bytes, format());
     bytes
+}
+
+pub(crate) fn encoded_len(value: &impl Serialize) -> usize {
+    let mut counter = SizeWriter::default();
+    let _ = bincode::serde::encode_into_writer(value, &mut counter, format());
+    counter.bytes_written
 }
 
 pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, Error> {

@@ -4,7 +4,7 @@ use std::time::Instant;
 
 use trawl_index::{IndexUse, PruneResult, Skipped};
 use trawl_model::{Rows, ValueRef};
-use trawl_node::{Goal, MAX_DIRECT_OWNERS, Route};
+use trawl_node::{Goal, MAX_DIRECT_COMBINED_OWNERS, MAX_DIRECT_OWNERS, Route};
 use trawl_sql::{Batch, Step};
 
 use super::read::Answered;
@@ -41,7 +41,8 @@ impl Service {
 
 fn describe_route(route: Route) -> Step {
     let rule = format!(
-        "up to {MAX_DIRECT_OWNERS} owners, a recent heartbeat round, small parameters, and no GROUP BY, DISTINCT or LIMIT for relays to apply"
+        "up to {MAX_DIRECT_OWNERS} owners ({MAX_DIRECT_COMBINED_OWNERS} with a GROUP BY, DISTINCT or LIMIT for relays to apply), \
+         a recent heartbeat round, and small parameters"
     );
     let action = match route {
         Route::Direct | Route::DirectOnce => format!("direct, since it has {rule}"),

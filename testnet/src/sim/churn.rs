@@ -8,7 +8,7 @@ use rand::{RngExt, SeedableRng};
 use serde::Serialize;
 use trawl_index::Policy;
 use trawl_model::Random;
-use trawl_node::{ObjectDef, ObjectKey, Request, RequestId};
+use trawl_node::{MAX_DIRECT_COMBINED_OWNERS, ObjectDef, ObjectKey, Request, RequestId};
 use trawl_overlay::{Kind, TICK};
 
 use super::network::DOMAIN;
@@ -22,6 +22,8 @@ const STORM: u64 = 1000;
 const FOLLOWS: usize = 3;
 /// Under faults, the share of queries that are for rows, and so go straight to the owners.
 const DIRECT_SHARE: f64 = 0.4;
+/// One run in this many sends the others straight too, as the daemon would among so few. The rest test the overlay.
+const ALL_DIRECT_SEEDS: u64 = 4;
 /// With an index: faults come more rarely, so that it is in use when they do, and the clients are busier.
 const INDEXED_FAULTS_PER_STEP: [f64; 3] = [0.02, 0.05, FAULTS_PER_STEP];
 const INDEXED_BUSTLE: u32 = 3;
@@ -175,6 +177,9 @@ impl Run<'_> {
         }
         if churn.is_none() {
             (self.network.clock_skew, self.network.spill_share) = (CLOCK_SKEW, SPILL_SHARE);
+            if self.seed.is_multiple_of(ALL_DIRECT_SEEDS) {
+                self.network.max_direct_combined_owners = MAX_DIRECT_COMBINED_OWNERS;
+            }
             routing::grow(&mut self.network, peers, &mut self.random)?;
         }
         balance.into_iter().for_each(|policy| self.network.set_balancing(0, policy));

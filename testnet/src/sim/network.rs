@@ -33,6 +33,8 @@ pub struct Network {
     pub links: Links,
     /// The share of owners' results that are treated as too large for a message.
     pub spill_share: f64,
+    /// For new peers. It starts at 0, so that even a small network has its relays combine results.
+    pub max_direct_combined_owners: usize,
     /// New peers get clocks that run up to this much fast or slow, and are hours apart.
     pub clock_skew: f64,
     /// The share of snapshots for the index that are slow, and the share that fail.
@@ -123,6 +125,7 @@ impl Network {
         Self {
             links: Links::default(),
             spill_share: 0.0,
+            max_direct_combined_owners: 0,
             clock_skew: 0.0,
             snapshot_trouble: 0.0,
             index_budget: trawl_index::DEFAULT_BUDGET,
@@ -425,6 +428,7 @@ impl Network {
             index_budget: self.index_budget,
             capacity: machine.capacity,
             slowdown: self.slowdown,
+            max_direct_combined_owners: self.max_direct_combined_owners,
             random: Random::from_rng(&mut self.random),
         }));
         let inputs = [

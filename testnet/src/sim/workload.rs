@@ -38,7 +38,7 @@ pub struct Follow {
 }
 
 impl Question {
-    /// Their count and sum. Relays merge groups, so it goes along the overlay.
+    /// Their count and sum. Relays merge groups, so by default it goes along the overlay.
     pub fn new(range: Range<i64>) -> Result<Self, String> {
         Self::of("SELECT owner, count(*), sum(v) FROM t WHERE v >= ? AND v < ? GROUP BY owner", range)
     }

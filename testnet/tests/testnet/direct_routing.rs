@@ -3,12 +3,13 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use rand::RngExt;
 use rand::seq::IteratorRandom;
+use rand::{RngExt, SeedableRng};
+use trawl_model::Random;
 use trawl_node::{
     Account, Goal, MAX_DIRECT_OWNERS, ObjectDef, ObjectKey, Request, RequestId, Route, Statement,
 };
-use trawl_testnet::sim::{Links, Network, Question};
+use trawl_testnet::sim::{Links, Network, Question, routing};
 
 use crate::{Case, OVERLAYS, cases};
 
@@ -51,18 +52,23 @@ fn explain(network: &mut Network, sql: &str) -> Route {
 }
 
 #[test]
-fn a_query_goes_direct_unless_relays_would_shrink_its_result() {
+fn a_query_whose_result_relays_would_shrink_goes_direct_only_among_fewer_owners() {
     for overlay in OVERLAYS {
-        let mut network = settled(Network::prebuilt(overlay, 1, 24, 1));
-        for (sql, route) in [
-            ("SELECT owner FROM t WHERE v = 7", Route::Direct),
-            ("SELECT count(*), sum(v) FROM t", Route::Direct),
-            ("SELECT v, count(*) FROM t GROUP BY v", Route::Overlay),
-            (&format!("SELECT owner FROM t WHERE v = '{}'", "x".repeat(70_000)), Route::Overlay),
-            ("SELECT DISTINCT v FROM t", Route::Overlay),
-            ("SELECT v FROM t ORDER BY v LIMIT 3", Route::Overlay),
-        ] {
-            assert_eq!(explain(&mut network, sql), route, "{overlay:?}: {sql}");
+        for (limit, combined) in [(24, Route::Direct), (23, Route::Overlay)] {
+            let mut network = Network::new(overlay, 1);
+            network.max_direct_combined_owners = limit;
+            routing::grow(&mut network, 24, &mut Random::seed_from_u64(1)).unwrap();
+            let mut network = settled(network);
+            for (sql, route) in [
+                ("SELECT owner FROM t WHERE v = 7", Route::Direct),
+                ("SELECT count(*), sum(v) FROM t", Route::Direct),
+                ("SELECT v, count(*) FROM t GROUP BY v", combined),
+                (&format!("SELECT owner FROM t WHERE v = '{}'", "x".repeat(70_000)), Route::Overlay),
+                ("SELECT DISTINCT v FROM t", combined),
+                ("SELECT v FROM t ORDER BY v LIMIT 3", combined),
+            ] {
+                assert_eq!(explain(&mut network, sql), route, "{overlay:?}: {sql}");
+            }
         }
     }
 }
