@@ -116,7 +116,7 @@ impl Driver {
         Ok(rows)
     }
 
-    fn scan_on_the_spot(&self, core: &Core, job: Job, scan: Arc<Scan>) -> Attempt {
+    fn scan_on_the_spot(&self, core: &mut Core, job: Job, scan: Arc<Scan>) -> Attempt {
         match self.scan_at_once(&scan) {
             Some((rows, tables)) if core.has_published(&tables) => {
                 Attempt::Done(self.inline_or_spill(job, rows))

@@ -85,6 +85,8 @@ struct Core {
     me: PeerId,
     /// This peer's record as it was last stored.
     own: Option<Arc<MemberRecord>>,
+    /// The last record and shapes that were found to agree, since every scan asks.
+    published: Option<(Arc<MemberRecord>, SharedTables)>,
     /// Addresses from a ticket, for peers that the catalog lacks or has outdated addresses for.
     bootstrap: Vec<(PeerId, String)>,
     /// Why bootstrap peers could not be reached.
@@ -145,6 +147,7 @@ impl Driver {
                 node,
                 me,
                 own,
+                published: None,
                 bootstrap,
                 dial_failures: Vec::new(),
                 requests,
@@ -275,11 +278,18 @@ impl Core {
     }
 
     /// Also true while the peer has no record: then there is nothing to correct.
-    fn has_published(&self, shared: &SharedTables) -> bool {
-        self.node
-            .catalog()
-            .get(self.me)
-            .is_none_or(|record| record.tables == shared.tables && record.warnings == shared.warnings)
+    fn has_published(&mut self, shared: &SharedTables) -> bool {
+        let Some(record) = self.node.catalog().get(self.me) else { return true };
+        let was_compared = self.published.as_ref().is_some_and(|(known, tables)| {
+            Arc::ptr_eq(known, record)
+                && Arc::ptr_eq(&tables.tables, &shared.tables)
+                && Arc::ptr_eq(&tables.warnings, &shared.warnings)
+        });
+        if !was_compared {
+            let is_equal = record.tables == shared.tables && record.warnings == shared.warnings;
+            self.published = is_equal.then(|| (Arc::clone(record), shared.clone()));
+        }
+        self.published.is_some()
     }
 
     fn note_dial_failure(&mut self, why: String) {
