@@ -53,7 +53,7 @@ impl Node {
         } else if envelope.is::<CancelBranch>() {
             scatters.on_cancel(env, from, envelope.body()?);
         } else if envelope.is::<DiscardSpill>() {
-            env.emit(Effect::Discard(envelope.body::<DiscardSpill>()?.0));
+            scatters.on_discard(env, from, envelope.body()?);
         } else if envelope.is::<CompareCatalog>() {
             answer_comparison(env, from, envelope.body()?);
         } else if envelope.is::<CatalogDelta>() {

@@ -100,7 +100,7 @@ pub(crate) struct CancelBranch(pub(super) BranchId);
 
 /// This spill will not be fetched.
 #[derive(Serialize, Deserialize)]
-pub(crate) struct DiscardSpill(pub(crate) SpillId);
+pub(crate) struct DiscardSpill(pub(super) SpillId);
 
 impl Wire for ScatterRequest {
     const KIND: Kind = Kind(20);

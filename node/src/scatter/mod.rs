@@ -11,6 +11,7 @@ mod operation;
 mod registry;
 mod relay;
 mod root;
+mod spills;
 mod state;
 mod table;
 

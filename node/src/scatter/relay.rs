@@ -3,6 +3,7 @@
 use trawl_model::PeerId;
 
 use super::messages::{BranchId, GatherReply, Pending};
+use super::spills::ReportedSpills;
 use super::state::{OwnPart, ScatterState};
 use crate::env::Env;
 use crate::wire::Header;
@@ -30,12 +31,17 @@ impl Relay {
     }
 
     /// Replies if it is time to, and says whether the work here is over.
-    pub(super) fn advance(&mut self, env: &mut Env, state: &mut ScatterState) -> bool {
+    pub(super) fn advance(
+        &mut self,
+        env: &mut Env,
+        state: &mut ScatterState,
+        reported: &mut ReportedSpills,
+    ) -> bool {
         if state.should_abort(env.now) {
             state.stop(env);
         }
         if state.is_idle() {
-            self.reply(env, state, None);
+            self.reply(env, state, reported, None);
             return true;
         }
         // The root cannot look for missing owners until every branch has settled.
@@ -49,13 +55,22 @@ impl Relay {
             self.said_settled = state.is_settled();
             let pending =
                 Pending { owners: state.pending_owners(env.me).collect(), is_settled: self.said_settled };
-            self.reply(env, state, Some(pending));
+            self.reply(env, state, reported, Some(pending));
         }
         false
     }
 
-    fn reply(&mut self, env: &mut Env, state: &mut ScatterState, pending: Option<Pending>) {
+    fn reply(
+        &mut self,
+        env: &mut Env,
+        state: &mut ScatterState,
+        reported: &mut ReportedSpills,
+        pending: Option<Pending>,
+    ) {
         let (results, partial) = (state.take_results(env), state.operation.take_encoded());
+        for spill in results.spills.iter().filter(|spill| spill.source == env.me) {
+            reported.note(spill.id, state.header.query.origin, self.parent);
+        }
         let reply =
             GatherReply { branch: self.branch, sequence: self.next_sequence, results, partial, pending };
         self.next_sequence += 1;

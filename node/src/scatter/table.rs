@@ -9,11 +9,14 @@ use trawl_overlay::Region;
 use trawl_sampling::Footprint;
 use trawl_sql::Error;
 
-use super::messages::{BranchId, CancelBranch, GatherReply, Payload, Results, ScatterRequest, Scope};
+use super::messages::{
+    BranchId, CancelBranch, DiscardSpill, GatherReply, Payload, Results, ScatterRequest, Scope,
+};
 use super::operation::{AnyOperation, Operation, Progress, erase};
 use super::registry::{Registry, unsupported};
 use super::relay::Relay;
 use super::root::{Outcome, Root, Targets};
+use super::spills::ReportedSpills;
 use super::state::{MAX_TIMEOUT, OwnPart, ScatterState};
 use crate::env::Env;
 use crate::interface::{Effect, Gathered, Output, Reason, Reply, Route};
@@ -52,6 +55,7 @@ pub(crate) struct Scatters {
     due: VecDeque<ScatterId>,
     /// The latest. A repeated request that opened one again would be passed on again, and double at each turn of a circling route.
     cancelled: VecDeque<(PeerId, BranchId)>,
+    reported: ReportedSpills,
 }
 
 struct Open {
@@ -238,6 +242,12 @@ impl Scatters {
         self.abort(env, |open| matches!(&open.role, Role::Relay(relay) if relay.serves(from, branch)));
     }
 
+    pub(crate) fn on_discard(&self, env: &mut Env, from: PeerId, DiscardSpill(spill): DiscardSpill) {
+        if self.reported.may_discard(spill, from) {
+            env.emit(Effect::Discard(spill));
+        }
+    }
+
     pub(crate) fn on_timer(&mut self, env: &mut Env, id: ScatterId) {
         self.update(env, id, |env, Open { state, role }| {
             state.on_heartbeat(env);
@@ -316,7 +326,7 @@ impl Scatters {
         change(env, open);
         let (Open { state, role }, mut is_over) = (open, true);
         match role {
-            Role::Relay(relay) => is_over = relay.advance(env, state),
+            Role::Relay(relay) => is_over = relay.advance(env, state, &mut self.reported),
             Role::Root(root, recipient) => match (root.advance(env, state), *recipient) {
                 (None, _) => is_over = false,
                 (Some(outcome), Recipient::Ticket) => {
