@@ -10,6 +10,8 @@ use trawl_sql::{Cause, SharedTables, TableWarning};
 use crate::wire::{Keys, Purpose, Signature};
 
 const RECORD: Purpose = Purpose("trawl member");
+/// Far above any real one, and low enough that a forged record can always be superseded.
+const MAX_UNSIGNED_VERSION: u64 = u32::MAX as u64;
 
 /// One owner, as it describes itself.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -56,7 +58,7 @@ impl MemberRecord {
                 key.is_none_or(|key| *key == signature.key)
                     && RECORD.is_signed_by(keys, &self.signed_part(), signature, self.id)
             }
-            None => key.is_none(),
+            None => key.is_none() && self.version <= MAX_UNSIGNED_VERSION,
         }
     }
 

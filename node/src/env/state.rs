@@ -30,6 +30,8 @@ pub(crate) struct Env {
     pub(crate) events: VecDeque<CatalogEvent>,
     pub(crate) effects: Vec<Effect>,
     last_number: u64,
+    /// Its stored record was from before those were signed.
+    started_unsigned: bool,
 }
 
 pub(crate) enum CatalogEvent {
@@ -55,6 +57,7 @@ impl Env {
             clock: Default::default(),
             random,
             keys,
+            started_unsigned: catalog.get(me).is_some_and(|own| own.signature.is_none()),
             catalog,
             overlay,
             liveness: Liveness::default(),
@@ -152,12 +155,12 @@ impl Env {
         let is_news = known
             .is_none_or(|known| known.version < record.version || (record.id == self.me && *known != record));
         // This peer may have issued one before it began to sign, and forgotten it since.
-        if !is_news
-            || !record.is_authentic(&*self.keys, known.filter(|_| record.id != self.me).map(Arc::as_ref))
-        {
+        let is_unproven = record.id == self.me && record.signature.is_none() && !record.is_tombstone();
+        if !is_news || !record.is_authentic(&*self.keys, known.filter(|_| !is_unproven).map(Arc::as_ref)) {
             return;
         }
         match self.own_record().filter(|_| record.id == self.me) {
+            None if is_unproven => {}
             None => self.merge(record),
             Some(_) if record.is_tombstone() => {
                 self.merge(record);
@@ -165,6 +168,12 @@ impl Env {
             }
             // Only this peer may describe itself. Its folder was restored from a backup, or copied.
             Some(own) if record.version >= own.version => {
+                // Anyone could have written it. Peers that hold it still need a higher version.
+                let record = if is_unproven && !self.started_unsigned {
+                    Arc::new(MemberRecord { version: record.version, ..MemberRecord::clone(&own) })
+                } else {
+                    record
+                };
                 if record.address != own.address {
                     self.emit(Effect::CheckForDuplicate { address: record.address.clone() });
                 }
