@@ -103,7 +103,7 @@ pub(crate) struct Churn {
     balance: Option<trawl_placement::Policy>,
     /// Plant a bug, to see the oracle catch it
     #[arg(long, value_enum)]
-    plant: Option<Planted>,
+    plant: Option<InjectedBug>,
 }
 
 #[derive(clap::Args)]
@@ -153,19 +153,6 @@ pub(crate) struct Cube {
     crashes: usize,
 }
 
-#[derive(Clone, Copy, clap::ValueEnum)]
-enum Planted {
-    DoubleCount,
-    DroppedOwner,
-    HiddenWrite,
-    LaggingCopy,
-    DamagedScan,
-    UnsavedMember,
-    LostUpdate,
-    LateNotice,
-    AllMissing,
-}
-
 fn up_to<const MOST: u32>(text: &str) -> Result<f64, String> {
     let number = text.parse().ok().filter(|number| (0.0..=f64::from(MOST)).contains(number));
     number.ok_or_else(|| format!("give a number from 0 to {MOST}"))
@@ -213,17 +200,6 @@ fn churn(args: &Churn) -> Result<()> {
     let duration = args.duration.unwrap_or(Duration::from_secs(if churn.is_some() { 600 } else { 120 }));
     ensure!(duration <= DAY, "--duration may be a day at most");
     let slowdown = args.slowdown.unwrap_or(if peers > LARGE_NETWORK { LARGE_SLOWDOWN } else { 1 });
-    let bug = args.plant.map(|planted| match planted {
-        Planted::DoubleCount => InjectedBug::DoubleCount,
-        Planted::DroppedOwner => InjectedBug::DroppedOwner,
-        Planted::HiddenWrite => InjectedBug::HiddenWrite,
-        Planted::LaggingCopy => InjectedBug::LaggingCopy,
-        Planted::DamagedScan => InjectedBug::DamagedScan,
-        Planted::UnsavedMember => InjectedBug::UnsavedMember,
-        Planted::LostUpdate => InjectedBug::LostUpdate,
-        Planted::LateNotice => InjectedBug::LateNotice,
-        Planted::AllMissing => InjectedBug::AllMissing,
-    });
     let seeds = (0..args.seeds).map(|offset| seed.wrapping_add(offset));
     let report = sim::churn::run(
         sim::churn::Setup {
@@ -235,7 +211,7 @@ fn churn(args: &Churn) -> Result<()> {
             index: args.index,
             views: args.views,
             balance: args.balance,
-            bug,
+            bug: args.plant,
         },
         seeds,
     );

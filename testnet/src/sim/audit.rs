@@ -15,17 +15,40 @@ impl Network {
         self.running().filter_map(|peer| Some((peer, self.node(peer)?)))
     }
 
-    /// The running peers are ready, form one sound overlay and hold the same catalog.
+    /// The running peers, apart where none of a group has heard of any of another. While every member that both know is
+    /// away, they have no address at which to find each other.
+    fn groups(&self) -> Vec<Vec<(usize, &Node)>> {
+        let (mut rest, mut groups): (Vec<_>, _) = (self.nodes().collect(), Vec::new());
+        let knows = |node: &Node, peer: usize| node.catalog().record(self.id(peer)).is_some();
+        while let Some(first) = rest.pop() {
+            let (mut group, mut next) = (vec![first], 0);
+            while let Some(&(peer, node)) = group.get(next) {
+                group.extend(rest.extract_if(.., |(other, its)| knows(node, *other) || knows(its, peer)));
+                next += 1;
+            }
+            group.sort_by_key(|(peer, _)| *peer);
+            groups.push(group);
+        }
+        groups
+    }
+
+    /// The running peers are ready, and those that know of one another form one sound overlay and hold the same catalog.
     pub fn audit(&self) -> Result<(), String> {
         self.codec_fault.clone().map_or(Ok(()), Err)?;
         if let Some(peer) = self.running().find(|peer| !self.is_ready(*peer)) {
             return Err(format!("p{peer} is not ready"));
         }
-        let mut digests = self.nodes().map(|(_, node)| node.catalog().digests());
-        if digests.next().is_some_and(|first| digests.any(|digest| digest != first)) {
-            return Err("the catalogs differ".to_owned());
+        let groups = self.groups();
+        if groups.len() > 1 && self.away().next().is_none() && self.removed.is_empty() {
+            return Err("the network is split, though no member is away".to_owned());
         }
-        Overlay::audit(self.nodes().map(|(_, node)| node.overlay()))
+        groups.iter().try_for_each(|group| {
+            let mut digests = group.iter().map(|(_, node)| node.catalog().digests());
+            if digests.next().is_some_and(|first| digests.any(|digest| digest != first)) {
+                return Err("the catalogs differ".to_owned());
+            }
+            Overlay::audit(group.iter().map(|(_, node)| node.overlay()))
+        })
     }
 
     /// A crash would cost no running peer any part of its catalog.
@@ -79,14 +102,19 @@ impl Network {
     /// Every live owner's metadata is current on the live peers that follow it in the ring. So is the
     /// latest surviving copy of every offline owner's, which has exactly one manager.
     pub fn audit_replica_sets(&self) -> Result<(), String> {
-        let ring: BTreeSet<PeerId> = self.nodes().map(|(peer, _)| self.id(peer)).collect();
+        self.groups().iter().try_for_each(|group| self.audit_replica_sets_of(group))
+    }
+
+    fn audit_replica_sets_of(&self, group: &[(usize, &Node)]) -> Result<(), String> {
+        let ring: BTreeSet<PeerId> = group.iter().map(|(peer, _)| self.id(*peer)).collect();
         let version = |holder: &PeerId, owner| {
             self.node(self.numbers[holder])?.replicas().metadata(owner).map(Metadata::version)
         };
         let managed: Vec<PeerId> =
-            self.nodes().flat_map(|(_, node)| node.replicas().managed(node.liveness())).collect();
-        let held: BTreeSet<PeerId> = self.nodes().flat_map(|(_, node)| node.replicas().held()).collect();
-        for peer in self.running().chain(self.away().filter(|peer| held.contains(&self.id(*peer)))) {
+            group.iter().flat_map(|(_, node)| node.replicas().managed(node.liveness())).collect();
+        let held: BTreeSet<PeerId> = group.iter().flat_map(|(_, node)| node.replicas().held()).collect();
+        let away = self.away().filter(|peer| held.contains(&self.id(*peer)));
+        for peer in group.iter().map(|(peer, _)| *peer).chain(away) {
             let owner = self.id(peer);
             let others = ring.range(owner..).chain(ring.range(..owner)).filter(|other| **other != owner);
             let set: Vec<&PeerId> = others.take(ReplicationConfig::default().replicas.into()).collect();

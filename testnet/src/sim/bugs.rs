@@ -13,7 +13,7 @@ const SHARE: f64 = 0.01;
 /// Between the promise's two windows.
 pub(super) const LATE_NOTICE: Duration = Duration::from_secs(10);
 
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq, clap::ValueEnum)]
 pub enum InjectedBug {
     /// An owner's rows go into an answer twice.
     DoubleCount,

@@ -8,7 +8,8 @@ use rand::{Rng, RngExt, SeedableRng};
 use trawl_index::Index;
 use trawl_model::{PeerId, Random, Table, Time};
 use trawl_node::{
-    Account, Catalog, Config, CubeStats, Input, Node, ObjectDef, ObjectKey, Request, RequestId, Traffic,
+    Account, Catalog, Config, CubeStats, FollowList, Input, Node, ObjectDef, ObjectKey, Request, RequestId,
+    SpillId, Traffic,
 };
 use trawl_overlay::{Kind, Overlay, TICK};
 use trawl_replica::views::{ViewRateLimits, Views};
@@ -359,6 +360,25 @@ impl Network {
 
     pub fn node(&self, peer: usize) -> Option<&Node> {
         self.machines[peer].node.as_ref()
+    }
+
+    pub fn spills(&self, peer: usize) -> Vec<SpillId> {
+        self.machines[peer].spills.keys().copied().collect()
+    }
+
+    pub fn stored_follow_lists(&self, peer: usize) -> Vec<FollowList> {
+        self.machines[peer].disk.follow_lists()
+    }
+
+    /// Makes the lists that a peer has stored look as they do after a migration from the first format.
+    pub fn unsign_follow_lists(&mut self, peer: usize) {
+        let disk = &mut self.machines[peer].disk;
+        for list in disk.follow_lists() {
+            disk.store_follow_list(
+                list.coordinator,
+                Some(Arc::new(FollowList { version: 0, signature: None, ..list })),
+            );
+        }
     }
 
     pub fn is_ready(&self, peer: usize) -> bool {

@@ -37,6 +37,27 @@ fn no_fault_makes_an_answer_wrong_and_the_network_converges() {
 }
 
 #[test]
+fn groups_that_never_heard_of_each_other_settle_apart_until_a_common_member_returns() {
+    for overlay in OVERLAYS {
+        let mut network = Network::prebuilt(overlay, 1, 2, 1);
+        let newcomers = [0, 1].map(|founder| {
+            network.links.partition = [0, 2].into();
+            let newcomer = network.add(Some(founder));
+            network.run_for(20 * SECOND);
+            newcomer
+        });
+        [0, 1].into_iter().for_each(|founder| network.kill(founder));
+        network.links.partition.clear();
+        let sizes = |network: &Network| newcomers.map(|peer| network.node(peer).unwrap().catalog().len());
+        network.run_for(60 * SECOND);
+        assert_eq!((sizes(&network), network.audit()), ([3, 3], Ok(())), "{overlay:?}");
+        network.restart(0);
+        network.run_for(60 * SECOND);
+        assert_eq!((sizes(&network), network.audit()), ([4, 4], Ok(())), "{overlay:?}");
+    }
+}
+
+#[test]
 fn indexes_views_follows_and_moves_survive_faults_together() {
     for (overlay, balance) in
         OVERLAYS.into_iter().zip([trawl_placement::Policy::Ddmc, trawl_placement::Policy::Ddmd])

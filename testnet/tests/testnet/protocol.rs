@@ -7,6 +7,7 @@ use serde::Serialize;
 use trawl_node::{Envelope, Keys, MemberRecord, Message, QueryId, Signature, Traffic, VERSIONS, codec};
 use trawl_testnet::sim::{Follow, HashKeys, Network, Question, Sent};
 
+use crate::index::indexed;
 use crate::{OVERLAYS, cases};
 
 const SECOND: Duration = Duration::from_secs(1);
@@ -14,6 +15,9 @@ const SECOND: Duration = Duration::from_secs(1);
 const UNSUPPORTED: u16 = 0;
 const CATALOG_DELTA: u16 = 11;
 const SCATTER_REQUEST: u16 = 20;
+const DISCARD_SPILL: u16 = 23;
+/// An operation's kind.
+const INVALIDATE: u16 = 11;
 
 /// The query, the stage and the origin's proof.
 type Header = (QueryId, u8, Option<Signature>);
@@ -30,6 +34,13 @@ fn encode(kind: u16, header: Option<Header>, body: impl Serialize) -> Vec<u8> {
 
 fn is_of_kind(sent: &Sent, kind: u16) -> bool {
     sent.message.bytes.starts_with(&codec::encode(&(VERSIONS.start(), kind)).unwrap())
+}
+
+/// The kind of the operation that it asks for, if it is a request.
+fn operation(sent: &Sent) -> Option<u16> {
+    type Start = (u16, u16, Option<Header>, (u64, u32), u16);
+    let bytes = is_of_kind(sent, SCATTER_REQUEST).then_some(&sent.message.bytes)?;
+    (0..bytes.len()).find_map(|end| codec::decode::<Start>(&bytes[..end]).ok()).map(|(.., kind)| kind)
 }
 
 /// Returns all that is sent in the next second.
@@ -82,6 +93,95 @@ fn only_a_member_itself_can_change_its_record() {
         assert_eq!(known(&network).version > 1, is_accepted, "{signer:?}");
         assert!(is_accepted || network.audit().is_ok(), "{signer:?}");
     }
+}
+
+#[test]
+fn a_peer_outranks_an_unsigned_record_of_itself_and_believes_none_of_it() {
+    for (version, next) in [(9, 10), (u64::MAX - 1, 1)] {
+        let mut network = settled(3);
+        let own = |network: &Network| {
+            MemberRecord::clone(network.node(0).unwrap().catalog().get(network.id(0)).unwrap())
+        };
+        let before = own(&network);
+        let forged = MemberRecord { version, tables: [].into(), signature: None, ..before.clone() };
+        deliver(
+            &mut network,
+            1,
+            0,
+            encode(CATALOG_DELTA, None, (vec![forged], Vec::<()>::new(), None::<()>)),
+        );
+        let expected = MemberRecord { version: next, ..before }.signed(&HashKeys(network.id(0)));
+        assert_eq!((own(&network), network.audit()), (expected, Ok(())));
+    }
+}
+
+#[test]
+fn only_the_coordinator_or_the_peer_it_was_reported_to_can_discard_a_spill() {
+    const PEERS: usize = 12;
+    for sender in 0..PEERS {
+        let mut network = settled(PEERS);
+        (network.spill_share, network.log) = (1.0, Some(Vec::new()));
+        let request = Question::new(0..1000).unwrap().ask(&mut network, 0);
+        let is_request = |sent: &Sent| sent.cause == Some(request) && is_of_kind(sent, SCATTER_REQUEST);
+        while !network.log.iter().flatten().any(is_request) {
+            network.run_for(SECOND / 1000);
+        }
+        network.freeze(0);
+        network.run_for(SECOND / 2);
+        let log = network.log.take().unwrap();
+        let asks = |to: usize| log.iter().filter(move |sent| is_request(sent) && sent.to == to);
+        let source = (1..PEERS)
+            .find(|peer| {
+                asks(*peer).map(|sent| sent.from != 0).eq([true]) && network.spills(*peer).len() == 1
+            })
+            .unwrap();
+        let (parent, spill) = (asks(source).next().unwrap().from, network.spills(source)[0]);
+        deliver(&mut network, sender, source, encode(DISCARD_SPILL, None, spill));
+        assert_eq!(network.spills(source).is_empty(), [0, parent].contains(&sender), "p{sender}");
+    }
+}
+
+#[test]
+fn a_lost_invalidation_is_sent_again_until_it_arrives() {
+    let (owner, cut_off) = (2, 3);
+    for overlay in OVERLAYS {
+        let mut network = indexed(overlay, 6, trawl_index::Policy::Full, trawl_index::DEFAULT_BUDGET);
+        let told_within = |network: &mut Network, time| {
+            network.log = Some(Vec::new());
+            network.run_for(time);
+            let log = network.log.take().unwrap().into_iter();
+            let own = log.filter(|sent| sent.from == owner && operation(sent) == Some(INVALIDATE));
+            own.map(|sent| sent.to).collect::<BTreeSet<_>>()
+        };
+        network.links.partition = [cut_off].into();
+        (0..40).for_each(|_| network.write(owner));
+        assert!(told_within(&mut network, 5 * SECOND).len() > 1, "{overlay:?}");
+        network.links.partition.clear();
+        assert_eq!(told_within(&mut network, 4 * SECOND), [cut_off].into(), "{overlay:?}");
+        assert_eq!(told_within(&mut network, 4 * SECOND), [].into(), "{overlay:?}");
+    }
+}
+
+#[test]
+fn a_migrated_list_of_followed_queries_is_signed_and_issued_again() {
+    let mut network = settled(4);
+    network.kill(3);
+    let follow = Follow::start(&mut network, 1, Question::new(0..1000).unwrap());
+    network.run_for(10 * SECOND);
+    let [before] = &network.stored_follow_lists(1)[..] else { panic!("one list") };
+    for peer in 0..3 {
+        network.kill(peer);
+        network.unsign_follow_lists(peer);
+        network.restart(peer);
+    }
+    network.run_for(20 * SECOND);
+    for peer in 0..3 {
+        let [list] = &network.stored_follow_lists(peer)[..] else { panic!("one list on p{peer}") };
+        assert!(list.version > 0 && list.signature.is_some() && list.follows == before.follows, "p{peer}");
+    }
+    network.restart(3);
+    network.run_for(20 * SECOND);
+    assert!(follow.is_complete(&network));
 }
 
 #[test]
