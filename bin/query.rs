@@ -5,12 +5,12 @@ use std::time::Duration;
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use jiff::ZonedDateTime;
 use serde_json::value::RawValue;
-use trawl::api::{FailureDetail, FollowRequest, FollowState, QueryRequest, Status};
+use trawl::api::{DetailedStats, FailureDetail, FollowRequest, FollowState, QueryRequest, Status};
 use trawl::{Answer, Client};
 use trawl_sql::split_statements;
 
 use crate::common::{counted, duration};
-use crate::output::{RowFormat, describe_partial, describe_stale, excerpt, note, print_answer, warn};
+use crate::output::{RowFormat, describe_partial, describe_stale, excerpt, note, print_answer, size, warn};
 use crate::{follow, shell};
 
 const PARTIAL: u8 = 3;
@@ -172,16 +172,18 @@ impl Printing {
                 note(describe_partial(completeness, &ZonedDateTime::now()));
                 return Ok(true);
             }
-            (Some(completeness), Some(stats), _)
+            (Some(completeness), Some(DetailedStats { basic: stats, bytes, .. }), _)
                 if is_for_people && stale.is_none() && stats.owners_asked + stats.messages as usize > 0 =>
             {
                 let (rows, owners) = (counted(rows, "row"), counted(completeness.owners, "owner"));
                 let pruned = (stats.owners_asked < completeness.owners)
                     .then(|| format!(", {} of them asked", stats.owners_asked));
+                let moved = (*bytes > 0).then(|| format!("; {} moved", size(*bytes as f64)));
                 note(format_args!(
-                    "complete: {rows} from {owners} in {:.1} ms{}",
+                    "complete: {rows} from {owners} in {:.1} ms{}{}",
                     stats.elapsed_ms,
-                    pruned.unwrap_or_default()
+                    pruned.unwrap_or_default(),
+                    moved.unwrap_or_default()
                 ));
             }
             (.., Some(changes)) if is_for_people => {

@@ -9,7 +9,7 @@ use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use serde_json::value::RawValue;
 use trawl::Answer;
-use trawl::api::Summary;
+use trawl::api::DetailedSummary;
 
 use super::cell::Cell;
 use super::table::{Entry, Table};
@@ -31,7 +31,7 @@ pub(crate) fn print_answer(
     mut answer: Answer,
     format: RowFormat,
     for_spreadsheet: bool,
-) -> Result<(u64, Summary)> {
+) -> Result<(u64, DetailedSummary)> {
     let columns = answer.columns().map(<[String]>::to_vec);
     let rows = match (&columns, format) {
         (None, _) => 0,
@@ -40,7 +40,7 @@ pub(crate) fn print_answer(
         (Some(columns), RowFormat::Json) => print_json(&mut JsonOut::new(out), &mut answer, columns)?,
         (Some(columns), RowFormat::Jsonl) => print_jsonl(&mut JsonOut::new(out), &mut answer, columns)?,
     };
-    let summary = answer.finish()?;
+    let summary = answer.finish_detailed()?;
     if format == RowFormat::Json {
         // After rows, the summary's fields continue the object that is already open.
         writeln!(

@@ -1,7 +1,7 @@
 // Says whose rows an answer has. The word, the colour and the hatching each say it on their own.
 
 import { h } from "./dom.js";
-import { absence, count, duration, percent, rough, whole } from "./format.js";
+import { absence, bytes, count, duration, percent, rough, whole } from "./format.js";
 import { peerName, scroller } from "./parts.js";
 
 /** @import { Completeness, MissingOwner, Summary } from "./types.js" */
@@ -19,7 +19,7 @@ export function completenessBar(completeness, stats) {
       h("li", {}, peerName(name), ` is from a ${source} copy, as of ${duration(age_ms)} ago`)),
   ];
   const cost = stats && `${count(stats.owners_asked, "owner")} asked, ` +
-    `${count(stats.messages, "message")}, ${rough(stats.elapsed_ms)} ms`;
+    `${count(stats.messages, "message")}, ${bytes(stats.bytes)} moved, ${rough(stats.elapsed_ms)} ms`;
   return h(
     "div",
     { class: "card completeness", "data-status": status },

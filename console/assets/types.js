@@ -4,7 +4,7 @@
  * @typedef {object} Summary Everything in the reply to a statement but its columns and rows.
  * @property {number} [changes]
  * @property {Completeness} [completeness]
- * @property {{owners_asked: number, messages: number, elapsed_ms: number}} [stats]
+ * @property {{owners_asked: number, messages: number, bytes: number, elapsed_ms: number}} [stats]
  * @property {string[]} warnings
  */
 

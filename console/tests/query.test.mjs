@@ -10,7 +10,7 @@ describe("queries", () => {
 
   test("an answer is a table, a chart and a file", async () => {
     const page = await openConsole();
-    assert.match(await run(page, BY_PRIORITY), /^complete.*5 owners/);
+    assert.match(await run(page, BY_PRIORITY), /^complete.*5 owners.* [\d.]+ KiB moved/);
     const { rows } = await net.api("/v1/query", { sql: BY_PRIORITY });
     const expected = rows.map(([priority, orders, revenue]) => [priority, `${orders}`, `${revenue}.0`]);
     assert.deepEqual(await shownRows(page), expected);

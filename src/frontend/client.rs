@@ -11,10 +11,11 @@ use ureq::{Agent, Body, BodyReader, SendBody};
 
 use crate::disk::{Endpoint, Folder};
 use crate::frontend::api::{
-    AdviceRequest, AutoIndexRequest, Balance, BalanceRequest, DropIndexRequest, DropViewRequest,
-    EstimateRequest, Failure, Follow, FollowRequest, Follows, Imported, IndexRequest, Indexes, Invite,
-    KeyRange, NetworkSchema, PeerStatus, Peers, Progress, QueryRequest, RemoveRequest, Removed, Route,
-    ShareRequest, Shares, SignIn, Suggestion, Summary, ViewAdvice, ViewEstimate, ViewRequest, Views,
+    AdviceRequest, AutoIndexRequest, Balance, BalanceRequest, DetailedSummary, DropIndexRequest,
+    DropViewRequest, EstimateRequest, Failure, Follow, FollowRequest, Follows, Imported, IndexRequest,
+    Indexes, Invite, KeyRange, NetworkSchema, PeerStatus, Peers, Progress, QueryRequest, RemoveRequest,
+    Removed, Route, ShareRequest, Shares, SignIn, Suggestion, Summary, ViewAdvice, ViewEstimate, ViewRequest,
+    Views,
 };
 use crate::transfer::import;
 
@@ -36,7 +37,7 @@ pub struct Answer {
     line: String,
     /// `None` for a write that returns no rows.
     columns: Option<Vec<String>>,
-    summary: Option<Summary>,
+    summary: Option<DetailedSummary>,
 }
 
 impl Client {
@@ -283,7 +284,12 @@ impl Answer {
     }
 
     /// Skips any rows that are left.
-    pub fn finish(mut self) -> Result<Summary> {
+    pub fn finish(self) -> Result<Summary> {
+        self.finish_detailed().map(Summary::from)
+    }
+
+    /// The same, with the bytes that moved.
+    pub fn finish_detailed(mut self) -> Result<DetailedSummary> {
         while self.next_row()?.is_some() {}
         // Reading to the end lets the connection be used again.
         self.read_line()?;

@@ -22,6 +22,7 @@ const STOPPED: &str = "the peer has stopped";
 pub struct Rows {
     columns: Vec<String>,
     summary: Summary,
+    bytes_moved: u64,
     /// `None` once the last batch has come. The end is said outright, so that a peer that stops cannot shorten an answer.
     batches: Option<mpsc::Receiver<Result<Option<Batch>, Error>>>,
     unread: std::vec::IntoIter<Vec<Value>>,
@@ -53,7 +54,15 @@ impl Rows {
             }
         }));
         let (columns, summary) = head.await.ok().context(STOPPED)?.map_err(detail)?;
-        Ok(Self { columns, summary, batches: Some(batches), unread: Default::default(), _task: task })
+        let bytes_moved = summary.stats.as_ref().map_or(0, |stats| stats.bytes);
+        Ok(Self {
+            columns,
+            summary: summary.into(),
+            bytes_moved,
+            batches: Some(batches),
+            unread: Default::default(),
+            _task: task,
+        })
     }
 
     /// Empty for a write that returns no rows.
@@ -64,6 +73,11 @@ impl Rows {
     /// Whose rows the answer has and lacks, and any warnings. Look at it: a partial answer is not an error.
     pub fn summary(&self) -> &Summary {
         &self.summary
+    }
+
+    /// What peers sent each other for this answer.
+    pub fn bytes_moved(&self) -> u64 {
+        self.bytes_moved
     }
 
     /// `None` after the last row. It fails if the peer stops before that.

@@ -4,6 +4,7 @@
 //! would let two peers share a port without either noticing.
 
 mod advertise;
+mod counters;
 mod dial;
 mod identity;
 mod link;
@@ -28,6 +29,7 @@ use trawl_model::PeerId;
 use trawl_node::codec::{self, MAX_MESSAGE_BYTES};
 
 pub(crate) use advertise::default_address;
+use counters::Counters;
 pub(crate) use identity::{Identity, Secret};
 use link::Link;
 use session::{Channel, Credentials, Error, Intent, Session};
@@ -69,8 +71,7 @@ pub(crate) struct Net {
     /// Messages go straight to it, since a queue would cost each one a further task's waking.
     deliver: Box<dyn Fn(PeerId, Vec<u8>) + Send + Sync>,
     events: mpsc::Sender<Event>,
-    /// Messages, and their bytes.
-    sent: Mutex<(u64, u64)>,
+    pub(crate) counters: Arc<Counters>,
     /// Peers that could not be dialled.
     undialable: broadcast::Sender<PeerId>,
 }
@@ -106,17 +107,13 @@ impl Net {
             instance: (instance, Instant::now()),
             links: Mutex::default(),
             openers: Mutex::default(),
-            sent: Mutex::default(),
+            counters: Arc::default(),
             deliver: Box::new(deliver),
             undialable: broadcast::Sender::new(QUEUED_EVENTS),
             events,
         });
         spawn(Arc::clone(&net).listen(listener));
         net
-    }
-
-    pub(crate) fn sent(&self) -> (u64, u64) {
-        *lock(&self.sent)
     }
 
     pub(crate) fn connections(&self) -> usize {
@@ -134,8 +131,8 @@ impl Net {
             warn!(%to, "cannot send: {}", codec::Error::TooLarge);
             return false;
         }
-        let sent = &mut *lock(&self.sent);
-        *sent = (sent.0 + 1, sent.1 + bytes.len() as u64);
+        self.counters.sent_messages.add(1);
+        self.counters.sent_bytes.add(bytes.len());
         self.link_to(to, addresses).send(bytes)
     }
 
@@ -250,8 +247,12 @@ impl Net {
         // never be answered. Hanging up makes it dial again.
         let mut undialable = self.undialable.subscribe();
         let is_one_sided = async { while undialable.recv().await != Ok(peer) {} };
+        let deliver = move |message: Vec<u8>| {
+            net.counters.received_bytes.add(message.len());
+            (net.deliver)(peer, message)
+        };
         let result = tokio::select! {
-            result = link.run(session.channel, move |message| (net.deliver)(peer, message)) => result,
+            result = link.run(session.channel, deliver) => result,
             () = is_one_sided => Ok(()),
         };
         debug!(%peer, ?result, "connection closed");

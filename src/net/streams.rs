@@ -17,7 +17,7 @@ use tokio::time::sleep;
 use trawl_model::PeerId;
 
 use super::session::{Channel, Intent};
-use super::{Event, Net};
+use super::{Counters, Event, Net};
 use crate::util::{lock, spawn};
 
 /// Streams that are open, or waiting to be opened, on one connection.
@@ -38,6 +38,7 @@ pub(crate) struct Monitored {
     inner: yamux::Stream,
     last_read_succeeded: bool,
     is_suspect: Arc<AtomicBool>,
+    counters: Arc<Counters>,
 }
 
 /// Takes requests for streams to one peer.
@@ -72,7 +73,7 @@ impl Net {
             if let Ok(session) = net.dial(peer, &addresses, Intent::Streams).await
                 && let Ok(muxer) = multiplexing().upgrade_outbound(session.channel, PROTOCOL).await
             {
-                drive(muxer, requests, IDLE, &is_suspect, drop).await;
+                drive(muxer, requests, IDLE, &is_suspect, &net.counters, drop).await;
             }
             lock(&net.openers).retain(|_, opener| !Arc::ptr_eq(&opener.is_suspect, &is_suspect));
         });
@@ -82,7 +83,7 @@ impl Net {
     pub(super) async fn accept_streams(&self, peer: PeerId, channel: Channel) {
         let (_unused, requests) = mpsc::channel(1);
         if let Ok(muxer) = multiplexing().upgrade_inbound(channel, PROTOCOL).await {
-            drive(muxer, requests, 3 * IDLE, &Arc::default(), |stream| {
+            drive(muxer, requests, 3 * IDLE, &Arc::default(), &self.counters, |stream| {
                 drop(self.events.try_send(Event::Stream(peer, stream)))
             })
             .await;
@@ -102,6 +103,7 @@ async fn drive(
     mut requests: mpsc::Receiver<oneshot::Sender<SideStream>>,
     idle: Duration,
     is_suspect: &Arc<AtomicBool>,
+    counters: &Arc<Counters>,
     accept: impl Fn(SideStream),
 ) {
     let (in_use, mut waiting, mut timer) = (Arc::new(()), None, Box::pin(sleep(idle)));
@@ -114,7 +116,12 @@ async fn drive(
             }
             let opened = if waiting.is_some() { muxer.poll_outbound_unpin(context) } else { Poll::Pending };
             let side = |inner| SideStream {
-                stream: Monitored { inner, last_read_succeeded: false, is_suspect: Arc::clone(is_suspect) },
+                stream: Monitored {
+                    inner,
+                    last_read_succeeded: false,
+                    is_suspect: Arc::clone(is_suspect),
+                    counters: Arc::clone(counters),
+                },
                 _in_use: Arc::clone(&in_use),
             };
             if let Poll::Ready(opened) = opened {
@@ -143,7 +150,10 @@ impl AsyncRead for Monitored {
     ) -> Poll<io::Result<usize>> {
         let read = Pin::new(&mut self.inner).poll_read(context, buffer);
         self.last_read_succeeded = matches!(read, Poll::Ready(Ok(_)));
-        read
+        read.map_ok(|length| {
+            self.counters.received_bytes.add(length);
+            length
+        })
     }
 }
 
@@ -153,7 +163,10 @@ impl AsyncWrite for Monitored {
         context: &mut Context<'_>,
         bytes: &[u8],
     ) -> Poll<io::Result<usize>> {
-        Pin::new(&mut self.inner).poll_write(context, bytes)
+        Pin::new(&mut self.inner).poll_write(context, bytes).map_ok(|length| {
+            self.counters.sent_bytes.add(length);
+            length
+        })
     }
 
     fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {

@@ -36,6 +36,9 @@ fn a_large_cube_is_shared_out_and_a_small_one_is_not() {
         answer["stats"]["cube"]["workers"] == 5 && answer["stats"]["cube"]["partitions"].as_u64() > Some(5),
         "{answer}"
     );
+    // Each of the owners' groups is in several partitions, and has several subtotals.
+    let groups = peers[0].ask("SELECT count(*), sum(v) FROM t GROUP BY a, b, c, d ORDER BY 1 LIMIT 1");
+    assert!(answer["stats"]["bytes"].as_u64().unwrap() > 3 * groups["stats"]["bytes"].as_u64().unwrap());
 
     let sql = "SELECT c, count(*) FROM t WHERE c < 2 GROUP BY ROLLUP(c) ORDER BY GROUPING(c), c";
     let answer = peers[3].ask(sql);

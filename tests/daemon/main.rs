@@ -23,6 +23,7 @@ mod postgres;
 mod queries;
 mod shares;
 mod testnet;
+mod traffic;
 mod upgrade;
 mod users;
 mod view_reports;

@@ -21,6 +21,8 @@ pub struct PruneResult {
     pub uses: Vec<IndexUse>,
     pub holders: usize,
     pub messages: u32,
+    /// Of those messages. Only the node, which encodes them, can tell.
+    pub bytes: u64,
     pub skipped: Option<Skipped>,
 }
 

@@ -37,6 +37,8 @@ pub struct Gathered<P> {
     pub partial: P,
     pub rows: Rows,
     pub messages: u32,
+    /// Those of the messages and spills that went from one peer to another.
+    pub bytes: u64,
     /// The longest path to a peer that answered.
     pub hops: u8,
 }
@@ -67,6 +69,8 @@ pub struct Account {
     /// The first that was tried.
     pub route: Route,
     pub messages: u32,
+    /// Those of the messages and spills that went from one peer to another.
+    pub bytes: u64,
     pub hops: u8,
 }
 
@@ -141,8 +145,8 @@ pub struct CubeStats {
 
 impl<P> Gathered<P> {
     pub(crate) fn map<Q>(self, convert: impl FnOnce(P) -> Q) -> Gathered<Q> {
-        let Self { answered, missing, partial, rows, messages, hops } = self;
-        Gathered { answered, missing, partial: convert(partial), rows, messages, hops }
+        let Self { answered, missing, partial, rows, messages, bytes, hops } = self;
+        Gathered { answered, missing, partial: convert(partial), rows, messages, bytes, hops }
     }
 }
 
@@ -156,6 +160,12 @@ impl Account {
     /// How many owners ran the scan on their own database.
     pub fn owners_asked(&self) -> usize {
         self.answered.len().saturating_sub(self.pruning.pruned.len() + self.pruning.copied.len())
+    }
+
+    /// Counts what a scatter has cost.
+    pub(crate) fn add_traffic<P>(&mut self, gathered: &Gathered<P>) {
+        self.messages = self.messages.saturating_add(gathered.messages);
+        self.bytes = self.bytes.saturating_add(gathered.bytes);
     }
 
     /// Counts an owner whose matching rows only its metadata can tell.

@@ -21,7 +21,7 @@ impl Node {
         let features = &mut state.features;
         if envelope.is::<GatherReply>() {
             // Even from a removed member: its rows are either wholly in or out.
-            scatters.on_reply(env, from, envelope.body()?);
+            scatters.on_reply(env, from, envelope.body()?, envelope.size);
         } else if envelope.is::<Removed>() {
             (!env.catalog.is_removed(from) && !env.catalog.is_removed(env.me)).then(|| {
                 match env.own_record() {
@@ -33,12 +33,12 @@ impl Node {
             env.send(from, &Removed);
         } else if envelope.is::<ScatterRequest>() {
             let request = envelope.body()?;
-            scatters.on_request(env, &OPERATIONS, from, envelope.header?, request);
+            scatters.on_request(env, &OPERATIONS, from, envelope.header?, request, envelope.size);
         } else if envelope.is::<OverlayMessage>() {
             self.on_overlay_message(from, envelope.body()?);
         } else if envelope.is::<trawl_index::Message>() {
             let message = envelope.body()?;
-            features.indexing.receive(env, scatters, from, envelope.header, message);
+            features.indexing.receive(env, scatters, from, envelope.header, message, envelope.size);
         } else if envelope.is::<trawl_replica::Message>() {
             env.refresh_ring();
             features.replication.replicas.receive(from, envelope.body()?, &env.liveness);

@@ -122,7 +122,8 @@ impl Coordinator {
                     Some(Phase::ComputingCube(CubeRun::new(ctx, live, sizes, *balancing, self.timeout)))
                 }
                 Phase::ComputingCube(run) => {
-                    self.answer.cube = Some(ready!(run.poll(ctx))?);
+                    self.answer.cube =
+                        Some(ready!(run.poll(ctx, self.answer.account.get_or_insert_default()))?);
                     Some(self.finalize(ctx, Rows::default()))
                 }
                 Phase::Finalizing(job) => ready!(ctx.output(*job)).map(|_| None)?,

@@ -9,7 +9,7 @@ use trawl_sql::Error;
 use super::context::{Ctx, wrong_output};
 use super::operations::RunPartition;
 use super::scheduler::{Balancing, CubeScheduler};
-use crate::interface::{CubeStats, Output, Route, Work};
+use crate::interface::{Account, CubeStats, Output, Route, Work};
 use crate::scatter::{Scatter, Targets, Ticket};
 use crate::wire::JobId;
 
@@ -43,9 +43,13 @@ impl CubeRun {
     }
 
     /// At the end the driver has kept each partition's result, once.
-    pub(super) fn poll(&mut self, ctx: &mut Ctx<'_>) -> Poll<Result<CubeStats, Error>> {
+    pub(super) fn poll(
+        &mut self,
+        ctx: &mut Ctx<'_>,
+        account: &mut Account,
+    ) -> Poll<Result<CubeStats, Error>> {
         for task in std::mem::take(&mut self.tasks) {
-            let next = self.advance(ctx, task)?;
+            let next = self.advance(ctx, account, task)?;
             self.tasks.extend(next);
         }
         for (worker, partition) in self.scheduler.dispatch() {
@@ -56,7 +60,12 @@ impl CubeRun {
         if self.tasks.is_empty() { Poll::Ready(Ok(stats)) } else { Poll::Pending }
     }
 
-    fn advance(&mut self, ctx: &mut Ctx<'_>, task: Task) -> Result<Option<Task>, Error> {
+    fn advance(
+        &mut self,
+        ctx: &mut Ctx<'_>,
+        account: &mut Account,
+        task: Task,
+    ) -> Result<Option<Task>, Error> {
         let remaining = self.deadline.since(ctx.env.now);
         Ok(match task {
             Task::Loading(worker, job) if let Poll::Ready(output) = ctx.output(job) => {
@@ -68,6 +77,7 @@ impl CubeRun {
                 Some(Task::Running(worker, ctx.scatter(RunPartition(partition), scatter)))
             }
             Task::Running(worker, ref ticket) if let Poll::Ready(outcome) = ctx.gathered(ticket) => {
+                outcome.iter().for_each(|gathered| account.add_traffic(gathered));
                 let rows = self.scheduler.on_reply(worker, outcome)?;
                 rows.map(|rows| Task::Keeping(ctx.run(Work::KeepRows(rows), remaining)))
             }

@@ -46,7 +46,7 @@ impl EstimateRound {
             self.asking.retain(|ticket| {
                 let Poll::Ready(outcome) = ctx.gathered(ticket) else { return true };
                 let gathered = outcome.unwrap_or_default();
-                account.messages = account.messages.saturating_add(gathered.messages);
+                account.add_traffic(&gathered);
                 for reply in gathered.partial {
                     // The first replica to answer for an owner is the only one that counts.
                     let place = account

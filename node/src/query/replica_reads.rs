@@ -72,7 +72,7 @@ impl ReplicaReads {
     ) -> Poll<Result<(), Error>> {
         if let Some(ticket) = &self.asking {
             let gathered = ready!(ctx.gathered(ticket))?;
-            account.messages = account.messages.saturating_add(gathered.messages);
+            account.add_traffic(&gathered);
             gathered
                 .partial
                 .into_iter()
@@ -87,7 +87,7 @@ impl ReplicaReads {
             while let Some((ticket, ..)) = self.reading.last() {
                 let gathered = ready!(ctx.gathered(ticket))?;
                 let Some((_, replica, owners)) = self.reading.pop() else { break };
-                account.messages = account.messages.saturating_add(gathered.messages);
+                account.add_traffic(&gathered);
                 // If the replica had to be asked twice, the rows are from its later offers.
                 let offer =
                     |owner: &PeerId| gathered.partial.iter().rfind(|offer| offer.owner == *owner).copied();

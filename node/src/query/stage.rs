@@ -124,7 +124,7 @@ impl Stage {
     }
 
     fn after_pruning(&mut self, ctx: &mut Ctx<'_>) -> Option<Step> {
-        let Account { pruning, answered, matched, messages, route, .. } = &mut self.account;
+        let Account { pruning, answered, matched, messages, bytes, route, .. } = &mut self.account;
         *route = match self.reach {
             Reach::Awaited { .. } => Route::ByName,
             Reach::Ping { .. } => Route::Overlay,
@@ -141,8 +141,8 @@ impl Stage {
             }
         };
         answered.extend(pruning.pruned.iter().chain(&pruning.copied));
-        (*matched, *messages) =
-            (pruning.matched.or(pruning.copied.is_empty().then_some(0)), pruning.messages);
+        *matched = pruning.matched.or(pruning.copied.is_empty().then_some(0));
+        (*messages, *bytes) = (pruning.messages, pruning.bytes);
         self.rows.batches = std::mem::take(&mut pruning.batches);
         Some(self.scatter(ctx, footprint))
     }
@@ -161,14 +161,14 @@ impl Stage {
     }
 
     fn after_scatter(&mut self, ctx: &mut Ctx<'_>, gathered: Gathered<Matches>) -> Step {
-        let Gathered { answered, missing, partial, rows, messages, hops } = gathered;
         let account = &mut self.account;
+        account.add_traffic(&gathered);
+        let Gathered { answered, missing, partial, rows, hops, .. } = gathered;
         account.answered.extend(answered);
         account.missing.extend(missing);
         account.matched =
             account.matched.zip(partial.rows()).map(|(before, more)| before.saturating_add(more));
-        (account.messages, account.hops) =
-            (account.messages.saturating_add(messages), account.hops.max(hops));
+        account.hops = account.hops.max(hops);
         self.rows.append(rows);
         self.estimates.extend(partial.offline);
 

@@ -91,6 +91,8 @@ pub(super) struct Results {
     /// Peers whose catalog differs from the origin's, which may thus be missing an owner or a column.
     pub(super) mismatches: Vec<(PeerId, Fingerprint)>,
     pub(super) messages: u32,
+    /// Of requests, replies and spills. Their receivers count them, so what never arrived is left out.
+    pub(super) bytes: u64,
     /// The longest path to a peer that answered.
     pub(super) hops: u8,
 }
@@ -156,6 +158,7 @@ impl Results {
         self.error = self.error.take().or(other.error);
         other.mismatches.into_iter().for_each(|(peer, catalog)| self.add_mismatch(peer, catalog));
         self.messages = self.messages.saturating_add(other.messages);
+        self.bytes = self.bytes.saturating_add(other.bytes);
         self.hops = self.hops.max(other.hops);
     }
 

@@ -81,6 +81,9 @@ impl Root {
         let Some(spill) = self.fetching.remove(&job) else { return };
         match result {
             Ok(()) => {
+                if spill.source != state.header.query.origin {
+                    state.results.bytes = state.results.bytes.saturating_add(spill.size);
+                }
                 self.fetched.0.extend(spill.owners);
                 self.fetched.1.push(job);
             }
@@ -191,7 +194,7 @@ impl Root {
     }
 
     fn conclude(&mut self, env: &Env, state: &mut ScatterState) -> Gathered<Box<dyn Any + Send>> {
-        let Results { mut answered, batches, failed, messages, hops, .. } =
+        let Results { mut answered, batches, failed, messages, bytes, hops, .. } =
             std::mem::take(&mut state.results);
         let silent = self.unaccounted(env, state).into_iter().map(|owner| {
             let is_gone = self.unreachable.contains(&owner) || env.liveness.is_offline(owner);
@@ -212,6 +215,7 @@ impl Root {
             partial: state.operation.take_partial(),
             rows: Rows { batches, fetched },
             messages,
+            bytes,
             hops,
         }
     }

@@ -200,6 +200,7 @@ impl Scatters {
         from: PeerId,
         header: Header,
         request: ScatterRequest,
+        size: u64,
     ) {
         let ScatterRequest { branch, payload, scope, hops, footprint, remaining, catalog } = request;
         if self.find_relay(from, branch).is_some()
@@ -213,6 +214,7 @@ impl Scatters {
             let is_target = payload.only.is_none_or(|only| only.contains(&env.me));
             let results = Results {
                 failed: Vec::from_iter(is_target.then(|| (env.me, unsupported()))),
+                bytes: size,
                 ..Results::default()
             };
             let reply = GatherReply { branch, sequence: 0, results, partial: Vec::new(), pending: None };
@@ -220,7 +222,7 @@ impl Scatters {
         };
         let room = MAX_RELAYS + if operation.traits().is_vital { VITAL_RELAYS } else { 0 };
         let mut state = ScatterState::new(env, header, payload, operation);
-        (state.catalog, state.hops) = (catalog, hops.max(1));
+        (state.catalog, state.hops, state.results.bytes) = (catalog, hops.max(1), size);
         state.deadline = state.deadline.min(env.now + remaining.min(MAX_TIMEOUT));
         if state.should_abort(env.now) {
             // It ends here at once, so a repeat of it could not be told from a new one. Passed on, it would multiply.
@@ -232,7 +234,8 @@ impl Scatters {
         self.open(env, state, Role::Relay(Relay::new(from, branch)));
     }
 
-    pub(crate) fn on_reply(&mut self, env: &mut Env, from: PeerId, reply: GatherReply) {
+    pub(crate) fn on_reply(&mut self, env: &mut Env, from: PeerId, mut reply: GatherReply, size: u64) {
+        reply.results.bytes = reply.results.bytes.saturating_add(size);
         self.update(env, reply.branch.scatter, |env, open| open.state.on_reply(env, from, reply));
     }
 

@@ -62,6 +62,8 @@ pub struct Envelope<'a> {
     pub kind: Kind,
     pub(crate) header: Option<Header>,
     body: &'a [u8],
+    /// Of the whole message.
+    pub(crate) size: u64,
 }
 
 /// A message to send. Only its bytes travel.
@@ -102,7 +104,7 @@ impl Message {
 impl<'a> Envelope<'a> {
     pub fn open(bytes: &'a [u8]) -> Result<Self, Error> {
         let ((version, kind, header), body) = codec::decode_start(bytes)?;
-        Ok(Self { version, kind, header, body })
+        Ok(Self { version, kind, header, body, size: bytes.len() as u64 })
     }
 
     /// The query that it belongs to, and the stage of that.

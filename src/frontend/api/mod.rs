@@ -1,6 +1,7 @@
 //! The JSON of the HTTP interface, shared by the daemon and the client.
 
 mod balance;
+mod detailed;
 mod schema;
 mod views;
 
@@ -11,6 +12,7 @@ use trawl_index::Policy;
 pub use crate::transfer::export::ExportStatus;
 pub use crate::transfer::suggestion::{SuggestedColumn, Suggestion};
 pub use balance::*;
+pub use detailed::*;
 pub use schema::*;
 pub use views::*;
 
@@ -37,7 +39,7 @@ pub struct Progress {
     pub rows_stored: u64,
 }
 
-/// Everything in the reply to a statement but its columns and rows.
+/// What follows the rows in the reply to a statement. [`DetailedSummary`] has more of it.
 #[derive(Debug, Default, Serialize, Deserialize)]
 pub struct Summary {
     #[serde(skip_serializing_if = "Option::is_none")]

@@ -18,7 +18,7 @@ use tokio::sync::OwnedSemaphorePermit;
 use trawl_model::{Rows, ValueRef};
 
 use crate::driver::Batches;
-use crate::frontend::api::Summary;
+use crate::frontend::api::DetailedSummary;
 use crate::frontend::error::Error;
 use crate::frontend::service::Reply;
 
@@ -29,7 +29,7 @@ struct Encoder {
     batches: Batches,
     has_rows: bool,
     /// Taken when it has been written.
-    summary: Option<Summary>,
+    summary: Option<DetailedSummary>,
     chunk: Vec<u8>,
     _admission: OwnedSemaphorePermit,
 }
@@ -97,7 +97,7 @@ impl Encoder {
             ValueRef::Text(bytes) => {
                 let text = String::from_utf8_lossy(bytes);
                 write_json(out, &text);
-                if let (Cow::Owned(_), Some(Summary { warnings, .. })) = (text, &mut self.summary)
+                if let (Cow::Owned(_), Some(DetailedSummary { warnings, .. })) = (text, &mut self.summary)
                     && warnings.last().is_none_or(|last| last != NOT_UTF8)
                 {
                     warnings.push(NOT_UTF8.to_owned());

@@ -15,7 +15,7 @@ use super::pg_catalog::{self, Facts};
 use super::prepared::{Action, Description, PLANNING, Prepared};
 use super::words;
 use crate::driver::{Batches, spool_of};
-use crate::frontend::api::{Completeness, Status, Summary};
+use crate::frontend::api::{Completeness, DetailedSummary, Status};
 use crate::frontend::service::{Reply, Statement};
 use crate::util::lock;
 
@@ -127,7 +127,7 @@ impl Connection {
         Ok(reply)
     }
 
-    async fn report(&mut self, summary: &Summary) -> Result<(), Failure> {
+    async fn report(&mut self, summary: &DetailedSummary) -> Result<(), Failure> {
         let notices = summary.completeness.iter().flat_map(describe_gaps).collect::<Vec<_>>();
         if self.session.get("trawl.partial") == Some("error")
             && summary.completeness.as_ref().is_some_and(|answer| answer.status == Status::Partial)

@@ -12,7 +12,7 @@ use super::follow_file::Record;
 use super::read::with_hint;
 use super::{Reply, Service, Statement};
 use crate::driver::wall_time;
-use crate::frontend::api::{Follow, FollowState, Stats, Summary};
+use crate::frontend::api::{DetailedStats, DetailedSummary, Follow, FollowState, Stats};
 use crate::frontend::error::Error;
 use crate::util::spawn;
 
@@ -90,15 +90,16 @@ impl Service {
         // For the same rows, what is in memory has the newer word on the missing.
         let completeness =
             Some(if latest.revision == follow.revision { latest } else { follow }.completeness);
-        let stats = Some(Stats {
+        let basic = Stats {
             cube: None,
             owners_asked: counted.len(),
             messages: 0,
             elapsed_ms: began.elapsed().as_micros() as f64 / 1000.0,
-        });
+        };
+        let stats = Some(DetailedStats { basic, bytes: 0 });
         Ok(Reply {
             table: Some((columns, rows)),
-            summary: Summary { changes: None, completeness, stats, warnings },
+            summary: DetailedSummary { changes: None, completeness, stats, warnings },
         })
     }
 

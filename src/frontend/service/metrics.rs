@@ -50,15 +50,20 @@ impl Metrics {
 impl Service {
     /// In the OpenMetrics text format.
     pub(crate) fn metrics(&self) -> String {
-        let (mut registry, (messages, bytes)) = (Registry::with_prefix("trawl"), self.driver.net.sent());
+        let (mut registry, counters) = (Registry::with_prefix("trawl"), &self.driver.net.counters);
         registry.register("statements", "Statements that clients ran here", self.metrics.statements.clone());
         registry.register(
             "statement_duration_seconds",
             "Until the rows were ready",
             self.metrics.durations.clone(),
         );
-        registry.register("sent_messages", "Messages to other peers", ConstCounter::new(messages));
-        registry.register("sent_bytes", "The size of those messages", ConstCounter::new(bytes));
+        for (name, help, counter) in [
+            ("sent_messages", "Messages to other peers", &counters.sent_messages),
+            ("sent_bytes", "Messages and spills to other peers", &counters.sent_bytes),
+            ("received_bytes", "Messages and spills from other peers", &counters.received_bytes),
+        ] {
+            registry.register(name, help, ConstCounter::new(counter.get()));
+        }
         let gauges = self.driver.inspect(|node| {
             let load = super::balance::status(node);
             [

@@ -34,7 +34,7 @@ use trawl_sql::{Deadline, Diagnosis, Projection, Schema, Spool, StatementKind, c
 
 use crate::disk::{Settings, Target};
 use crate::driver::{Driver, Workers};
-use crate::frontend::api::Summary;
+use crate::frontend::api::DetailedSummary;
 use crate::frontend::error::Error;
 use crate::net::Secret;
 use crate::transfer::export::Exports;
@@ -58,7 +58,7 @@ pub(crate) struct Service {
 pub(crate) struct Reply {
     /// The column names and the rows, unless it is a write that returns none.
     pub(crate) table: Option<(Vec<String>, Vec<Spool>)>,
-    pub(crate) summary: Summary,
+    pub(crate) summary: DetailedSummary,
 }
 
 impl Service {

@@ -8,7 +8,7 @@ use trawl_sql::{Plan, Schema, Spool};
 
 use super::{Reply, Service, Statement, completeness};
 use crate::driver::unexpected_reply;
-use crate::frontend::api::{CubeStats, Stats, Summary};
+use crate::frontend::api::{CubeStats, DetailedStats, DetailedSummary, Stats};
 use crate::frontend::error::Error;
 
 /// How many tables the hint after "no such table" lists.
@@ -31,7 +31,7 @@ impl Service {
         warnings
             .extend(account.iter().flat_map(|account| &account.missing).filter_map(completeness::trouble));
         let mut summary = self.summarize(account.as_ref(), began, warnings);
-        summary.stats.iter_mut().for_each(|stats| stats.cube = cube);
+        summary.stats.iter_mut().for_each(|stats| stats.basic.cube = cube);
         Ok(Reply { table: Some((plan.columns().to_vec(), rows)), summary })
     }
 
@@ -61,18 +61,19 @@ impl Service {
         account: Option<&Account>,
         began: Instant,
         warnings: Vec<String>,
-    ) -> Summary {
+    ) -> DetailedSummary {
         let completeness = match account {
             Some(account) => completeness::of_account(account),
             None => completeness::of(self.driver.inspect(|node| node.catalog().len()), None, &[]),
         };
-        let stats = Stats {
+        let basic = Stats {
             owners_asked: account.map_or(0, Account::owners_asked),
             messages: account.map_or(0, |account| account.messages),
             elapsed_ms: began.elapsed().as_micros() as f64 / 1000.0,
             cube: None,
         };
-        Summary { changes: None, completeness: Some(completeness), stats: Some(stats), warnings }
+        let stats = DetailedStats { basic, bytes: account.map_or(0, |account| account.bytes) };
+        DetailedSummary { changes: None, completeness: Some(completeness), stats: Some(stats), warnings }
     }
 }
 

@@ -14,7 +14,7 @@ use super::mapping::check_name_is_free;
 use super::running::Task;
 use super::{Reply, Service, Statement};
 use crate::driver::{Driver, unexpected_reply};
-use crate::frontend::api::{Imported, ShareRequest, Shares, Summary};
+use crate::frontend::api::{DetailedSummary, Imported, ShareRequest, Shares};
 use crate::frontend::error::Error;
 use crate::transfer::import::{self, Options, Source};
 
@@ -40,7 +40,11 @@ impl Service {
         let warnings = [written.warnings, self.announce_commit(written.changed_schema, None).await].concat();
         Ok(Reply {
             table: written.returned.map(|(columns, rows)| (columns, vec![rows])),
-            summary: Summary { changes: Some(written.changes), warnings, ..Summary::default() },
+            summary: DetailedSummary {
+                changes: Some(written.changes),
+                warnings,
+                ..DetailedSummary::default()
+            },
         })
     }
 

@@ -100,9 +100,15 @@ impl Network {
                 }
                 self.requests[at].account = account.map(Box::new);
             }
-            Ok(Reply::Gathered(Gathered { answered, missing, messages, hops, .. })) => {
-                stats.account =
-                    Some(Box::new(Account { answered, missing, messages, hops, ..Account::default() }));
+            Ok(Reply::Gathered(Gathered { answered, missing, messages, bytes, hops, .. })) => {
+                stats.account = Some(Box::new(Account {
+                    answered,
+                    missing,
+                    messages,
+                    bytes,
+                    hops,
+                    ..Account::default()
+                }));
             }
             Ok(Reply::Flushed { .. } | Reply::Followed(_)) => {}
             Err(error) => stats.error = Some(error),

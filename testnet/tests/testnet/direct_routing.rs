@@ -7,7 +7,7 @@ use rand::seq::IteratorRandom;
 use rand::{RngExt, SeedableRng};
 use trawl_model::Random;
 use trawl_node::{
-    Account, Goal, MAX_DIRECT_OWNERS, ObjectDef, ObjectKey, Request, RequestId, Route, Statement,
+    Account, Goal, MAX_DIRECT_OWNERS, ObjectDef, ObjectKey, Request, RequestId, Route, Statement, Traffic,
 };
 use trawl_testnet::sim::{Links, Network, Question, routing};
 
@@ -32,11 +32,11 @@ fn ask_for_rows(case: Case, network: &mut Network, ask: Ask) -> Account {
     let request = ask(&question, network, COORDINATOR);
     let has_ended = |network: &Network| network.request_stats(request).has_ended().then_some(()).ok_or(());
     assert_eq!(network.run_until(STEP, 12 * SECOND, has_ended), Ok(()), "{case}");
-    let Account { ref answered, ref missing, matched, route, messages, hops, .. } =
+    let Account { ref answered, ref missing, matched, route, messages, bytes, hops, .. } =
         **network.request_stats(request).account.as_ref().unwrap();
     let (answered, missing) = (answered.clone(), missing.clone());
     network.judge(&question, request).unwrap().unwrap_or_else(|fault| panic!("{case}: {fault}"));
-    Account { answered, missing, matched, route, messages, hops, ..Account::default() }
+    Account { answered, missing, matched, route, messages, bytes, hops, ..Account::default() }
 }
 
 fn explain(network: &mut Network, sql: &str) -> Route {
@@ -186,5 +186,18 @@ fn no_fault_makes_a_direct_answer_wrong() {
             }
             (network.links, network.spill_share) = (Links::default(), 0.0);
         }
+    }
+}
+
+#[test]
+fn an_answer_counts_just_the_bytes_of_its_requests_and_replies_on_either_route() {
+    for (peers, route) in [(24, Route::Direct), (MAX_DIRECT_OWNERS + 1, Route::Overlay)] {
+        let case = Case { overlay: OVERLAYS[0], seed: 1 };
+        let mut network = settled(Network::prebuilt(case.overlay, case.seed, peers, 1));
+        network.log = Some(Vec::new());
+        let account = ask_for_rows(case, &mut network, Question::ask);
+        let sent = network.log.iter().flatten().map(|sent| &sent.message);
+        let own = sent.filter(|message| matches!(message.traffic, Traffic::Request | Traffic::Reply));
+        assert_eq!((account.route, account.bytes), (route, own.map(|own| own.bytes.len() as u64).sum()));
     }
 }

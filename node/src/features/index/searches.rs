@@ -33,6 +33,9 @@ struct Open {
     search: Search,
     header: Header,
     timer: Option<Time>,
+    /// The size of the last lookup for each holder. It counts once a reply shows that it has arrived.
+    unanswered: BTreeMap<PeerId, u64>,
+    bytes: u64,
 }
 
 pub(super) struct Reply {
@@ -55,7 +58,7 @@ impl Searches {
         let id = env.next_number();
         let search = indexer.search(id, scan, is_query, idle_timeout(timeout), || env.offline());
         let search = search.map_err(|why| PruneResult { skipped: Some(why), ..PruneResult::default() })?;
-        self.open.insert(id, Open { search, header, timer: None });
+        self.open.insert(id, Open { search, header, timer: None, unanswered: BTreeMap::new(), bytes: 0 });
         Ok(id)
     }
 
@@ -69,11 +72,15 @@ impl Searches {
             }
             Progress::Waiting(_) => {}
             Progress::Done(result) => {
+                self.finished.insert(header.query, PruneResult { bytes: open.bytes, ..result });
                 self.open.remove(&id);
-                self.finished.insert(header.query, result);
             }
         }
         Some(header)
+    }
+
+    pub(super) fn on_lookup_sent(&mut self, search: u64, holder: PeerId, size: u64) {
+        self.open.entry(search).and_modify(|open| _ = open.unanswered.insert(holder, size));
     }
 
     pub(super) fn on_reply(
@@ -82,8 +89,10 @@ impl Searches {
         indexer: &mut Indexer,
         holder: PeerId,
         reply: LookupReply,
+        size: u64,
     ) {
         if let Some(open) = self.open.get_mut(&reply.search()) {
+            open.bytes += size + open.unanswered.remove(&holder).unwrap_or(0);
             indexer.on_lookup_reply(&for_index(env), &mut open.search, holder, reply);
         }
     }

@@ -179,7 +179,7 @@ impl Indexing {
 
     pub(crate) fn advance_search(&mut self, env: &mut Env, scatters: &mut Scatters, search: u64) {
         let header = self.searches.advance(env, &mut self.indexer, search);
-        self.take_outputs(env, scatters, header.as_ref());
+        self.take_outputs(env, scatters, header.as_ref().map(|header| (search, header)));
     }
 
     pub(crate) fn receive(
@@ -189,6 +189,7 @@ impl Indexing {
         from: PeerId,
         header: Option<Header>,
         message: Message,
+        size: u64,
     ) {
         match (self.indexer.receive(&for_index(env), from, message), header) {
             (Received::Answer(answer), Some(header)) if header.query.origin == from => self
@@ -198,7 +199,7 @@ impl Indexing {
                 .for_each(|reply| self.reply(env, reply)),
             (Received::LookupReply(reply), _) => {
                 let search = reply.search();
-                self.searches.on_reply(env, &mut self.indexer, from, *reply);
+                self.searches.on_reply(env, &mut self.indexer, from, *reply, size);
                 self.advance_search(env, scatters, search);
             }
             (Received::Nothing | Received::Answer(_), _) => {}
@@ -259,22 +260,29 @@ impl Indexing {
     /// Does some of what is pending, and says whether there was anything.
     pub(crate) fn carry_out(&mut self, env: &mut Env, scatters: &mut Scatters) -> bool {
         if let Some((header, message)) = self.loopback.pop_front() {
-            self.receive(env, scatters, env.me, header, message);
+            self.receive(env, scatters, env.me, header, message, 0);
             return true;
         }
         self.take_outputs(env, scatters, None) || self.leader.start_advised(env, scatters)
     }
 
-    /// `header` is that of the query that any lookups are for. Says whether there were any outputs.
-    fn take_outputs(&mut self, env: &mut Env, scatters: &mut Scatters, header: Option<&Header>) -> bool {
+    /// `search` is the one that any lookups are for, with its query's header. Says whether there were any outputs.
+    fn take_outputs(
+        &mut self,
+        env: &mut Env,
+        scatters: &mut Scatters,
+        search: Option<(u64, &Header)>,
+    ) -> bool {
         use trawl_index::Output::*;
         let outputs = self.indexer.take_outputs();
         let has_any = !outputs.is_empty();
         for output in outputs {
             match output {
-                Send(to, message) => {
-                    self.send(env, to, header.filter(|_| matches!(message, Message::Lookup(_))), message)
+                Send(to, lookup @ Message::Lookup(_)) if let Some((search, header)) = search => {
+                    let size = self.send(env, to, Some(header), lookup);
+                    self.searches.on_lookup_sent(search, to, size);
                 }
+                Send(to, message) => _ = self.send(env, to, None, message),
                 Read(specs) => {
                     let query = env.new_query();
                     self.reading = Some(env.run(query, Work::ReadIndexes(specs), MAX_TIMEOUT));
@@ -296,14 +304,16 @@ impl Indexing {
         self.send(env, to, Some(&header), Message::LookupReply(Box::new(body)));
     }
 
-    fn send(&mut self, env: &mut Env, to: PeerId, header: Option<&Header>, message: Message) {
+    /// Returns the bytes that leave this peer.
+    fn send(&mut self, env: &mut Env, to: PeerId, header: Option<&Header>, message: Message) -> u64 {
         if to == env.me {
-            return self.loopback.push_back((header.cloned(), message));
+            self.loopback.push_back((header.cloned(), message));
+            return 0;
         }
         let traffic = if header.is_some() { Traffic::Lookup } else { Traffic::Index };
-        env.emit(Effect::Send {
-            to,
-            message: wire::Message { traffic, ..wire::Message::new(header, &message) },
-        });
+        let message = wire::Message { traffic, ..wire::Message::new(header, &message) };
+        let size = message.bytes.len() as u64;
+        env.emit(Effect::Send { to, message });
+        size
     }
 }
