@@ -15,11 +15,11 @@ impl Network {
         self.running().filter_map(|peer| Some((peer, self.node(peer)?)))
     }
 
-    /// The running peers, apart where none of a group has heard of any of another. While every member that both know is
-    /// away, they have no address at which to find each other.
+    /// The running peers, apart where none of a group has any of another as a member. While every member that both know
+    /// is away, neither has anyone to ask.
     fn groups(&self) -> Vec<Vec<(usize, &Node)>> {
         let (mut rest, mut groups): (Vec<_>, _) = (self.nodes().collect(), Vec::new());
-        let knows = |node: &Node, peer: usize| node.catalog().record(self.id(peer)).is_some();
+        let knows = |node: &Node, peer: usize| node.catalog().get(self.id(peer)).is_some();
         while let Some(first) = rest.pop() {
             let (mut group, mut next) = (vec![first], 0);
             while let Some(&(peer, node)) = group.get(next) {

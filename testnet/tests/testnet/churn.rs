@@ -58,6 +58,15 @@ fn groups_that_never_heard_of_each_other_settle_apart_until_a_common_member_retu
 }
 
 #[test]
+fn a_removed_peer_that_knows_only_absent_members_settles_apart() {
+    for overlay in OVERLAYS {
+        let index = Some(trawl_index::Policy::Full);
+        let report = churn::run(Setup { overlay, peers: 6, index, duration: 120 * SECOND, ..FAULTY }, [1495]);
+        assert!(report.faults.is_empty(), "{overlay:?}: {:?}", report.faults);
+    }
+}
+
+#[test]
 fn indexes_views_follows_and_moves_survive_faults_together() {
     for (overlay, balance) in
         OVERLAYS.into_iter().zip([trawl_placement::Policy::Ddmc, trawl_placement::Policy::Ddmd])
