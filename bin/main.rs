@@ -9,6 +9,7 @@ mod follow;
 mod import;
 mod index;
 mod invite;
+mod key;
 mod manuals;
 mod output;
 mod peers;
@@ -21,6 +22,7 @@ mod share;
 mod shell;
 mod sim;
 mod status;
+mod table;
 mod testnet;
 mod view;
 
@@ -64,6 +66,12 @@ enum Command {
     Unshare(share::Unshare),
     /// Show the network's tables, and which owners differ
     Schema(schema::Args),
+    /// Say which owners may share a table
+    #[command(subcommand)]
+    Table(table::Command),
+    /// Add, list and drop owner keys: ids that mean something only to their owner
+    #[command(subcommand)]
+    Key(key::Command),
     /// Add, list and drop indexes, which skip the owners that cannot match
     #[command(subcommand)]
     Index(index::Command),
@@ -123,6 +131,8 @@ fn run(Cli { dir, command }: Cli) -> Result<ExitCode> {
         Command::Share(args) => share::share(&client()?, &args)?,
         Command::Unshare(args) => share::unshare(&client()?, &args)?,
         Command::Schema(args) => schema::run(&client()?, &args)?,
+        Command::Table(command) => table::run(&client()?, command)?,
+        Command::Key(command) => key::run(&client()?, command)?,
         Command::Index(command) => index::run(&client()?, command)?,
         Command::View(command) => view::run(&client()?, command)?,
         Command::Balance(args) => balance::run(&client()?, &args)?,

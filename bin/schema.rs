@@ -2,7 +2,7 @@ use std::io::{self, Write};
 
 use anyhow::{Result, bail};
 use trawl::Client;
-use trawl::api::{ColumnStatus, NetworkSchema};
+use trawl::api::{ColumnStatus, SchemaReport};
 
 use crate::common::{FormatFlag, counted};
 use crate::output::printable;
@@ -23,9 +23,10 @@ pub(crate) fn run(client: &Client, args: &Args) -> Result<()> {
     args.format.print(&schema, |out| describe(out, &schema))
 }
 
-pub(crate) fn fetch(client: &Client, only: Option<&str>) -> Result<NetworkSchema> {
-    let mut schema = client.schema()?;
-    let Some(only) = only else { return Ok(schema) };
+pub(crate) fn fetch(client: &Client, only: Option<&str>) -> Result<SchemaReport> {
+    let mut report = client.schema_report()?;
+    let Some(only) = only else { return Ok(report) };
+    let schema = &mut report.schema;
     let meant = trawl_sql::nearest(only, schema.tables.iter().map(|table| table.name.clone()));
     schema.tables.retain(|table| table.name.eq_ignore_ascii_case(only));
     schema.views.retain(|view| view.name.eq_ignore_ascii_case(only));
@@ -34,10 +35,16 @@ pub(crate) fn fetch(client: &Client, only: Option<&str>) -> Result<NetworkSchema
             .map_or_else(|| "`trawl schema` lists them".to_owned(), |meant| format!("did you mean {meant}?"));
         bail!("no owner shares a table named {only}; {remedy}");
     }
-    Ok(schema)
+    let prefix = format!("{}.", only.to_ascii_lowercase());
+    report
+        .keys
+        .retain(|key| key.columns.iter().any(|column| column.to_ascii_lowercase().starts_with(&prefix)));
+    report.table_owners.retain(|declared| declared.table.eq_ignore_ascii_case(only));
+    Ok(report)
 }
 
-pub(crate) fn describe(out: &mut dyn Write, schema: &NetworkSchema) -> io::Result<()> {
+pub(crate) fn describe(out: &mut dyn Write, report: &SchemaReport) -> io::Result<()> {
+    let SchemaReport { schema, keys, table_owners, .. } = report;
     let mut lines = Vec::new();
     for table in &schema.tables {
         lines.push(format!("{}, on {}", table.name, counted(table.owners, "owner")));
@@ -64,11 +71,18 @@ pub(crate) fn describe(out: &mut dyn Write, schema: &NetworkSchema) -> io::Resul
             ));
         }
         lines.extend((!table.not_on.is_empty()).then(|| format!("  * not on {}", names(&table.not_on))));
+        for declared in table_owners.iter().filter(|it| it.table.eq_ignore_ascii_case(&table.name)) {
+            lines.extend(
+                declared.owners.iter().map(|owners| format!("  * only {} may share it", names(owners))),
+            );
+            lines.extend(declared.warnings.iter().map(|warning| format!("  * {warning}")));
+        }
     }
     for view in &schema.views {
         lines.push(format!("{}, a view: {}", view.name, view.sql));
         lines.extend(columns(&view.columns));
     }
+    lines.extend(keys.iter().map(|key| format!("owner key: {}", key.columns.join(" "))));
     lines.extend(
         lines.is_empty().then(|| "no table is shared yet; see `trawl share` and `trawl import`".to_owned()),
     );

@@ -39,7 +39,10 @@ pub use derived::{
 pub use exec::{Batch, CubePartition, Partitions, Scan, Spool, ViewId, check_result_size};
 pub use plan::{Diagnosis, Plan, Plans, Query, Step, diagnose, without_grouping_sets};
 pub use predicate::{Edge, Ranges, Selection};
-pub use schema::{Cause, KeyColumn, OwnerKey, Projection, Schema, SharedTables, Size, TableWarning};
+pub use schema::{
+    Cause, KeyColumn, OwnerKey, Projection, Schema, SharedTables, Size, TableOwners, TableWarning,
+    VirtualView,
+};
 pub use sqlite::{configure_process, from_sqlite};
 pub use storage::{
     DataVersion, Database, Load, Mapping, Match, Sampled, ShareChange, Written, name_likeness, suggest,

@@ -17,6 +17,7 @@ use crate::frontend::api::{
     Removed, Route, ShareRequest, Shares, SignIn, Suggestion, Summary, ViewAdvice, ViewEstimate, ViewRequest,
     Views,
 };
+use crate::frontend::api::{DropKeyRequest, KeyRequest, Keys, SchemaReport, TableOwners, TableOwnersRequest};
 use crate::transfer::import;
 
 /// How long a peer may take to begin answering a question about itself.
@@ -175,6 +176,34 @@ impl Client {
 
     pub fn schema(&self) -> Result<NetworkSchema> {
         self.get("/v1/schema")
+    }
+
+    /// The same, with the keys and the declared owners.
+    pub fn schema_report(&self) -> Result<SchemaReport> {
+        self.get("/v1/schema")
+    }
+
+    pub fn keys(&self) -> Result<Keys> {
+        self.get("/v1/keys")
+    }
+
+    /// Each column is `TABLE.COLUMN`. Keys that have any of them become part of this one.
+    pub fn add_key(&self, columns: &[impl AsRef<str>]) -> Result<Keys> {
+        let columns = columns.iter().map(|column| column.as_ref().to_owned()).collect();
+        self.json(self.post("/v1/keys").send(serde_json::to_vec(&KeyRequest { columns })?))
+    }
+
+    /// Drops the whole key that has this column.
+    pub fn drop_key(&self, column: &str) -> Result<Keys> {
+        let request = DropKeyRequest { column: column.to_owned() };
+        self.json(self.post("/v1/keys/drop").send(serde_json::to_vec(&request)?))
+    }
+
+    /// Lets only these owners share the table, or with `None` any member.
+    pub fn set_table_owners(&self, table: &str, owners: Option<&[String]>) -> Result<TableOwners> {
+        let (all, owners) = (owners.is_none(), owners.unwrap_or_default().to_vec());
+        let request = TableOwnersRequest { table: table.to_owned(), owners, all };
+        self.json(self.post("/v1/tables/owners").send(serde_json::to_vec(&request)?))
     }
 
     pub fn folder(&self) -> &Folder {

@@ -7,6 +7,7 @@ use trawl_index::Index;
 use trawl_model::scramble;
 use trawl_placement::Tuning;
 use trawl_replica::views::View;
+use trawl_sql::{OwnerKey, TableOwners, VirtualView};
 
 /// In one network.
 pub const MAX_VIEWS: usize = 32;
@@ -34,6 +35,11 @@ pub enum ObjectKey {
     },
     /// How hot cells are moved between hosts.
     Balance,
+    /// One declaration of an owner key. Its number is random, so that none replaces another that is made meanwhile.
+    OwnerKey(u64),
+    TableOwners {
+        table: String,
+    },
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -45,6 +51,10 @@ pub enum ObjectDef {
     Index(Arc<Index>),
     View(Arc<View>),
     Balance(Tuning),
+    OwnerKey(OwnerKey),
+    TableOwners(TableOwners),
+    /// Under [`ObjectKey::View`], as all views share their names.
+    VirtualView(Arc<VirtualView>),
 }
 
 /// Whatever a user does outranks what a peer does meanwhile on its own.
@@ -59,6 +69,10 @@ pub(crate) struct DefinitionVersion {
 impl ObjectKey {
     pub fn view(name: &str) -> Self {
         Self::View { name: name.to_ascii_lowercase() }
+    }
+
+    pub fn table_owners(table: &str) -> Self {
+        Self::TableOwners { table: table.to_ascii_lowercase() }
     }
 
     pub fn index(table: &str, column: &str) -> Self {

@@ -1,4 +1,4 @@
-//! The small state that all peers share and store: every member, online or not, the indexes and the views.
+//! The small state that all peers share and store: every member, online or not, and the definitions.
 //!
 //! Each record is written by its member alone and the higher version wins, so catalogs merge in any order. It is what
 //! lets a peer know whose rows an answer lacks.

@@ -8,9 +8,9 @@ use trawl_index::Index;
 use trawl_model::{PeerId, Random};
 use trawl_replica::MemberRing;
 use trawl_replica::views::View;
-use trawl_sql::Schema;
+use trawl_sql::{OwnerKey, Schema};
 
-use super::{Definition, DefinitionVersion, Digests, MemberRecord, ObjectKey};
+use super::{Definition, DefinitionVersion, Digests, MemberRecord, ObjectDef, ObjectKey};
 
 /// A clone shares the records that the catalog was made with, so that thousands of simulated peers can
 /// start from one snapshot.
@@ -121,7 +121,13 @@ impl Catalog {
         let warnings = self
             .records()
             .flat_map(|record| record.table_warnings().map(|warning| (record.name.as_str(), warning)));
+        let owners = self.definitions().filter_map(|definition| match &definition.value {
+            ObjectDef::TableOwners(owners) => Some(owners.clone()),
+            _ => None,
+        });
         Schema::new(self.members().map(|record| (record.name.as_str(), &*record.tables)))
+            .with_owners(owners)
+            .with_keys(OwnerKey::merged(self.key_declarations().map(|(_, key)| key)))
             .with_warnings(warnings)
             .with_views(self.views().map(|view| Arc::clone(&view.projection)))
     }
@@ -178,6 +184,14 @@ impl Catalog {
     /// By name.
     pub fn views(&self) -> impl Iterator<Item = &Arc<View>> {
         self.definitions.values().filter_map(|definition| definition.view())
+    }
+
+    /// Those that overlap are one key in the [schema](Self::schema).
+    pub fn key_declarations(&self) -> impl Iterator<Item = (&ObjectKey, &OwnerKey)> {
+        self.definitions.iter().filter_map(|(id, definition)| match &definition.value {
+            ObjectDef::OwnerKey(key) => Some((id, key)),
+            _ => None,
+        })
     }
 
     pub(crate) fn version_of(&self, key: &ObjectKey) -> DefinitionVersion {
@@ -250,6 +264,23 @@ mod tests {
         catalog.merge(Arc::new(record(1, 3)));
         assert!(catalog.digests().members == before.members && catalog.digests().schemas != before.schemas);
         assert!(!Arc::ptr_eq(&catalog.schema(), &schema));
+    }
+
+    #[test]
+    fn keys_that_are_declared_at_once_keep_every_column() {
+        let key = |columns: &[&str]| {
+            let column = |name: &&str| trawl_sql::KeyColumn { table: "t".into(), column: (*name).into() };
+            OwnerKey { columns: columns.iter().map(column).collect() }
+        };
+        let declare = |id: u64, columns: &[&str]| Definition {
+            key: ObjectKey::OwnerKey(id),
+            version: DefinitionVersion::default().next(true, id),
+            value: ObjectDef::OwnerKey(key(columns)),
+        };
+        let (one, other) = (declare(1, &["a", "b"]), declare(2, &["c", "b"]));
+        for order in [[one.clone(), other.clone()], [other, one]] {
+            assert_eq!(Catalog::default().with_definitions(order).schema().keys(), [key(&["a", "b", "c"])]);
+        }
     }
 
     #[test]

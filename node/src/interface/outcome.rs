@@ -1,6 +1,7 @@
 //! The results of requests.
 
 use std::any::Any;
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
@@ -66,6 +67,8 @@ pub struct Account {
     pub matched: Option<u64>,
     /// Which of `answered` the indexes pruned or answered for.
     pub pruning: PruneResult,
+    /// Which of `answered` were not asked, as the scan does not [concern](trawl_sql::Scan::concerns) them.
+    pub excluded: BTreeSet<PeerId>,
     /// The first that was tried.
     pub route: Route,
     pub messages: u32,
@@ -159,7 +162,9 @@ impl Gathered<Box<dyn Any + Send>> {
 impl Account {
     /// How many owners ran the scan on their own database.
     pub fn owners_asked(&self) -> usize {
-        self.answered.len().saturating_sub(self.pruning.pruned.len() + self.pruning.copied.len())
+        let by_index = self.pruning.pruned.iter().chain(&self.pruning.copied);
+        let unasked = by_index.filter(|owner| !self.excluded.contains(owner)).count() + self.excluded.len();
+        self.answered.len().saturating_sub(unasked)
     }
 
     /// Counts what a scatter has cost.

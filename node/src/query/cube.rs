@@ -37,7 +37,9 @@ impl CubeRun {
         timeout: Duration,
     ) -> Self {
         let partitions = sizes.len();
-        let scheduler = CubeScheduler::new(ctx.env.me, live.iter().copied(), sizes, balancing);
+        // An owner that was not asked may have been counted while offline.
+        let live = live.iter().copied().filter(|peer| !ctx.env.liveness.is_offline(*peer));
+        let scheduler = CubeScheduler::new(ctx.env.me, live, sizes, balancing);
         let stats = CubeStats { partitions, workers: scheduler.waiting().count(), moved: 0, redone: 0 };
         Self { scheduler, stats, deadline: ctx.env.now + timeout, tasks: Vec::new() }
     }

@@ -8,6 +8,7 @@ mod context;
 mod coordinator;
 mod cube;
 mod estimates;
+mod exclusion;
 mod follow;
 mod operations;
 mod replica_reads;

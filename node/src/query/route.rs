@@ -19,11 +19,13 @@ pub const MAX_DIRECT_COMBINED_OWNERS: usize = 64;
 /// The coordinator sends every owner its own copy of the scan.
 const MAX_DIRECT_BYTES: usize = 64 * 1024;
 
-pub(super) fn choose(env: &Env, scan: &Scan, pruning: &PruneResult) -> Route {
+/// `excluded` counts the owners that the scan does not concern. Along the overlay, those would have to pass it on.
+pub(super) fn choose(env: &Env, scan: &Scan, pruning: &PruneResult, excluded: usize) -> Route {
     let max_owners =
         if scan.shrinks_when_combined() { env.max_direct_combined_owners } else { MAX_DIRECT_OWNERS };
     // Without a recent heartbeat round it would dial owners that have long been offline.
-    let may_dial_all = env.catalog.len() <= max_owners && env.liveness.is_current(env.now);
+    let may_dial_all = env.catalog.len().saturating_sub(excluded) <= max_owners
+        && (excluded > 0 || env.liveness.is_current(env.now));
     // `EXPLAIN` has the holders count the owners that they would answer for.
     let would_copy = pruning.matching > 0 && pruning.is_covered_and_hot();
     if !pruning.pruned.is_empty() || !pruning.copied.is_empty() || would_copy {

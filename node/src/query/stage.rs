@@ -124,11 +124,17 @@ impl Stage {
     }
 
     fn after_pruning(&mut self, ctx: &mut Ctx<'_>) -> Option<Step> {
-        let Account { pruning, answered, matched, messages, bytes, route, .. } = &mut self.account;
+        let (account, catalog) = (&mut self.account, &ctx.env.catalog);
+        account.answered.extend(account.pruning.pruned.iter().chain(&account.pruning.copied));
+        match &self.reach {
+            Reach::Awaited { owners, .. } => account.exclude(catalog, &self.scan, owners.iter().copied()),
+            _ => account.exclude(catalog, &self.scan, catalog.ids()),
+        }
+        let Account { pruning, excluded, matched, messages, bytes, route, .. } = account;
         *route = match self.reach {
             Reach::Awaited { .. } => Route::ByName,
             Reach::Ping { .. } => Route::Overlay,
-            _ => route::choose(ctx.env, &self.scan, pruning),
+            _ => route::choose(ctx.env, &self.scan, pruning, excluded.len()),
         };
         let footprint = match (&self.reach, *route) {
             (Reach::Explain { .. }, _) => return None,
@@ -140,7 +146,6 @@ impl Stage {
                 None
             }
         };
-        answered.extend(pruning.pruned.iter().chain(&pruning.copied));
         *matched = pruning.matched.or(pruning.copied.is_empty().then_some(0));
         (*messages, *bytes) = (pruning.messages, pruning.bytes);
         self.rows.batches = std::mem::take(&mut pruning.batches);
@@ -166,6 +171,7 @@ impl Stage {
         let Gathered { answered, missing, partial, rows, hops, .. } = gathered;
         account.answered.extend(answered);
         account.missing.extend(missing);
+        account.exclude_missing(&ctx.env.catalog, &self.scan);
         account.matched =
             account.matched.zip(partial.rows()).map(|(before, more)| before.saturating_add(more));
         account.hops = account.hops.max(hops);

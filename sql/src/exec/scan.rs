@@ -26,6 +26,9 @@ pub struct Scan {
     /// The coordinator's clock in milliseconds since 1970, if the statement calls a function that could read
     /// one.
     pub(crate) now: Option<i64>,
+    /// Those of its tables that have declared owners, with their names.
+    #[serde(default)]
+    pub(crate) owners: Vec<(String, Vec<String>)>,
 }
 
 /// A `SELECT` over one table.
@@ -79,6 +82,12 @@ impl Scan {
     /// Which rows it reads, for those who must judge that without the rows.
     pub fn selections(&self) -> &[Selection] {
         &self.selections
+    }
+
+    /// Whether this owner's rows of the table count. If not, it is read as if it did not share the table.
+    pub fn admits(&self, owner: &str, table: &str) -> bool {
+        let declared = self.owners.iter().find(|(name, _)| name.eq_ignore_ascii_case(table));
+        declared.is_none_or(|(_, owners)| owners.iter().any(|declared| declared == owner))
     }
 
     /// Its one statement, if that is short and has little with it. Whether it can be stopped in time is for

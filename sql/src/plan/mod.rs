@@ -192,7 +192,8 @@ impl Query {
             None => Ok(fragment),
         };
         let fragments = Vec::into_iter(fragments).map(lower).collect::<Result<_, _>>()?;
-        let scan = Scan { fragments, params: checked.params, selections, now: time };
+        let owners = schema.owners_for(&selections);
+        let scan = Scan { fragments, params: checked.params, selections, now: time, owners };
         let plan = Plan { columns: checked.columns, sources, expands_columns, scan, finish, quoted_text };
         Ok(Self { plan, scratch, reuse })
     }
@@ -292,7 +293,7 @@ impl Plan {
             Some(view) => schema.view(&view.name).is_some_and(|known| known.id == view.id),
             None => schema.table(&source.table.name).is_some_and(|t| t.columns == source.visible_columns()),
         };
-        self.sources.iter().all(fits)
+        self.sources.iter().all(fits) && self.scan.owners == schema.owners_for(&self.scan.selections)
     }
 
     /// What the answer must say about the statement's text, and about owners that lack a table or a column that it reads,

@@ -45,6 +45,20 @@ pub(crate) struct Accepts {
     pub(crate) null: bool,
 }
 
+impl Selection {
+    pub(crate) fn compares(&self, column: &str) -> bool {
+        self.conditions.iter().flatten().flatten().any(|comparison| comparison.column == column)
+    }
+
+    /// False if its comparisons on this column rule out every row that has the value there.
+    pub(crate) fn may_have(&self, column: &str, value: ValueRef<'_>) -> bool {
+        let may_hold = |all: &Vec<Comparison>| {
+            all.iter().all(|comparison| comparison.column != column || comparison.holds(value))
+        };
+        self.conditions.iter().all(|condition| condition.is_empty() || condition.iter().any(may_hold))
+    }
+}
+
 impl Accepts {
     pub(crate) const EQUAL: Self = Self { less: false, equal: true, greater: false, null: false };
 }

@@ -1,8 +1,10 @@
 //! The network's tables: one shape for each name, made from the shapes that its owners share.
 
 mod key;
+mod owners;
 mod shared;
 mod view;
+mod virtual_view;
 
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
@@ -11,8 +13,10 @@ use std::sync::Arc;
 use trawl_model::{Column, Table};
 
 pub use key::{KeyColumn, OwnerKey};
+pub use owners::TableOwners;
 pub use shared::{Cause, SharedTables, TableWarning};
 pub use view::{Projection, Size};
+pub use virtual_view::VirtualView;
 
 /// How many owners a warning names before it only counts.
 const NAMED_OWNERS: usize = 5;
@@ -25,6 +29,8 @@ pub struct Schema {
     views: BTreeMap<String, Arc<Projection>>,
     /// No column is in two.
     keys: Vec<OwnerKey>,
+    /// By a table's lower-case name.
+    owners: BTreeMap<String, owners::Declared>,
     /// By a table's lower-case name: each cause, with the owners that have it.
     warnings: BTreeMap<String, BTreeMap<Cause, Vec<String>>>,
 }
@@ -82,6 +88,9 @@ impl Schema {
     /// Each with its owner's name.
     pub fn with_warnings<'a>(mut self, warnings: impl IntoIterator<Item = (&'a str, TableWarning)>) -> Self {
         for (owner, TableWarning { table, cause }) in warnings {
+            if !self.may_share(owner, &table) {
+                continue;
+            }
             let causes = self.warnings.entry(table.to_ascii_lowercase()).or_default();
             causes.entry(cause).or_default().push(owner.to_owned());
         }
@@ -121,7 +130,8 @@ impl Schema {
         let describe = |(cause, owners): (&Cause, &Vec<String>)| {
             Some(cause.describe(&used.name, &list(owners.iter().map(String::as_str).collect())?))
         };
-        causes.filter(|(cause, _)| cause.concerns(used)).filter_map(describe).collect()
+        let described = causes.filter(|(cause, _)| cause.concerns(used)).filter_map(describe);
+        described.chain(self.owners_warning(&used.name)).collect()
     }
 
     /// Those, and which owners lack one of the columns in `used` or declare it differently.

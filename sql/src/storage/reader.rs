@@ -178,6 +178,9 @@ impl Reader {
             else {
                 continue;
             };
+            if !scan.admits(owner, &fragment.table.name) {
+                continue;
+            }
             self.vet(&fragment.sql)?;
             match adapt(&self.connection, fragment, local, owner, &deadline)? {
                 Adapted::InPlace(prefix) => {

@@ -2,6 +2,7 @@
 
 mod balance;
 mod detailed;
+mod keys;
 mod schema;
 mod views;
 
@@ -13,6 +14,7 @@ pub use crate::transfer::export::ExportStatus;
 pub use crate::transfer::suggestion::{SuggestedColumn, Suggestion};
 pub use balance::*;
 pub use detailed::*;
+pub use keys::*;
 pub use schema::*;
 pub use views::*;
 

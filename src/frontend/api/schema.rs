@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use super::ColumnStatus;
+use super::{ColumnStatus, Key};
 
 /// The body of `POST /v1/share`, `/v1/share/suggest` and `/v1/unshare`.
 #[derive(Debug, Default, Serialize, Deserialize)]
@@ -25,7 +25,41 @@ pub struct Shares {
     pub warnings: Vec<String>,
 }
 
-/// The reply to `GET /v1/schema`.
+/// The body of `POST /v1/tables/owners`. It has either names or `all`.
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct TableOwnersRequest {
+    pub(crate) table: String,
+    #[serde(default)]
+    pub(crate) owners: Vec<String>,
+    #[serde(default)]
+    pub(crate) all: bool,
+}
+
+/// The reply to that.
+#[derive(Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct TableOwners {
+    pub table: String,
+    /// `None` if any member may share it.
+    pub owners: Option<Vec<String>>,
+    pub warnings: Vec<String>,
+}
+
+/// The reply to `GET /v1/schema`: [`NetworkSchema`], with what has been declared about its tables.
+#[derive(Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct SchemaReport {
+    #[serde(flatten)]
+    pub schema: NetworkSchema,
+    #[serde(default)]
+    pub keys: Vec<Key>,
+    /// The tables that only some owners may share.
+    #[serde(default)]
+    pub table_owners: Vec<TableOwners>,
+}
+
+/// The network's tables and views.
 #[derive(Debug, Default, Serialize, Deserialize)]
 pub struct NetworkSchema {
     pub tables: Vec<NetworkTable>,

@@ -5,6 +5,7 @@ mod console;
 mod failure;
 mod follows;
 mod indexes;
+mod keys;
 mod params;
 mod reply;
 mod server;
@@ -31,7 +32,7 @@ use trawl_sql::{StatementKind, classify};
 
 use crate::frontend::api::{
     Balance, DEFAULT_TIMEOUT_MS, Imported, Invite, KeyRange, OverlayMap, Peers, Progress, QueryRequest,
-    RemoveRequest, Removed, Route, Shares, Suggestion,
+    RemoveRequest, Removed, Route, Shares, Suggestion, TableOwners,
 };
 use crate::frontend::error::Error;
 use crate::frontend::service::{Reply, Service, Statement};
@@ -63,11 +64,13 @@ pub(crate) async fn serve(
         .route("/v1/share", post(|peer, body| set_shared(peer, body, true)))
         .route("/v1/unshare", post(|peer, body| set_shared(peer, body, false)))
         .route("/v1/share/suggest", post(suggest))
-        .route("/v1/schema", get(async |peer: Peer| Json(peer.network_schema())))
+        .route("/v1/schema", get(async |peer: Peer| Json(peer.schema_report())))
+        .route("/v1/tables/owners", post(set_table_owners))
         .route("/v1/leave", post(leave))
         .route("/v1/forget", post(forget))
         .merge(follows::routes())
         .merge(indexes::routes())
+        .merge(keys::routes())
         .merge(views::routes())
         .route("/v1/status", get(async |peer: Peer| Json(peer.status())))
         .route("/v1/peers", get(peers))
@@ -192,6 +195,11 @@ async fn import(
 
 async fn set_shared(peer: Peer, body: Body, is_shared: bool) -> Result<Json<Shares>, Error> {
     Ok(Json(peer.set_shared(read_json(body).await?, is_shared).await?))
+}
+
+async fn set_table_owners(peer: Peer, body: Body) -> Result<Json<TableOwners>, Error> {
+    let _admission = peer.admit().await?;
+    Ok(Json(peer.set_table_owners(read_json(body).await?).await?))
 }
 
 async fn suggest(peer: Peer, body: Body) -> Result<Json<Suggestion>, Error> {

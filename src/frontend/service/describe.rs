@@ -39,6 +39,10 @@ impl Service {
             warnings.extend(self.driver.state.trouble());
             let own = node.catalog().get(self.me);
             warnings.extend(own.into_iter().flat_map(|own| share_warnings(own)));
+            warnings.extend(own.into_iter().flat_map(|own| {
+                let refused = own.tables.iter().filter(|table| !schema.may_share(&own.name, &table.name));
+                refused.filter_map(|table| schema.owners_warning(&table.name))
+            }));
             warnings.extend(node.views().failures().into_iter().filter_map(|(id, cause)| {
                 let view = node.catalog().views().find(|view| view.projection.id == id)?;
                 Some(format!("this peer cannot keep the view {} current: {cause}", view.projection.name))

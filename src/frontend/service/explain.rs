@@ -23,8 +23,12 @@ impl Service {
         let pruning = account.as_ref().filter(|_| has_indexes && !is_fresh).map(|account| &account.pruning);
         let (mut steps, scanners) =
             pruning.map_or((Vec::new(), "every owner"), |pruning| describe(pruning, owners));
+        let exclusion = account.as_ref().and_then(|account| self.explain_exclusion(account));
+        let scanners =
+            if exclusion.is_some() && scanners == "every owner" { "those owners" } else { scanners };
+        steps.extend(exclusion);
         steps.extend(plan.explain(scanners, "on the way back"));
-        steps.extend(account.map(|account| describe_route(account.route)));
+        steps.extend(account.map(|account| describe_route(account.route, !account.excluded.is_empty())));
         let mut rows = Rows::default();
         for (number, Step { place, action }) in (1..).zip(steps) {
             rows.push([
@@ -39,12 +43,13 @@ impl Service {
     }
 }
 
-fn describe_route(route: Route) -> Step {
+fn describe_route(route: Route, is_for_some: bool) -> Step {
     let rule = format!(
         "up to {MAX_DIRECT_OWNERS} owners ({MAX_DIRECT_COMBINED_OWNERS} with a GROUP BY, DISTINCT or LIMIT for relays to apply), \
          a recent heartbeat round, and small parameters"
     );
     let action = match route {
+        Route::Direct if is_for_some => "direct, to just the owners that it concerns".to_owned(),
         Route::Direct | Route::DirectOnce => format!("direct, since it has {rule}"),
         Route::ByName => "by name, since an index has ruled out or answered for some owners".to_owned(),
         Route::Overlay | Route::Through(_) => {

@@ -82,6 +82,7 @@ impl Service {
             self.driver.queries.run(Deadline::new(MAX_TIMEOUT), move |_| file.read()).await?;
         let Record { follow, plan, timeout, counted, warnings, .. } = record;
         let columns = plan.columns().to_vec();
+        let owners_asked = plan.scan().map_or(0, |scan| self.count_concerned(scan, &counted));
         let rows = self
             .driver
             .queries
@@ -92,7 +93,7 @@ impl Service {
             Some(if latest.revision == follow.revision { latest } else { follow }.completeness);
         let basic = Stats {
             cube: None,
-            owners_asked: counted.len(),
+            owners_asked,
             messages: 0,
             elapsed_ms: began.elapsed().as_micros() as f64 / 1000.0,
         };

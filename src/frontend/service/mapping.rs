@@ -5,12 +5,15 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use trawl_model::{Collation, Column, Table, Value};
-use trawl_sql::{Deadline, Mapping, PEER_COLUMN, Params, Sampled, name_likeness, nearest, quote_name};
+use trawl_sql::{
+    Deadline, Mapping, PEER_COLUMN, Params, Sampled, Schema, name_likeness, nearest, quote_name,
+};
 
-use super::{Service, Statement};
+use super::{Service, Statement, table_owners};
 use crate::driver::Batches;
 use crate::frontend::api::{
-    ColumnStatus, Difference, NetworkSchema, NetworkTable, NetworkView, OwnMapping, ShareRequest, Suggestion,
+    ColumnStatus, Difference, NetworkSchema, NetworkTable, NetworkView, OwnMapping, SchemaReport,
+    ShareRequest, Suggestion,
 };
 use crate::frontend::error::Error;
 use crate::transfer::suggestion::{SAMPLE_BYTES, SAMPLE_ROWS, suggest};
@@ -20,7 +23,13 @@ const TIMEOUT: Duration = Duration::from_secs(10);
 const LEAST_LIKENESS: f64 = 0.5;
 
 impl Service {
-    pub(crate) fn network_schema(&self) -> NetworkSchema {
+    pub(crate) fn schema_report(&self) -> SchemaReport {
+        let schema = self.schema();
+        let owners = schema.table_owners().map(|declared| table_owners::describe(&declared.table, &schema));
+        SchemaReport { schema: self.network_schema(), keys: self.keys().keys, table_owners: owners.collect() }
+    }
+
+    fn network_schema(&self) -> NetworkSchema {
         let (schema, mappings) = (self.schema(), self.driver.database.mappings());
         let everyone: BTreeSet<String> =
             self.driver.inspect(|node| node.catalog().members().map(|entry| entry.name.clone()).collect());
@@ -36,7 +45,9 @@ impl Service {
                     .iter()
                     .filter_map(|(shape, names)| difference(table, shape, names))
                     .collect(),
-                not_on: everyone.difference(&sharing).cloned().collect(),
+                not_on: (everyone.difference(&sharing).cloned())
+                    .filter(|owner| schema.may_share(owner, &table.name))
+                    .collect(),
                 mapping: own.map(|mapping| OwnMapping {
                     source: mapping.source.clone(),
                     columns: mapping
@@ -61,6 +72,7 @@ impl Service {
         let target = match &request.target {
             Some(name) => {
                 check_name_is_free(&self.driver.database.shared(), &source.name, name)?;
+                self.share_check()(name)?;
                 self.network_table(name)?
             }
             None => self.likeliest_table(&source, 0.0).ok_or_else(|| {
@@ -121,8 +133,7 @@ impl Service {
 
     fn network_table(&self, name: &str) -> Result<Table, Error> {
         let schema = self.schema();
-        let names = || schema.tables().map(|(table, _)| table.name.clone()).collect();
-        schema.table(name).cloned().ok_or_else(|| unknown("no owner shares a table", name, names()))
+        schema.table(name).cloned().ok_or_else(|| unknown_table(name, &schema))
     }
 
     /// Among those that some other owner shares.
@@ -208,7 +219,11 @@ fn build_mapping(source: &Table, target: &Table, request: &ShareRequest) -> Resu
     Ok(mapping)
 }
 
-fn unknown(complaint: &str, name: &str, known: Vec<String>) -> Error {
+pub(super) fn unknown_table(name: &str, schema: &Schema) -> Error {
+    unknown("no owner shares a table", name, schema.tables().map(|(table, _)| table.name.clone()).collect())
+}
+
+pub(super) fn unknown(complaint: &str, name: &str, known: Vec<String>) -> Error {
     let list = if known.is_empty() { "none".to_owned() } else { known.join(", ") };
     let remedy = nearest(name, known)
         .map_or_else(|| format!("there are {list}"), |meant| format!("did you mean {meant}?"));

@@ -9,11 +9,13 @@ mod follow;
 mod follow_file;
 mod follow_store;
 mod indexes;
+mod keys;
 mod mapping;
 mod membership;
 mod metrics;
 mod read;
 mod running;
+mod table_owners;
 mod views;
 mod write;
 

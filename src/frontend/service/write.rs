@@ -28,9 +28,13 @@ impl Service {
         &self,
         Statement { sql, params, timeout, .. }: Statement,
     ) -> Result<Reply, Error> {
-        let driver = Arc::clone(&self.driver);
+        let (driver, check) = (Arc::clone(&self.driver), self.share_check());
         let job = move |budget: &Deadline| {
-            with_share_change(&driver, |share| driver.database.write(&sql, &params, budget, share))
+            with_share_change(&driver, |share| {
+                driver.database.write(&sql, &params, budget, |change| {
+                    change.added.iter().try_for_each(|table| check(table)).and_then(|()| share(change))
+                })
+            })
         };
         let written = self
             .writes
@@ -50,6 +54,9 @@ impl Service {
 
     /// Whatever was shared under the same name, as it is or through a mapping, is replaced.
     pub(crate) async fn set_shared(&self, request: ShareRequest, is_shared: bool) -> Result<Shares, Error> {
+        if is_shared {
+            self.share_check()(request.target.as_ref().unwrap_or(&request.table))?;
+        }
         let mapping = match &request.target {
             Some(target) if is_shared => Some(self.mapping_for(&request, target).await?),
             None if request.columns.is_empty() => None,
@@ -95,6 +102,11 @@ impl Service {
         options: Options,
         task: Arc<Task>,
     ) -> Result<Imported, Error> {
+        // A mapping's source is shared under another name.
+        if !self.driver.database.mappings().iter().any(|mapping| mapping.source.eq_ignore_ascii_case(&table))
+        {
+            self.share_check()(&table)?;
+        }
         // Once the client has gone, nobody would learn whether the rows were stored.
         let count = |rows: &AtomicU64, budget: &Deadline| {
             let is_over =

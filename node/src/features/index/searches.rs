@@ -123,7 +123,8 @@ impl Searches {
         let Some((scan, table, rows)) = work.filter(|_| self.scanning.len() < MAX_SCANS) else {
             return Some(Reply { to, header, body: finding });
         };
-        let rows = rows.into_iter().map(|(owner, rows)| (env.catalog.name_of(owner), rows)).collect();
+        let rows = rows.into_iter().map(|(owner, rows)| (env.catalog.name_of(owner), rows));
+        let rows = rows.filter(|(owner, _)| scan.admits(owner, &table.name)).collect();
         let tuples = IndexTuples { table, rows };
         if let Some(batches) = tuples.add_up(&scan, INSTANT_EFFORT) {
             return Some(Reply { to, header, body: finding.with_rows(Some(batches)) });

@@ -69,7 +69,9 @@ impl Store {
         let (grouping, mut spool) = (Grouping::register(&file)?, Spool::default());
         for ReplicaSource { owner, name, views } in sources {
             for ((part, fragment), view) in (0..).zip(&scan.fragments).zip(views) {
-                let Some(view) = view else { continue };
+                let Some(view) = view.as_ref().filter(|view| scan.admits(name, &view.table.name)) else {
+                    continue;
+                };
                 let copy = Open::existing(&file, ReplicaId { view: view.id, owner: *owner })?;
                 if !copy.progress.is_whole() {
                     return Err(Error::Storage("the copy is being filled again".to_owned()));
