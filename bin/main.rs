@@ -69,13 +69,13 @@ enum Command {
     /// Say which owners may share a table
     #[command(subcommand)]
     Table(table::Command),
-    /// Add, list and drop owner keys: ids that mean something only to their owner
+    /// Add, suggest, list and drop owner keys: ids that mean something only to their owner
     #[command(subcommand)]
     Key(key::Command),
     /// Add, list and drop indexes, which skip the owners that cannot match
     #[command(subcommand)]
     Index(index::Command),
-    /// Add, price, list and drop views, whose copies are read while an owner is offline
+    /// Add, price, list and drop views: copies that are read while an owner is offline, or named statements
     #[command(subcommand)]
     View(view::Command),
     /// Show each peer's load, the planned and the recent moves of hot cells, and tune or start them

@@ -79,7 +79,7 @@ pub(crate) fn describe(out: &mut dyn Write, report: &SchemaReport) -> io::Result
         }
     }
     for view in &schema.views {
-        lines.push(format!("{}, a view: {}", view.name, view.sql));
+        lines.push(format!("{}, a view: {}", view.name, view.sql.lines().collect::<Vec<_>>().join(" ")));
         lines.extend(columns(&view.columns));
     }
     lines.extend(keys.iter().map(|key| format!("owner key: {}", key.columns.join(" "))));

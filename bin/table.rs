@@ -21,7 +21,7 @@ pub(crate) enum Command {
 }
 
 pub(crate) fn run(client: &Client, Command::Owners { table, owners, all, format }: Command) -> Result<()> {
-    let reply = client.set_table_owners(&table, (!all).then_some(&owners))?;
+    let reply = client.set_table_owners(&table, (!all).then_some(&owners[..]))?;
     warn(&reply.warnings);
     let who =
         reply.owners.as_ref().map_or("any member".to_owned(), |names| format!("only {}", names.join(", ")));

@@ -3,22 +3,24 @@ mod what_if;
 
 use std::io::{self, Write};
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use trawl::Client;
-use trawl::api::{ExportStatus, ListedView, Materialization, ViewList, ViewMode, ViewRequest};
+use trawl::api::{
+    ExportStatus, ListedView, Materialization, ViewList, ViewMode, ViewRequest, VirtualViewStatus,
+};
 
 use crate::common::{FormatFlag, counted};
 use crate::output::{percent, printable, size, text_table, warn};
 
 #[derive(clap::Subcommand)]
 pub(crate) enum Command {
-    /// Keep copies of some rows and columns, so that queries have them whoever is offline
+    /// Keep copies of some rows and columns, so that queries have them whoever is offline, or name a statement
     Add {
         name: String,
-        /// replicated: on each owner's replica set. central: on this peer
-        #[arg(long, value_parser = ["replicated", "central"])]
+        /// replicated: on each owner's replica set. central: on this peer. virtual: nothing is copied
+        #[arg(long, value_parser = ["replicated", "central", "virtual"])]
         mode: String,
-        /// SELECT columns FROM table [WHERE filter]
+        /// SELECT columns FROM table [WHERE filter], or for a virtual view any SELECT
         sql: String,
         /// How many peers hold each owner's rows of a replicated view [default: 3]
         #[arg(long, value_name = "N")]
@@ -45,6 +47,15 @@ pub(crate) enum Command {
 
 pub(crate) fn run(client: &Client, command: Command) -> Result<()> {
     let (list, format) = match command {
+        Command::Add { name, mode, sql, copies, to, format } if mode == "virtual" => {
+            ensure!(
+                copies.is_none() && to.is_none(),
+                "a virtual view has no copy; leave out --copies and --to"
+            );
+            let list = client.add_virtual_view(&name, &sql)?;
+            warn(&list.warnings);
+            return format.print(&list, |out| writeln!(out, "added the view {}", printable(&name)));
+        }
         Command::Add { name, mode, sql, copies, to, format } => {
             let mode = if mode == "central" { ViewMode::Central } else { ViewMode::Replicated };
             let list = client.add_view(&ViewRequest { name: name.clone(), mode, sql, copies, to })?;
@@ -74,13 +85,13 @@ pub(crate) fn run(client: &Client, command: Command) -> Result<()> {
 }
 
 fn describe(out: &mut dyn Write, list: &ViewList) -> io::Result<()> {
-    if list.views.is_empty() {
+    if list.views.is_empty() && list.virtual_views.is_empty() {
         return writeln!(out, "no view yet; `trawl view advise` suggests some");
     }
     text_table(
         out,
         ["view", "kept", "materialized", "rows", "backlog", "sent", "available", "statement"],
-        list.views.iter().map(row),
+        list.views.iter().map(row).chain(list.virtual_views.iter().map(virtual_row)),
     )
 }
 
@@ -110,6 +121,16 @@ fn row(ListedView { status: view, problems, .. }: &ListedView) -> [String; 8] {
         view.backlog.to_string(),
         size(view.bytes_sent as f64),
         view.availability.map(percent).unwrap_or_default(),
-        view.sql.split_whitespace().collect::<Vec<_>>().join(" "),
+        on_one_line(&view.sql),
     ]
+}
+
+fn virtual_row(view: &VirtualViewStatus) -> [String; 8] {
+    let problems =
+        if view.problems.is_empty() { String::new() } else { counted(view.problems.len(), "problem") };
+    [view.name.as_str(), "virtual", &problems, "", "", "", "", &on_one_line(&view.sql)].map(str::to_owned)
+}
+
+fn on_one_line(sql: &str) -> String {
+    sql.split_whitespace().collect::<Vec<_>>().join(" ")
 }

@@ -1,4 +1,4 @@
-// The network's tables and their columns, beside the editor. Choosing a name types it.
+// The network's tables and views with their columns, beside the editor. Choosing a name types it.
 
 import { ask } from "./api.js";
 import { around, byId, h, isRepeatedClick, patch } from "./dom.js";
@@ -6,36 +6,39 @@ import { focusEditor, insert } from "./editor.js";
 import { count } from "./format.js";
 import { note, warnings } from "./parts.js";
 
-/** @import { Status, Table } from "./types.js" */
+/** @import { Relation, Schema, Status } from "./types.js" */
 
 const tables = byId("tables", HTMLElement);
 
 /** @param {AbortSignal} signal */
 export async function refreshTables(signal) {
-  /** @type {Status} */
-  const status = await ask("/v1/status", signal);
+  /** @type {[Status, Schema]} */
+  const [status, { views }] = await Promise.all([ask("/v1/status", signal), ask("/v1/schema", signal)]);
   // `patch` never closes one, and only a new list is opened, so the user's choice stands.
   const isOpen = !tables.querySelector("details") && status.tables.length === 1;
   patch(
     tables,
     h("h2", {}, "Tables"),
     warnings(status.warnings),
-    ...status.tables.map((table) => describe(table, isOpen)),
+    ...status.tables.map((table) => describe(table, "table", count(table.owners, "owner"), isOpen)),
+    ...views.map((view) => describe(view, "view", "view", false)),
     status.tables.length === 0 && note("None is shared yet. See ", h("code", {}, "trawl share"), "."),
   );
 }
 
 /**
- * @param {Table} table
+ * @param {Relation} relation
+ * @param {string} type
+ * @param {string} remark
  * @param {boolean} open
  */
-function describe({ name, owners, columns }, open) {
+function describe({ name, columns }, type, remark, open) {
   return h(
     "details",
     { open },
-    h("summary", {}, h("bdi", {}, name), " ", h("span", { class: "quiet" }, count(owners, "owner"))),
+    h("summary", {}, h("bdi", {}, name), " ", h("span", { class: "quiet" }, remark)),
     snippet("statement", `SELECT * FROM ${quoted(name)} LIMIT 100`, "SELECT *", ""),
-    snippet("table", quoted(name), name, "table"),
+    snippet("table", quoted(name), name, type),
     ...columns.map((column) => snippet("column", quoted(column.name), column.name, column.type.toLowerCase())),
   );
 }

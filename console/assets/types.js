@@ -30,7 +30,9 @@
  * @property {string[]} warnings
  */
 
-/** @typedef {{name: string, owners: number, columns: {name: string, type: string}[]}} Table */
+/** @typedef {{name: string, columns: {name: string, type: string}[]}} Relation */
+/** @typedef {Relation & {owners: number}} Table */
+/** @typedef {{views: Relation[]}} Schema */
 /** @typedef {{from: string | null, below: string | null}} Range */
 
 /** @typedef {{kind: "baton" | "can", peers: Peer[]}} Overlay */
@@ -87,7 +89,8 @@
  * @property {number | null} age_ms
  */
 
-/** @typedef {{views: View[], warnings: string[]}} Views */
+/** @typedef {{views: View[], virtual_views: VirtualView[], warnings: string[]}} Views */
+/** @typedef {{name: string, sql: string, problems: string[]}} VirtualView */
 
 /**
  * @typedef {object} View

@@ -8,7 +8,7 @@ import { linePlot, numberTicks } from "./plot.js";
 import { priceOf, renewPrices } from "./prices.js";
 
 /** @import { Tick } from "./plot.js" */
-/** @import { Estimate, Point, Series, View, Views } from "./types.js" */
+/** @import { Estimate, Point, Series, View, Views, VirtualView } from "./types.js" */
 
 const panel = byId("views-panel", HTMLElement);
 
@@ -28,13 +28,14 @@ export async function refreshViews(signal) {
 
 function draw() {
   if (!latest) return;
-  const { views } = latest;
-  const onCards = new Set(views.flatMap((view) => view.problems));
+  const { views, virtual_views: named } = latest;
+  const onCards = new Set([...views, ...named].flatMap((view) => view.problems));
   patch(
     panel,
     warnings(latest.warnings.filter((warning) => !onCards.has(warning))),
     ...views.map(card),
-    views.length === 0 && nothingYet("No views", 'trawl view add NAME --mode replicated "SELECT …"'),
+    ...named.map(virtualCard),
+    views.length + named.length === 0 && nothingYet("No views", 'trawl view add NAME --mode replicated "SELECT …"'),
   );
 }
 
@@ -67,6 +68,19 @@ function card(view) {
       Sent: bytes(view.bytes_sent),
     }),
     ...price(view),
+  );
+}
+
+/** @param {VirtualView} view */
+function virtualCard({ name, sql, problems: found }) {
+  const status = found.length > 0 ? "broken" : "current";
+  return h(
+    "div",
+    { class: "card view", "data-state": status },
+    h("div", { class: "row" }, h("h2", {}, name), h("strong", { class: "status" }, status)),
+    h("pre", { class: "statement" }, sql),
+    h("ul", { class: "notice bad" }, ...found.map((problem) => h("li", {}, problem))),
+    facts({ Mode: "virtual" }),
   );
 }
 

@@ -63,6 +63,17 @@ describe("typing and reading", () => {
     assert.equal(await editor.inputValue(), 'count "o_clerk" FROM');
   });
 
+  test("a virtual view is listed beside the tables, and among the views", async () => {
+    await net.api("/v1/views", { name: "tally", mode: "virtual", sql: "SELECT count(*) AS counted FROM orders" });
+    const page = await openConsole();
+    const entry = page.getByLabel("Tables").locator("details", { hasText: "tally" });
+    await entry.evaluate((details) => (details.open = true));
+    await entry.getByRole("button", { name: "counted" }).click();
+    assert.equal(await page.getByLabel("SQL").inputValue(), '"counted"');
+    assert.match(await (await showPanel(page, "Views")).textContent(), /tally.*virtual/);
+    await net.api("/v1/views/drop", { name: "tally" });
+  });
+
   test("long values, headings and errors wrap on a phone", async () => {
     const page = await openConsole(PHONE);
     await run(page, `SELECT 1234567 AS n, '${"some words ".repeat(20)}${"x".repeat(90)}'`);

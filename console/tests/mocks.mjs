@@ -51,6 +51,7 @@ export function network({ kind = "baton", size = 256, offline = 12, name = (at) 
         store: null, postgres: null, owners: size, owners_copied: size - 2, rows: 1_500_000, backlog: 120,
         bytes_sent: 9e7, availability: 0.994, problems: [],
       }],
+      virtual_views: [],
       warnings: [],
     },
     "/v1/views/estimate": estimate(),

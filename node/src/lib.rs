@@ -26,6 +26,7 @@ mod wire;
 pub use catalog::{Catalog, Definition, Digests, MAX_VIEWS, MemberRecord, ObjectDef, ObjectKey};
 pub use features::balance::CollectLoads;
 pub use features::index::{CollectIndexStats, MAX_INDEXES};
+pub use features::keys::ProfileIds;
 pub use features::replication::{CollectProfiles, CollectReplicationStats, CollectWorkload, PriceViews};
 pub use interface::{
     Account, Answer, CubeStats, Effect, FollowCheckpoint, FollowList, FollowSpec, FollowState, Gathered,

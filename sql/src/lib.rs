@@ -33,14 +33,15 @@ mod syntax;
 
 pub use base::{Deadline, Error, blocking, disk, limits};
 pub use derived::{
-    AccessPattern, Analyzer, Checkpoint, Export, Exported, Histogram, IndexTuples, Page, Progress, ReplicaId,
-    ReplicaOp, ReplicaOpResult, ReplicaSource, Span, Store, TableStats, Tuples, ViewSchema, Workload,
+    AccessPattern, Analyzer, Checkpoint, Export, Exported, Histogram, IdProbe, IdProfile, IndexTuples,
+    KeyAdvice, KeyCandidates, Page, Progress, ReplicaId, ReplicaOp, ReplicaOpResult, ReplicaSource, Span,
+    Store, TableStats, Tuples, ViewSchema, Workload,
 };
 pub use exec::{Batch, CubePartition, Partitions, Scan, Spool, ViewId, check_result_size};
 pub use plan::{Diagnosis, Plan, Plans, Query, Step, diagnose, without_grouping_sets};
 pub use predicate::{Edge, Ranges, Selection};
 pub use schema::{
-    Cause, KeyColumn, OwnerKey, Projection, Schema, SharedTables, Size, TableOwners, TableWarning,
+    Cause, Expanded, KeyColumn, OwnerKey, Projection, Schema, SharedTables, Size, TableOwners, TableWarning,
     VirtualView,
 };
 pub use sqlite::{configure_process, from_sqlite};

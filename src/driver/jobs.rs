@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use tracing::debug;
 use trawl_node::{Input, JobId, Output, Priority, QueryId, Work};
-use trawl_sql::{Deadline, Error, Scan, SharedTables, Spool};
+use trawl_sql::{Deadline, Error, IdProfile, Scan, SharedTables, Spool};
 
 use super::clock::processor_time;
 use super::quick_scans::{INSTANT_BUDGET, QUICK};
@@ -78,6 +78,11 @@ impl Driver {
             Work::ScanTuples { scan, tuples } => return self.scan_tuples(scan, tuples, deadline).await,
             Work::Sample { index, owners } => return self.sample(job, index, owners).await,
             Work::ReadIndexes(specs) => return self.read_for_indexes(specs).await,
+            Work::ProfileIds { tables, probe } => {
+                let read =
+                    move |deadline: &Deadline| IdProfile::read(&driver.database, &tables, &probe, deadline);
+                return self.scanners.run(deadline, read).await.map(Output::Ids);
+            }
             Work::Plan { statement, schema, planner } => {
                 return self.plan(job, statement, schema, planner).await;
             }

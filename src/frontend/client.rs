@@ -11,13 +11,13 @@ use ureq::{Agent, Body, BodyReader, SendBody};
 
 use crate::disk::{Endpoint, Folder};
 use crate::frontend::api::{
-    AdviceRequest, AutoIndexRequest, Balance, BalanceRequest, DetailedSummary, DropIndexRequest,
-    DropViewRequest, EstimateRequest, Failure, Follow, FollowRequest, Follows, Imported, IndexRequest,
-    Indexes, Invite, KeyRange, NetworkSchema, PeerStatus, Peers, Progress, QueryRequest, RemoveRequest,
-    Removed, Route, ShareRequest, Shares, SignIn, Suggestion, Summary, ViewAdvice, ViewEstimate, ViewRequest,
-    Views,
+    AdviceRequest, AnyViewMode, AnyViewRequest, AutoIndexRequest, Balance, BalanceRequest, DetailedSummary,
+    DropIndexRequest, DropKeyRequest, DropViewRequest, EstimateRequest, Failure, Follow, FollowRequest,
+    Follows, Imported, IndexRequest, Indexes, Invite, KeyRange, KeyRequest, KeySuggestions, Keys,
+    NetworkSchema, PeerStatus, Peers, Progress, QueryRequest, RemoveRequest, Removed, Route, SchemaReport,
+    ShareRequest, Shares, SignIn, Suggestion, Summary, TableOwners, TableOwnersRequest, ViewAdvice,
+    ViewEstimate, ViewList, ViewRequest, Views,
 };
-use crate::frontend::api::{DropKeyRequest, KeyRequest, Keys, SchemaReport, TableOwners, TableOwnersRequest};
 use crate::transfer::import;
 
 /// How long a peer may take to begin answering a question about itself.
@@ -87,13 +87,20 @@ impl Client {
         self.get("/v1/views")
     }
 
-    /// The same, with each view's problems.
-    pub fn view_list(&self) -> Result<crate::frontend::api::ViewList> {
+    /// The same, with each view's problems, and the virtual views.
+    pub fn view_list(&self) -> Result<ViewList> {
         self.get("/v1/views")
     }
 
     pub fn add_view(&self, request: &ViewRequest) -> Result<Views> {
         self.json(self.post("/v1/views").send(serde_json::to_vec(request)?))
+    }
+
+    /// Stores a `SELECT` under a name. The reply lists just that.
+    pub fn add_virtual_view(&self, name: &str, sql: &str) -> Result<ViewList> {
+        let (name, sql) = (name.to_owned(), sql.to_owned());
+        let request = AnyViewRequest { name, mode: AnyViewMode::Virtual, sql, copies: None, to: None };
+        self.json(self.post("/v1/views").send(serde_json::to_vec(&request)?))
     }
 
     pub fn drop_view(&self, name: &str) -> Result<Views> {
@@ -197,6 +204,11 @@ impl Client {
     pub fn drop_key(&self, column: &str) -> Result<Keys> {
         let request = DropKeyRequest { column: column.to_owned() };
         self.json(self.post("/v1/keys/drop").send(serde_json::to_vec(&request)?))
+    }
+
+    /// Has every live owner read some of its rows.
+    pub fn suggest_keys(&self) -> Result<KeySuggestions> {
+        self.json(self.post("/v1/keys/suggest").send_empty())
     }
 
     /// Lets only these owners share the table, or with `None` any member.

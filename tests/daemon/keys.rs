@@ -69,3 +69,19 @@ fn a_wrong_column_is_refused_with_the_remedy() {
     peers[0].ask("DROP TABLE sales");
     assert!(stderr(&peers[0].run(&["key", "list"])).contains("no owner shares sales.sale_id now"));
 }
+
+#[test]
+fn suggestions_can_be_pasted_into_a_shell() {
+    let shop = "CREATE TABLE t(id INTEGER PRIMARY KEY); INSERT INTO t VALUES (1), (2);
+                CREATE TABLE \"it's\"(of REFERENCES t); INSERT INTO \"it's\" VALUES (2);
+                CREATE TABLE unshared(t_id REFERENCES t); INSERT INTO unshared VALUES (1)";
+    let mut peers = network(&[shop; 3]);
+    peers.iter().for_each(|peer| drop(peer.json(&["share", "it's"])));
+    peers[2].kill();
+    let suggested = peers[0].run(&["key", "suggest"]);
+    assert!(stderr(&suggested).contains("p2 did not answer"), "{}", stderr(&suggested));
+    assert!(stdout(&suggested).starts_with("# t.id is a primary key"), "{}", stdout(&suggested));
+    stdout(&std::process::Command::new("sh").args(["-ec", &stdout(&suggested)]).output().unwrap());
+    assert_eq!(keys(&peers[1]), json!([["it's.of", "t.id"]]));
+    assert_eq!(peers[1].json(&["key", "suggest"])["suggestions"], json!([]));
+}

@@ -228,6 +228,13 @@ functions! {
     Folder::platform_default: fn() -> Result<Folder>;
     Client::add_index: fn(&Client, &IndexRequest) -> Result<Indexes>;
     Client::add_view: fn(&Client, &ViewRequest) -> Result<Views>;
+    Client::add_key: fn(&Client, &[String]) -> Result<Keys>;
+    Client::add_virtual_view: fn(&Client, &str, &str) -> Result<ViewList>;
+    Client::drop_key: fn(&Client, &str) -> Result<Keys>;
+    Client::keys: fn(&Client) -> Result<Keys>;
+    Client::schema_report: fn(&Client) -> Result<SchemaReport>;
+    Client::set_table_owners: fn(&Client, &str, Option<&[String]>) -> Result<TableOwners>;
+    Client::suggest_keys: fn(&Client) -> Result<KeySuggestions>;
     Client::advise_views: fn(&Client, &AdviceRequest) -> Result<ViewAdvice>;
     Client::await_follow: fn(&Client, u64, u64) -> Result<Follow>;
     Client::balance: fn(&Client, &BalanceRequest) -> Result<Balance>;

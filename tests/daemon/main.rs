@@ -30,3 +30,4 @@ mod upgrade;
 mod users;
 mod view_reports;
 mod views;
+mod virtual_views;

@@ -15,7 +15,8 @@ fn complete(answer: &Value) -> Value {
 
 fn followed(peer: &Peer, sql: &str) -> Value {
     let (_, follow) = peer.post("/v1/follows", None, &json!({"sql": sql, "timeout_ms": 60_000}).to_string());
-    peer.json(&["follow", "read", &follow["id"].to_string()])
+    let read = peer.run(&["follow", "read", &follow["id"].to_string(), "--format", "json"]);
+    serde_json::from_slice(&read.stdout).unwrap()
 }
 
 #[test]

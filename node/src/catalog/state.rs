@@ -8,7 +8,7 @@ use trawl_index::Index;
 use trawl_model::{PeerId, Random};
 use trawl_replica::MemberRing;
 use trawl_replica::views::View;
-use trawl_sql::{OwnerKey, Schema};
+use trawl_sql::{OwnerKey, Schema, VirtualView};
 
 use super::{Definition, DefinitionVersion, Digests, MemberRecord, ObjectDef, ObjectKey};
 
@@ -130,6 +130,7 @@ impl Catalog {
             .with_keys(OwnerKey::merged(self.key_declarations().map(|(_, key)| key)))
             .with_warnings(warnings)
             .with_views(self.views().map(|view| Arc::clone(&view.projection)))
+            .with_virtual_views(self.virtual_views().cloned())
     }
 
     /// Some owner at random. It may come up empty.
@@ -184,6 +185,14 @@ impl Catalog {
     /// By name.
     pub fn views(&self) -> impl Iterator<Item = &Arc<View>> {
         self.definitions.values().filter_map(|definition| definition.view())
+    }
+
+    /// By name.
+    pub fn virtual_views(&self) -> impl Iterator<Item = &Arc<VirtualView>> {
+        self.definitions.values().filter_map(|definition| match &definition.value {
+            ObjectDef::VirtualView(view) => Some(view),
+            _ => None,
+        })
     }
 
     /// Those that overlap are one key in the [schema](Self::schema).

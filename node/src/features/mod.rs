@@ -4,6 +4,7 @@
 pub(crate) mod balance;
 pub(crate) mod follows;
 pub(crate) mod index;
+pub(crate) mod keys;
 pub(crate) mod replication;
 mod set;
 

@@ -4,7 +4,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use trawl_index::{Index, IndexSnapshot, KeySample, ReadSpec};
-use trawl_sql::{Batch, CubePartition, IndexTuples, Params, Plan, ReplicaSource, Scan, Schema};
+use trawl_sql::{
+    Batch, CubePartition, IdProbe, IdProfile, IndexTuples, Params, Plan, ReplicaSource, Scan, Schema,
+};
 
 use super::{Account, FollowCheckpoint, Rows, SpillRef};
 
@@ -42,6 +44,8 @@ pub enum Work {
     Sample { index: Arc<Index>, owners: usize },
     /// Read [`Output::Snapshots`] of these indexes' tuple entries, all from one snapshot of the database.
     ReadIndexes(Vec<ReadSpec>),
+    /// Read the [`Output::Ids`] of these shared tables.
+    ProfileIds { tables: Vec<String>, probe: Arc<IdProbe> },
 
     // The rest is for a query that this peer coordinates. The driver keeps what they make until the query is released.
     /// Gives [`Output::Planned`], in the place of any earlier plan.
@@ -79,6 +83,7 @@ impl Work {
             Self::RunPartition(_) => "run partition",
             Self::Sample { .. } => "sample",
             Self::ReadIndexes(_) => "read indexes",
+            Self::ProfileIds { .. } => "profile ids",
             Self::Plan { .. } => "plan",
             Self::Fetch(_) => "fetch",
             Self::PartitionCube(_) => "partition cube",
@@ -100,6 +105,7 @@ impl Work {
                 | RunPartition(_)
                 | Sample { .. }
                 | ReadIndexes(_)
+                | ProfileIds { .. }
         )
     }
 }
@@ -115,6 +121,7 @@ pub enum Output {
     Sample(KeySample),
     /// With the processor time that they took.
     Snapshots(Vec<IndexSnapshot>, Duration),
+    Ids(IdProfile),
     Planned(Arc<Plan>),
     /// The bytes of each partition.
     Partitioned(Vec<u64>),

@@ -6,6 +6,7 @@ use crate::features::Features;
 use crate::features::balance::CollectLoads;
 use crate::features::follows::AnnounceFollows;
 use crate::features::index::{CollectIndexStats, Invalidate, PullEntries, SampleKeys};
+use crate::features::keys::ProfileIds;
 use crate::features::replication::{
     CollectProfiles, CollectReplicationStats, CollectWorkload, EstimateOwners, OfferReplicas, PriceViews,
     ReadReplicas,
@@ -37,6 +38,7 @@ pub(super) static OPERATIONS: LazyLock<Registry<State>> = LazyLock::new(|| {
         .with::<CollectProfiles>(|state| &mut state.features.replication)
         .with::<CollectWorkload>(|state| &mut state.features.replication)
         .with::<PriceViews>(|state| &mut state.features.replication)
+        .with::<ProfileIds>(|_| ())
         .with::<AnnounceFollows>(|state| &mut state.features.follows)
         .with::<ScanOwners>(|state| &mut state.features)
         .with::<RunPartition>(|_| ())

@@ -31,5 +31,8 @@ pub const PARTITION_BYTES: usize = 512 * MIB;
 pub const VIEW_SQL_BYTES: usize = 8 << 10;
 pub const VIEW_COLUMNS: usize = 1000;
 pub const VIEW_ROW_BYTES: usize = 8 * MIB;
+/// A virtual view's statement with its columns' names, and how many such views may be inside one another.
+pub const VIRTUAL_VIEW_BYTES: usize = 32 << 10;
+pub const VIEW_DEPTH: usize = 16;
 /// The stack of a thread that plans or runs SQL: enough for SQLite's deepest expression.
 pub const STACK_BYTES: usize = 32 * MIB;

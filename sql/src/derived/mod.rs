@@ -1,7 +1,9 @@
-//! What is computed from owners' rows and kept: statistics, index tuples and the copies of views.
+//! What is computed from owners' rows and kept: statistics, index tuples, the copies of views, and advice on keys.
 
 mod analyzer;
+mod id_profile;
 mod index_scan;
+mod key_advice;
 mod stats;
 mod store;
 mod tuples;
@@ -9,7 +11,9 @@ mod view_log;
 mod workload;
 
 pub use analyzer::Analyzer;
+pub use id_profile::{IdProbe, IdProfile};
 pub use index_scan::IndexTuples;
+pub use key_advice::{KeyAdvice, KeyCandidates};
 pub use stats::{Histogram, TableStats};
 pub use store::{Export, Exported, ReplicaSource, Store};
 pub use tuples::Tuples;

@@ -122,6 +122,13 @@ impl ScratchDb {
         Ok(Checked { columns, params: params.resolve(&parameters)?, parameters, read: Reads::new() })
     }
 
+    /// Each column's name, and its type if it is a table's column.
+    pub(crate) fn declared_columns(&self, sql: &str) -> Result<Vec<(String, Option<String>)>, Error> {
+        let statement = self.connection.prepare(sql)?;
+        let describe = |it: rusqlite::Column<'_>| (it.name().to_owned(), it.decl_type().map(str::to_owned));
+        Ok(statement.columns().map(describe).collect())
+    }
+
     /// Prepares a statement from which every cube is gone.
     pub(crate) fn check_rewritten(&self, sql: &str) -> Result<(), Error> {
         self.connection.remove_function("grouping", -1)?;

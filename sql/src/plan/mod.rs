@@ -19,6 +19,7 @@ mod selection;
 mod ship_rows;
 mod source;
 mod view;
+mod virtual_view;
 
 use std::collections::BTreeSet;
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -42,7 +43,7 @@ use crate::base::{Deadline, Error, blocking};
 use crate::exec::{
     Checked, Combine, Cube, Dialect, Fragment, LIGHT_BYTES, Partitions, Scan, ScratchDb, Spool, merge_all,
 };
-use crate::schema::Schema;
+use crate::schema::{Schema, VirtualView};
 use crate::sqlite::{current_time, fix_time};
 use crate::syntax::{PEER_COLUMN, Params, Tokens, check_quoted_names, quote_name};
 
@@ -67,6 +68,9 @@ pub struct Plan {
     /// The warning that a name in double quotes was read as text.
     #[serde(skip)]
     quoted_text: Option<String>,
+    /// The virtual views that were written into the statement.
+    #[serde(skip)]
+    views: Vec<Arc<VirtualView>>,
 }
 
 /// The coordinator's last step.
@@ -130,7 +134,9 @@ impl Query {
         may_split: bool,
         dialect: Dialect,
     ) -> Result<Self, Error> {
-        let written = normalize::without_index_hints(&Tokens::of_statement(original)?);
+        let (expanded, views) = schema.expand_views(original)?.map(|it| (it.sql, it.views)).unzip();
+        let written =
+            normalize::without_index_hints(&Tokens::of_statement(expanded.as_deref().unwrap_or(original))?);
         let flat = cube::flattened(&Tokens::of_statement(&written)?)?;
         let sql = flat.as_ref().unwrap_or(&written);
         let (tokens, dialect) =
@@ -194,7 +200,9 @@ impl Query {
         let fragments = Vec::into_iter(fragments).map(lower).collect::<Result<_, _>>()?;
         let owners = schema.owners_for(&selections);
         let scan = Scan { fragments, params: checked.params, selections, now: time, owners };
-        let plan = Plan { columns: checked.columns, sources, expands_columns, scan, finish, quoted_text };
+        let views = views.unwrap_or_default();
+        let plan =
+            Plan { columns: checked.columns, sources, expands_columns, scan, finish, quoted_text, views };
         Ok(Self { plan, scratch, reuse })
     }
 
@@ -293,7 +301,9 @@ impl Plan {
             Some(view) => schema.view(&view.name).is_some_and(|known| known.id == view.id),
             None => schema.table(&source.table.name).is_some_and(|t| t.columns == source.visible_columns()),
         };
-        self.sources.iter().all(fits) && self.scan.owners == schema.owners_for(&self.scan.selections)
+        self.sources.iter().all(fits)
+            && schema.has_views(&self.views)
+            && self.scan.owners == schema.owners_for(&self.scan.selections)
     }
 
     /// What the answer must say about the statement's text, and about owners that lack a table or a column that it reads,

@@ -28,6 +28,9 @@ impl Projection {
         }
         let sql = normalize::without_index_hints(&Tokens::of_statement(sql)?);
         let tokens = Tokens::of_statement(&sql)?;
+        if tokens.table_references().iter().any(|name| schema.virtual_view(name).is_some()) {
+            return Err(refuse("name the table, not another view"));
+        }
         let (sources, scratch, checked) =
             check(&sql, &tokens, &Params::default(), schema, (Dialect::Strict, deadline))?;
         let arena = Bump::new();

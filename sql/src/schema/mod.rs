@@ -16,7 +16,7 @@ pub use key::{KeyColumn, OwnerKey};
 pub use owners::TableOwners;
 pub use shared::{Cause, SharedTables, TableWarning};
 pub use view::{Projection, Size};
-pub use virtual_view::VirtualView;
+pub use virtual_view::{Expanded, VirtualView};
 
 /// How many owners a warning names before it only counts.
 const NAMED_OWNERS: usize = 5;
@@ -27,6 +27,7 @@ pub struct Schema {
     /// By lower-case name.
     tables: BTreeMap<String, Union>,
     views: BTreeMap<String, Arc<Projection>>,
+    virtual_views: BTreeMap<String, Arc<VirtualView>>,
     /// No column is in two.
     keys: Vec<OwnerKey>,
     /// By a table's lower-case name.
@@ -115,6 +116,7 @@ impl Schema {
         self.tables()
             .map(|(table, _)| table.name.clone())
             .chain(self.views.values().map(|view| view.name.clone()))
+            .chain(self.virtual_views.values().map(|view| view.table.name.clone()))
     }
 
     /// Each table, with the number of owners that share it.

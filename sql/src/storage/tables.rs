@@ -31,7 +31,7 @@ impl LocalTable {
         self.mapped.clone().unwrap_or_else(|| format!("main.{}", quote_name(&self.table.name)))
     }
 
-    pub(super) fn is_mapped(&self) -> bool {
+    pub(crate) fn is_mapped(&self) -> bool {
         self.mapped.is_some()
     }
 

@@ -133,6 +133,18 @@ impl<'a> Tokens<'a> {
         names.map(|at| self[at].name()).collect()
     }
 
+    /// The lower-case names that the `WITH` clause at its beginning defines.
+    pub(crate) fn common_tables(&self) -> Vec<String> {
+        let first = 1 + usize::from(self.kind(1) == TK_RECURSIVE);
+        let end = if self.kind(0) == TK_WITH { self.len() } else { 0 };
+        let clause =
+            self.outermost(first..end).take_while(|at| !matches!(self.kind(*at), TK_SELECT | TK_VALUES));
+        clause
+            .filter(|at| *at == first || self.kind_before(*at) == TK_COMMA)
+            .map(|at| self[at].name())
+            .collect()
+    }
+
     /// Whether a parenthesis that begins no subquery stands in a table's place. It errs on the side of yes.
     pub(crate) fn has_parenthesised_join(&self) -> bool {
         let is_join = |at: usize| {

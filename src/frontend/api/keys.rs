@@ -30,3 +30,19 @@ pub struct Keys {
 pub struct Key {
     pub columns: Vec<String>,
 }
+
+/// The reply to `POST /v1/keys/suggest`.
+#[derive(Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct KeySuggestions {
+    pub suggestions: Vec<SuggestedKey>,
+    pub warnings: Vec<String>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct SuggestedKey {
+    /// The id, and then the columns that refer to it.
+    pub columns: Vec<String>,
+    pub reason: String,
+}

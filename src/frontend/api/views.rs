@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::ExportStatus;
+use super::{ColumnStatus, ExportStatus};
 
 pub const DEFAULT_COPIES: u8 = 3;
 
@@ -25,24 +25,45 @@ pub struct ViewRequest {
     pub to: Option<String>,
 }
 
+/// The same as the peer reads it, with every mode.
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct AnyViewRequest {
+    pub(crate) name: String,
+    pub(crate) mode: AnyViewMode,
+    pub(crate) sql: String,
+    pub(crate) copies: Option<u8>,
+    pub(crate) to: Option<String>,
+}
+
+#[derive(Clone, Copy, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum AnyViewMode {
+    Replicated,
+    Central,
+    Virtual,
+}
+
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct DropViewRequest {
     pub name: String,
 }
 
-/// The reply to adding, listing and dropping.
+/// The views that have copies, from the reply to adding, listing and dropping.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Views {
     pub views: Vec<ViewStatus>,
     pub warnings: Vec<String>,
 }
 
-/// The reply to `GET /v1/views`: [`Views`], with each view's own problems.
+/// The whole reply: [`Views`], with each view's own problems, and the virtual views.
 #[derive(Debug, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct ViewList {
     pub views: Vec<ListedView>,
+    #[serde(default)]
+    pub virtual_views: Vec<VirtualViewStatus>,
     /// All the views' problems.
     pub warnings: Vec<String>,
 }
@@ -57,8 +78,20 @@ pub struct ListedView {
     pub problems: Vec<String>,
 }
 
+/// A named statement, of which nothing is copied.
+#[derive(Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct VirtualViewStatus {
+    pub name: String,
+    pub sql: String,
+    /// The type of a computed one is `ANY`.
+    pub columns: Vec<ColumnStatus>,
+    /// Why it cannot be used.
+    pub problems: Vec<String>,
+}
+
 impl From<ViewList> for Views {
-    fn from(ViewList { views, warnings }: ViewList) -> Self {
+    fn from(ViewList { views, warnings, .. }: ViewList) -> Self {
         Self { views: views.into_iter().map(|view| view.status).collect(), warnings }
     }
 }

@@ -7,7 +7,7 @@ use axum::routing::{get, post};
 use axum::{Json, Router};
 
 use super::{Peer, read_json};
-use crate::frontend::api::{DropViewRequest, ViewAdvice, ViewEstimate, ViewList, Views};
+use crate::frontend::api::{DropViewRequest, ViewAdvice, ViewEstimate, ViewList};
 use crate::frontend::error::Error;
 use crate::frontend::service::Service;
 
@@ -24,12 +24,12 @@ async fn list(peer: Peer) -> Result<Json<ViewList>, Error> {
     Ok(Json(peer.views().await?))
 }
 
-async fn add(peer: Peer, body: Body) -> Result<Json<Views>, Error> {
+async fn add(peer: Peer, body: Body) -> Result<Json<ViewList>, Error> {
     let _admission = peer.admit().await?;
     Ok(Json(peer.add_view(read_json(body).await?).await?))
 }
 
-async fn remove(peer: Peer, body: Body) -> Result<Json<Views>, Error> {
+async fn remove(peer: Peer, body: Body) -> Result<Json<ViewList>, Error> {
     let _admission = peer.admit().await?;
     let DropViewRequest { name } = read_json(body).await?;
     Ok(Json(peer.drop_view(&name).await?))

@@ -13,7 +13,7 @@ use trawl_sql::{Batch, Deadline, Error, Schema, Spool, quote_name};
 
 use super::SERVER_VERSION;
 use super::columns::{Column, type_of};
-use super::inference::Kind;
+use super::inference::{Kind, signature};
 use super::settings::{Layer, switch};
 use super::words::Word;
 use crate::util::lock;
@@ -49,7 +49,7 @@ pub(super) fn is_meant(words: &[Word<'_>], schema: &Schema) -> bool {
     let is_sign = |(at, word): (usize, &Word<'_>)| {
         let (name, next) = (word.value().to_lowercase(), words.get(at + 1).map_or("", |next| next.text));
         let is_table =
-            at > 0 && (words[at - 1].is("from") || words[at - 1].is("join")) && schema.table(&name).is_none();
+            at > 0 && (words[at - 1].is("from") || words[at - 1].is("join")) && !schema.has_name(&name);
         let is_function =
             next == "(" && (name.starts_with("pg_") || SESSION_FUNCTIONS.contains(&name.as_str()));
         !word.text.starts_with('\'')
@@ -165,15 +165,21 @@ fn build(Facts { schema, views, settings, assignments }: &Facts) -> rusqlite::Re
     let relations = schema
         .tables()
         .map(|(table, _)| (table, None))
-        .chain(views.iter().map(|(table, sql)| (table, Some(sql.clone()))));
+        .chain(views.iter().map(|(table, sql)| (table, Some(sql.clone()))))
+        .chain(schema.virtual_views().map(|view| (&view.table, Some(view.sql.clone()))));
     let relations: Vec<(&Table, Option<String>)> = relations.collect();
     for (oid, (table, definition)) in (FIRST_OID..).zip(&relations) {
         let class = "INSERT INTO pg_class(oid, relname, relkind, definition) VALUES (?1, ?2, iif(?3 IS NULL, 'r', 'v'), ?3)";
         catalog.prepare_cached(class)?.execute(params![oid, table.name, definition])?;
+        // A computed column has the type that a query on it would be described with.
+        let inferred = (schema.virtual_view(&table.name)).map(|_| {
+            signature(&format!("SELECT * FROM {}", quote_name(&table.name)), &[], schema, "").columns
+        });
+        let mut inferred = inferred.into_iter().flatten().map(|(_, column)| column.kind);
         for (number, column) in (1..).zip(&table.columns) {
             let attribute = "INSERT INTO pg_attribute(attrelid, attname, attnum, atttypid, attcollation)
                              SELECT ?, ?, ?, ?, oid FROM pg_collation WHERE collname = ?";
-            let type_id = type_of(Kind::of(column.affinity)).oid();
+            let type_id = type_of(inferred.next().unwrap_or(Kind::of(column.affinity))).oid();
             catalog.prepare_cached(attribute)?.execute(params![
                 oid,
                 column.name,

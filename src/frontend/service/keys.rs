@@ -1,12 +1,15 @@
-//! Adding, listing and dropping owner keys.
+//! Adding, listing, dropping and suggesting owner keys.
 
-use trawl_node::{ObjectDef, ObjectKey, Request};
-use trawl_sql::{KeyColumn, OwnerKey, PEER_COLUMN, Schema, nearest};
+use std::sync::Arc;
+use std::time::Duration;
+
+use trawl_node::{ObjectDef, ObjectKey, ProfileIds, Request, Targets};
+use trawl_sql::{Deadline, KeyAdvice, KeyCandidates, KeyColumn, OwnerKey, PEER_COLUMN, Schema, nearest};
 
 use super::Service;
 use super::mapping::{unknown, unknown_table};
-use super::write::unaware_warning;
-use crate::frontend::api::{Key, Keys};
+use super::write::{names, unaware_warning};
+use crate::frontend::api::{Key, KeySuggestions, Keys, SuggestedKey};
 use crate::frontend::error::Error;
 
 /// In one network.
@@ -14,6 +17,9 @@ const MAX_KEYS: usize = 256;
 const MAX_KEY_COLUMNS: usize = 64;
 /// Of `TABLE.COLUMN`. Every key must fit into one message.
 const MAX_NAME_BYTES: usize = 256;
+/// For reading constraints, and then for reading rows.
+const CONSTRAINTS_TIMEOUT: Duration = Duration::from_secs(5);
+const SAMPLE_TIMEOUT: Duration = Duration::from_secs(60);
 
 impl Service {
     pub(crate) fn keys(&self) -> Keys {
@@ -67,6 +73,30 @@ impl Service {
         };
         let warning = self.withdraw(self.declarations(|known| known.overlaps(key))).await?;
         Ok(Keys { keys: vec![key.into()], warnings: warning.into_iter().collect() })
+    }
+
+    pub(crate) async fn suggest_keys(&self) -> Result<KeySuggestions, Error> {
+        let declared =
+            self.driver.gather(ProfileIds(Arc::default()), Targets::Live, CONSTRAINTS_TIMEOUT).await?;
+        let schema = self.schema();
+        let find = move |_: &Deadline| Ok::<_, Error>(KeyCandidates::new(&schema, &declared.partial));
+        let candidates = self.work(CONSTRAINTS_TIMEOUT, find).await?;
+        let probe = ProfileIds(Arc::new(candidates.probe().clone()));
+        let sampled = self.driver.gather(probe, Targets::Live, SAMPLE_TIMEOUT).await?;
+        let advice = candidates.advise(&self.schema(), &sampled.partial);
+        let suggestion =
+            |KeyAdvice { key, reason }| SuggestedKey { columns: Key::from(&key).columns, reason };
+        let warnings = [
+            names(&sampled.missing)
+                .map(|who| format!("{who} did not answer, and may have ids that say otherwise")),
+            candidates
+                .is_cut_short
+                .then(|| "there are too many ids to look at all; declare the rest yourself".to_owned()),
+        ];
+        Ok(KeySuggestions {
+            suggestions: advice.into_iter().map(suggestion).collect(),
+            warnings: warnings.into_iter().flatten().collect(),
+        })
     }
 
     fn declarations(&self, is_wanted: impl Fn(&OwnerKey) -> bool) -> Vec<ObjectKey> {

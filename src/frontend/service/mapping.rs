@@ -9,6 +9,7 @@ use trawl_sql::{
     Deadline, Mapping, PEER_COLUMN, Params, Sampled, Schema, name_likeness, nearest, quote_name,
 };
 
+use super::views::virtual_columns;
 use super::{Service, Statement, table_owners};
 use crate::driver::Batches;
 use crate::frontend::api::{
@@ -45,8 +46,10 @@ impl Service {
                     .iter()
                     .filter_map(|(shape, names)| difference(table, shape, names))
                     .collect(),
-                not_on: (everyone.difference(&sharing).cloned())
+                not_on: everyone
+                    .difference(&sharing)
                     .filter(|owner| schema.may_share(owner, &table.name))
+                    .cloned()
                     .collect(),
                 mapping: own.map(|mapping| OwnMapping {
                     source: mapping.source.clone(),
@@ -63,7 +66,13 @@ impl Service {
             columns: columns.iter().map(declared).collect(),
             sql,
         };
-        NetworkSchema { tables: tables.collect(), views: self.view_shapes().into_iter().map(view).collect() }
+        let named = self.virtual_definitions().into_iter().map(|view| NetworkView {
+            name: view.table.name.clone(),
+            columns: virtual_columns(&view),
+            sql: view.sql.clone(),
+        });
+        let views = self.view_shapes().into_iter().map(view).chain(named).collect();
+        NetworkSchema { tables: tables.collect(), views }
     }
 
     /// The request's own columns stand. The others stay as they are if the table is mapped already, and else are guessed.

@@ -208,6 +208,16 @@ impl Service {
                     view.name, view.table.name
                 ))
             }
+            trawl_sql::Error::Sql(message)
+                if let Some(view) = message
+                    .strip_prefix("no such table: ")
+                    .and_then(|name| self.schema().virtual_view(name).cloned()) =>
+            {
+                trawl_sql::Error::Sql(format!(
+                    "{} is a view of the network, and a write sees only this peer's own tables; name those instead",
+                    view.table.name
+                ))
+            }
             trawl_sql::Error::Sql(message) if is_elsewhere(&message) => trawl_sql::Error::Sql(format!(
                 "{message} on this peer; writes act on its own database alone, so create the table here first"
             )),
@@ -221,7 +231,7 @@ pub(super) fn unaware_warning(unaware: &[Missing]) -> Option<String> {
     names(unaware).map(|who| format!("{who} could not be reached, and will learn of the change on returning"))
 }
 
-fn names(owners: &[Missing]) -> Option<String> {
+pub(super) fn names(owners: &[Missing]) -> Option<String> {
     match owners.len() {
         0 => None,
         1..=NAMED_OWNERS => {

@@ -56,6 +56,8 @@ impl Network {
                 (Ok(Output::Sample(sample)), SCAN_TIME)
             }
             Work::ReadIndexes(specs) => self.read_indexes(peer, &specs),
+            // A simulated table has no constraints.
+            Work::ProfileIds { .. } => (Ok(Output::Ids(Default::default())), SCAN_TIME),
             Work::Plan { statement, schema, planner } => {
                 (self.workspace(peer, query).plan(&statement, &schema, planner), Duration::ZERO)
             }

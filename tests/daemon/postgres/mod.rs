@@ -39,6 +39,24 @@ fn psql(address: &str, commands: &[&str]) -> std::process::Output {
 }
 
 #[test]
+fn psql_knows_a_virtual_view_and_the_types_that_it_computes() {
+    let peers = shop();
+    peers[0].json(&[
+        "view",
+        "add",
+        "sums",
+        "--mode",
+        "virtual",
+        "SELECT s, count(*) AS n, avg(r) AS r FROM t GROUP BY s",
+    ]);
+    let commands = ["\\dv", "\\d sums", "SELECT sum(n) FROM public.sums"];
+    assert_eq!(
+        stdout(&psql(&address(&peers[1]), &commands)),
+        "public|sums|view|trawl\ns|text|||\nn|bigint|||\nr|double precision|||\n2\n"
+    );
+}
+
+#[test]
 fn psql_queries_and_lists_tables() {
     let mut peers = shop();
     let at = address(&peers[0]);

@@ -65,6 +65,8 @@ pub(super) fn signature(sql: &str, declared: &[Kind], schema: &Schema, own_name:
         steps: 0,
         is_incomplete: false,
     };
+    let expanded = schema.expand_views(sql).ok().flatten();
+    let sql = expanded.as_ref().map_or(sql, |expanded| &expanded.sql);
     let (arena, sql) = (Bump::new(), without_grouping_sets(sql).unwrap_or_default());
     // The parser does not promise never to panic.
     let columns = match catch_unwind(AssertUnwindSafe(|| Parser::new(&arena, sql.as_bytes()).next())) {

@@ -1,6 +1,7 @@
 //! Adding, listing and dropping views.
 
 mod problems;
+mod virtual_views;
 mod what_if;
 
 use std::sync::Arc;
@@ -12,11 +13,13 @@ use trawl_node::{
 use trawl_replica::views::{CopyStats, MAX_COPIES, Mode, ReplicationStats, View};
 use trawl_sql::{Deadline, Projection, ReplicaId, ViewId};
 
+pub(super) use virtual_views::virtual_columns;
+
 use super::Service;
 use super::write::unaware_warning;
 use crate::disk::Target;
 use crate::frontend::api::{
-    DEFAULT_COPIES, ListedView, Materialization, ViewList, ViewMode, ViewRequest, ViewStatus, Views,
+    AnyViewMode, AnyViewRequest, DEFAULT_COPIES, ListedView, Materialization, ViewList, ViewMode, ViewStatus,
 };
 use crate::frontend::error::Error;
 
@@ -30,19 +33,27 @@ impl Service {
     /// The reply lists just the new view.
     pub(crate) async fn add_view(
         &self,
-        ViewRequest { name, mode, sql, copies, to }: ViewRequest,
-    ) -> Result<Views, Error> {
+        AnyViewRequest { name, mode, sql, copies, to }: AnyViewRequest,
+    ) -> Result<ViewList, Error> {
         let refuse = |why: &str| Err(Error::BadRequest(why.to_owned()));
+        let _one_at_a_time = self.defining_views.lock().await;
         let mode = match (mode, copies, &to) {
-            (ViewMode::Replicated, _, None) => Mode::Replicated { copies: check_copies(copies)? },
-            (ViewMode::Central, None, _) => Mode::Central { store: self.me },
-            (ViewMode::Replicated, ..) => {
+            (AnyViewMode::Replicated, _, None) => Mode::Replicated { copies: check_copies(copies)? },
+            (AnyViewMode::Central, None, _) => Mode::Central { store: self.me },
+            (AnyViewMode::Virtual, None, None) => return self.add_virtual_view(name, sql).await,
+            (AnyViewMode::Replicated, ..) => {
                 return refuse("only a central view goes to PostgreSQL; use --mode central");
             }
-            (ViewMode::Central, ..) => return refuse("a central view has one copy; leave out --copies"),
+            (AnyViewMode::Central, ..) => return refuse("a central view has one copy; leave out --copies"),
+            (AnyViewMode::Virtual, ..) => {
+                return refuse("a virtual view has no copy; leave out `copies` and `to`");
+            }
         };
-        let _one_at_a_time = self.defining_views.lock().await;
         self.check_view_name(&name)?;
+        if self.driver.inspect(|node| node.catalog().views().count()) >= MAX_VIEWS {
+            let limit = format!("a network may have {MAX_VIEWS} views; drop one first");
+            return Err(trawl_sql::Error::Limit(limit).into());
+        }
         let view =
             View { projection: self.project(&name, sql.clone()).await?, sql: sql.trim().to_owned(), mode };
         let target = match to {
@@ -53,8 +64,9 @@ impl Service {
             self.driver.request(Request::Define(ObjectKey::view(&name), ObjectDef::View(Arc::new(view))));
         target.into_iter().for_each(|target| self.exports.start(&self.driver, target));
         let unaware = defined.unaware().await?;
-        let mut list = Views::from(self.views().await?);
-        list.views.retain(|view| view.name == name);
+        let mut list = self.views().await?;
+        list.views.retain(|view| view.status.name == name);
+        list.virtual_views.clear();
         list.warnings.extend(unaware_warning(&unaware));
         Ok(list)
     }
@@ -65,8 +77,7 @@ impl Service {
         let is_reserved = ["trawl_", "sqlite_", "pragma_"]
             .iter()
             .any(|prefix| name.to_ascii_lowercase().starts_with(prefix));
-        let (is_taken, count) =
-            self.driver.inspect(|node| (find(node, name).is_some(), node.catalog().views().count()));
+        let is_taken = self.driver.inspect(|node| exists(node, name));
         Err(Error::BadRequest(if !is_word || is_reserved || name.len() > MAX_NAME_BYTES {
             format!(
                 "a view's name has up to {MAX_NAME_BYTES} letters, digits and underscores, and begins with no digit, nor with trawl_, sqlite_ or pragma_"
@@ -75,11 +86,6 @@ impl Service {
             format!("there is a view named {name} already; drop it first, or choose another name")
         } else if self.schema().table(name).is_some() {
             format!("{name} is a shared table; choose another name for the view")
-        } else if count >= MAX_VIEWS {
-            return Err(trawl_sql::Error::Limit(format!(
-                "a network may have {MAX_VIEWS} views; drop one first"
-            ))
-            .into());
         } else {
             return Ok(());
         }))
@@ -110,18 +116,24 @@ impl Service {
     }
 
     /// The reply lists those that remain.
-    pub(crate) async fn drop_view(&self, name: &str) -> Result<Views, Error> {
-        let Some(id) = self.driver.inspect(|node| Some(find(node, name)?.projection.id)) else {
+    pub(crate) async fn drop_view(&self, name: &str) -> Result<ViewList, Error> {
+        let (exists, copied) =
+            self.driver.inspect(|node| (exists(node, name), find(node, name).map(|view| view.projection.id)));
+        if !exists {
             return Err(Error::NotFound(format!(
                 "there is no view named {name}; `trawl view list` shows those there are"
             )));
-        };
+        }
+        self.check_view_is_unused(name)?;
         let unaware =
             self.driver.request(Request::Define(ObjectKey::view(name), ObjectDef::Unset)).unaware().await?;
-        let mut list = Views::from(self.views().await?);
-        let remains = (!self.exports.await_end(id).await)
-            .then(|| "its table in PostgreSQL will go once the database can be reached".to_owned());
-        list.warnings.extend(unaware_warning(&unaware).into_iter().chain(remains));
+        let mut list = self.views().await?;
+        list.warnings.extend(unaware_warning(&unaware));
+        if let Some(id) = copied
+            && !self.exports.await_end(id).await
+        {
+            list.warnings.push("its table in PostgreSQL will go once the database can be reached".to_owned());
+        }
         Ok(list)
     }
 
@@ -135,7 +147,10 @@ impl Service {
             };
             node.catalog().views().map(describe).collect()
         });
-        Ok(ViewList { warnings: views.iter().flat_map(|view| view.problems.clone()).collect(), views })
+        let virtual_views = self.virtual_views();
+        let problems =
+            views.iter().map(|view| &view.problems).chain(virtual_views.iter().map(|view| &view.problems));
+        Ok(ViewList { warnings: problems.flatten().cloned().collect(), views, virtual_views })
     }
 
     fn describe_view(
@@ -190,6 +205,11 @@ impl Service {
 
 fn find<'a>(node: &'a Node, name: &str) -> Option<&'a Arc<View>> {
     node.catalog().definition(&ObjectKey::view(name))?.view()
+}
+
+/// In any mode.
+fn exists(node: &Node, name: &str) -> bool {
+    node.catalog().definition(&ObjectKey::view(name)).is_some_and(|known| known.value != ObjectDef::Unset)
 }
 
 fn check_copies(copies: Option<u8>) -> Result<u8, Error> {
