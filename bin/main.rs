@@ -60,7 +60,7 @@ enum Command {
     Follow(follow::Command),
     /// Load a CSV, JSON or xlsx file into one of this peer's tables
     Import(import::Args),
-    /// Let queries see one of this peer's tables
+    /// Let queries see one of this peer's tables, views or full-text tables
     Share(share::Share),
     /// Withdraw one of this peer's tables
     Unshare(share::Unshare),

@@ -37,7 +37,7 @@ struct Settings {
     /// The SQLite file to serve, which another program may be writing [default: DIR/data.db]
     #[arg(long, value_name = "FILE", env = "TRAWL_DB")]
     db: Option<PathBuf>,
-    /// A table that queries may read; repeat for more
+    /// A table, view or full-text table that queries may read; repeat for more
     #[arg(long, value_name = "TABLE", env = "TRAWL_SHARE")]
     share: Vec<String>,
     /// Join the network that `trawl invite` printed this ticket for

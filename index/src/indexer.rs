@@ -145,7 +145,7 @@ impl Indexer {
 
     /// The result of [`Output::Read`], with one snapshot for each [`ReadSpec`](crate::ReadSpec) or `None` if
     /// it failed, and the processor time that it took.
-    pub fn on_read(&mut self, env: &Env<'_>, snapshots: Option<Vec<IndexSnapshot>>, cost: Duration) {
+    pub fn on_read(&mut self, env: &Env<'_>, snapshots: Option<Vec<Option<IndexSnapshot>>>, cost: Duration) {
         self.as_owner(env, |owner, ctx| owner.on_read(ctx, snapshots, cost));
     }
 

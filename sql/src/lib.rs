@@ -46,7 +46,8 @@ pub use schema::{
 };
 pub use sqlite::{configure_process, from_sqlite};
 pub use storage::{
-    DataVersion, Database, Load, Mapping, Match, Sampled, ShareChange, Written, name_likeness, suggest,
+    DataVersion, Database, Load, Mapping, Match, Sampled, ShareChange, Shares, Written, name_likeness,
+    suggest,
 };
 pub use syntax::{
     PEER_COLUMN, Params, ROW_ID_NAMES, StatementKind, classify, literal, nearest, quote_name,

@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 use trawl_overlay::Kind;
 use trawl_replica::ReplicationConfig;
 use trawl_replica::views::ViewRateLimits;
+use trawl_sql::Shares;
 
 use super::{Folder, Target};
 use crate::net::{Secret, default_address};
@@ -31,6 +32,8 @@ pub(crate) struct Settings {
     pub(crate) shared: Vec<String>,
     #[serde(default)]
     pub(crate) mappings: Vec<trawl_sql::Mapping>,
+    #[serde(default)]
+    pub(crate) computed: Vec<String>,
     pub(crate) listen: Port,
     pub(crate) advertise: Option<String>,
     pub(crate) http: Port,
@@ -64,6 +67,15 @@ pub(crate) struct Port {
 }
 
 impl Settings {
+    pub(crate) fn shares(&self) -> Shares {
+        let Self { shared, mappings, computed, .. } = self;
+        Shares { tables: shared[..].into(), mappings: mappings[..].into(), computed: computed[..].into() }
+    }
+
+    pub(crate) fn set_shares(&mut self, Shares { tables, mappings, computed }: &Shares) {
+        (self.shared, self.mappings, self.computed) = (tables.to_vec(), mappings.to_vec(), computed.to_vec());
+    }
+
     /// One thread takes in every lookup, so only a few more cores add to it.
     pub(crate) fn capacity(&self) -> f32 {
         let cores = std::thread::available_parallelism().map_or(1, |cores| cores.get().min(4));

@@ -6,9 +6,9 @@ use std::time::Duration;
 use tokio::time::sleep;
 use tracing::debug;
 use trawl_index::{Index, Partitioner, ReadSpec, Sampling};
-use trawl_model::{Row, Table};
+use trawl_model::Row;
 use trawl_node::{Input, MAX_TIMEOUT, Node, Output};
-use trawl_sql::{DataVersion, Database, Deadline, Error, IndexTuples, Scan};
+use trawl_sql::{DataVersion, Database, Deadline, Error, IndexTuples, Scan, Spool};
 
 use super::clock::processor_time;
 use super::jobs::Job;
@@ -28,13 +28,14 @@ impl Driver {
         let database = Arc::clone(&self.database);
         let read = move |deadline: &Deadline| {
             let began = processor_time();
-            let mut partitioners: Vec<Partitioner<'_>> = specs.iter().map(Partitioner::new).collect();
-            let tuples = specs.iter().map(|spec| spec.index.tuple());
-            read_all(&database, tuples, deadline, |part, tuple| partitioners[part].push(tuple))?;
-            Ok(Output::Snapshots(
-                partitioners.into_iter().map(Partitioner::finish).collect(),
-                processor_time() - began,
-            ))
+            let scans: Vec<Scan> = specs.iter().map(|spec| Scan::of_all_rows([spec.index.tuple()])).collect();
+            let snapshot = |spec: &ReadSpec, rows: Spool| {
+                let mut partitioner = Partitioner::new(spec);
+                each_row(&rows, |tuple| partitioner.push(tuple)).map(|()| partitioner.finish())
+            };
+            let snapshots = specs.iter().zip(database.scan_if_stable(&scans, deadline)?);
+            let snapshots = snapshots.map(|(spec, rows)| rows.map(|rows| snapshot(spec, rows)).transpose());
+            Ok(Output::Snapshots(snapshots.collect::<Result<_, _>>()?, processor_time() - began))
         };
         // Not among the scanners, where it could wait behind queries.
         let result = Workers::new(1).run(Deadline::new(MAX_TIMEOUT), read).await;
@@ -45,7 +46,8 @@ impl Driver {
         let (database, seed) = (Arc::clone(&self.database), job.id.0 ^ lock(&self.core).me.0);
         let sample = move |deadline: &Deadline| {
             let mut sampling = Sampling::new(&index, owners, seed);
-            read_all(&database, [index.tuple()], deadline, |_, tuple| sampling.push(tuple))?;
+            let (rows, _) = database.scan(&Scan::of_all_rows([index.tuple()]), deadline)?;
+            each_row(&rows, |tuple| sampling.push(tuple))?;
             Ok(Output::Sample(sampling.finish()))
         };
         self.scanners.run(Deadline::new(job.budget), sample).await
@@ -99,15 +101,6 @@ fn await_change(database: &Database, known: Option<&DataVersion>, period: &Deadl
     }
 }
 
-/// Hands over every row of these tables, from one snapshot, each with its table's place in the list.
-fn read_all(
-    database: &Database,
-    tables: impl IntoIterator<Item = Table>,
-    deadline: &Deadline,
-    mut take: impl FnMut(usize, Row<'_>),
-) -> Result<(), Error> {
-    let (rows, _) = database.scan(&Scan::of_all_rows(tables), deadline)?;
-    rows.batches().try_for_each(|batch| {
-        batch.map(|batch| batch.rows.iter().for_each(|row| take(batch.part as usize, row)))
-    })
+fn each_row(rows: &Spool, mut take: impl FnMut(Row<'_>)) -> Result<(), Error> {
+    rows.batches().try_for_each(|batch| batch.map(|batch| batch.rows.iter().for_each(&mut take)))
 }

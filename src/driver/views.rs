@@ -16,8 +16,16 @@ impl Driver {
         let work = move |deadline: &Deadline| {
             let began = processor_time();
             driver.store.set_budget(driver.disk_budget.saturating_sub(driver.state.size()));
-            let result =
-                driver.store.run(copy, op, |view| Ok(driver.database.scan(&view.scan(), deadline)?.0));
+            let result = driver.store.run(copy, op, |view| {
+                let rows = driver.database.scan_if_stable(&[view.scan()], deadline)?.pop().flatten();
+                rows.ok_or_else(|| {
+                    Error::Sql(format!(
+                        "{} is an SQLite view here that reads the clock or a function such as random(), so no copy \
+                         could be kept current; share the table behind it instead",
+                        view.table.name
+                    ))
+                })
+            });
             Ok::<_, Error>((result, processor_time() - began))
         };
         let (result, cost) = match self.replicators.run(Deadline::new(MAX_TIMEOUT), work).await {

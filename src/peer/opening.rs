@@ -186,7 +186,18 @@ fn open_database(
     let new_shares: Vec<&String> = share.iter().filter(is_new).collect();
     settings.shared.extend(new_shares.iter().copied().cloned());
     let database = Database::open(path, &settings.name, &settings.shared)?;
-    database.set_shared(&settings.shared, &settings.mappings);
+    for name in &new_shares {
+        let source = database.source(name, &Deadline::new(LOCKED_DATABASE_TIMEOUT));
+        match source {
+            Ok(source) => settings
+                .computed
+                .extend(source.filter(|(_, is_computed)| *is_computed).map(|_| (*name).clone())),
+            // Its definition may have changed since the first start. Answers then warn of it.
+            Err(trawl_sql::Error::Sql(_)) if last_tables.is_some() => settings.computed.push((*name).clone()),
+            Err(cause) => return Err(cause).with_context(|| format!("cannot serve {}", path.display())),
+        }
+    }
+    database.set_shares(settings.shares());
     let is_first_look = last_tables.is_none();
     let shared = match (database.shared_tables(&Deadline::new(LOCKED_DATABASE_TIMEOUT)), last_tables) {
         (Ok(shared), _) => {
@@ -204,7 +215,7 @@ fn open_database(
     if let Some(name) = new_shares.iter().find(|name| !shared.tables.iter().any(|table| table.is_named(name)))
     {
         let complaint =
-            format!("{} has no ordinary table named {name}; check --db and --share", path.display());
+            format!("{} has no table or view named {name}; check --db and --share", path.display());
         // The table may have been dropped since the first start, whose flags must stay harmless.
         ensure!(!is_first_look, complaint);
         warn!("{complaint}");

@@ -121,6 +121,7 @@ impl Settings {
             database: None,
             shared: Vec::new(),
             mappings: Vec::new(),
+            computed: Vec::new(),
             listen: Port::default(),
             advertise: None,
             http: Port::default(),

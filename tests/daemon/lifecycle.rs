@@ -73,7 +73,7 @@ fn joining_takes_the_key_and_a_free_name() {
     assert_refused(
         &mut Peer::new("late", "CREATE TABLE t(a)"),
         &["--join", &ticket, "--share", "typo"],
-        "no ordinary table named typo",
+        "no table or view named typo",
     );
 
     // A ticket that names the right peer at the right address, with another network's key.

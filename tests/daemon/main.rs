@@ -3,6 +3,7 @@
 mod absence;
 mod balance;
 mod cli;
+mod computed;
 mod console;
 mod cubes;
 mod disk;

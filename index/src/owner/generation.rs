@@ -25,6 +25,8 @@ pub(super) struct Generation {
     pub(super) ends: Option<Time>,
     /// One for each cell, or none while there is no snapshot.
     pub(super) partitions: Vec<CellRows>,
+    /// The last read found that the rows may change while the file does not, so there is no snapshot to wait for.
+    pub(super) is_volatile: bool,
     pub(super) leases: BTreeMap<PeerId, Lease>,
     /// The cells whose tuples the last snapshot was asked for.
     requested: CellSet,
@@ -53,6 +55,7 @@ impl Generation {
             index,
             ends,
             partitions,
+            is_volatile: false,
             leases,
             requested,
             cover,
@@ -70,17 +73,21 @@ impl Generation {
             & self.index.cells.all()
     }
 
+    pub(super) fn awaits_snapshot(&self) -> bool {
+        self.partitions.is_empty() && !self.is_volatile
+    }
+
     /// Whether the last snapshot lacks the tuples of some of these cells, and another might have them.
     pub(super) fn lacks(&self, cells: CellSet) -> bool {
         let is_lacking = |cell: Cell| {
             self.partitions.get(usize::from(cell)).is_some_and(|partition| partition.tuples.is_none())
         };
-        self.partitions.is_empty() || (cells - self.requested).iter().any(is_lacking)
+        self.awaits_snapshot() || (cells - self.requested).iter().any(is_lacking)
     }
 
     pub(super) fn read_spec(&mut self) -> ReadSpec {
         let wanted = if self.index.policy == Policy::Full { self.index.cells.all() } else { self.hot() };
-        let needs_all_cells = self.lacks(wanted);
+        let needs_all_cells = self.partitions.is_empty() || self.lacks(wanted);
         self.requested = wanted;
         ReadSpec { index: Arc::clone(&self.index), wanted, needs_all_cells }
     }

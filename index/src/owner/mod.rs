@@ -97,10 +97,7 @@ impl Owner {
     }
 
     pub(crate) fn awaits_first_snapshot(&self) -> bool {
-        self.being_read
-            .iter()
-            .filter_map(|id| self.generations.get(id))
-            .any(|generation| generation.partitions.is_empty())
+        self.being_read.iter().filter_map(|id| self.generations.get(id)).any(Generation::awaits_snapshot)
     }
 
     /// The earliest change that some peer may not see yet.
@@ -126,11 +123,16 @@ impl Owner {
     pub(crate) fn on_read(
         &mut self,
         ctx: &mut Ctx<'_>,
-        snapshots: Option<Vec<IndexSnapshot>>,
+        snapshots: Option<Vec<Option<IndexSnapshot>>>,
         cost: Duration,
     ) {
         let read = std::mem::take(&mut self.being_read);
-        let Some(snapshots) = snapshots else {
+        let is_published =
+            |index| self.generations.get(index).is_some_and(|known| !known.partitions.is_empty());
+        let ends_entries = |snapshots: &Vec<Option<_>>| {
+            read.iter().zip(snapshots).any(|(index, snapshot)| snapshot.is_none() && is_published(index))
+        };
+        let Some(snapshots) = snapshots.filter(|snapshots| !ends_entries(snapshots)) else {
             self.withdraw(ctx);
             self.schedule.finish(ctx.env.now, cost);
             return;
@@ -140,6 +142,8 @@ impl Owner {
         let (mut due, mut expiring) = (Vec::new(), BTreeSet::new());
         for (index, snapshot) in read.into_iter().zip(snapshots) {
             let Some(generation) = self.generations.get_mut(&index) else { continue };
+            generation.is_volatile = snapshot.is_none();
+            let Some(snapshot) = snapshot else { continue };
             let is_whole = snapshot.len() == generation.index.cells.count();
             let (changed, is_uncovered) = generation.absorb(ctx.env, snapshot);
             self.schedule.is_wanted |= is_whole && generation.lacks(generation.hot());

@@ -119,8 +119,8 @@ pub enum Output {
         size: u64,
     },
     Sample(KeySample),
-    /// With the processor time that they took.
-    Snapshots(Vec<IndexSnapshot>, Duration),
+    /// With the processor time that they took. An index has none if its rows may change while the file does not.
+    Snapshots(Vec<Option<IndexSnapshot>>, Duration),
     Ids(IdProfile),
     Planned(Arc<Plan>),
     /// The bytes of each partition.

@@ -58,6 +58,11 @@ impl Deadline {
         Self { began: Instant::now(), ..self.clone() }
     }
 
+    /// The same switch, with no more than this much time from now.
+    pub(crate) fn at_most(&self, timeout: Duration) -> Self {
+        Self { timeout: timeout.min(self.remaining()), ..self.renewed() }
+    }
+
     /// No time limit; only the switch.
     pub(crate) fn unlimited(&self) -> Self {
         Self { timeout: Duration::MAX, ..self.clone() }

@@ -4,6 +4,7 @@
 
 use std::collections::BTreeMap;
 use std::hash::{DefaultHasher, Hasher};
+use std::time::Duration;
 
 use trawl_model::{Column, Rows, ValueRef, scramble};
 
@@ -22,6 +23,8 @@ const PREFIX_BYTES: usize = 96;
 const ROWS_PER_TRANSACTION: usize = 4096;
 const COUNTED_PER_TRANSACTION: usize = 16_384;
 const SKETCH_CELLS: usize = 1024;
+/// For one view or full-text table.
+const COMPUTED_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// Remembers enough of each table to tell how much of it has changed.
 #[derive(Default)]
@@ -44,10 +47,15 @@ struct Pass {
 impl Analyzer {
     pub fn analyze(&mut self, database: &Database, deadline: &Deadline) -> Result<Vec<TableStats>, Error> {
         let tables = database.read(deadline, |reader| Ok(reader.local_tables().to_vec()))?;
-        let analyzed = tables
-            .iter()
-            .map(|table| analyze_table(database, table, deadline))
-            .collect::<Result<Vec<_>, _>>()?;
+        let mut analyzed = Vec::new();
+        for table in &tables {
+            if table.is_computed() {
+                // A view may fail on some row, or never end. That must not cost the other tables their statistics.
+                analyzed.extend(analyze_table(database, table, &deadline.at_most(COMPUTED_TIMEOUT)).ok());
+            } else {
+                analyzed.push(analyze_table(database, table, deadline)?);
+            }
+        }
         let before = std::mem::take(&mut self.0);
         let with_changes = |(stats, fingerprint): (TableStats, Fingerprint)| {
             let changes = before.get(&stats.table).map(|before| fingerprint.changes_since(before));

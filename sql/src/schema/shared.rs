@@ -31,6 +31,10 @@ pub enum Cause {
     ColumnName { column: String },
     /// The owner's folder was restored from before the table was shared.
     UnsharedByRestore,
+    /// It was shared as a view or a full-text table, and an ordinary table has its name.
+    NowOrdinary,
+    /// It is a view or a full-text table that needs something which is not there.
+    Unreadable { why: String },
 }
 
 impl Cause {
@@ -42,8 +46,16 @@ impl Cause {
                  it back, or run `trawl unshare {table}` there"
             ),
             Self::NotOrdinary => format!(
-                "{table} has become a view or a virtual table on {owners}, so answers lack those rows; share the table \
-                 behind it with `trawl share TABLE --as {table}`, or run `trawl unshare {table}` there"
+                "{table} has become a view or a virtual table on {owners}, so answers lack those rows; share it again \
+                 there with `trawl share`, or run `trawl unshare {table}`"
+            ),
+            Self::NowOrdinary => format!(
+                "{table} was shared on {owners} as a view or a full-text table but has become an ordinary one, so answers \
+                 lack those rows; share it again there with `trawl share`, or run `trawl unshare {table}`"
+            ),
+            Self::Unreadable { why } => format!(
+                "{table} is shared on {owners} but cannot be read there ({why}), so answers lack those rows; change its \
+                 definition, or run `trawl unshare {table}` there"
             ),
             Self::Collation { column, collation } => format!(
                 "{table}.{column} has the collation {collation} on {owners}, which only that file's program knows; it is \

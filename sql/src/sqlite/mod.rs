@@ -18,7 +18,7 @@ use trawl_model::{Column, Table, ValueRef};
 
 pub(crate) use authorizer::{Action, authorize};
 pub(crate) use sum::{Sum, SumKind};
-pub(crate) use vfs::{current_time, fix_time};
+pub(crate) use vfs::{current_time, fix_time, watch_clock};
 
 use crate::base::limits::{MIB, ROW_BYTES, SQL_BYTES};
 use crate::base::{Error, heap};
@@ -69,6 +69,16 @@ pub(crate) fn is_portable_function(name: &str) -> bool {
         functions(&format!("type = 's' AND flags & {SQLITE_DETERMINISTIC}")).unwrap_or_default()
     });
     NAMES.contains(name) || matches!(name, "random" | "randomblob")
+}
+
+/// Whether `name` is a scalar function that may give another result for the same arguments, such as `random`.
+pub(crate) fn is_volatile_function(name: &str) -> bool {
+    static NAMES: LazyLock<BTreeSet<String>> = LazyLock::new(|| {
+        // The others are the full-text modules', which depend on the file alone.
+        functions(&format!("builtin AND type = 's' AND NOT flags & {SQLITE_DETERMINISTIC}"))
+            .unwrap_or_default()
+    });
+    NAMES.contains(name)
 }
 
 /// Or a window function.

@@ -1,5 +1,5 @@
 //! SQLite's own file system layer, with three changes: temporary files go to the [peer's folder](crate::disk), writes keep
-//! out of its reserve, and the clock can be fixed.
+//! out of its reserve, and the clock can be fixed and watched.
 #![allow(unsafe_code)]
 
 use std::cell::Cell;
@@ -20,6 +20,7 @@ const UNIX_EPOCH_MS: i64 = 210_866_760_000_000;
 
 thread_local! {
     static FIXED_TIME: Cell<Option<i64>> = const { Cell::new(None) };
+    static HAS_READ_CLOCK: Cell<bool> = const { Cell::new(false) };
     /// While this thread's writes to a log are checked: what its checkpoint may yet add to the database.
     static UNCHECKPOINTED_BYTES: Cell<Option<u64>> = const { Cell::new(None) };
 }
@@ -53,6 +54,12 @@ pub(crate) fn current_time() -> i64 {
 /// This thread's statements take this for the current time, however they come to ask for it.
 pub(crate) fn fix_time(time: Option<i64>) -> Restore<Option<i64>> {
     Restore(&FIXED_TIME, FIXED_TIME.replace(time))
+}
+
+/// Also says whether any statement in `work` has asked for the current time.
+pub(crate) fn watch_clock<T>(work: impl FnOnce() -> T) -> (T, bool) {
+    HAS_READ_CLOCK.set(false);
+    (work(), HAS_READ_CLOCK.get())
 }
 
 /// This thread's writes to a write-ahead log, which already has so many bytes, keep out of the reserve as those to
@@ -154,6 +161,7 @@ unsafe extern "C" fn write(
 }
 
 unsafe extern "C" fn read_clock(_: *mut sqlite3_vfs, time: *mut i64) -> c_int {
+    HAS_READ_CLOCK.set(true);
     // SAFETY: SQLite passes a place for the result.
     unsafe { time.write(UNIX_EPOCH_MS.saturating_add(current_time())) };
     ffi::SQLITE_OK

@@ -3,8 +3,8 @@
 use rusqlite::Connection;
 use trawl_model::{Column, Table};
 
-use super::tables::LocalTable;
-use crate::base::{Deadline, Error};
+use super::tables::{Kind, LocalTable};
+use crate::base::{Deadline, Error, blocking};
 use crate::exec::{Fragment, ScratchTable, as_storage_error};
 use crate::sqlite::from_sqlite;
 use crate::syntax::{PEER_COLUMN, quote_name, quote_text};
@@ -27,17 +27,22 @@ pub(super) fn adapt(
     if !local.has_rowid
         && let Some(rowid) = fragment.hidden.iter().find(|hidden| *hidden != PEER_COLUMN)
     {
-        return Err(Error::Sql(format!(
-            "no such column: {rowid}; on {owner}, {name} is a WITHOUT ROWID table"
-        )));
+        let kind = if local.kind == Kind::View { "view" } else { "WITHOUT ROWID table" };
+        return Err(Error::Sql(format!("no such column: {rowid}; on {owner}, {name} is a {kind}")));
     }
+    // Nobody has checked that the functions in a view are quick.
+    if local.is_computed() && blocking::is_tentative() {
+        return Err(Error::Busy);
+    }
+    // No expression sorts UTF-16 the way UTF-8 sorts.
+    let needs_copy = local.is_computed() || !local.is_utf8;
     let stored = |column: &Column| {
         local.table.column(&column.name).filter(|_| !fragment.hidden.contains(&column.name))
     };
     let is_same = |column: &Column| {
         stored(column).is_some_and(|own| (own.affinity, own.collation) == (column.affinity, column.collation))
     };
-    if columns.iter().all(is_same) && !local.has_foreign_collation && local.is_utf8 && !local.is_mapped() {
+    if columns.iter().all(is_same) && !local.has_foreign_collation && !needs_copy && !local.is_mapped() {
         return Ok(Adapted::InPlace(String::new()));
     }
     let value = |column: &Column| {
@@ -63,8 +68,8 @@ pub(super) fn adapt(
         local.without_columns()
     };
     let select = format!("SELECT {values} FROM {table}");
-    // No expression converts a value the way a column's type does, or sorts UTF-16 the way UTF-8 sorts.
-    if local.is_utf8
+    // No expression converts a value the way a column's type does.
+    if !needs_copy
         && columns.iter().all(|column| stored(column).is_none_or(|own| own.affinity == column.affinity))
     {
         return Ok(Adapted::InPlace(format!("WITH {} AS ({select}) ", quote_name(name))));

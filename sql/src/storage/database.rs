@@ -7,9 +7,11 @@ use std::time::Duration;
 use rusqlite::{Connection, OpenFlags, OptionalExtension};
 use trawl_model::{Table, Value};
 
+use super::computed::Definitions;
 use super::file::{FileVersion, Handle, OwnerFile, unreadable};
 use super::mapping::Mapping;
 use super::reader::Reader;
+use super::shares::Shares;
 use super::tables;
 use super::writer::{Load, ShareChange, Writer, Written};
 use crate::base::{Deadline, Error, blocking, lock};
@@ -27,13 +29,6 @@ pub struct Database {
     file: Arc<OwnerFile>,
     owner: String,
     shares: Mutex<Shares>,
-}
-
-/// What other peers may read.
-#[derive(Clone, Debug, Default, PartialEq)]
-pub(super) struct Shares {
-    pub(super) tables: Arc<[String]>,
-    pub(super) mappings: Arc<[Mapping]>,
 }
 
 /// Differs from an earlier one if the shared rows may have changed since.
@@ -71,8 +66,12 @@ impl Database {
         Arc::clone(&lock(&self.shares).mappings)
     }
 
-    pub fn set_shared(&self, shared: &[String], mappings: &[Mapping]) {
-        *lock(&self.shares) = Shares { tables: shared.into(), mappings: mappings.into() };
+    pub fn shares(&self) -> Shares {
+        lock(&self.shares).clone()
+    }
+
+    pub fn set_shares(&self, shares: Shares) {
+        *lock(&self.shares) = shares;
     }
 
     /// The first rows that a mapping would give, with their values cut to so many bytes.
@@ -84,9 +83,10 @@ impl Database {
         deadline: &Deadline,
     ) -> Result<Vec<Vec<Value>>, Error> {
         self.read(deadline, |reader| {
-            let Some(local) = tables::describe_mapped(reader.connection(), mapping)? else {
+            let Some(source) = tables::describe_source(reader.connection(), &mapping.source)? else {
                 return Ok(Vec::new());
             };
+            let local = source.through(mapping);
             let mut statement =
                 reader.connection().prepare(&format!("SELECT * FROM {} LIMIT {rows}", local.relation()))?;
             let values = |row: &rusqlite::Row<'_>| {
@@ -114,6 +114,14 @@ impl Database {
         })
     }
 
+    /// Runs scans whose rows are to be kept until the file changes, on one snapshot. There are none for a scan of a view that
+    /// reads the clock or calls a function such as `random()`.
+    pub fn scan_if_stable(&self, scans: &[Scan], deadline: &Deadline) -> Result<Vec<Option<Spool>>, Error> {
+        self.read(deadline, |reader| {
+            scans.iter().map(|scan| reader.scan_if_stable(scan, &self.owner)).collect()
+        })
+    }
+
     pub fn shared_tables(&self, deadline: &Deadline) -> Result<SharedTables, Error> {
         self.read(deadline, |reader| Ok(reader.tables()))
     }
@@ -128,11 +136,18 @@ impl Database {
         DataVersion { file: self.file.version(), shares: lock(&self.shares).clone() }
     }
 
-    /// Describes a table, shared or not.
+    /// Describes an ordinary table, shared or not.
     pub fn table(&self, name: &str, deadline: &Deadline) -> Result<Option<Table>, Error> {
         let found =
             self.read(deadline, |reader| tables::describe(reader.connection(), &[name.to_owned()]))?;
         Ok(found.into_iter().next().map(|local| local.table))
+    }
+
+    /// Describes a table, view or full-text table that is to be shared, and says whether it is [computed](Shares::computed).
+    /// Fails if it cannot be shared.
+    pub fn source(&self, name: &str, deadline: &Deadline) -> Result<Option<(Table, bool)>, Error> {
+        let found = self.read(deadline, |reader| tables::describe_source(reader.connection(), name))?;
+        Ok(found.map(|local| (local.table.clone(), local.is_computed())))
     }
 
     /// The beginning of some text that a column has in the table's first rows.
@@ -148,9 +163,13 @@ impl Database {
         })
     }
 
-    /// The names of all tables that can be shared, whether they are or not.
+    /// The names of all tables and views, shared or not.
     pub fn table_names(&self, deadline: &Deadline) -> Result<Vec<String>, Error> {
-        self.read(deadline, |reader| tables::usable_names(reader.connection()))
+        self.read(deadline, |reader| {
+            let mut names = tables::usable_names(reader.connection())?;
+            names.extend(Definitions::read(reader.connection())?.names());
+            Ok(names)
+        })
     }
 
     pub fn is_wal(&self) -> bool {
@@ -184,7 +203,7 @@ impl Database {
         self.retry_while_busy(deadline, || {
             let (handle, shares) = self.begin_use(true)?;
             let connection = handle.connect(OpenFlags::SQLITE_OPEN_READ_WRITE)?;
-            Writer::begin(connection, handle, shares.tables, deadline)
+            Writer::begin(connection, handle, shares, deadline)
         })
     }
 

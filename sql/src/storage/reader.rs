@@ -9,13 +9,13 @@ use rusqlite::config::DbConfig;
 use rusqlite::{Connection, InterruptHandle, ffi};
 
 use super::adapt::{Adapted, adapt};
-use super::database::Shares;
 use super::file::Handle;
+use super::shares::Shares;
 use super::tables::LocalTable;
 use crate::base::{CHECK_INTERVAL, Deadline, Error, heap, lock};
 use crate::exec::{Grouping, Scan, Spool, as_storage_error, check_is_plain_select, guard, run};
 use crate::schema::SharedTables;
-use crate::sqlite::fix_time;
+use crate::sqlite::{fix_time, watch_clock};
 
 /// Pages that a reader keeps while the file is open.
 const CACHE_KIB: i32 = 8 << 10;
@@ -45,7 +45,7 @@ impl Reader {
         // Otherwise a quoted name that matches no column would silently become a string.
         connection.set_db_config(DbConfig::SQLITE_DBCONFIG_DQS_DML, false)?;
         let guarded = Arc::new(AtomicBool::new(false));
-        let mappings = Arc::clone(&shares.mappings);
+        let Shares { tables, mappings, .. } = shares.ordinary();
         // A mapping's source may be read from within the common table that has the mapping's name. Without a column a
         // statement only counts the rows, which the mapping shows too.
         let is_through_mapping = move |table: &str, column: &str, accessor: &str| {
@@ -54,7 +54,7 @@ impl Reader {
                     && (column.is_empty() || mapping.table.eq_ignore_ascii_case(accessor))
             })
         };
-        guard(&mut connection, Arc::clone(&guarded), Arc::clone(&shares.tables), is_through_mapping)?;
+        guard(&mut connection, Arc::clone(&guarded), tables, is_through_mapping)?;
         let limits = Arc::new(Mutex::new(None::<(Deadline, u64)>));
         let current = Arc::clone(&limits);
         let must_stop = move || {
@@ -168,6 +168,18 @@ impl Reader {
 
     pub(super) fn tables(&self) -> SharedTables {
         self.shapes.clone()
+    }
+
+    /// `None` if the same file may give other rows next time.
+    pub(super) fn scan_if_stable(&self, scan: &Scan, owner: &str) -> Result<Option<Spool>, Error> {
+        let is_read =
+            |local: &&LocalTable| scan.fragments.iter().any(|part| local.table.is_named(&part.table.name));
+        if self.local_tables().iter().filter(is_read).any(|local| local.is_volatile) {
+            return Ok(None);
+        }
+        // No view's text shows whether it reads the clock, since `date(x)` does if some x is 'now'.
+        let (rows, has_read_clock) = watch_clock(|| self.scan(scan, owner));
+        Ok(Some(rows?).filter(|_| !has_read_clock))
     }
 
     pub(super) fn scan(&self, scan: &Scan, owner: &str) -> Result<Spool, Error> {

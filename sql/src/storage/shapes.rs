@@ -4,7 +4,7 @@ use std::sync::Mutex;
 
 use rusqlite::Connection;
 
-use super::database::Shares;
+use super::shares::Shares;
 use super::tables::{LocalTable, describe_shares};
 use crate::base::Error;
 use crate::schema::TableWarning;

@@ -4,17 +4,25 @@ use rusqlite::Connection;
 use sqlite3_parser::dialect::TokenType::TK_STRING;
 use trawl_model::{Affinity, Collation, Column, Table};
 
-use super::database::Shares;
+use super::computed::Definitions;
 use super::mapping::Mapping;
+use super::shares::Shares;
 use crate::base::Error;
 use crate::schema::{Cause, TableWarning};
 use crate::syntax::{ROW_ID_NAMES, Tokens, quote_name};
 
-/// A table in the owner's file.
+/// Of the reason why a view cannot be read, which every member stores.
+const MAX_REASON_CHARS: usize = 200;
+
+/// A table in the owner's file, or something that is shared like one.
 #[derive(Clone, Debug)]
 pub(crate) struct LocalTable {
     pub(crate) table: Table,
     pub(crate) has_rowid: bool,
+    /// That of its source, if it is mapped.
+    pub(super) kind: Kind,
+    /// It calls a function such as `random()`, so that its rows may change while the file does not.
+    pub(super) is_volatile: bool,
     /// Some column or index sorts by a collation that only the file's own program has. Such a column is
     /// shared as `BINARY`.
     pub(super) has_foreign_collation: bool,
@@ -25,7 +33,25 @@ pub(crate) struct LocalTable {
     warnings: Vec<Cause>,
 }
 
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum Kind {
+    Ordinary,
+    View,
+    FullText,
+}
+
 impl LocalTable {
+    pub(super) fn computed(table: Table, kind: Kind, is_volatile: bool, warnings: Vec<Cause>) -> Self {
+        // Its rows are always copied, which makes UTF-8 of them.
+        let (has_rowid, has_foreign_collation, is_utf8) = (kind == Kind::FullText, false, true);
+        Self { table, has_rowid, kind, is_volatile, has_foreign_collation, is_utf8, mapped: None, warnings }
+    }
+
+    /// Whether it is a view or a full-text table. Other peers' statements may then read only a copy of its rows.
+    pub(crate) fn is_computed(&self) -> bool {
+        self.kind != Kind::Ordinary
+    }
+
     /// What to put after `FROM`.
     pub(crate) fn relation(&self) -> String {
         self.mapped.clone().unwrap_or_else(|| format!("main.{}", quote_name(&self.table.name)))
@@ -54,6 +80,8 @@ impl LocalTable {
         Self {
             table,
             has_rowid: rowid.is_some(),
+            kind: self.kind,
+            is_volatile: self.is_volatile,
             has_foreign_collation: false,
             is_utf8: self.is_utf8,
             mapped,
@@ -104,12 +132,12 @@ pub(super) fn trigger_names(connection: &Connection) -> Result<Vec<String>, Erro
 }
 
 /// SQLite takes names in any encoding. One that is not UTF-8 is then no name that a statement from here can have.
-fn text(row: &rusqlite::Row<'_>, column: usize) -> String {
+pub(super) fn text(row: &rusqlite::Row<'_>, column: usize) -> String {
     let bytes = row.get_ref(column).ok().and_then(|value| value.as_bytes().ok());
     String::from_utf8_lossy(bytes.unwrap_or_default()).into_owned()
 }
 
-fn is_utf8_name(name: &str) -> bool {
+pub(super) fn is_utf8_name(name: &str) -> bool {
     !name.contains(char::REPLACEMENT_CHARACTER)
 }
 
@@ -122,50 +150,60 @@ pub(super) fn contains(names: &[String], name: &str) -> bool {
     names.iter().any(|known| known.eq_ignore_ascii_case(name))
 }
 
-/// Describes the tables among `wanted` that exist.
+/// Describes the ordinary tables among `wanted` that exist.
 pub(super) fn describe(connection: &Connection, wanted: &[String]) -> Result<Vec<LocalTable>, Error> {
     let present = usable_names(connection)?.into_iter().filter(|name| contains(wanted, name));
     present.map(|name| describe_one(connection, name)).collect()
 }
 
-/// `None` if the mapping's source does not exist.
-pub(super) fn describe_mapped(
-    connection: &Connection,
-    mapping: &Mapping,
-) -> Result<Option<LocalTable>, Error> {
-    Ok(describe(connection, std::slice::from_ref(&mapping.source))?
-        .pop()
-        .map(|source| source.through(mapping)))
+/// Describes whatever has this name. Fails if that cannot be shared.
+pub(super) fn describe_source(connection: &Connection, name: &str) -> Result<Option<LocalTable>, Error> {
+    match Definitions::read(connection)?.describe(connection, name) {
+        Ok(None) => Ok(describe(connection, &[name.to_owned()])?.pop()),
+        Err(Error::Sql(why)) => Err(Error::Sql(format!("cannot share {name}: {why}"))),
+        other => other,
+    }
 }
 
-/// The shared tables that exist, and what answers must say about the others and about these.
+/// The shared tables that can be read, and what answers must say about the others and about these.
 pub(super) fn describe_shares(
     connection: &Connection,
     shares: &Shares,
 ) -> Result<(Vec<LocalTable>, Vec<TableWarning>), Error> {
-    let mut local = describe(connection, &shares.tables)?;
-    local.retain(|local| !local.table.columns.is_empty());
-    for mapping in shares.mappings.iter() {
-        local.extend(describe_mapped(connection, mapping)?);
-    }
-    let mut warnings = Vec::new();
-    let plain = shares.tables.iter().map(|name| (name, name));
-    for (name, source) in plain.chain(shares.mappings.iter().map(|mapping| (&mapping.table, &mapping.source)))
-    {
-        let causes = match local.iter().find(|local| local.table.is_named(name)) {
-            Some(local) => local.warnings.clone(),
-            None if contains(
-                &[names_of(connection, "view")?, virtual_names(connection)?].concat(),
-                source,
-            ) =>
-            {
-                vec![Cause::NotOrdinary]
-            }
-            None => vec![Cause::Missing],
+    let (ordinary, definitions) = (usable_names(connection)?, Definitions::read(connection)?);
+    let describe = |source: &str| -> Result<Result<LocalTable, Cause>, Error> {
+        let stored = ordinary.iter().find(|name| name.eq_ignore_ascii_case(source));
+        Ok(match (shares.is_computed(source), stored) {
+            (false, Some(name)) => Ok(describe_one(connection, name.clone())?),
+            (false, None) if definitions.contains(source) => Err(Cause::NotOrdinary),
+            (false, None) => Err(Cause::Missing),
+            (true, Some(_)) => Err(Cause::NowOrdinary),
+            (true, None) => match definitions.describe(connection, source) {
+                Err(Error::Sql(why)) => {
+                    Err(Cause::Unreadable { why: why.chars().take(MAX_REASON_CHARS).collect() })
+                }
+                found => found?.ok_or(Cause::Missing),
+            },
+        })
+    };
+    let mut plain = shares.tables.to_vec();
+    plain.sort_by_key(|name| name.to_ascii_lowercase());
+    plain.dedup_by(|a, b| a.eq_ignore_ascii_case(b));
+    let mapped = shares.mappings.iter().map(|mapping| (&mapping.table, Some(mapping)));
+    let (mut tables, mut warnings) = (Vec::new(), Vec::new());
+    for (name, mapping) in plain.iter().map(|name| (name, None)).chain(mapped) {
+        let found = match mapping {
+            Some(mapping) => describe(&mapping.source)?.map(|source| source.through(mapping)),
+            None => describe(name)?,
+        };
+        let causes = match found {
+            Ok(local) if local.table.columns.is_empty() => vec![Cause::Missing],
+            Ok(local) => tables.push_mut(local).warnings.clone(),
+            Err(cause) => vec![cause],
         };
         warnings.extend(causes.into_iter().map(|cause| TableWarning { table: name.clone(), cause }));
     }
-    Ok((local, warnings))
+    Ok((tables, warnings))
 }
 
 fn describe_one(connection: &Connection, name: String) -> Result<LocalTable, Error> {
@@ -196,5 +234,15 @@ fn describe_one(connection: &Connection, name: String) -> Result<LocalTable, Err
         columns.push(Column { name: column, affinity, collation: known.unwrap_or_default() });
     }
     let table = Table { name, columns };
-    Ok(LocalTable { table, has_rowid, has_foreign_collation, is_utf8, mapped: None, warnings })
+    let (kind, is_volatile) = (Kind::Ordinary, false);
+    Ok(LocalTable {
+        table,
+        has_rowid,
+        kind,
+        is_volatile,
+        has_foreign_collation,
+        is_utf8,
+        mapped: None,
+        warnings,
+    })
 }

@@ -6,7 +6,9 @@ use rusqlite::{Connection, ffi};
 use sqlite3_parser::dialect::TokenType::{TK_ALTER, TK_CREATE, TK_DROP, TK_SELECT, TK_TABLE, TK_VIEW};
 use trawl_model::{Table, Value, ValueRef};
 
+use super::computed::Definitions;
 use super::file::Handle;
+use super::shares::Shares;
 use super::{quoted, tables};
 use crate::base::{Deadline, Error, lock};
 use crate::exec::Spool;
@@ -18,7 +20,7 @@ use crate::syntax::{Params, Tokens};
 /// An open write transaction. Dropping it undoes everything.
 pub(super) struct Writer {
     connection: Connection,
-    shared: Arc<[String]>,
+    shares: Shares,
     handle: Handle,
 }
 
@@ -49,10 +51,10 @@ impl Writer {
     pub(super) fn begin(
         connection: Connection,
         handle: Handle,
-        shared: Arc<[String]>,
+        shares: Shares,
         deadline: &Deadline,
     ) -> Result<Self, Error> {
-        let writer = Self { connection, shared, handle };
+        let writer = Self { connection, shares, handle };
         writer.connection.busy_timeout(deadline.remaining())?;
         writer.connection.execute_batch("BEGIN IMMEDIATE")?;
         Ok(writer)
@@ -76,14 +78,17 @@ impl Writer {
         let tokens = Tokens::of_statement(sql)?;
         let before = tables::names(&self.connection)?;
         let mut private = tables::virtual_names(&self.connection)?;
-        private.extend(before.iter().filter(|name| !tables::contains(&self.shared, name)).cloned());
+        private
+            .retain(|name| !(self.shares.is_computed(name) && tables::contains(&self.shares.tables, name)));
+        let writable = self.shares.ordinary().tables;
+        private.extend(before.iter().filter(|name| !tables::contains(&writable, name)).cloned());
         let unchecked = if tokens.joins_by_name() { tokens.table_references() } else { Vec::new() };
         if let Some(name) = unchecked.iter().find(|name| tables::contains(&private, name)) {
             return Err(Error::Sql(not_shared(name)));
         }
-        let refusal = self.guard(private)?;
+        let refusal = self.guard(private, &before)?;
         deadline.enforce(&mut self.connection)?;
-        let quoted_text = quoted::check(&self.connection, &tokens, &self.shared)?;
+        let quoted_text = quoted::check(&self.connection, &tokens, &writable)?;
         // The check's own statements may have been refused.
         lock(&refusal).take();
         let returned = self
@@ -119,21 +124,31 @@ impl Writer {
         Ok((!columns.is_empty()).then_some((columns, rows)))
     }
 
-    /// Keeps the statement away from unshared tables. Returns where the reason for a refusal will be.
-    fn guard(&mut self, private: Vec<String>) -> Result<Arc<Mutex<Option<Error>>>, Error> {
+    /// Keeps the statement away from unshared tables, and from changing computed ones. Returns where the reason for a refusal will be.
+    fn guard(
+        &mut self,
+        private: Vec<String>,
+        ordinary: &[String],
+    ) -> Result<Arc<Mutex<Option<Error>>>, Error> {
         let triggers = tables::trigger_names(&self.connection)?;
+        let mut computed = self.shares.computed.to_vec();
+        computed.retain(|name| !tables::contains(ordinary, name));
         let refusal = Arc::new(Mutex::new(None));
         let reason = Arc::clone(&refusal);
         authorize(&mut self.connection, move |action| {
             // The file's own triggers do what its program has set them up to do.
-            let objection =
-                objection(action, &private).filter(|_| !tables::contains(&triggers, &action.accessor));
+            let objection = objection_to_change(action, &computed)
+                .or_else(|| objection(action, &private))
+                .filter(|_| !tables::contains(&triggers, &action.accessor));
             objection.map(|message| *lock(&reason) = Some(Error::Sql(message))).is_none()
         })?;
         Ok(refusal)
     }
 
     pub(super) fn load(self, table: &Table) -> Result<Load, Error> {
+        if Definitions::read(&self.connection)?.contains(&table.name) {
+            return Err(Error::Sql(read_only(&table.name)));
+        }
         self.connection.execute_batch(&format!("CREATE TABLE IF NOT EXISTS {}", table_definition(table)))?;
         let insert = insert_sql(&table.name, &table.columns);
         self.connection.prepare_cached(&insert)?;
@@ -152,6 +167,23 @@ impl Load {
     pub fn commit(self) -> Result<(), Error> {
         self.writer.commit()
     }
+}
+
+fn objection_to_change(
+    Action { code, arguments: [first, second], .. }: &Action<'_>,
+    computed: &[String],
+) -> Option<String> {
+    use ffi::*;
+    let table = match *code {
+        SQLITE_INSERT | SQLITE_UPDATE | SQLITE_DELETE | SQLITE_DROP_VIEW | SQLITE_DROP_VTABLE => first,
+        SQLITE_ALTER_TABLE | SQLITE_CREATE_TRIGGER | SQLITE_DROP_TRIGGER => second,
+        _ => return None,
+    };
+    tables::contains(computed, table).then(|| read_only(table))
+}
+
+fn read_only(table: &str) -> String {
+    format!("{table} is a view or a virtual table, which trawl only reads; change it with sqlite3")
 }
 
 fn objection(
@@ -177,7 +209,7 @@ fn objection(
         | SQLITE_CREATE_TEMP_INDEX
         | SQLITE_CREATE_TEMP_TRIGGER => temporary(),
         SQLITE_CREATE_VTABLE | SQLITE_DROP_VTABLE => {
-            Some("virtual tables cannot be shared; manage them with sqlite3".to_owned())
+            Some("trawl neither creates nor drops virtual tables; manage them with sqlite3".to_owned())
         }
         SQLITE_ATTACH | SQLITE_DETACH => Some("ATTACH is not allowed".to_owned()),
         SQLITE_FUNCTION if is_forbidden_function(second) => Some(format!("{second}() is not allowed")),
@@ -193,7 +225,7 @@ fn warning(tokens: &Tokens<'_>, tables: &[String]) -> Option<String> {
     let selects = tokens.iter().any(|token| token.kind == TK_SELECT);
     let warning = match (tokens.kind(0), tokens.kind(1)) {
         (TK_CREATE, TK_VIEW) => {
-            "the view exists in this peer's file only; queries through trawl cannot use it"
+            "the view exists in this peer's file only; queries through trawl cannot use it until `trawl share` shares it"
         }
         (TK_CREATE, kind) if kind != TK_TABLE => return None,
         _ if selects && tokens.table_references().iter().any(|name| tables::contains(tables, name)) => {

@@ -6,7 +6,7 @@ use std::time::Duration;
 use rusqlite::Connection;
 use tempfile::TempDir;
 use trawl_model::Value;
-use trawl_sql::{Batch, Database, Deadline, Error, Params, Query, Schema, Spool};
+use trawl_sql::{Batch, Database, Deadline, Error, Params, Query, Schema, Shares, Spool};
 
 pub(crate) type Table = Vec<Vec<Value>>;
 
@@ -21,7 +21,7 @@ pub(crate) fn deadline() -> Deadline {
 }
 
 impl Fleet {
-    /// One owner for each script, named p0, p1..., sharing every table that is not called `private`.
+    /// One owner for each script, named p0, p1..., sharing every table and view that is not called `private`.
     pub(crate) fn new(scripts: &[impl AsRef<str>]) -> Self {
         let folder = TempDir::new().unwrap();
         let mut shapes = Vec::new();
@@ -33,7 +33,13 @@ impl Fleet {
             let owner = Database::open(&path, &format!("p{at}"), &[]).unwrap();
             let mut names = owner.table_names(&deadline()).unwrap();
             names.retain(|name| name != "private");
-            owner.set_shared(&names, &[]);
+            let mut shares = Shares { tables: names[..].into(), ..Shares::default() };
+            for name in &names {
+                // Only a view or a virtual table can be unfit.
+                let source = owner.source(name, &deadline());
+                shares.set_computed(name, !matches!(source, Ok(Some((_, false)))));
+            }
+            owner.set_shares(shares);
             shapes.push((format!("p{at}"), owner.shared_tables(&deadline()).unwrap()));
             owners.push(owner);
         }

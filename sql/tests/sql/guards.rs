@@ -55,8 +55,8 @@ fn a_mapping_shows_nothing_else_of_its_source() {
         "CREATE TABLE t(a); CREATE TABLE private(b, c); INSERT INTO private VALUES (7, 'secret')",
     ]);
     let columns = vec![(fleet.schema.table("t").unwrap().columns[0].clone(), "b + 1".to_owned())];
-    fleet.owners[0]
-        .set_shared(&[], &[trawl_sql::Mapping { source: "private".into(), table: "t".into(), columns }]);
+    let mapping = trawl_sql::Mapping { source: "private".into(), table: "t".into(), columns };
+    fleet.owners[0].set_shares(trawl_sql::Shares { mappings: [mapping].into(), ..Default::default() });
     assert_eq!(lines(&fleet.ask("SELECT a FROM t").unwrap()), ["8"]);
     assert_eq!(lines(&fleet.ask("SELECT count(*) FROM t").unwrap()), ["1"]);
     let honest =

@@ -1,4 +1,5 @@
 mod clock;
+mod computed;
 mod cubes;
 mod differential;
 mod estimates;

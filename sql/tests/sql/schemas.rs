@@ -117,7 +117,7 @@ fn a_mapped_column_keeps_the_warning_about_its_sources_collation() {
     let columns = [("code", r#"trim("AREA")"#), ("other", "v || 'area'"), ("region", "area")]
         .map(|(name, expression)| (column(name), expression.to_owned()));
     let mapping = Mapping { source: "till".to_owned(), table: "sales".to_owned(), columns: columns.into() };
-    fleet.owners[0].set_shared(&[], &[mapping]);
+    fleet.owners[0].set_shares(trawl_sql::Shares { mappings: [mapping].into(), ..Default::default() });
     let wanted = ["code", "region"].map(|column| TableWarning {
         table: "sales".to_owned(),
         cause: Cause::Collation { column: column.to_owned(), collation: "LOCALIZED".to_owned() },

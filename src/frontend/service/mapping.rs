@@ -133,9 +133,9 @@ impl Service {
 
     async fn own_table(&self, name: &str) -> Result<Table, Error> {
         let (database, name) = (Arc::clone(&self.driver.database), name.to_owned());
-        self.work(TIMEOUT, move |budget: &Deadline| match database.table(&name, budget)? {
-            Some(table) => Ok(table),
-            None => Err(unknown("this peer has no ordinary table", &name, database.table_names(budget)?)),
+        self.work(TIMEOUT, move |budget: &Deadline| match database.source(&name, budget)? {
+            Some((table, _)) => Ok(table),
+            None => Err(unknown("this peer has no table or view", &name, database.table_names(budget)?)),
         })
         .await
     }

@@ -77,7 +77,7 @@ impl Service {
                     .collect()
             };
             let Some(name) = candidates.iter().find(|name| name.eq_ignore_ascii_case(&table)).cloned() else {
-                let what = if is_shared { "has no ordinary table" } else { "shares no table" };
+                let what = if is_shared { "has no table or view" } else { "shares no table" };
                 let others = if candidates.is_empty() { "none".to_owned() } else { candidates.join(", ") };
                 return Err(Error::BadRequest(format!("this peer {what} named {table}; it has {others}")));
             };
@@ -85,9 +85,21 @@ impl Service {
             check_name_is_free(&shared, &name, &public)?;
             shared.retain(|other| !other.eq_ignore_ascii_case(&name));
             mappings.retain(|other| !other.table.eq_ignore_ascii_case(&public));
-            shared.extend(is_plain.then_some(name));
+            shared.extend(is_plain.then(|| name.clone()));
             mappings.extend(mapping);
-            Ok(save_shared(&driver, &shared, &mappings)?)
+            let mut shares = trawl_sql::Shares {
+                tables: shared.into(),
+                mappings: mappings.into(),
+                ..driver.database.shares()
+            };
+            let is_computed = if is_shared {
+                driver.database.source(&name, budget)?.is_some_and(|(_, is_computed)| is_computed)
+            } else {
+                // It may still be the source of a mapping.
+                shares.is_computed(&name)
+            };
+            shares.set_computed(&name, is_computed);
+            Ok(save_shares(&driver, shares)?)
         };
         self.writes.run(Deadline::new(LOCK_PATIENCE), job).await?;
         let mut warnings = self.announce_commit(true, Some(request.table.clone())).await;
@@ -263,31 +275,33 @@ fn with_share_change<T>(
     driver: &Driver,
     transaction: impl FnOnce(Share<'_>) -> Result<T, trawl_sql::Error>,
 ) -> Result<T, trawl_sql::Error> {
-    let (before, mappings) = (driver.database.shared().to_vec(), driver.database.mappings());
+    let before = driver.database.shares();
     let mut after = before.clone();
     let result = transaction(&mut |change| {
         let is_in =
             |names: &[String], name: &String| names.iter().any(|known| known.eq_ignore_ascii_case(name));
-        if let Some(mapping) = mappings.iter().find(|mapping| is_in(&change.added, &mapping.table)) {
+        if let Some(mapping) = before.mappings.iter().find(|mapping| is_in(&change.added, &mapping.table)) {
             return Err(read_only(mapping));
         }
-        after.extend(change.added.iter().filter(|name| !is_in(&before, name)).cloned());
-        save_shared(driver, &after, &mappings)?;
-        after.retain(|name| !is_in(&change.removed, name));
+        let added = change.added.iter().filter(|name| !is_in(&before.tables, name));
+        after.tables = after.tables.iter().chain(added).cloned().collect();
+        change.added.iter().for_each(|name| after.set_computed(name, false));
+        save_shares(driver, after.clone())?;
+        after.tables = after.tables.iter().filter(|name| !is_in(&change.removed, name)).cloned().collect();
         Ok(())
     });
-    let saved = save_shared(driver, if result.is_ok() { &after } else { &before }, &mappings);
+    let saved = save_shares(driver, if result.is_ok() { after } else { before });
     result.and_then(|value| saved.map(|()| value))
 }
 
-fn save_shared(driver: &Driver, shared: &[String], mappings: &[Mapping]) -> Result<(), trawl_sql::Error> {
-    if *driver.database.shared() != *shared || *driver.database.mappings() != *mappings {
-        let stored = (shared.to_vec(), mappings.to_vec());
-        let saved = driver.state.update_settings(|settings| (settings.shared, settings.mappings) = stored);
+fn save_shares(driver: &Driver, shares: trawl_sql::Shares) -> Result<(), trawl_sql::Error> {
+    if driver.database.shares() != shares {
+        let stored = shares.clone();
+        let saved = driver.state.update_settings(move |settings| settings.set_shares(&stored));
         // This is a worker's thread, in the middle of a transaction.
         let saved = futures::executor::block_on(saved);
         saved.map_err(|cause| trawl_sql::Error::Storage(format!("{cause:#}")))?;
-        driver.database.set_shared(shared, mappings);
+        driver.database.set_shares(shares);
     }
     Ok(())
 }

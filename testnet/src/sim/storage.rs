@@ -85,7 +85,7 @@ impl Network {
         let mut is_troubled =
             || self.snapshot_trouble > 0.0 && self.random.random_bool(self.snapshot_trouble);
         let (is_slow, has_failed) = (is_troubled(), is_troubled());
-        let snapshots = self.machines[peer].rows.read(specs);
+        let snapshots = self.machines[peer].rows.read(specs).into_iter().map(Some).collect();
         let cost = if is_slow { SLOW_SNAPSHOT } else { SCAN_TIME };
         (if has_failed { Err(Error::Busy) } else { Ok(Output::Snapshots(snapshots, cost)) }, cost)
     }
