@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Builds trawl and runs its benchmark. It needs Debian's postgresql package, and fetches DuckDB's shell with pip.
-# Arguments go to `trawl bench`, as in: testnet/bench.sh --peers 256
+# Arguments go to `trawl bench`, as in: testnet/bench.sh --peers 256, or testnet/bench.sh --tpch
 set -euo pipefail
 cd "$(dirname "$0")/.."
 

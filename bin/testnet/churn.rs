@@ -70,7 +70,11 @@ pub(super) fn run(testnet: &Testnet, args: &Args) -> Result<()> {
     let is_interrupted = interruption()?;
     let mut churn = Churn::begin(testnet, &current_exe()?, args.away, args.seed)?;
     let tables = client(churn.any_online())?.status()?.tables;
-    let table = tables.into_iter().next().context("the testnet shares no table")?.name;
+    let table = tables
+        .into_iter()
+        .min_by_key(|table| table.name != "orders")
+        .context("the testnet shares no table")?
+        .name;
     let truth = Truth { rows: testnet.count_rows(&table)?, table };
     let (began, mut samples) = (Instant::now(), Vec::new());
     args.format.for_people("seconds  online  answered  recall  estimated  of online  event")?;

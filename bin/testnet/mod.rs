@@ -13,7 +13,7 @@ use crate::output::{note, text_table};
 
 #[derive(clap::Subcommand)]
 pub(crate) enum Command {
-    /// Start peers in DIR/testnet, holding TPC-H orders or the rows of a CSV file
+    /// Start peers in DIR/testnet, holding TPC-H's orders, line items and customers, or the rows of a CSV file
     Up(up::Args),
     /// List the peers and their folders
     Status(FormatFlag),

@@ -11,7 +11,7 @@ use trawl::import::Source;
 use trawl_model::ValueRef;
 use trawl_overlay::Kind;
 use trawl_sql::quote_name;
-use trawl_testnet::launch::{Dataset, ORDERS_QUERY, Testnet, load_orders};
+use trawl_testnet::launch::{Dataset, JOIN_QUERY, Layout, ORDER_KEY, Testnet, load_tpch};
 
 use crate::common::{FormatFlag, command_line, counted, testnet_root};
 use crate::import::{self, Dialect};
@@ -50,30 +50,29 @@ pub(crate) struct Args {
 
 struct Loaded {
     testnet: Testnet,
-    table: String,
-    rows: u64,
+    /// What the peers hold, in words.
+    contents: String,
     suggestion: String,
 }
 
 pub(super) fn run(folder: &Folder, args: &Args) -> Result<()> {
     let (began, root) = (Instant::now(), testnet_root(folder));
     trawl::raise_file_limit();
-    let Loaded { testnet, table, rows, suggestion } = match args.csv.as_ref().zip(args.by.as_ref()) {
+    let Loaded { testnet, contents, suggestion } = match args.csv.as_ref().zip(args.by.as_ref()) {
         Some((file, column)) => split_file(&root, file, column, args)?,
         None => deal_orders(&root, args)?,
     };
     let count = testnet.members().len();
 
-    testnet.launch(&current_exe()?, &table, args.overlay.name(), |ready| {
+    testnet.launch(&current_exe()?, args.overlay.name(), |ready| {
         show_progress(&format!("{ready} of {count} peers are ready"))
     })?;
     show_progress("");
+    if args.csv.is_none() {
+        testnet.add_key(&current_exe()?, &ORDER_KEY).or_else(|error| testnet.stop().and(Err(error)))?;
+    }
     let seconds = began.elapsed().as_secs_f64();
-    note(format_args!(
-        "started {} with {} of {table} in {seconds:.1} s",
-        counted(count, "peer"),
-        counted(rows, "row")
-    ));
+    note(format_args!("started {} with {contents} in {seconds:.1} s", counted(count, "peer")));
 
     // In a folder that has a peer of its own, commands would go to that one.
     let target = if folder.has_peer() { testnet.members()[0].folder() } else { folder.path() };
@@ -96,13 +95,14 @@ fn numbered(count: usize) -> Vec<String> {
 fn deal_orders(root: &Path, args: &Args) -> Result<Loaded> {
     ensure!((0.001..=100.0).contains(&args.scale), "--scale takes a number from 0.001 to 100");
     let testnet = Testnet::create(root, &numbered(args.peers.map_or(DEFAULT_PEERS, usize::from)))?;
-    let (table, rows) = load_orders(&testnet, args.scale, |rows| {
+    let orders = load_tpch(&testnet, Layout::Shops, args.scale, |rows| {
         if rows % ROWS_BETWEEN_REPORTS == 0 {
             show_progress(&format!("{rows} orders are dealt"));
         }
         Ok(())
     })?;
-    Ok(Loaded { testnet, table, rows, suggestion: ORDERS_QUERY.to_owned() })
+    let contents = format!("{}, their line items and their customers", counted(orders, "order"));
+    Ok(Loaded { testnet, contents, suggestion: JOIN_QUERY.to_owned() })
 }
 
 fn split_file(root: &Path, file: &Path, column: &str, args: &Args) -> Result<Loaded> {
@@ -138,7 +138,8 @@ fn split_file(root: &Path, file: &Path, column: &str, args: &Args) -> Result<Loa
     dataset.commit()?;
     warn(&loaded.warnings);
     let suggestion = format!("SELECT _peer, count(*) FROM {} GROUP BY 1", quote_name(&plan.table.name));
-    Ok(Loaded { testnet, table: plan.table.name, rows: loaded.rows, suggestion })
+    let contents = format!("{} of {}", counted(loaded.rows, "row"), plan.table.name);
+    Ok(Loaded { testnet, contents, suggestion })
 }
 
 /// Peers are named after their values if each has just one, and those can be names.

@@ -36,6 +36,10 @@ fn a_testnet_holds_the_orders_and_leaves_nothing_behind() {
     let totals = "SELECT count(*) AS n, count(DISTINCT _peer) AS owners FROM orders";
     assert_eq!(stdout(&testnet.csv(totals)), "n,owners\n15000,5\n");
 
+    let joined = "SELECT count(*) AS n FROM customer, orders, lineitem WHERE o_custkey = c_custkey AND l_orderkey = o_orderkey";
+    assert_eq!(stdout(&testnet.csv(joined)), "n\n60175\n");
+    assert!(stdout(&testnet.run(&["key", "list"])).contains("l_orderkey"));
+
     stdout(&testnet.run(&["testnet", "kill", "p0"]));
     assert_eq!(testnet.csv(totals).status.code(), Some(3));
     stdout(&testnet.run(&["testnet", "restart"]));
@@ -93,6 +97,28 @@ fn the_benchmark_finds_that_all_sides_agree_and_cleans_up() {
     assert_eq!(
         (report["rows"].as_u64(), report["queries"][0]["sides"].as_array().unwrap().len()),
         (Some(15_000), sides)
+    );
+    assert!(!testnet.0.path().join("testnet").exists());
+}
+
+#[test]
+fn all_sides_agree_on_tpch() {
+    let testnet = Testnet(TempDir::new().unwrap());
+    let run = |sides: &str| {
+        testnet.run(&["bench", "--tpch", "--peers=3", "--scale=0.01", "--format=json", "--sides", sides])
+    };
+    assert!(stderr(&run("fdw")).contains("does not compare with fdw"));
+    let mut output = run("sqlite,postgres");
+    if stderr(&output).contains("no PostgreSQL server is installed") {
+        skip("TPC-H on PostgreSQL", "no PostgreSQL server is installed");
+        output = run("sqlite");
+    }
+    let report: serde_json::Value = serde_json::from_str(&stdout(&output)).unwrap();
+    let queries = report["queries"].as_array().unwrap();
+    assert_eq!((queries.len(), &queries[0]["rows"]), (22, &4.into()));
+    assert!(
+        queries[0]["bytes"].as_u64() > Some(0) && report["peak_memory_mb"].as_f64() > Some(1.0),
+        "{report}"
     );
     assert!(!testnet.0.path().join("testnet").exists());
 }

@@ -9,9 +9,9 @@ use trawl_model::Random;
 const TOLERANCE: f64 = 1e-9;
 const RANGE_SUM: &str = "SELECT count(*), sum(o_totalprice) FROM orders WHERE o_totalprice BETWEEN $1 AND $2";
 
-pub(super) struct Case {
+pub(super) struct Case<'a> {
     pub(super) name: &'static str,
-    pub(super) sql: &'static str,
+    pub(super) sql: &'a str,
     bounds: Bounds,
     /// trawl asks every owner.
     pub(super) is_fresh: bool,
@@ -28,9 +28,9 @@ enum Bounds {
     Negative,
 }
 
-pub(super) const HOT: &Case = &CASES[0];
+pub(super) const HOT: &Case<'_> = &CASES[0];
 
-pub(super) const CASES: [Case; 8] = [
+pub(super) const CASES: [Case<'_>; 8] = [
     Case {
         name: "Sum over 1% of prices, hot",
         sql: RANGE_SUM,
@@ -86,7 +86,7 @@ pub(super) const CASES: [Case; 8] = [
     },
 ];
 
-const ALL_ROWS: Case = Case { name: "", sql: "", bounds: Bounds::Negative, is_fresh: false, keys: None };
+const ALL_ROWS: Case<'_> = Case { name: "", sql: "", bounds: Bounds::Negative, is_fresh: false, keys: None };
 
 /// What bounds are drawn from.
 pub(super) struct Domain {
@@ -110,7 +110,12 @@ pub(super) enum Field {
 
 pub(super) type Answer = Vec<Vec<Field>>;
 
-impl Case {
+impl<'a> Case<'a> {
+    /// One that is run without bounds.
+    pub(super) fn fixed(sql: &'a str) -> Self {
+        Self { sql, ..ALL_ROWS }
+    }
+
     pub(super) fn draw(&self, domain: &Domain, random: &mut Random) -> Vec<Bound> {
         let price = |share: f64| Bound::Real(domain.prices[(share * domain.prices.len() as f64) as usize]);
         match (self.bounds, random.random_range(0.40..0.44)) {

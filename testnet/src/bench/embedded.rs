@@ -10,8 +10,8 @@ use rusqlite::Connection;
 use rusqlite::types::{Value, ValueRef};
 
 use super::cases::{Answer, Bound, Case, Field};
-use super::{COLUMNS, INDEXES, Side, go_on};
-use crate::launch::Testnet;
+use super::{COLUMNS, INDEXES, Side, go_on, quoted_path};
+use crate::launch::{Member, Testnet};
 
 const END_MARK: &str = "-- end --";
 
@@ -23,27 +23,43 @@ pub(super) struct DuckDb {
 }
 
 impl Sqlite {
+    /// With all the peers' orders.
     pub(super) fn load(testnet: &Testnet, folder: &Path, stop: &AtomicBool) -> Result<Self> {
-        let file = Connection::open(folder.join("one.db"))?;
-        file.execute_batch(&format!(
-            "PRAGMA journal_mode = WAL; PRAGMA synchronous = OFF; CREATE TABLE orders({COLUMNS})"
-        ))?;
-        for member in testnet.members() {
+        let sqlite = Self::create(folder)?;
+        sqlite.execute(&format!("CREATE TABLE orders({COLUMNS})"))?;
+        sqlite.copy("orders", testnet.members(), stop)?;
+        sqlite.execute(INDEXES).map(|()| sqlite)
+    }
+
+    pub(super) fn create(folder: &Path) -> Result<Self> {
+        let sqlite = Self(Connection::open(folder.join("one.db"))?);
+        sqlite.execute("PRAGMA journal_mode = WAL; PRAGMA synchronous = OFF").map(|()| sqlite)
+    }
+
+    pub(super) fn execute(&self, sql: &str) -> Result<()> {
+        Ok(self.0.execute_batch(sql)?)
+    }
+
+    pub(super) fn copy<'a>(
+        &self,
+        table: &str,
+        owners: impl IntoIterator<Item = &'a Member>,
+        stop: &AtomicBool,
+    ) -> Result<()> {
+        owners.into_iter().try_for_each(|owner| {
             go_on(stop)?;
-            file.execute("ATTACH ? AS peer", [member.database().to_string_lossy()])?;
-            file.execute_batch("INSERT INTO main.orders SELECT * FROM peer.orders; DETACH peer")?;
-        }
-        file.execute_batch(INDEXES)?;
-        Ok(Self(file))
+            self.0.execute("ATTACH ? AS peer", [owner.database().to_string_lossy()])?;
+            self.execute(&format!("INSERT INTO main.{table} SELECT * FROM peer.{table}; DETACH peer"))
+        })
     }
 }
 
 impl Side for Sqlite {
-    fn can_run(&self, case: &Case) -> bool {
+    fn can_run(&self, case: &Case<'_>) -> bool {
         !case.sql.contains("CUBE")
     }
 
-    fn ask(&mut self, case: &Case, bounds: &[Bound]) -> Result<Answer> {
+    fn ask(&mut self, case: &Case<'_>, bounds: &[Bound]) -> Result<Answer> {
         let values = bounds.iter().map(|bound| match *bound {
             Bound::Integer(integer) => Value::Integer(integer),
             Bound::Real(real) => Value::Real(real),
@@ -64,19 +80,26 @@ impl Side for Sqlite {
 impl DuckDb {
     /// Loads the CSV files in `folder` into memory.
     pub(super) fn load(program: &Path, folder: &Path) -> Result<Self> {
-        let mut command = Command::new(program);
-        command.args(["-batch", "-bail", "-list", "-noheader"]).stdin(Stdio::piped()).stdout(Stdio::piped());
-        let mut shell = command.spawn().with_context(|| {
-            format!("cannot start {}; pass --duckdb, or leave it out of --sides", program.display())
-        })?;
-        let mut duck =
-            Self { output: BufReader::new(shell.stdout.take().context("DuckDB has no output")?), shell };
-        let files = folder.join("*.csv").to_string_lossy().replace('\'', "''");
-        duck.run(&format!(".nullvalue ''\nCREATE TABLE orders({COLUMNS}); COPY orders FROM '{files}' (HEADER false); {INDEXES}"))?;
+        let (mut duck, files) = (Self::start(program)?, quoted_path(&folder.join("*.csv")));
+        duck.run(&format!(
+            "CREATE TABLE orders({COLUMNS}); COPY orders FROM {files} (HEADER false); {INDEXES}"
+        ))?;
         Ok(duck)
     }
 
-    fn run(&mut self, sql: &str) -> Result<Answer> {
+    pub(super) fn start(program: &Path) -> Result<Self> {
+        let mut command = Command::new(program);
+        command
+            .args(["-batch", "-bail", "-list", "-noheader", "-nullvalue", ""])
+            .stdin(Stdio::piped())
+            .stdout(Stdio::piped());
+        let mut shell = command.spawn().with_context(|| {
+            format!("cannot start {}; pass --duckdb, or leave it out of --sides", program.display())
+        })?;
+        Ok(Self { output: BufReader::new(shell.stdout.take().context("DuckDB has no output")?), shell })
+    }
+
+    pub(super) fn run(&mut self, sql: &str) -> Result<Answer> {
         self.shell
             .stdin
             .as_mut()
@@ -94,7 +117,7 @@ impl DuckDb {
 }
 
 impl Side for DuckDb {
-    fn ask(&mut self, case: &Case, bounds: &[Bound]) -> Result<Answer> {
+    fn ask(&mut self, case: &Case<'_>, bounds: &[Bound]) -> Result<Answer> {
         let sql =
             bounds.iter().zip(1..).fold(case.sql.to_owned(), |sql, (bound, number): (_, u8)| match bound {
                 Bound::Integer(integer) => sql.replace(&format!("${number}"), &integer.to_string()),

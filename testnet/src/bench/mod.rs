@@ -4,7 +4,9 @@ mod cases;
 mod embedded;
 mod peers;
 mod postgres;
+pub mod tpch;
 
+use std::fs::File;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
@@ -17,8 +19,7 @@ use serde::Serialize;
 use serde_json::json;
 use trawl_model::Random;
 
-use crate::launch::Postgres;
-use crate::launch::{Testnet, load_orders};
+use crate::launch::{Layout, Postgres, Testnet, load_tpch};
 use cases::{Answer, Bound, CASES, Case, Domain, HOT};
 use embedded::{DuckDb, Sqlite};
 use peers::Client;
@@ -50,6 +51,12 @@ pub struct Setup {
     pub duckdb: PathBuf,
 }
 
+impl Setup {
+    fn wants(&self, side: &str) -> bool {
+        self.sides.iter().any(|wanted| wanted == side)
+    }
+}
+
 #[derive(Debug, Serialize)]
 pub struct Report {
     pub peers: usize,
@@ -79,11 +86,11 @@ pub struct Timing {
 }
 
 trait Side: Send {
-    fn can_run(&self, _: &Case) -> bool {
+    fn can_run(&self, _: &Case<'_>) -> bool {
         true
     }
 
-    fn ask(&mut self, case: &Case, bounds: &[Bound]) -> Result<Answer>;
+    fn ask(&mut self, case: &Case<'_>, bounds: &[Bound]) -> Result<Answer>;
 }
 
 type Sides = Vec<(&'static str, Box<dyn Side>)>;
@@ -100,10 +107,10 @@ struct Bench<'a> {
 pub fn run(setup: &Setup, testnet: &Testnet, stop: &AtomicBool, progress: impl Fn(&str)) -> Result<Report> {
     let folder = tempfile::tempdir()?;
     progress("loading the peers");
-    let (table, rows) = load_orders(testnet, setup.scale, |_| go_on(stop))?;
+    let rows = load_tpch(testnet, Layout::Orders, setup.scale, |_| go_on(stop))?;
     let (files, domain) = index_and_export(testnet, folder.path(), stop)?;
     let mut bench = Bench { setup, testnet, domain, server: None, stop };
-    testnet.launch(&setup.program, &table, setup.overlay, |_| {})?;
+    testnet.launch(&setup.program, setup.overlay, |_| {})?;
     let idle = |bench: &Bench<'_>| {
         let measure = || {
             (progress("watching the peers at rest"), peers::measure_idle(testnet, |time| bench.pause(time))).1
@@ -114,7 +121,8 @@ pub fn run(setup: &Setup, testnet: &Testnet, stop: &AtomicBool, progress: impl F
     progress("loading the alternatives");
     let mut sides = bench.sides(folder.path(), &files)?;
     bench.add_indexes()?;
-    let compare = |case: &Case| (progress(case.name), bench.compare(case, &mut sides).context(case.name)).1;
+    let compare =
+        |case: &Case<'_>| (progress(case.name), bench.compare(case, &mut sides).context(case.name)).1;
     let queries = CASES.iter().map(compare).collect::<Result<_>>()?;
     drop((sides, bench.server.take()));
     Ok(Report {
@@ -138,23 +146,35 @@ fn index_and_export(testnet: &Testnet, folder: &Path, stop: &AtomicBool) -> Resu
         let (database, path) =
             (Connection::open(member.database())?, folder.join(format!("{}.csv", member.name())));
         database.execute_batch(INDEXES)?;
-        let (mut statement, mut out) =
-            (database.prepare("SELECT * FROM orders")?, csv::Writer::from_path(&path)?);
+        export(&database, "orders", &mut csv::Writer::from_path(&path)?)?;
+        let mut statement = database.prepare("SELECT o_orderkey, o_totalprice FROM orders")?;
         let mut rows = statement.query([])?;
         while let Some(row) = rows.next()? {
-            domain.keys.push(row.get("o_orderkey")?);
-            domain.prices.push(row.get("o_totalprice")?);
-            out.write_record((0..).map_while(|at| row.get_ref(at).ok()).map(|value| match value {
-                ValueRef::Integer(integer) => integer.to_string(),
-                ValueRef::Real(real) => real.to_string(),
-                other => other.as_str().unwrap_or("").to_owned(),
-            }))?;
+            domain.keys.push(row.get(0)?);
+            domain.prices.push(row.get(1)?);
         }
-        out.flush()?;
         files.push(path);
     }
     domain.prices.sort_by(f64::total_cmp);
     Ok((files, domain))
+}
+
+fn export(database: &Connection, table: &str, out: &mut csv::Writer<File>) -> Result<()> {
+    let mut statement = database.prepare(&format!("SELECT * FROM {table}"))?;
+    let mut rows = statement.query([])?;
+    while let Some(row) = rows.next()? {
+        out.write_record((0..).map_while(|at| row.get_ref(at).ok()).map(|value| match value {
+            ValueRef::Integer(integer) => integer.to_string(),
+            ValueRef::Real(real) => real.to_string(),
+            other => other.as_str().unwrap_or("").to_owned(),
+        }))?;
+    }
+    Ok(out.flush()?)
+}
+
+/// As an SQL literal.
+fn quoted_path(path: &Path) -> String {
+    format!("'{}'", path.to_string_lossy().replace('\'', "''"))
 }
 
 impl Bench<'_> {
@@ -170,7 +190,7 @@ impl Bench<'_> {
     }
 
     fn sides(&mut self, folder: &Path, files: &[PathBuf]) -> Result<Sides> {
-        let is_wanted = |name: &str| self.setup.sides.iter().any(|side| side == name);
+        let is_wanted = |name: &str| self.setup.wants(name);
         if ["postgres", "fdw", "scatter"].into_iter().any(is_wanted) {
             let server = Postgres::start(
                 self.setup.postgres.as_deref(),
@@ -221,7 +241,7 @@ impl Bench<'_> {
         Ok(())
     }
 
-    fn compare(&self, case: &Case, sides: &mut Sides) -> Result<Comparison> {
+    fn compare(&self, case: &Case<'_>, sides: &mut Sides) -> Result<Comparison> {
         let mut sides: Vec<_> =
             sides.iter_mut().filter(|(_, side)| side.can_run(case)).map(|side| (side, Vec::new())).collect();
         for round in 0..=ROUNDS {
@@ -264,7 +284,7 @@ impl Bench<'_> {
     }
 
     /// Counts after a first stretch of the same length, in which the peers connect to each other.
-    fn throughput(&self, case: &Case, side: &str) -> Result<f64> {
+    fn throughput(&self, case: &Case<'_>, side: &str) -> Result<f64> {
         let clients: Vec<Box<dyn Side>> =
             (0..CLIENTS).map(|number| self.connect(side, number)).collect::<Result<_>>()?;
         let (began, duration, domain) = (Instant::now(), self.setup.duration, &self.domain);

@@ -1,4 +1,4 @@
-//! trawl's side: a client of one peer, and what the peers take at rest.
+//! trawl's side: a client of one peer, and what the peers take of the machine.
 
 use std::fs;
 use std::time::{Duration, Instant};
@@ -53,7 +53,7 @@ impl Client {
         Ok(reply)
     }
 
-    pub(super) fn query(&self, case: &Case, bounds: &[Bound]) -> Result<Value> {
+    pub(super) fn query(&self, case: &Case<'_>, bounds: &[Bound]) -> Result<Value> {
         let value = |bound: &Bound| match bound {
             Bound::Integer(integer) => json!(integer),
             Bound::Real(real) => json!(real),
@@ -73,13 +73,24 @@ impl Client {
 }
 
 impl Side for Client {
-    fn ask(&mut self, case: &Case, bounds: &[Bound]) -> Result<Answer> {
-        let field = |value: &Value| {
-            value.as_f64().map_or_else(|| Field::parse(value.as_str().unwrap_or("")), Field::Number)
-        };
-        let row = |row: &Value| row.as_array().into_iter().flatten().map(field).collect();
-        Ok(self.query(case, bounds)?["rows"].as_array().into_iter().flatten().map(row).collect())
+    fn ask(&mut self, case: &Case<'_>, bounds: &[Bound]) -> Result<Answer> {
+        Ok(rows(&self.query(case, bounds)?))
     }
+}
+
+pub(super) fn rows(reply: &Value) -> Answer {
+    let field = |value: &Value| {
+        value.as_f64().map_or_else(|| Field::parse(value.as_str().unwrap_or("")), Field::Number)
+    };
+    let row = |row: &Value| row.as_array().into_iter().flatten().map(field).collect();
+    reply["rows"].as_array().into_iter().flatten().map(row).collect()
+}
+
+/// The most resident memory that any peer has had since it started.
+pub(super) fn peak_megabytes(testnet: &Testnet) -> Result<f64> {
+    testnet.members().iter().filter_map(Member::pid).try_fold(0.0, |most, pid| {
+        Ok(f64::max(most, numbers_after(&format!("/proc/{pid}/status"), "\nVmHWM:")?[0] * 1024.0 / 1e6))
+    })
 }
 
 /// Nothing else should use the loopback interface meanwhile.

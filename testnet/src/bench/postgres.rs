@@ -14,7 +14,7 @@ use tokio_postgres::types::ToSql;
 use tokio_postgres::{Client, NoTls, Row, Statement};
 
 use super::cases::{Answer, Bound, Case, Field, sort};
-use super::{COLUMNS, INDEXES, STOP_INTERVAL, Side, go_on};
+use super::{COLUMNS, INDEXES, STOP_INTERVAL, Side, go_on, quoted_path};
 use crate::launch::Postgres;
 
 pub(super) const SETTINGS: &str =
@@ -24,7 +24,7 @@ pub(super) const SETTINGS: &str =
 pub(super) struct Connections {
     runtime: Runtime,
     clients: Vec<Client>,
-    prepared: HashMap<&'static str, Vec<Statement>>,
+    prepared: HashMap<String, Vec<Statement>>,
 }
 
 impl Postgres {
@@ -43,20 +43,10 @@ impl Postgres {
     /// The schema `public` gets all of the `files`. With `is_sharded`, `shardN` gets one each, and `federated` is a
     /// view of those through postgres_fdw.
     pub(super) fn load(&self, files: &[PathBuf], is_sharded: bool, stop: &AtomicBool) -> Result<()> {
-        let Connections { runtime, clients, .. } = self.connect(["public".to_owned()])?;
-        let run = |sql: String| -> Result<()> {
-            let mut work = pin!(clients[0].batch_execute(&sql));
-            loop {
-                go_on(stop)?;
-                if let Ok(result) = runtime.block_on(async { timeout(STOP_INTERVAL, &mut work).await }) {
-                    return Ok(result?);
-                }
-            }
-        };
+        let connection = self.connect(["public".to_owned()])?;
+        let run = |sql: String| connection.execute(&sql, stop);
         let fill = |files: &[PathBuf]| {
-            let copy = |file: &PathBuf| {
-                format!("COPY orders FROM '{}' CSV", file.to_string_lossy().replace('\'', "''"))
-            };
+            let copy = |file: &PathBuf| format!("COPY orders FROM {} CSV", quoted_path(file));
             run(format!(
                 "CREATE TABLE orders({COLUMNS}); {}; {INDEXES}",
                 files.iter().map(copy).collect::<Vec<_>>().join(";")
@@ -86,16 +76,29 @@ impl Postgres {
     }
 }
 
+impl Connections {
+    /// On the first.
+    pub(super) fn execute(&self, sql: &str, stop: &AtomicBool) -> Result<()> {
+        let mut work = pin!(self.clients[0].batch_execute(sql));
+        loop {
+            go_on(stop)?;
+            if let Ok(result) = self.runtime.block_on(async { timeout(STOP_INTERVAL, &mut work).await }) {
+                return Ok(result?);
+            }
+        }
+    }
+}
+
 impl Side for Connections {
-    fn can_run(&self, case: &Case) -> bool {
+    fn can_run(&self, case: &Case<'_>) -> bool {
         self.clients.len() == 1 || case.keys.is_some()
     }
 
-    fn ask(&mut self, case: &Case, bounds: &[Bound]) -> Result<Answer> {
+    fn ask(&mut self, case: &Case<'_>, bounds: &[Bound]) -> Result<Answer> {
         let Self { runtime, clients, prepared } = self;
         if !prepared.contains_key(case.sql) {
             prepared.insert(
-                case.sql,
+                case.sql.to_owned(),
                 runtime.block_on(try_join_all(clients.iter().map(|client| client.prepare(case.sql))))?,
             );
         }
@@ -134,6 +137,7 @@ fn add(totals: &mut [Field], more: &[Field]) {
 fn fields(row: &Row) -> Vec<Field> {
     let field = |at: usize| match row.columns()[at].type_().name() {
         "int8" => row.try_get(at).map_or(Field::Null, |integer: i64| Field::Number(integer as f64)),
+        "int4" => row.try_get(at).map_or(Field::Null, |integer: i32| Field::Number(integer.into())),
         "float8" => row.try_get(at).map_or(Field::Null, Field::Number),
         _ => row.try_get(at).map_or(Field::Null, Field::parse),
     };

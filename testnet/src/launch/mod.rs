@@ -4,6 +4,7 @@ mod churn;
 mod data;
 mod postgres;
 mod process;
+mod tpch;
 
 pub use postgres::Postgres;
 
@@ -16,9 +17,10 @@ use anyhow::{Context, Result, bail, ensure};
 use rustix::process::Signal;
 
 pub use churn::Churn;
-pub(crate) use data::order_prices;
-pub use data::{Dataset, ORDERS_QUERY, load_orders};
+pub use data::Dataset;
 pub use process::Member;
+pub use tpch::{JOIN_QUERY, Layout, ORDER_KEY, load_tpch};
+pub(crate) use tpch::{TABLES, Table, order_prices};
 
 /// Lists the peers, and marks the folder as safe to delete.
 const MANIFEST: &str = "testnet.json";
@@ -91,42 +93,31 @@ impl Testnet {
         })
     }
 
-    /// Starts every peer for the first time, sharing `table`. If one fails, all are stopped.
-    pub fn launch(
-        &self,
-        program: &Path,
-        table: &str,
-        overlay: &str,
-        progress: impl FnMut(usize),
-    ) -> Result<()> {
-        self.found_and_join(program, table, overlay, progress).or_else(|error| self.stop().and(Err(error)))
+    /// Starts every peer for the first time, sharing all its tables. If one fails, all are stopped.
+    pub fn launch(&self, program: &Path, overlay: &str, progress: impl FnMut(usize)) -> Result<()> {
+        self.found_and_join(program, overlay, progress).or_else(|error| self.stop().and(Err(error)))
     }
 
-    fn found_and_join(
-        &self,
-        program: &Path,
-        table: &str,
-        overlay: &str,
-        mut progress: impl FnMut(usize),
-    ) -> Result<()> {
+    fn found_and_join(&self, program: &Path, overlay: &str, mut progress: impl FnMut(usize)) -> Result<()> {
         let (founder, others) = self.members.split_first().context("a testnet needs a peer")?;
         // The ticket goes by the environment, since the process list would show a flag to every user.
         let serve = |member: &Member, (variable, value): (&str, &str)| {
             let mut command = member.serve_command(program);
-            command
-                .args([format!("--name={}", member.name()), format!("--share={table}")])
-                .env(variable, value);
+            command.arg(format!("--name={}", member.name())).env(variable, value);
+            command.args(member.tables()?.iter().map(|table| format!("--share={table}")));
             command.args(["--listen=127.0.0.1:0", "--http=127.0.0.1:0", "--pg=127.0.0.1:0"]);
-            command
+            anyhow::Ok(command)
         };
-        start_all([(founder, serve(founder, ("TRAWL_OVERLAY", overlay)))], |_| {})?;
-        let invite = Command::new(program).arg("invite").arg("--dir").arg(founder.folder()).output()?;
-        ensure!(invite.status.success(), "{}", String::from_utf8_lossy(&invite.stderr));
-        let ticket = String::from_utf8_lossy(&invite.stdout);
-        start_all(
-            others.iter().map(|member| (member, serve(member, ("TRAWL_JOIN", ticket.trim())))),
-            |ready| progress(ready + 1),
-        )
+        start_all([(founder, serve(founder, ("TRAWL_OVERLAY", overlay))?)], |_| {})?;
+        let ticket = founder.run(program, &["invite"])?;
+        let joiners = others.iter().map(|member| Ok((member, serve(member, ("TRAWL_JOIN", ticket.trim()))?)));
+        start_all(joiners.collect::<Result<Vec<_>>>()?, |ready| progress(ready + 1))
+    }
+
+    /// Declares an owner key, once the peers are running.
+    pub fn add_key(&self, program: &Path, columns: &[&str]) -> Result<()> {
+        let founder = self.members.first().context("a testnet needs a peer")?;
+        founder.run(program, &[&["key", "add"], columns].concat()).map(drop)
     }
 
     /// Starts peers that have run before, and waits until they are ready.

@@ -6,7 +6,7 @@ use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use rustix::process::{Pid, Signal, kill_process};
 
 const LOG_TAIL_LINES: usize = 5;
@@ -56,6 +56,13 @@ impl Member {
         settings.filter(|name| name != "TRAWL_LOG").for_each(|name| _ = command.env_remove(name));
         command.arg("serve").arg("--dir").arg(&self.folder);
         command
+    }
+
+    /// Runs a command against this peer, and returns what it prints.
+    pub(super) fn run(&self, program: &Path, arguments: &[&str]) -> Result<String> {
+        let output = Command::new(program).args(arguments).arg("--dir").arg(&self.folder).output()?;
+        ensure!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+        Ok(String::from_utf8_lossy(&output.stdout).into_owned())
     }
 
     pub(super) fn spawn(&self, mut command: Command) -> Result<()> {
