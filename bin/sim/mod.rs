@@ -47,6 +47,14 @@ pub(crate) enum Scenario {
     Balance(balance::Args),
     /// Compare static and dynamic balancing of a cube whose partitions' costs are skewed
     Cube(Cube),
+    /// Check joins of several stages while owners commit and fail between them
+    Joins {
+        #[command(flatten)]
+        setup: Setup,
+        /// How many seeds to run, from --seed on
+        #[arg(long, default_value_t = 100)]
+        seeds: u64,
+    },
     /// Predict what a view costs and gains from two weeks of synthetic traces, and measure it in a third
     Views(views::Args),
     /// Compare the index's policies over skews, query rates and update rates. Takes about half an hour on two cores
@@ -61,7 +69,7 @@ pub(crate) enum Scenario {
 
 #[derive(clap::Args)]
 pub(crate) struct Setup {
-    /// How many peers to simulate [default: 1000 for routing, 6 for balance, 16 for churn and cube, 456 for views, else 256]
+    /// How many peers to simulate [default: 1000 for routing, 6 for balance and joins, 16 for churn and cube, 456 for views, else 256]
     #[arg(long, value_parser = value_parser!(u32).range(1..=100_000))]
     peers: Option<u32>,
     /// The same seed gives the same run
@@ -165,6 +173,7 @@ pub(crate) fn run(scenario: &Scenario) -> Result<()> {
         Scenario::Index(workload) => index(workload),
         Scenario::Balance(args) => balance::run(args),
         Scenario::Cube(args) => cube(args),
+        Scenario::Joins { setup, seeds } => joins(setup, *seeds),
         Scenario::Views(args) => views::run(args),
         Scenario::Sweep { setup, plots } => sweep(setup, plots.as_deref()),
         Scenario::Sampling { setup, query_rate, index } => {
@@ -246,6 +255,16 @@ fn index(workload: &Workload) -> Result<()> {
     print(setup, &report)?;
     ensure!(report.faults.is_empty(), "seed {}: {}", setup.seed, report.faults.join("\n"));
     Ok(())
+}
+
+fn joins(setup: &Setup, seeds: u64) -> Result<()> {
+    let (peers, mut report) = (setup.peers.unwrap_or(6) as usize, sim::joins::Report::default());
+    ensure!(peers <= 64, "each peer has a real database here; give at most 64 --peers");
+    for seed in setup.seed..setup.seed.saturating_add(seeds) {
+        let run = sim::joins::run(sim::joins::Setup { overlay: setup.overlay, peers, seed }, &mut report);
+        run.map_err(|fault| anyhow!("seed {seed}: {fault:#}"))?;
+    }
+    print(setup, &report)
 }
 
 fn cube(Cube { setup, policy, theta, rows, crashes }: &Cube) -> Result<()> {

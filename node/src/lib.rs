@@ -30,7 +30,8 @@ pub use features::keys::ProfileIds;
 pub use features::replication::{CollectProfiles, CollectReplicationStats, CollectWorkload, PriceViews};
 pub use interface::{
     Account, Answer, CubeStats, Effect, FollowCheckpoint, FollowList, FollowSpec, FollowState, Gathered,
-    Missing, Output, Planner, Reason, Refusal, Reply, Route, Rows, SpillRef, Stale, Statement, Timer, Work,
+    Missing, Output, Planner, Reason, Refusal, Reply, Route, Rows, SpillRef, StageStats, Stale, Statement,
+    Timer, Work,
 };
 pub use machine::{Config, Gather, Input, Node, Request, confirmed_moves, is_publication};
 pub use membership::{Locate, Located};

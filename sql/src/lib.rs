@@ -7,6 +7,8 @@
 //! 3. Peers on the way back shrink what passes through them with [`Scan::combine`].
 //! 4. [`Query::finish`] turns what arrived into the answer.
 //!
+//! A join or a subquery may take several stages: [`Query::advance`] takes what arrived, and derives the next scan.
+//!
 //! # Layout
 //!
 //! A folder imports only from those above it, and by the folder's name, never through the exports below.
@@ -38,7 +40,10 @@ pub use derived::{
     Store, TableStats, Tuples, ViewSchema, Workload,
 };
 pub use exec::{Batch, CubePartition, Partitions, Scan, Spool, ViewId, check_result_size};
-pub use plan::{Diagnosis, Plan, Plans, Query, Step, diagnose, without_grouping_sets};
+pub use plan::{
+    Analysis, Diagnosis, Options, Plan, Plans, Purpose, Query, Stage, Step, Strategy, diagnose,
+    without_grouping_sets,
+};
 pub use predicate::{Edge, Ranges, Selection};
 pub use schema::{
     Cause, Expanded, KeyColumn, OwnerKey, Projection, Schema, SharedTables, Size, TableOwners, TableWarning,
@@ -46,8 +51,8 @@ pub use schema::{
 };
 pub use sqlite::{configure_process, from_sqlite};
 pub use storage::{
-    DataVersion, Database, Load, Mapping, Match, Sampled, ShareChange, Shares, Written, name_likeness,
-    suggest,
+    DataVersion, Database, Load, Mapping, Match, QueryKey, Sampled, ShareChange, Shares, Snapshot, SnapshotId,
+    Written, name_likeness, suggest,
 };
 pub use syntax::{
     PEER_COLUMN, Params, ROW_ID_NAMES, StatementKind, classify, literal, nearest, quote_name,

@@ -67,6 +67,15 @@ impl Driver {
         let (driver, deadline) = (Arc::clone(self), Deadline::new(job.budget));
         let rows = match work {
             Work::Scan(scan) => self.scan(scan, job.query.priority(), deadline).await?,
+            Work::ScanStage(scan) => return self.scan_stage(job, scan, deadline).await,
+            Work::ReleaseSnapshot(query) => {
+                let release = move |_: &Deadline| Ok(driver.database.release_snapshot(query.key()));
+                return self
+                    .scanners
+                    .run_by_priority(Priority::FIRST, deadline, release)
+                    .await
+                    .map(|()| Output::Done);
+            }
             Work::ScanReplicas { scan, sources } => {
                 self.scanners
                     .run(deadline, move |deadline| driver.store.scan(&scan, &sources, deadline))
@@ -86,6 +95,7 @@ impl Driver {
             Work::Plan { statement, schema, planner } => {
                 return self.plan(job, statement, schema, planner).await;
             }
+            Work::Advance(rows) => return self.advance(job, rows).await,
             Work::Fetch(spill) => return self.fetch(job, spill).await,
             Work::PartitionCube(rows) => return self.partition_cube(job, rows).await,
             Work::LoadPartition(number) => return self.load_partition(job, number).await,
@@ -114,11 +124,29 @@ impl Driver {
                     .await?
             }
         };
-        // The coordinator learns of a changed table from this peer's catalog, so that must be current first.
-        if !lock(&self.core).has_published(&tables) {
+        self.publish_if_changed(&tables).await;
+        Ok(rows)
+    }
+
+    async fn scan_stage(
+        self: &Arc<Self>,
+        job: Job,
+        scan: Arc<Scan>,
+        deadline: Deadline,
+    ) -> Result<Output, Error> {
+        let driver = Arc::clone(self);
+        let scan = move |deadline: &Deadline| driver.database.scan_stage(job.query.key(), &scan, deadline);
+        let (rows, tables, snapshot) =
+            self.scanners.run_by_priority(job.query.priority(), deadline, scan).await?;
+        self.publish_if_changed(&tables).await;
+        Ok(Output::Stage { rows: Box::new(self.inline_or_spill(job, rows)?), snapshot })
+    }
+
+    /// The coordinator learns of a changed table from this peer's catalog, so that must be current before a scan's reply.
+    async fn publish_if_changed(self: &Arc<Self>, tables: &SharedTables) {
+        if !lock(&self.core).has_published(tables) {
             self.publish_in_background().await;
         }
-        Ok(rows)
     }
 
     fn scan_on_the_spot(&self, core: &mut Core, job: Job, scan: Arc<Scan>) -> Attempt {

@@ -64,6 +64,7 @@ impl Driver {
             beat::every(1).await;
             self.read_clock();
             self.spills.drop_expired();
+            self.database.drop_expired();
             self.tidy_if_idle();
             // With a rollback journal even a glance takes a lock, so look only after a change.
             let version = Some(self.database.version());

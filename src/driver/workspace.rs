@@ -78,7 +78,7 @@ impl Core {
         };
         let finished = Spool::of(&rows.batches)
             .and_then(|rows| finish(query, vec![rows], &self.plans, &Deadline::new(job.budget)));
-        Attempt::Done(finished.map(|rows| *answer = rows).map(|()| Output::Done))
+        Attempt::Done(finished.map(|(rows, output)| (*answer = rows, output).1))
     }
 }
 
@@ -101,11 +101,22 @@ impl Driver {
         let (plans, text) = (lock(&self.core).plans_for(schema), Arc::clone(&statement));
         let plan = move |deadline: &Deadline| match planner {
             Planner::Cached => plans.prepare(&text.sql, &text.params, deadline),
-            Planner::Literal => Query::prepare(&text.sql, &text.params, plans.schema(), deadline),
-            Planner::Unsplit => Query::prepare_unsplit(&text.sql, &text.params, plans.schema(), deadline),
+            Planner::Uncached(options) => {
+                Query::prepare_with(&text.sql, &text.params, plans.schema(), deadline, options)
+            }
         };
         let query = self.queries.run(Deadline::new(job.budget), plan).await?;
         self.with_workspace(job, |workspace| workspace.set_plan(statement, query))
+    }
+
+    pub(super) async fn advance(&self, job: Job, rows: Rows) -> Result<Output, Error> {
+        let rows = self.take_rows(job, rows).await?;
+        let mut query =
+            self.with_workspace(job, |workspace| workspace.planned.take())?.ok_or_else(out_of_order)?;
+        let advance = move |deadline: &Deadline| query.advance(rows, deadline).map(|()| query);
+        let query = SlowToDrop(Some(self.queries.run(Deadline::new(job.budget), advance).await?));
+        let plan = query.0.as_ref().map(|query| Arc::new(query.plan().clone())).ok_or_else(out_of_order)?;
+        self.with_workspace(job, |workspace| workspace.planned = query).map(|()| Output::Planned(plan))
     }
 
     pub(super) async fn fetch(
@@ -178,13 +189,16 @@ impl Driver {
     pub(super) async fn finalize(&self, job: Job, rows: Rows) -> Result<Output, Error> {
         let mut rows = self.take_rows(job, rows).await?;
         rows.extend(self.with_workspace(job, |workspace| Arc::clone(&workspace.kept))?.lock().await.take());
-        if let Some(query) = self.with_workspace(job, |workspace| workspace.planned.take())? {
-            let is_light = query.is_light(rows.iter().map(Spool::size).sum());
-            let (plans, deadline) = (Arc::clone(&lock(&self.core).plans), Deadline::new(job.budget));
-            let finish = move |deadline: &Deadline| finish(query, rows, &plans, deadline);
-            rows = if is_light { finish(&deadline)? } else { self.queries.run(deadline, finish).await? };
-        }
-        self.with_workspace(job, |workspace| workspace.answer = rows).map(|()| Output::Done)
+        let (rows, output) = match self.with_workspace(job, |workspace| workspace.planned.take())? {
+            Some(query) => {
+                let is_light = query.is_light(rows.iter().map(Spool::size).sum());
+                let (plans, deadline) = (Arc::clone(&lock(&self.core).plans), Deadline::new(job.budget));
+                let finish = move |deadline: &Deadline| finish(query, rows, &plans, deadline);
+                if is_light { finish(&deadline)? } else { self.queries.run(deadline, finish).await? }
+            }
+            None => (rows, Output::Finalized(None)),
+        };
+        self.with_workspace(job, |workspace| workspace.answer = rows).map(|()| output)
     }
 }
 
@@ -193,8 +207,10 @@ fn finish(
     rows: Vec<Spool>,
     plans: &Plans,
     deadline: &Deadline,
-) -> Result<Vec<Spool>, Error> {
-    query.finish(rows, deadline).inspect(|_| plans.keep(query))
+) -> Result<(Vec<Spool>, Output), Error> {
+    let finished = (query.finish(rows, deadline)?, Output::Finalized(query.analysis().cloned()));
+    plans.keep(query);
+    Ok(finished)
 }
 
 fn out_of_order() -> Error {

@@ -12,6 +12,7 @@ mod embedding;
 mod failures;
 mod harness;
 mod indexes;
+mod joins;
 mod keys;
 mod layout;
 mod library;

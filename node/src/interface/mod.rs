@@ -9,6 +9,6 @@ pub(crate) use effect::TimerKind;
 pub use effect::{Effect, Refusal, Timer};
 pub use follow::{FollowCheckpoint, FollowList, FollowSpec, FollowState};
 pub use outcome::{
-    Account, Answer, CubeStats, Gathered, Missing, Reason, Reply, Route, Rows, SpillRef, Stale,
+    Account, Answer, CubeStats, Gathered, Missing, Reason, Reply, Route, Rows, SpillRef, StageStats, Stale,
 };
 pub use work::{Output, Planner, Statement, Work};

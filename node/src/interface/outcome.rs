@@ -3,13 +3,14 @@
 use std::any::Any;
 use std::collections::BTreeSet;
 use std::sync::Arc;
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use trawl_index::PruneResult;
 use trawl_model::PeerId;
 use trawl_replica::Estimate;
 use trawl_replica::views::Offer;
-use trawl_sql::{Batch, Plan};
+use trawl_sql::{Analysis, Batch, Plan, Snapshot};
 
 use crate::wire::{JobId, QueryId, SpillId};
 
@@ -53,6 +54,17 @@ pub struct Answer {
     /// `None` if no owner was to be asked.
     pub account: Option<Account>,
     pub cube: Option<CubeStats>,
+    /// Those of the last attempt.
+    pub stages: Vec<StageStats>,
+    pub analysis: Option<Analysis>,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct StageStats {
+    /// Those that ran it on their own database.
+    pub owners: usize,
+    pub bytes: u64,
+    pub time: Duration,
 }
 
 /// Who is counted in a query. Every owner is in exactly one of `answered`, `missing` and `stale`.
@@ -69,6 +81,8 @@ pub struct Account {
     pub pruning: PruneResult,
     /// Which of `answered` were not asked, as the scan does not [concern](trawl_sql::Scan::concerns) them.
     pub excluded: BTreeSet<PeerId>,
+    /// What each owner has read, in one of several stages.
+    pub snapshots: Vec<(PeerId, Snapshot)>,
     /// The first that was tried.
     pub route: Route,
     pub messages: u32,
@@ -156,6 +170,12 @@ impl<P> Gathered<P> {
 impl Gathered<Box<dyn Any + Send>> {
     pub(crate) fn downcast<P: Default + 'static>(self) -> Gathered<P> {
         self.map(|partial| partial.downcast().map(|partial| *partial).unwrap_or_default())
+    }
+}
+
+impl Answer {
+    pub(crate) fn to(query: QueryId) -> Self {
+        Self { query, plan: None, account: None, cube: None, stages: Vec::new(), analysis: None }
     }
 }
 

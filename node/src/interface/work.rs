@@ -5,10 +5,12 @@ use std::time::Duration;
 
 use trawl_index::{Index, IndexSnapshot, KeySample, ReadSpec};
 use trawl_sql::{
-    Batch, CubePartition, IdProbe, IdProfile, IndexTuples, Params, Plan, ReplicaSource, Scan, Schema,
+    Analysis, Batch, CubePartition, IdProbe, IdProfile, IndexTuples, Options, Params, Plan, ReplicaSource,
+    Scan, Schema, Snapshot,
 };
 
 use super::{Account, FollowCheckpoint, Rows, SpillRef};
+use crate::wire::QueryId;
 
 /// A client's `SELECT`.
 #[derive(Debug)]
@@ -24,9 +26,7 @@ pub struct Statement {
 pub enum Planner {
     Cached,
     /// Leaves the statement's numbers as they were written.
-    Literal,
-    /// Has the owners send rows, whatever the statement is.
-    Unsplit,
+    Uncached(Options),
 }
 
 /// Each says which [`Output`] it gives. "Rows" are [`Output::Rows`] or [`Output::Spilled`].
@@ -34,6 +34,10 @@ pub enum Planner {
 pub enum Work {
     /// Run this on the peer's own database. Gives rows.
     Scan(Arc<Scan>),
+    /// The same, on the snapshot of the query's last stage if that is still held. Gives [`Output::Stage`].
+    ScanStage(Arc<Scan>),
+    /// Let go of that snapshot. Gives [`Output::Done`].
+    ReleaseSnapshot(QueryId),
     /// Run this on other owners' tuple entries. Only [`Output::Rows`] is of use.
     ScanTuples { scan: Arc<Scan>, tuples: IndexTuples },
     /// Run this on the store's copies of other owners' rows. Gives rows.
@@ -50,6 +54,8 @@ pub enum Work {
     // The rest is for a query that this peer coordinates. The driver keeps what they make until the query is released.
     /// Gives [`Output::Planned`], in the place of any earlier plan.
     Plan { statement: Arc<Statement>, schema: Arc<Schema>, planner: Planner },
+    /// Take in the rows of a plan's stage. Gives [`Output::Planned`], with the next stage if there is one.
+    Advance(Rows),
     /// Copy a spill from its source, which may be this peer. The budget is for silence, and any failure of the source
     /// or the link is a timeout. Gives [`Output::Done`].
     Fetch(SpillRef),
@@ -59,7 +65,7 @@ pub enum Work {
     LoadPartition(usize),
     /// Keep a partition's result for finalizing. Gives [`Output::Done`].
     KeepRows(Rows),
-    /// Turn these and the kept rows into the answer's. Without a plan they are the answer. Gives [`Output::Done`].
+    /// Turn these and the kept rows into the answer's. Without a plan they are the answer. Gives [`Output::Finalized`].
     Finalize(Rows),
     /// Store a followed query together with a round's rows, both or neither. If it has counted nobody, it has no rows
     /// from before either. Gives [`Output::Stored`].
@@ -78,6 +84,8 @@ impl Work {
     pub fn name(&self) -> &'static str {
         match self {
             Self::Scan(_) => "scan",
+            Self::ScanStage(_) => "scan stage",
+            Self::ReleaseSnapshot(_) => "release snapshot",
             Self::ScanTuples { .. } => "scan tuples",
             Self::ScanReplicas { .. } => "scan replicas",
             Self::RunPartition(_) => "run partition",
@@ -85,6 +93,7 @@ impl Work {
             Self::ReadIndexes(_) => "read indexes",
             Self::ProfileIds { .. } => "profile ids",
             Self::Plan { .. } => "plan",
+            Self::Advance(_) => "advance",
             Self::Fetch(_) => "fetch",
             Self::PartitionCube(_) => "partition cube",
             Self::LoadPartition(_) => "load partition",
@@ -100,6 +109,8 @@ impl Work {
         !matches!(
             self,
             Scan(_)
+                | ScanStage(_)
+                | ReleaseSnapshot(_)
                 | ScanTuples { .. }
                 | ScanReplicas { .. }
                 | RunPartition(_)
@@ -118,6 +129,10 @@ pub enum Output {
     Spilled {
         size: u64,
     },
+    Stage {
+        rows: Box<Output>,
+        snapshot: Snapshot,
+    },
     Sample(KeySample),
     /// With the processor time that they took. An index has none if its rows may change while the file does not.
     Snapshots(Vec<Option<IndexSnapshot>>, Duration),
@@ -126,6 +141,8 @@ pub enum Output {
     /// The bytes of each partition.
     Partitioned(Vec<u64>),
     Partition(Arc<CubePartition>),
+    /// With an analysis if the plan was made for one.
+    Finalized(Option<Analysis>),
     /// The followed query's id.
     Stored(u64),
     Done,

@@ -12,7 +12,7 @@ use crate::features::replication::{
     ReadReplicas,
 };
 use crate::membership::{Announce, Define, HeartbeatRounds, Locate, RoundRequest};
-use crate::query::{RunPartition, ScanOwners};
+use crate::query::{ReleaseSnapshot, RunPartition, ScanOwners};
 use crate::scatter::Registry;
 
 pub(super) struct State {
@@ -42,4 +42,5 @@ pub(super) static OPERATIONS: LazyLock<Registry<State>> = LazyLock::new(|| {
         .with::<AnnounceFollows>(|state| &mut state.features.follows)
         .with::<ScanOwners>(|state| &mut state.features)
         .with::<RunPartition>(|_| ())
+        .with::<ReleaseSnapshot>(|_| ())
 });

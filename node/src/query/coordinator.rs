@@ -4,22 +4,26 @@ use std::sync::Arc;
 use std::task::{Poll, ready};
 use std::time::Duration;
 
-use trawl_model::WallTime;
-use trawl_sql::{Error, Plan, Scan, Schema};
+use trawl_model::{Time, WallTime};
+use trawl_sql::{Error, Options, Plan, Purpose, Scan, Schema, Strategy};
 
 use super::context::{Ctx, wrong_output};
 use super::cube::CubeRun;
 use super::follow::Follow;
+use super::ledger::StageLedger;
+use super::replica_reads::ReplicaReads;
 use super::scheduler::Balancing;
 use super::stage::{Reach, Stage};
 use crate::interface::{
-    Account, Answer, FollowCheckpoint, FollowState, Output, Planner, Rows, Statement, Work,
+    Account, Answer, FollowCheckpoint, FollowState, Output, Planner, Rows, StageStats, Statement, Work,
 };
 use crate::scatter::MAX_TIMEOUT;
 use crate::wire::{JobId, codec};
 
 /// How often a query is run, if its tables keep changing shape under it.
 const MAX_RUNS: usize = 4;
+/// How often a plan of stages is tried, if owners drop out or commit between them. Then it takes just one.
+const MAX_STAGED_RUNS: usize = 3;
 /// Every peer stores the scans of the followed queries that are waiting, so those are small.
 pub const MAX_FOLLOWED_BYTES: usize = 64 * 1024;
 
@@ -28,6 +32,8 @@ pub const MAX_FOLLOWED_BYTES: usize = 64 * 1024;
 pub enum Goal {
     /// Its rows. A cube's partitions are shared out in this way.
     Run(Balancing),
+    /// The same, with what each stage has cost.
+    Analyze,
     /// Its plan alone.
     Describe,
     /// Its plan, whom the indexes would prune, and its route.
@@ -46,6 +52,8 @@ pub(super) struct Coordinator {
     timeout: Duration,
     planner: Planner,
     runs: usize,
+    staged_runs: usize,
+    ledger: StageLedger,
     answer: Answer,
     phase: Phase,
 }
@@ -55,8 +63,10 @@ enum Phase {
     Planning(JobId, Arc<Schema>, bool),
     /// Another program may have added a name a moment ago, so the owners look at their files.
     Refreshing(Stage),
-    /// With the schema that the stage was planned for, if any.
-    Scanning(Stage, Option<Arc<Schema>>),
+    /// With the schema that the stage was planned for, if any, and when it began.
+    Scanning(Stage, Option<Arc<Schema>>, Time),
+    /// The driver takes in a stage's rows, and plans the next.
+    Advancing(JobId, Arc<Schema>),
     Partitioning(JobId, Balancing),
     ComputingCube(CubeRun),
     Finalizing(JobId),
@@ -71,8 +81,11 @@ pub(super) enum Conclusion {
 
 impl Coordinator {
     pub(super) fn for_statement(ctx: &mut Ctx<'_>, statement: Arc<Statement>, goal: Goal) -> Self {
-        let planner =
-            if matches!(goal, Goal::Describe | Goal::Explain) { Planner::Literal } else { Planner::Cached };
+        let planner = match goal {
+            Goal::Run(_) => Planner::Cached,
+            Goal::Explain | Goal::Analyze => planner(goal, Strategy::ByCost),
+            Goal::Describe | Goal::Follow { .. } => planner(goal, Strategy::OneStage),
+        };
         let phase = plan(ctx, &statement, planner, false);
         Self {
             timeout: statement.timeout,
@@ -84,13 +97,27 @@ impl Coordinator {
 
     /// The owners' rows are the answer.
     pub(super) fn for_scan(ctx: &mut Ctx<'_>, scan: Arc<Scan>, reach: Reach, timeout: Duration) -> Self {
-        let phase = Phase::Scanning(Stage::start(ctx, scan, reach, timeout), None);
+        let phase = Phase::Scanning(Stage::start(ctx, scan, reach, timeout), None, ctx.env.now);
         Self::new(ctx, phase, timeout)
     }
 
     fn new(ctx: &Ctx<'_>, phase: Phase, timeout: Duration) -> Self {
-        let answer = Answer { query: ctx.query, plan: None, account: None, cube: None };
-        Self { statement: None, timeout, planner: Planner::Cached, runs: 0, answer, phase }
+        let (answer, ledger) = (Answer::to(ctx.query), StageLedger::default());
+        Self {
+            statement: None,
+            timeout,
+            planner: Planner::Cached,
+            runs: 0,
+            staged_runs: 0,
+            ledger,
+            answer,
+            phase,
+        }
+    }
+
+    /// Once it has ended, in whatever way.
+    pub(super) fn release(&mut self, ctx: &mut Ctx<'_>) {
+        self.ledger.release(ctx);
     }
 
     /// Whether it must go on even if its client leaves: the followed query may already be on disk.
@@ -110,10 +137,22 @@ impl Coordinator {
                     ready!(ping.poll(ctx))?;
                     self.statement.as_ref().map(|(statement, _)| plan(ctx, statement, self.planner, true))
                 }
-                Phase::Scanning(stage, schema) => {
-                    let (scanned, schema) = (ready!(stage.poll(ctx)), schema.take());
-                    self.after_stages(ctx, scanned, schema)?
+                Phase::Scanning(stage, schema, began) => {
+                    let (scanned, schema, time) =
+                        (ready!(stage.poll(ctx)), schema.take(), ctx.env.now.since(*began));
+                    let stats = |(account, _): &(Account, Rows)| StageStats {
+                        owners: account.owners_asked(),
+                        bytes: account.bytes,
+                        time,
+                    };
+                    self.answer.stages.extend(scanned.iter().map(stats));
+                    self.after_stage(ctx, scanned, schema)?
                 }
+                Phase::Advancing(job, schema) => match (ready!(ctx.output(*job)), Arc::clone(schema)) {
+                    (Ok(Output::Planned(plan)), schema) => self.next_stage(ctx, plan, schema)?,
+                    (Err(Error::Sql(_)), _) => self.fall_back(ctx, Strategy::Gather),
+                    (other, _) => return Poll::Ready(Err(other.err().unwrap_or_else(wrong_output))),
+                },
                 Phase::Partitioning(job, balancing) => {
                     let Output::Partitioned(sizes) = ready!(ctx.output(*job))? else {
                         return Poll::Ready(Err(wrong_output()));
@@ -126,7 +165,13 @@ impl Coordinator {
                         Some(ready!(run.poll(ctx, self.answer.account.get_or_insert_default()))?);
                     Some(self.finalize(ctx, Rows::default()))
                 }
-                Phase::Finalizing(job) => ready!(ctx.output(*job)).map(|_| None)?,
+                Phase::Finalizing(job) => {
+                    let Output::Finalized(analysis) = ready!(ctx.output(*job))? else {
+                        return Poll::Ready(Err(wrong_output()));
+                    };
+                    self.answer.analysis = analysis;
+                    None
+                }
                 Phase::Storing(job, checkpoint) => {
                     let Output::Stored(id) = ready!(ctx.output(*job))? else {
                         return Poll::Ready(Err(wrong_output()));
@@ -139,9 +184,7 @@ impl Coordinator {
                 }
             };
             let Some(next) = next else {
-                let Answer { query, plan, account, cube } = &mut self.answer;
-                let answer =
-                    Answer { query: *query, plan: plan.take(), account: account.take(), cube: *cube };
+                let answer = std::mem::replace(&mut self.answer, Answer::to(ctx.query));
                 return Poll::Ready(Ok(Conclusion::Answer(Box::new(answer))));
             };
             self.phase = next;
@@ -156,42 +199,65 @@ impl Coordinator {
         schema: Arc<Schema>,
         is_refreshed: bool,
     ) -> Result<Option<Phase>, Error> {
-        let Some((statement, goal)) = &self.statement else { return Ok(None) };
-        let is_fresh = statement.fresh;
-        let plan = match planned {
+        let is_fresh = self.statement.as_ref().is_some_and(|(statement, _)| statement.fresh);
+        match planned {
             Err(Error::Sql(message)) if is_fresh && !is_refreshed && message.starts_with("no such") => {
-                return Ok(Some(Phase::Refreshing(Stage::ping(ctx, true, self.timeout))));
+                Ok(Some(Phase::Refreshing(Stage::ping(ctx, true, self.timeout))))
             }
-            Ok(Output::Planned(plan)) => self.answer.plan.insert(plan),
-            other => return Err(other.err().unwrap_or_else(wrong_output)),
+            Ok(Output::Planned(plan)) => self.next_stage(ctx, plan, schema),
+            other => Err(other.err().unwrap_or_else(wrong_output)),
+        }
+    }
+
+    fn next_stage(
+        &mut self,
+        ctx: &mut Ctx<'_>,
+        plan: Arc<Plan>,
+        schema: Arc<Schema>,
+    ) -> Result<Option<Phase>, Error> {
+        self.answer.plan = Some(Arc::clone(&plan));
+        let Some((is_fresh, goal)) =
+            self.statement.as_ref().map(|(statement, goal)| (statement.fresh, *goal))
+        else {
+            return Ok(None);
         };
-        let (reach, scan) = match (*goal, plan.scan()) {
-            (Goal::Run(_), None) => return Ok(Some(self.finalize(ctx, Rows::default()))),
-            (Goal::Describe, _) | (_, None) => return Ok(None),
-            (Goal::Follow { .. }, Some(scan)) if codec::encoded_len(scan) > MAX_FOLLOWED_BYTES => {
+        let Some(scan) = plan.scan().filter(|_| !matches!(goal, Goal::Describe)) else {
+            self.answer.account = self.ledger.close();
+            return Ok(
+                matches!(goal, Goal::Run(_) | Goal::Analyze).then(|| self.finalize(ctx, Rows::default()))
+            );
+        };
+        let several = plan.stage().filter(|stage| stage.is_one_of_several);
+        let reach = match (goal, plan.stage().and_then(|stage| stage.owners.as_ref())) {
+            (_, Some(names)) => match self.ledger.owners_named(ctx, names) {
+                Some(owners) => Reach::Counted(owners),
+                None => return Ok(self.start_stages_again(ctx)),
+            },
+            (Goal::Follow { .. }, _) if codec::encoded_len(scan) > MAX_FOLLOWED_BYTES => {
                 let limit = MAX_FOLLOWED_BYTES / 1024;
                 return Err(Error::Limit(format!(
                     "a followed query may take {limit} KiB with its parameters"
                 )));
             }
-            (Goal::Explain, Some(scan)) => (Reach::Explain { is_fresh }, scan),
-            (_, Some(scan)) if is_fresh => (Reach::Fresh, scan),
-            (Goal::Follow { .. }, Some(scan)) => (Reach::Current, scan),
-            (Goal::Run(_), Some(scan)) => (Reach::Any, scan),
+            (Goal::Explain, _) if several.is_none() => Reach::Explain { is_fresh },
+            _ if is_fresh => Reach::Fresh,
+            (Goal::Run(_) | Goal::Analyze, _) if several.is_none() => Reach::Any,
+            _ => Reach::Current,
         };
-        Ok(Some(Phase::Scanning(
-            Stage::start(ctx, Arc::new(scan.clone()), reach, self.timeout),
-            Some(schema),
-        )))
+        let dropped =
+            if matches!(reach, Reach::Counted(_)) { Vec::new() } else { self.ledger.dropped.clone() };
+        let stage = Stage::start(ctx, Arc::new(scan.clone()), reach, self.timeout);
+        let stage = if several.is_some() { stage.one_of_several(dropped) } else { stage };
+        Ok(Some(Phase::Scanning(stage, Some(schema), ctx.env.now)))
     }
 
-    fn after_stages(
+    fn after_stage(
         &mut self,
         ctx: &mut Ctx<'_>,
         scanned: Result<(Account, Rows), Error>,
         planned_for: Option<Arc<Schema>>,
     ) -> Result<Option<Phase>, Error> {
-        let (Some((_, goal)), Some(plan)) = (&self.statement, self.answer.plan.clone()) else {
+        let (Some((_, goal)), Some(plan)) = (self.statement.clone(), self.answer.plan.clone()) else {
             let (account, rows) = scanned?;
             self.answer.account = Some(account);
             return Ok(Some(self.finalize(ctx, rows)));
@@ -199,18 +265,33 @@ impl Coordinator {
         let schema = ctx.env.catalog.schema();
         let (account, rows) = match scanned {
             // An owner's half may have met a row that the whole statement would have skipped.
-            Err(Error::Sql(_)) if plan.is_split() => return self.replan(ctx, Planner::Unsplit),
+            Err(Error::Sql(_)) if plan.is_split() => return Ok(self.fall_back(ctx, Strategy::Gather)),
             Ok(_) if !planned_for.is_some_and(|old| Arc::ptr_eq(&old, &schema)) && !plan.fits(&schema) => {
-                return self.replan(ctx, self.planner);
+                return self.replan_for_new_schema(ctx);
             }
             scanned => scanned?,
         };
-        let next = match *goal {
+        if plan.needs_advancing(&rows.batches, !rows.fetched.is_empty()) {
+            let is_first = plan.is_staged() && self.answer.stages.len() == 1;
+            // Copies are read by one scan of each table, and a stale answer is better than a partial one.
+            if is_first && ReplicaReads::candidates(ctx, plan.gathering_scan(), &account).is_some() {
+                return Ok(self.fall_back(ctx, Strategy::OneStage));
+            }
+            if !self.ledger.add(account, plan.stage().is_some_and(|stage| stage.is_one_of_several)) {
+                return Ok(self.start_stages_again(ctx));
+            }
+            return Ok(Some(Phase::Advancing(ctx.run(Work::Advance(rows), self.timeout), schema)));
+        }
+        let next = match goal {
             Goal::Describe | Goal::Explain => None,
             Goal::Run(balancing) if plan.is_cube() => {
                 Some(Phase::Partitioning(ctx.run(Work::PartitionCube(rows), self.timeout), balancing))
             }
-            Goal::Run(_) => Some(self.finalize(ctx, rows)),
+            Goal::Analyze if plan.is_cube() => Some(Phase::Partitioning(
+                ctx.run(Work::PartitionCube(rows), self.timeout),
+                Balancing::Dynamic,
+            )),
+            Goal::Run(_) | Goal::Analyze => Some(self.finalize(ctx, rows)),
             Goal::Follow { number, expires } => {
                 let checkpoint = Arc::new(self.first_checkpoint(plan, &schema, &account, number, expires));
                 let work = Work::Checkpoint {
@@ -226,15 +307,36 @@ impl Coordinator {
         Ok(next)
     }
 
-    fn replan(&mut self, ctx: &mut Ctx<'_>, planner: Planner) -> Result<Option<Phase>, Error> {
-        (self.runs, self.planner) = (self.runs + 1, planner);
+    fn replan_for_new_schema(&mut self, ctx: &mut Ctx<'_>) -> Result<Option<Phase>, Error> {
+        self.runs += 1;
         if self.runs == MAX_RUNS {
             return Err(Error::Sql(
                 "the tables kept changing shape while the query ran; try again".to_owned(),
             ));
         }
+        Ok(self.replan(ctx))
+    }
+
+    fn start_stages_again(&mut self, ctx: &mut Ctx<'_>) -> Option<Phase> {
+        self.staged_runs += 1;
+        if self.staged_runs < MAX_STAGED_RUNS {
+            self.replan(ctx)
+        } else {
+            self.fall_back(ctx, Strategy::OneStage)
+        }
+    }
+
+    fn fall_back(&mut self, ctx: &mut Ctx<'_>, strategy: Strategy) -> Option<Phase> {
+        self.planner = planner(self.statement.as_ref()?.1, strategy);
+        self.release(ctx);
+        self.replan(ctx)
+    }
+
+    fn replan(&mut self, ctx: &mut Ctx<'_>) -> Option<Phase> {
         ctx.scatters.cancel_query(ctx.env, ctx.query);
-        Ok(self.statement.as_ref().map(|(statement, _)| plan(ctx, statement, planner, false)))
+        self.ledger.close();
+        self.answer.stages.clear();
+        self.statement.as_ref().map(|(statement, _)| plan(ctx, statement, self.planner, false))
     }
 
     fn finalize(&self, ctx: &mut Ctx<'_>, rows: Rows) -> Phase {
@@ -265,6 +367,15 @@ impl Coordinator {
         checkpoint.count(round);
         checkpoint
     }
+}
+
+fn planner(goal: Goal, strategy: Strategy) -> Planner {
+    let purpose = match goal {
+        Goal::Explain => Purpose::Explain,
+        Goal::Analyze => Purpose::Analyze,
+        Goal::Run(_) | Goal::Describe | Goal::Follow { .. } => Purpose::Run,
+    };
+    Planner::Uncached(Options { strategy, purpose })
 }
 
 fn plan(ctx: &mut Ctx<'_>, statement: &Arc<Statement>, planner: Planner, is_refreshed: bool) -> Phase {

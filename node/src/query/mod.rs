@@ -10,6 +10,7 @@ mod cube;
 mod estimates;
 mod exclusion;
 mod follow;
+mod ledger;
 mod operations;
 mod replica_reads;
 mod route;
@@ -18,7 +19,7 @@ mod stage;
 mod table;
 
 pub use coordinator::{Goal, MAX_FOLLOWED_BYTES};
-pub(crate) use operations::{RunPartition, ScanOwners};
+pub(crate) use operations::{ReleaseSnapshot, RunPartition, ScanOwners};
 pub use route::{MAX_DIRECT_COMBINED_OWNERS, MAX_DIRECT_OWNERS};
 pub use scheduler::{Balancing, CubeScheduler, MAX_WORKERS};
 pub(crate) use table::Queries;

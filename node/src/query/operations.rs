@@ -5,17 +5,25 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 use trawl_model::PeerId;
 use trawl_replica::Estimate;
-use trawl_sql::{Batch, CubePartition, Scan};
+use trawl_sql::{Batch, CubePartition, Scan, Snapshot};
 
 use crate::env::Env;
 use crate::features::Features;
 use crate::interface::{Output, Work};
 use crate::scatter::{Call, Execute, Operation, Step};
-use crate::wire::Kind;
+use crate::wire::{Kind, QueryId};
 
 /// Has each owner run the scan on its own database.
 #[derive(Serialize, Deserialize)]
-pub(crate) struct ScanOwners(pub(super) Arc<Scan>);
+pub(crate) struct ScanOwners {
+    pub(super) scan: Arc<Scan>,
+    /// It is one of several stages, which are to read one snapshot.
+    pub(super) shares_snapshot: bool,
+}
+
+/// The query needs no more stages.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct ReleaseSnapshot(pub(super) QueryId);
 
 #[derive(Default, Serialize, Deserialize)]
 pub(crate) struct Matches {
@@ -25,6 +33,8 @@ pub(crate) struct Matches {
     is_unknown: bool,
     /// What managers say about their offline owners.
     pub(super) offline: Vec<(PeerId, Estimate)>,
+    /// What each owner has read, if the scan shares its snapshot.
+    pub(super) snapshots: Vec<(PeerId, Snapshot)>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -45,10 +55,11 @@ impl Operation for ScanOwners {
         (into.rows, into.is_unknown) =
             (into.rows.saturating_add(other.rows), into.is_unknown || other.is_unknown);
         into.offline.extend(other.offline);
+        into.snapshots.extend(other.snapshots);
     }
 
     fn combine(&self, batches: Vec<Batch>) -> Vec<Batch> {
-        self.0.combine(batches)
+        self.scan.combine(batches)
     }
 }
 
@@ -61,10 +72,11 @@ impl Execute for ScanOwners {
         env: &mut Env,
         _: Call,
     ) -> Step<Matches> {
-        indexing.leader.on_scan(env, &self.0);
-        let estimate = |owner| Some((owner, replication.estimate(env, owner, self.0.selections())?));
+        indexing.leader.on_scan(env, &self.scan);
+        let estimate = |owner| Some((owner, replication.estimate(env, owner, self.scan.selections())?));
         let offline = replication.replicas.managed(&env.liveness).filter_map(estimate).collect();
-        Step::Wait(Work::Scan(Arc::clone(&self.0)), Matches { offline, ..Matches::default() })
+        let work = if self.shares_snapshot { Work::ScanStage } else { Work::Scan };
+        Step::Wait(work(Arc::clone(&self.scan)), Matches { offline, ..Matches::default() })
     }
 
     fn resume(
@@ -75,9 +87,14 @@ impl Execute for ScanOwners {
         own: &mut Matches,
         output: Output,
     ) -> Option<Output> {
-        let counted = if let Output::Rows(batches) = &output { self.0.rows_counted(batches) } else { None };
+        let output = match output {
+            Output::Stage { rows, snapshot } => (own.snapshots.push((env.me, snapshot)), *rows).1,
+            rows => rows,
+        };
+        let counted =
+            if let Output::Rows(batches) = &output { self.scan.rows_counted(batches) } else { None };
         let rows = counted.or_else(|| {
-            Some(features.replication.estimate(env, env.me, self.0.selections())?.matching?.rows)
+            Some(features.replication.estimate(env, env.me, self.scan.selections())?.matching?.rows)
         });
         (own.rows, own.is_unknown) = (rows.unwrap_or(0), rows.is_none());
         Some(output)
@@ -97,5 +114,24 @@ impl Execute for RunPartition {
 
     fn execute(&self, (): (), _: &mut Env, _: Call) -> Step<()> {
         Step::Wait(Work::RunPartition(Arc::clone(&self.0)), ())
+    }
+}
+
+impl Operation for ReleaseSnapshot {
+    const KIND: Kind = Kind(55);
+    type Partial = ();
+
+    fn merge((): &mut (), (): ()) {}
+}
+
+impl Execute for ReleaseSnapshot {
+    type State<'a> = ();
+
+    fn execute(&self, (): (), _: &mut Env, call: Call) -> Step<()> {
+        if call.query.origin == self.0.origin {
+            Step::Wait(Work::ReleaseSnapshot(self.0), ())
+        } else {
+            Step::Done(())
+        }
     }
 }

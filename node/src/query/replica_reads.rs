@@ -39,28 +39,29 @@ impl ReplicaReads {
         account: &Account,
         timeout: Duration,
     ) -> Option<Self> {
+        let (owners, replicas) = Self::candidates(ctx, scan, account)?;
+        let offers = owners.iter().map(|owner| (*owner, Vec::new())).collect();
+        let scatter = Scatter::to(Targets::Only(replicas), OFFER_TIMEOUT.min(timeout / 2));
+        let asking = Some(ctx.scatter(OfferReplicas { scan: Arc::clone(scan), owners }, scatter));
+        Some(Self { scan: Arc::clone(scan), timeout, asking, offers, reading: Vec::new() })
+    }
+
+    /// The offline owners, and the peers that may have copies for the scan, if there are any.
+    pub(super) fn candidates(
+        ctx: &Ctx<'_>,
+        scan: &Scan,
+        account: &Account,
+    ) -> Option<(Vec<PeerId>, Vec<PeerId>)> {
         // One that is merely late or busy may have changed since its copy was made, and may yet be asked again.
         let offline = account.missing.iter().filter(|missing| missing.reason == Reason::Offline);
         let owners = Some(offline.filter_map(|missing| missing.owner).collect::<Vec<_>>())
             .filter(|owners| !owners.is_empty())?;
-        let away: BTreeSet<PeerId> = account
-            .missing
-            .iter()
-            .filter(|missing| missing.is_away())
-            .filter_map(|missing| missing.owner)
-            .collect();
-        let replicas = ctx.features.replication.views.likely_replicas(
-            scan,
-            &owners,
-            |peer| !away.contains(&peer),
-            &ctx.env.liveness,
-        );
-        (!replicas.is_empty()).then(|| {
-            let offers = owners.iter().map(|owner| (*owner, Vec::new())).collect();
-            let scatter = Scatter::to(Targets::Only(replicas), OFFER_TIMEOUT.min(timeout / 2));
-            let asking = Some(ctx.scatter(OfferReplicas { scan: Arc::clone(scan), owners }, scatter));
-            Self { scan: Arc::clone(scan), timeout, asking, offers, reading: Vec::new() }
-        })
+        let away = account.missing.iter().filter(|missing| missing.is_away());
+        let away: BTreeSet<PeerId> = away.filter_map(|missing| missing.owner).collect();
+        let is_there = |peer| !away.contains(&peer);
+        let replicas =
+            ctx.features.replication.views.likely_replicas(scan, &owners, is_there, &ctx.env.liveness);
+        (!replicas.is_empty()).then_some((owners, replicas))
     }
 
     /// Moves each owner that it reads from the missing to the stale.

@@ -36,3 +36,13 @@ pub(super) fn choose(env: &Env, scan: &Scan, pruning: &PruneResult, excluded: us
         Route::Overlay
     }
 }
+
+/// For a later stage, which goes to so many owners that have just answered.
+pub(super) fn to_counted(scan: &Scan, owners: usize) -> Route {
+    // A large request may take long to arrive, and that must not be taken for silence.
+    if owners <= MAX_DIRECT_OWNERS && codec::encoded_len(scan) <= MAX_DIRECT_BYTES {
+        Route::Direct
+    } else {
+        Route::ByName
+    }
+}

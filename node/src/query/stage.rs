@@ -15,7 +15,7 @@ use super::estimates::EstimateRound;
 use super::operations::{Matches, ScanOwners};
 use super::replica_reads::ReplicaReads;
 use super::route;
-use crate::interface::{Account, Gathered, Route, Rows};
+use crate::interface::{Account, Gathered, Missing, Route, Rows};
 use crate::scatter::{MAX_TIMEOUT, Scatter, Targets, Ticket};
 
 /// Whose rows a stage is after, and what may take an owner's place.
@@ -29,10 +29,12 @@ pub(super) enum Reach {
     Fresh,
     /// These owners', or else the results that they have left for the followed query of this number.
     Awaited { owners: Vec<PeerId>, follow: u64 },
-    /// None: the stage only finds out who answers, and brings the catalog up to date with theirs. It keeps to the
+    /// Just these owners', whom an earlier stage has counted. Nothing may take their place.
+    Counted(Vec<PeerId>),
+    /// Nobody's. The stage only finds out who answers, and brings the catalog up to date with theirs. It keeps to the
     /// overlay, since that also reaches owners that this peer cannot.
     Ping { is_fresh: bool },
-    /// None: the stage only finds out how the scan would go.
+    /// Nobody's. The stage only finds out how the scan would go.
     Explain { is_fresh: bool },
 }
 
@@ -47,6 +49,7 @@ pub(super) struct Stage {
     rows: Rows,
     /// What managers have said unasked.
     estimates: BTreeMap<PeerId, Estimate>,
+    shares_snapshot: bool,
 }
 
 enum Step {
@@ -82,7 +85,14 @@ impl Stage {
             account,
             rows,
             estimates,
+            shares_snapshot: false,
         }
+    }
+
+    /// Makes it one of several that read one snapshot. The `dropped` owners are missing without being asked.
+    pub(super) fn one_of_several(mut self, dropped: Vec<Missing>) -> Self {
+        (self.shares_snapshot, self.account.missing) = (true, dropped);
+        self
     }
 
     pub(super) fn ping(ctx: &mut Ctx<'_>, is_fresh: bool, timeout: Duration) -> Self {
@@ -99,7 +109,7 @@ impl Stage {
                 }
                 Step::Scattering(ticket) => {
                     let gathered = ready!(ctx.gathered(ticket))?;
-                    Some(self.after_scatter(ctx, gathered))
+                    self.after_scatter(ctx, gathered)
                 }
                 Step::Estimating(round) => {
                     ready!(round.poll(ctx, &mut self.account, &mut self.rows));
@@ -126,6 +136,9 @@ impl Stage {
     fn after_pruning(&mut self, ctx: &mut Ctx<'_>) -> Option<Step> {
         let (account, catalog) = (&mut self.account, &ctx.env.catalog);
         account.answered.extend(account.pruning.pruned.iter().chain(&account.pruning.copied));
+        account
+            .missing
+            .retain(|missing| missing.owner.is_none_or(|owner| !account.answered.contains(&owner)));
         match &self.reach {
             Reach::Awaited { owners, .. } => account.exclude(catalog, &self.scan, owners.iter().copied()),
             _ => account.exclude(catalog, &self.scan, catalog.ids()),
@@ -134,12 +147,13 @@ impl Stage {
         *route = match self.reach {
             Reach::Awaited { .. } => Route::ByName,
             Reach::Ping { .. } => Route::Overlay,
+            Reach::Counted(ref owners) => route::to_counted(&self.scan, owners.len()),
             _ => route::choose(ctx.env, &self.scan, pruning, excluded.len()),
         };
         let footprint = match (&self.reach, *route) {
             (Reach::Explain { .. }, _) => return None,
-            // The later rounds of a followed query are no new queries.
-            (Reach::Awaited { .. }, _) => None,
+            // Later stages, and the later rounds of a followed query, are no new queries.
+            (Reach::Awaited { .. } | Reach::Counted(_), _) => None,
             (_, Route::Overlay) => Some(Footprint::of(Event::Query, 1.0)),
             _ => {
                 ctx.features.unsampled_queries = ctx.features.unsampled_queries.saturating_add(1);
@@ -156,16 +170,20 @@ impl Stage {
     fn scatter(&self, ctx: &mut Ctx<'_>, footprint: Option<Footprint>) -> Step {
         let targets = match &self.reach {
             Reach::Awaited { owners, .. } => Targets::Only(owners.clone()),
+            Reach::Counted(owners) => Targets::EvenOffline(owners.clone()),
             Reach::Fresh | Reach::Ping { is_fresh: true } => Targets::All,
             _ => Targets::Live,
         };
-        let (route, except) = (self.account.route, self.account.answered.clone());
+        let dropped = self.account.missing.iter().filter_map(|missing| missing.owner);
+        let (route, except) =
+            (self.account.route, self.account.answered.iter().copied().chain(dropped).collect());
         let scatter =
             Scatter { route, except, footprint, ..Scatter::to(targets, self.deadline.since(ctx.env.now)) };
-        Step::Scattering(ctx.scatter(ScanOwners(Arc::clone(&self.scan)), scatter))
+        let operation = ScanOwners { scan: Arc::clone(&self.scan), shares_snapshot: self.shares_snapshot };
+        Step::Scattering(ctx.scatter(operation, scatter))
     }
 
-    fn after_scatter(&mut self, ctx: &mut Ctx<'_>, gathered: Gathered<Matches>) -> Step {
+    fn after_scatter(&mut self, ctx: &mut Ctx<'_>, gathered: Gathered<Matches>) -> Option<Step> {
         let account = &mut self.account;
         account.add_traffic(&gathered);
         let Gathered { answered, missing, partial, rows, hops, .. } = gathered;
@@ -177,12 +195,16 @@ impl Stage {
         account.hops = account.hops.max(hops);
         self.rows.append(rows);
         self.estimates.extend(partial.offline);
+        account.snapshots = partial.snapshots;
+        if matches!(self.reach, Reach::Counted(_)) {
+            return None;
+        }
 
         let follow = if let Reach::Awaited { follow, .. } = self.reach { Some(follow) } else { None };
         // An estimate that came unasked says nothing about a hinted result.
         for missing in account.missing.iter_mut().filter(|_| follow.is_none()) {
             missing.estimate = missing.owner.and_then(|owner| self.estimates.get(&owner).copied());
         }
-        Step::Estimating(EstimateRound::new(ctx, Arc::clone(&self.scan), follow))
+        Some(Step::Estimating(EstimateRound::new(ctx, Arc::clone(&self.scan), follow)))
     }
 }

@@ -197,8 +197,12 @@ impl Queries {
 
     /// Stops all its work, here and on other peers.
     fn end(&mut self, (env, scatters, features): Parts<'_>, query: QueryId) {
-        let jobs = self.running.remove(&query).into_iter().flat_map(|running| running.inbox.jobs.into_keys());
-        env.effects.extend(jobs.map(Effect::Abandon));
+        if let Some(Running { mut inbox, machine, .. }) = self.running.remove(&query) {
+            if let Machine::Query(mut coordinator) = machine {
+                coordinator.release(&mut Ctx { env, scatters, features, query, inbox: &mut inbox });
+            }
+            env.effects.extend(inbox.jobs.into_keys().map(Effect::Abandon));
+        }
         features.indexing.cancel(query);
         scatters.cancel_query(env, query);
         env.emit(Effect::Release(query));

@@ -38,6 +38,11 @@ impl Priority {
 }
 
 impl QueryId {
+    /// As an owner's database knows it.
+    pub fn key(self) -> trawl_sql::QueryKey {
+        (self.origin.0, self.number)
+    }
+
     /// As good as random, and the same on every peer.
     pub fn priority(self) -> Priority {
         Priority(scramble(self.origin.0 ^ self.number) as u16)

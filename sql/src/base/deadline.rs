@@ -43,6 +43,10 @@ impl Deadline {
         Self { cancelled: Arc::default(), parent: Some(Arc::clone(&self.cancelled)), ..*self }
     }
 
+    pub(crate) fn elapsed(&self) -> Duration {
+        self.began.elapsed()
+    }
+
     /// From 0 to 1.
     pub fn fraction_spent(&self) -> f64 {
         if self.remaining().is_zero() { 1.0 } else { 1.0 - self.remaining().div_duration_f64(self.timeout) }

@@ -20,6 +20,10 @@ pub const RESULT_BYTES: u64 = 16 << 30;
 pub const ROWS_WITH_HIDDEN_COLUMNS: usize = 20_000_000;
 /// The hash table of one grouping, before it spills to disk.
 pub const GROUP_BYTES: usize = 32 * MIB;
+/// The stages of one plan. A statement that would need more has its rows gathered instead.
+pub const STAGES: usize = 64;
+/// What the coordinator sends to each owner with one stage.
+pub const INPUT_BYTES: usize = 8 * MIB;
 /// The grouping sets of one `GROUP BY`, and the different expressions in them.
 pub const GROUPING_SETS: usize = 4096;
 pub const DIMENSIONS: usize = 32;

@@ -12,7 +12,7 @@ use super::stats::{Histogram, TableStats};
 use crate::base::{Deadline, Error};
 use crate::sqlite::from_sqlite;
 use crate::storage::{Database, LocalTable, Reader};
-use crate::syntax::{ROW_ID_NAMES, quote_name};
+use crate::syntax::quote_name;
 
 /// A range that holds a twentieth of the rows is then sampled with a standard error of 1.4%.
 const SAMPLE_ROWS: u64 = 100_000;
@@ -110,7 +110,7 @@ fn analyze_table(
 fn count_rows(database: &Database, local: &LocalTable, deadline: &Deadline) -> Result<u64, Error> {
     let (table, mut rows, mut last_rowid) = (local.without_columns(), 0, None);
     loop {
-        let sql = match rowid_name(local) {
+        let sql = match local.rowid_name() {
             Some(rowid) => {
                 let piece = piece(rowid, last_rowid, COUNTED_PER_TRANSACTION);
                 format!("SELECT count(*), max(id) FROM (SELECT {rowid} AS id FROM {table} {piece})")
@@ -127,10 +127,6 @@ fn count_rows(database: &Database, local: &LocalTable, deadline: &Deadline) -> R
             return Ok(rows);
         }
     }
-}
-
-fn rowid_name(local: &LocalTable) -> Option<&'static str> {
-    ROW_ID_NAMES.into_iter().find(|name| local.has_rowid && local.table.column(name).is_none())
 }
 
 /// The clauses that choose so many rows after the `last`.
@@ -154,7 +150,7 @@ impl Pass {
     ) -> Result<Option<Self>, Error> {
         let names: Vec<String> = columns.iter().map(|column| quote_name(&column.name)).collect();
         let (names, table) = (names.join(", "), local.relation());
-        let sql = match (rowid_name(local), self.last_rowid) {
+        let sql = match (local.rowid_name(), self.last_rowid) {
             (Some(rowid), last) => {
                 format!("SELECT {names}, {rowid} FROM {table} {}", piece(rowid, last, ROWS_PER_TRANSACTION))
             }

@@ -71,11 +71,9 @@ impl Workload {
 
     /// Leaves out what no new view could help: reading row ids, no column at all, or a view.
     pub fn note(&mut self, scan: &Scan) {
-        for (fragment, (mut columns, selection)) in scan.fragments.iter().zip(scan.reads()) {
-            if fragment.by_name.is_some()
-                || columns.is_empty()
-                || fragment.hidden.iter().any(|name| name != PEER_COLUMN)
-            {
+        for (at, ((_, hidden), (mut columns, selection))) in scan.tables().zip(scan.reads()).enumerate() {
+            let is_view = scan.fragments.get(at).is_some_and(|fragment| fragment.by_name.is_some());
+            if is_view || columns.is_empty() || hidden.iter().any(|name| name != PEER_COLUMN) {
                 continue;
             }
             columns.sort();

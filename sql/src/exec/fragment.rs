@@ -12,7 +12,7 @@ use super::scan::{Combine, Fragment, Method};
 use super::spool::Spool;
 use crate::base::Error;
 use crate::sqlite::{Action, authorize, bind, is_forbidden_function};
-use crate::syntax::Tokens;
+use crate::syntax::{RESULT_PREFIX, Tokens};
 
 pub(crate) fn check_is_plain_select(sql: &str) -> Result<Tokens<'_>, Error> {
     let tokens = Tokens::scan_whole(sql)?;
@@ -21,12 +21,12 @@ pub(crate) fn check_is_plain_select(sql: &str) -> Result<Tokens<'_>, Error> {
         || tokens.joins_by_name()
         || tokens.iter().any(|token| token.kind == TK_WITH)
     {
-        return Err(Error::Sql("an owner runs nothing but a SELECT over one table".into()));
+        return Err(Error::Sql("an owner runs nothing but a plain SELECT".into()));
     }
     Ok(tokens)
 }
 
-/// While `is_guarded`, statements can do nothing but read the `readable` tables, and what `may_also_read` allows. That is
+/// While `is_guarded`, statements can do nothing but read the `readable` tables, their inputs, and what `may_also_read` allows. That is
 /// given the table, the column, and the common table that the read stands in.
 pub(crate) fn guard(
     connection: &mut Connection,
@@ -34,12 +34,13 @@ pub(crate) fn guard(
     readable: Arc<[String]>,
     may_also_read: impl Fn(&str, &str, &str) -> bool + Send + 'static,
 ) -> Result<(), Error> {
-    authorize(connection, move |Action { code, arguments: [first, second], accessor, .. }| {
+    authorize(connection, move |Action { code, arguments: [first, second], database, accessor }| {
         !is_guarded.load(Ordering::Relaxed)
             || match *code {
                 ffi::SQLITE_SELECT => true,
                 ffi::SQLITE_READ => {
                     readable.iter().any(|table| table.eq_ignore_ascii_case(first))
+                        || (first.starts_with(RESULT_PREFIX) && database != "main")
                         || may_also_read(first, second, accessor)
                 }
                 ffi::SQLITE_FUNCTION => !is_forbidden_function(second),

@@ -9,8 +9,8 @@ use serde::{Deserialize, Serialize};
 use trawl_model::{Collation, Row, Rows, Value, ValueRef};
 
 use super::spool::{Spool, check_row_size};
+use crate::base::Error;
 use crate::base::limits::GROUP_BYTES;
-use crate::base::{Deadline, Error};
 use crate::sqlite::Sum;
 
 /// What a group takes in the table, beside its key and its states.
@@ -251,36 +251,30 @@ impl Groups {
 
     /// Appends the groups, and starts afresh.
     pub(crate) fn spill(&mut self, part: u32, spool: &mut Spool) -> Result<(), Error> {
-        let mut rows = Rows::default();
-        for states in self.iter() {
+        self.spill_by(|_| 0, part, std::slice::from_mut(spool))
+    }
+
+    /// The same, each to the spool that `place` gives for its key.
+    pub(super) fn spill_by(
+        &mut self,
+        place: impl Fn(&[u8]) -> usize,
+        part: u32,
+        spools: &mut [Spool],
+    ) -> Result<(), Error> {
+        let mut pending = vec![Rows::default(); spools.len()];
+        for (key, states) in self.keys.iter().zip(self.iter()) {
+            let at = place(key);
+            let rows = &mut pending[at];
             let before = rows.as_bytes().len();
-            State::write(states, &mut rows);
+            State::write(states, rows);
             check_row_size(rows.as_bytes().len() - before)?;
-            spool.push_if_full(part, &mut rows)?;
+            spools[at].push_if_full(part, rows)?;
         }
         *self = Self::new(&self.slots);
-        spool.push(part, &rows)
+        spools.iter_mut().zip(&pending).try_for_each(|(spool, rows)| spool.push(part, rows))
     }
 }
 
 fn size(value: ValueRef<'_>) -> usize {
     if let ValueRef::Text(bytes) | ValueRef::Blob(bytes) = value { bytes.len() } else { 0 }
-}
-
-/// Merges partial groups as far as memory allows, with NULL in the columns that are not kept.
-pub(crate) fn merge_all(
-    batches: impl Iterator<Item = Result<Rows, Error>>,
-    slots: &[Slot],
-    deadline: &Deadline,
-    is_kept: impl Fn(usize) -> bool,
-) -> Result<Spool, Error> {
-    let (mut groups, mut merged) = (Groups::new(slots), Spool::default());
-    for rows in batches {
-        deadline.check()?;
-        groups.merge_with(rows?.iter(), &is_kept)?;
-        if groups.is_full() {
-            groups.spill(0, &mut merged)?;
-        }
-    }
-    groups.spill(0, &mut merged).map(|()| merged)
 }

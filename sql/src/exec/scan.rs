@@ -7,6 +7,8 @@ use trawl_model::{Collation, Column, Rows, Table, Value, ValueRef};
 
 use super::groups::{Groups, Slot};
 use super::spool::Batch;
+use super::tables::Tables;
+use super::top_groups::{NOTICE_PART, Round};
 use crate::predicate::Selection;
 use crate::syntax::{PEER_COLUMN, parameter_size, quote_name};
 
@@ -29,9 +31,15 @@ pub struct Scan {
     /// Those of its tables that have declared owners, with their names.
     #[serde(default)]
     pub(crate) owners: Vec<(String, Vec<String>)>,
+    /// If set, its one fragment reads these rather than one table, and the selections go with these.
+    #[serde(default)]
+    pub(crate) join: Option<Box<Tables>>,
+    /// Set if only the greatest of its groups are wanted.
+    #[serde(default)]
+    pub(crate) round: Option<Box<Round>>,
 }
 
-/// A `SELECT` over one table.
+/// A `SELECT` over one table, unless its scan has more.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Fragment {
     /// The columns that `sql` uses, as the network knows them. An owner adapts its own table to this.
@@ -54,6 +62,8 @@ pub(crate) enum Method {
     Hashed,
     /// As `Plain`, and it is one group that aggregates these columns. `None` stands for `count(*)`.
     Totals(Vec<Option<String>>),
+    /// It runs on a sample of the table. Its rows begin with the owner's name and about how many rows the table has.
+    Sampled,
 }
 
 /// Combining only saves traffic. The coordinator's last step is right whether or not it happened.
@@ -93,8 +103,9 @@ impl Scan {
     /// Its one statement, if that is short and has little with it. Whether it can be stopped in time is for
     /// [`Database::scan_if_ready`](crate::Database::scan_if_ready) to say.
     pub fn light_statement(&self) -> Option<&str> {
-        let [Fragment { sql, .. }] = &self.fragments[..] else { return None };
-        (sql.len() as u64 + self.parameter_bytes() <= LIGHT_BYTES).then_some(sql)
+        let ([Fragment { sql, .. }], None) = (&self.fragments[..], &self.join) else { return None };
+        let is_second_round = matches!(self.round.as_deref(), Some(Round::Second { .. }));
+        (!is_second_round && sql.len() as u64 + self.parameter_bytes() <= LIGHT_BYTES).then_some(sql)
     }
 
     /// Whether it is one group that aggregates plain columns, for which copies may have figures ready.
@@ -145,25 +156,34 @@ impl Scan {
 
     /// For each table: the stored columns that it reads, and which rows.
     pub fn reads(&self) -> impl Iterator<Item = (Vec<&Column>, &Selection)> {
-        let stored = self.fragments.iter().map(|Fragment { table, hidden, .. }| {
+        let stored = self.tables().map(|(table, hidden)| {
             table.columns.iter().filter(|column| !hidden.contains(&column.name)).collect()
         });
         stored.zip(&self.selections)
     }
 
-    /// Whether it reads nothing but these columns of this table, and `_peer`.
-    pub fn is_covered_by(&self, copied: &Table) -> bool {
-        matches!(&self.fragments[..], [fragment] if fragment.reads_only(copied))
+    /// Each with its hidden columns.
+    pub(crate) fn tables(&self) -> impl Iterator<Item = (&Table, &[String])> {
+        let joined =
+            self.join.iter().flat_map(|join| &join.shared).map(|shared| (&shared.table, &shared.hidden[..]));
+        let single = self.fragments.iter().filter(|_| self.join.is_none());
+        joined.chain(single.map(|fragment| (&fragment.table, &fragment.hidden[..])))
     }
 
-    /// Merges several owners' results into at most one batch for each table.
+    /// Whether it reads nothing but these columns of this table, and `_peer`.
+    pub fn is_covered_by(&self, copied: &Table) -> bool {
+        matches!(&self.fragments[..], [fragment] if fragment.reads_only(copied) && self.join.is_none())
+    }
+
+    /// Merges several owners' results into one batch for each table.
     pub fn combine(&self, batches: Vec<Batch>) -> Vec<Batch> {
         let merged = (0..).zip(&self.fragments).map(|(part, fragment)| {
             let mut rows = Rows::default();
             batches.iter().filter(|batch| batch.part == part).for_each(|batch| rows.append(&batch.rows));
             Batch { part, rows: fragment.combine.apply(&rows).unwrap_or(rows) }
         });
-        merged.filter(|batch| !batch.rows.is_empty()).collect()
+        let notices = batches.iter().filter(|batch| self.round.is_some() && batch.part == NOTICE_PART);
+        merged.chain(notices.cloned()).filter(|batch| !batch.rows.is_empty()).collect()
     }
 }
 

@@ -1,7 +1,7 @@
 //! The coordinator's scratch database for one query. It starts as empty tables of the network's shape, on
 //! which SQLite checks the statement, and ends up holding what the owners sent. It spills to disk.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 use std::sync::{Arc, Mutex};
 
@@ -9,16 +9,17 @@ use rusqlite::config::DbConfig;
 use rusqlite::functions::FunctionFlags;
 use rusqlite::hooks::{AuthAction, AuthContext, Authorization};
 use rusqlite::{Connection, OpenFlags};
-use trawl_model::{Table, Value};
+use trawl_model::{Rows, Table, Value};
 
 use super::gathered::GatheredTable;
 use super::grouping::Grouping;
 use super::spool::Spool;
+use super::tables::index;
 use crate::base::{Deadline, Error, blocking, lock};
 use crate::sqlite::{
     bind, connect, from_sqlite, insert_sql, is_forbidden_function, parameter_names, table_definition,
 };
-use crate::syntax::Params;
+use crate::syntax::{Params, quote_name};
 
 /// Pages cached before the database spills, in the negative kibibytes that SQLite takes.
 const CACHE_SIZE: i32 = -16 * 1024;
@@ -31,7 +32,9 @@ pub(crate) enum Dialect {
     Plain,
     /// A quoted name that matches no column is an error, rather than a string.
     Strict,
-    /// The same, and `GROUPING()` can be prepared, though not run.
+    /// The same, and what owner keys mean has been spelled out.
+    Paired,
+    /// As `Strict`, and `GROUPING()` can be prepared, though not run.
     Cube,
 }
 
@@ -170,8 +173,91 @@ impl ScratchDb {
         Some(from_sqlite(statement.raw_query().next().ok()??.get_ref(0).ok()?).into())
     }
 
+    /// Those of a table-valued function, each with whether it is hidden.
+    pub(crate) fn columns_of(&self, function: &str) -> Option<Vec<(String, bool)>> {
+        let mut statement = self.connection.prepare("SELECT name, hidden FROM pragma_table_xinfo(?)").ok()?;
+        statement.query_map([function], |row| row.try_into()).ok()?.collect::<Result<_, _>>().ok()
+    }
+
+    pub(crate) fn create(&self, table: &Table) -> Result<(), Error> {
+        Ok(self.connection.execute_batch(&format!("CREATE TABLE {}", table_definition(table)))?)
+    }
+
+    /// Returns the number of rows.
+    pub(crate) fn load(
+        &mut self,
+        table: &Table,
+        results: &[Spool],
+        deadline: &Deadline,
+    ) -> Result<u64, Error> {
+        deadline.enforce(&mut self.connection)?;
+        self.insert(vec![Some(insert_sql(&table.name, &table.columns))], results)
+    }
+
+    /// The same for the rows of a statement.
+    pub(crate) fn fill(
+        &mut self,
+        table: &str,
+        select: &str,
+        params: &[Value],
+        deadline: &Deadline,
+    ) -> Result<u64, Error> {
+        deadline.enforce(&mut self.connection)?;
+        let mut statement =
+            self.connection.prepare(&format!("INSERT INTO {} {select}", quote_name(table)))?;
+        bind(&mut statement, params.iter().map(Value::as_ref))?;
+        Ok(statement.raw_execute()? as u64)
+    }
+
+    pub(crate) fn index(
+        &mut self,
+        table: &str,
+        indexes: &[Vec<String>],
+        deadline: &Deadline,
+    ) -> Result<(), Error> {
+        deadline.unlimited().enforce(&mut self.connection)?;
+        index(&self.connection, "main", table, indexes)
+    }
+
+    /// These columns of every row, or `None` if they take more than so many bytes.
+    pub(crate) fn rows_of(
+        &mut self,
+        table: &Table,
+        room: usize,
+        deadline: &Deadline,
+    ) -> Result<Option<Rows>, Error> {
+        deadline.enforce(&mut self.connection)?;
+        let columns: Vec<String> = table.columns.iter().map(|column| quote_name(&column.name)).collect();
+        let sql = format!("SELECT {} FROM {} ORDER BY rowid", columns.join(", "), quote_name(&table.name));
+        let (mut statement, mut rows) = (self.connection.prepare(&sql)?, Rows::default());
+        let mut source = statement.raw_query();
+        while let Some(row) = source.next()? {
+            rows.push((0..columns.len()).map_while(|at| row.get_ref(at).ok()).map(from_sqlite));
+            if rows.as_bytes().len() > room {
+                return Ok(None);
+            }
+        }
+        Ok(Some(rows))
+    }
+
+    /// Indexes each column of the gathered tables that has one of these lower-case names.
+    pub(crate) fn index_sources(&mut self, names: &BTreeSet<String>) -> Result<(), Error> {
+        for table in &self.tables {
+            let SourceTable::Stored(table) = table else { continue };
+            let named =
+                table.columns.iter().filter(|column| names.contains(&column.name.to_ascii_lowercase()));
+            index(
+                &self.connection,
+                "main",
+                &table.name,
+                &named.map(|column| vec![column.name.clone()]).collect::<Vec<_>>(),
+            )?;
+        }
+        Ok(())
+    }
+
     pub(crate) fn create_partials(&mut self, table: Table) -> Result<(), Error> {
-        self.connection.execute_batch(&format!("CREATE TABLE {}", table_definition(&table)))?;
+        self.create(&table)?;
         self.partials = Some(table);
         Ok(())
     }
@@ -179,7 +265,7 @@ impl ScratchDb {
     pub(crate) fn load_partials(&mut self, results: &[Spool], deadline: &Deadline) -> Result<(), Error> {
         deadline.unlimited().enforce(&mut self.connection)?;
         let inserts = self.partials.iter().map(|table| Some(insert_sql(&table.name, &table.columns)));
-        self.insert(inserts.collect(), results)
+        self.insert(inserts.collect(), results).map(drop)
     }
 
     /// `columns` says, for each source, which of its columns the gathered rows hold.
@@ -200,11 +286,12 @@ impl ScratchDb {
                 SourceTable::Virtual(table) => table.fill(part, columns, &results).map(|()| None)?,
             });
         }
-        self.insert(inserts, &results)
+        self.insert(inserts, &results).map(drop)
     }
 
-    /// Runs, for each row, the statement of its part.
-    fn insert(&self, inserts: Vec<Option<String>>, results: &[Spool]) -> Result<(), Error> {
+    /// Runs, for each row, the statement of its part. Returns the number of rows.
+    fn insert(&self, inserts: Vec<Option<String>>, results: &[Spool]) -> Result<u64, Error> {
+        let mut count = 0;
         let prepare =
             |sql: &Option<String>| sql.as_ref().map(|sql| self.connection.prepare_cached(sql)).transpose();
         let mut statements = inserts.iter().map(prepare).collect::<Result<Vec<_>, _>>()?;
@@ -217,10 +304,10 @@ impl ScratchDb {
             };
             for row in batch.rows.iter() {
                 bind(statement, row)?;
-                statement.raw_execute()?;
+                count += statement.raw_execute()? as u64;
             }
         }
-        Ok(())
+        Ok(count)
     }
 
     pub(crate) fn run(&mut self, sql: &str, params: &[Value], deadline: &Deadline) -> Result<Spool, Error> {

@@ -29,17 +29,23 @@ impl ScratchTable {
         deadline: &Deadline,
         fill: impl FnOnce(&mut Inserter<'_>) -> Result<(), Error>,
     ) -> Result<Self, Error> {
+        Self::with_tables([table.name.clone()].into(), deadline, |connection| {
+            fill(&mut Inserter::create(connection, table)?)
+        })
+    }
+
+    /// `fill` creates the tables of these names.
+    pub(crate) fn with_tables(
+        names: Arc<[String]>,
+        deadline: &Deadline,
+        fill: impl FnOnce(&Connection) -> Result<(), Error>,
+    ) -> Result<Self, Error> {
         let mut connection = connect(Path::new(""), OpenFlags::SQLITE_OPEN_READ_WRITE)?;
         connection.set_db_config(DbConfig::SQLITE_DBCONFIG_DQS_DML, false)?;
         deadline.enforce(&mut connection)?;
-        connection.execute_batch(&format!("BEGIN; CREATE TABLE {}", table_definition(table)))?;
-        fill(&mut Inserter(connection.prepare(&insert_sql(&table.name, &table.columns))?))?;
-        guard(
-            &mut connection,
-            Arc::new(AtomicBool::new(true)),
-            Arc::new([table.name.clone()]),
-            |_, _, _| false,
-        )?;
+        connection.execute_batch("BEGIN")?;
+        fill(&connection)?;
+        guard(&mut connection, Arc::new(AtomicBool::new(true)), names, |_, _, _| false)?;
         Ok(Self { grouping: Grouping::register(&connection)?, connection })
     }
 
@@ -63,7 +69,12 @@ impl ScratchTable {
     }
 }
 
-impl Inserter<'_> {
+impl<'a> Inserter<'a> {
+    pub(crate) fn create(connection: &'a Connection, table: &Table) -> Result<Self, Error> {
+        connection.execute_batch(&format!("CREATE TABLE {}", table_definition(table)))?;
+        Ok(Self(connection.prepare(&insert_sql(&table.name, &table.columns))?))
+    }
+
     /// Values beyond the table's columns are ignored.
     pub(crate) fn insert<'v>(&mut self, values: impl IntoIterator<Item = ValueRef<'v>>) -> Result<(), Error> {
         bind(&mut self.0, values)?;

@@ -114,15 +114,19 @@ impl Spool {
         if *offset >= self.size {
             return Ok(None);
         }
-        let header = self.read_at(*offset, HEADER_BYTES as usize)?;
-        let (&[part, length], _) = header.as_chunks() else { return Err(Error::malformed_rows()) };
-        let length = u32::from_le_bytes(length) as usize;
-        if length > ROW_BYTES + BATCH_BYTES {
-            return Err(Error::malformed_rows());
-        }
+        let (part, length) = self.header_at(*offset)?;
         let rows = Rows::from_bytes(self.read_at(*offset + HEADER_BYTES, length)?);
         *offset += HEADER_BYTES + length as u64;
-        Ok(Some(Batch { part: u32::from_le_bytes(part), rows: rows.map_err(|_| Error::malformed_rows())? }))
+        Ok(Some(Batch { part, rows: rows.map_err(|_| Error::malformed_rows())? }))
+    }
+
+    fn header_at(&self, offset: u64) -> Result<(u32, usize), Error> {
+        let header = self.read_at(offset, HEADER_BYTES as usize)?;
+        let (&[part, length], _) = header.as_chunks() else { return Err(Error::malformed_rows()) };
+        let length = u32::from_le_bytes(length) as usize;
+        (length <= ROW_BYTES + BATCH_BYTES)
+            .then_some((u32::from_le_bytes(part), length))
+            .ok_or_else(Error::malformed_rows)
     }
 
     pub fn batches(&self) -> impl Iterator<Item = Result<Batch, Error>> {
@@ -161,6 +165,30 @@ impl Spool {
     /// Takes the rows away once they are enough for a batch.
     pub(crate) fn push_if_full(&mut self, part: u32, rows: &mut Rows) -> Result<(), Error> {
         if rows.as_bytes().len() < BATCH_BYTES { Ok(()) } else { self.push(part, &std::mem::take(rows)) }
+    }
+
+    pub(crate) fn count_rows(spools: &[Self]) -> Result<u64, Error> {
+        spools.iter().flat_map(Self::rows).map(|rows| Ok(rows?.iter().count() as u64)).sum()
+    }
+
+    /// Those of one part. The other batches are not read.
+    pub(crate) fn rows_of(&self, part: u32) -> impl Iterator<Item = Result<Rows, Error>> {
+        let mut offset = 0;
+        let mut next = move || {
+            while offset < self.size {
+                match self.header_at(offset)? {
+                    (own, _) if own == part => return self.next_batch(&mut offset),
+                    (_, length) => offset += HEADER_BYTES + length as u64,
+                }
+            }
+            Ok(None)
+        };
+        let mut has_failed = false;
+        std::iter::from_fn(move || {
+            let batch = (!has_failed).then(&mut next)?.transpose()?;
+            has_failed = batch.is_err();
+            Some(batch.map(|batch| batch.rows))
+        })
     }
 
     pub(crate) fn rows(&self) -> impl Iterator<Item = Result<Rows, Error>> {

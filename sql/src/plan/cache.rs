@@ -130,12 +130,12 @@ impl Query {
 }
 
 /// The statement with parameters in the place of the plain numbers that its `WHERE` compares with, and those.
-/// `None` if it has parameters of its own, or is more than one `SELECT`.
+/// `None` if it has parameters of its own, or is more than one `SELECT` of one table.
 fn with_parameters<'a>(sql: &'a str, params: &Params) -> Option<(String, Vec<&'a str>)> {
     (sql.len() <= MAX_SQL_BYTES && params.bytes() == 0).then_some(())?;
     let tokens = Tokens::of_statement(sql).ok()?;
     let is_simple = |at: usize| tokens.kind(at) != TK_VARIABLE && (tokens.kind(at) == TK_SELECT) == (at == 0);
-    (0..tokens.len()).all(is_simple).then_some(())?;
+    ((0..tokens.len()).all(is_simple) && tokens.table_references().len() == 1).then_some(())?;
     let start = tokens.outermost(0..tokens.len()).find(|at| tokens.kind(*at) == TK_WHERE)?;
     let filter = (start..tokens.len())
         .take_while(|at| !matches!(tokens.kind(*at), TK_GROUP | TK_HAVING | TK_ORDER | TK_LIMIT));

@@ -24,11 +24,7 @@ pub(super) fn filter_for(select: &ast::Select<'_>, table: &Table, references: us
     let mut search = Search { table, conditions: Vec::new() };
     search.select(select);
     let conditions: Vec<Expr> = search.conditions.into_iter().collect::<Option<_>>()?;
-    (conditions.len() == references).then(|| join("OR", conditions))?
-}
-
-fn join(word: &'static str, terms: Vec<Expr>) -> Option<Expr> {
-    terms.into_iter().reduce(|left, right| Expr::Apply(Operator::Infix(word), vec![left, right]))
+    (conditions.len() == references).then(|| Expr::chain("OR", conditions))?
 }
 
 struct Search<'a> {
@@ -38,10 +34,10 @@ struct Search<'a> {
 }
 
 /// One table or subquery of a `FROM` clause.
-struct Item<'a, 'b> {
-    table: &'a SelectTable<'b>,
-    join: JoinType,
-    constraint: Option<&'a JoinConstraint<'b>>,
+pub(super) struct Item<'a, 'b> {
+    pub(super) table: &'a SelectTable<'b>,
+    pub(super) join: JoinType,
+    pub(super) constraint: Option<&'a JoinConstraint<'b>>,
 }
 
 impl Search<'_> {
@@ -126,18 +122,21 @@ impl Search<'_> {
                 term => terms.extend(scope.lower(term).filter(is_safe_early)),
             }
         }
-        join("AND", terms)
+        Expr::chain("AND", terms)
     }
 }
 
-fn is_safe_early(term: &Expr) -> bool {
-    let may_fail =
-        |part: &Expr| matches!(part, Expr::Aggregate(_) | Expr::Apply(Operator::Infix("->" | "->>"), _));
+/// Whether it can be evaluated on any row of its tables, by itself.
+pub(super) fn is_safe_early(term: &Expr) -> bool {
+    let may_fail = |part: &Expr| {
+        part.is_aggregate()
+            || matches!(part, Expr::Apply(Operator::Infix("->" | "->>") | Operator::Subquery(..), _))
+    };
     !term.parts().any(may_fail)
         && term.calls().all(|name| TOTAL_FUNCTIONS.contains(&name) || TIME_FUNCTIONS.contains(&name))
 }
 
-fn items_of<'a, 'b>(from: &'a ast::FromClause<'b>) -> impl Iterator<Item = Item<'a, 'b>> {
+pub(super) fn items_of<'a, 'b>(from: &'a ast::FromClause<'b>) -> impl Iterator<Item = Item<'a, 'b>> {
     let first = from.select.map(|table| Item { table, join: JoinType::INNER, constraint: None });
     first.into_iter().chain(from.joins.iter().flatten().map(|joined| Item {
         table: &joined.table,
@@ -147,11 +146,11 @@ fn items_of<'a, 'b>(from: &'a ast::FromClause<'b>) -> impl Iterator<Item = Item<
 }
 
 impl<'a, 'b> Item<'a, 'b> {
-    fn on(&self) -> Option<&'a ast::Expr<'b>> {
+    pub(super) fn on(&self) -> Option<&'a ast::Expr<'b>> {
         if let JoinConstraint::On(condition) = self.constraint? { Some(condition) } else { None }
     }
 
-    fn name(&self) -> Option<String> {
+    pub(super) fn name(&self) -> Option<String> {
         let name = match self.table {
             SelectTable::Table(name, alias, _) | SelectTable::TableCall(name, _, alias) => {
                 Some(alias.as_ref().map_or_else(|| unquote(name.name.0), alias_name))

@@ -6,11 +6,11 @@
 use trawl_model::{Affinity, Collation, Column, Table};
 
 use super::expr::{Aggregate, Expr, Function, Operator};
-use super::select::Select;
+use super::select::{Select, ranked_by};
 use super::source::Source;
 use super::{Merge, PARTIALS, Split, clause, partial_column};
 use crate::exec::{Combine, Fragment, Method, Slot};
-use crate::syntax::{GROUP_FUNCTION, PARTIAL_SUM};
+use crate::syntax::GROUP_FUNCTION;
 
 /// SQLite's limit on a function's arguments.
 pub(super) const MAX_HASHED_COLUMNS: usize = 127;
@@ -24,13 +24,23 @@ struct Partials<'a> {
     inputs: Vec<Option<Expr>>,
     slots: Vec<Slot>,
     table: Table,
-
+    /// Whether there is just one `DISTINCT` aggregate, and that is a count.
+    counts_distinct: bool,
+    /// The column whose values it counts, which is done before SQLite sees them.
+    counted: Option<usize>,
     /// The expression being merged is inside a call that treats JSON differently from text.
     builds_json: bool,
 }
 
 pub(super) fn split(select: &Select<'_>) -> Option<Split> {
     let mut partials = Partials::new(&select.source.table);
+    let mut distinct = select.upper_exprs().flat_map(Expr::parts).filter_map(|part| match part {
+        Expr::Aggregate(aggregate) if aggregate.distinct => Some(aggregate),
+        _ => None,
+    });
+    let first_distinct = distinct.next();
+    partials.counts_distinct = first_distinct
+        .is_some_and(|first| first.function == Function::Count && distinct.all(|other| other == first));
     let keys: Vec<usize> = select.group_by.iter().map(|key| partials.key(key)).collect::<Option<_>>()?;
     let outputs: Vec<String> =
         select.outputs.iter().map(|output| partials.merged_sql(output)).collect::<Option<_>>()?;
@@ -51,18 +61,29 @@ pub(super) fn split(select: &Select<'_>) -> Option<Split> {
     }
     let having: Vec<String> =
         select.having.iter().map(|having| partials.merged_sql(having)).collect::<Option<_>>()?;
+    let mut keys: Vec<String> = keys.into_iter().map(partial_column).collect();
+    // Each group arrives as one row, so SQLite need not sort them twice.
+    if !keys.is_empty() && !order_by.is_empty() && (first_distinct.is_none() || partials.counted.is_some()) {
+        order_by.extend(std::mem::replace(&mut keys, vec!["rowid".to_owned()]));
+    }
     let sql = format!(
         "SELECT {}{} FROM {PARTIALS}{}{}{}{}",
         if select.distinct { "DISTINCT " } else { "" },
         outputs.join(", "),
-        clause("GROUP BY", keys.into_iter().map(partial_column)),
+        clause("GROUP BY", keys),
         clause("HAVING", having),
         clause("ORDER BY", order_by),
         select.limit_clause(),
     );
 
     let fragment = partials.fragment(select);
-    Some(Split { fragment, merge: Some(Merge { columns: partials.table.columns, sql }) })
+    let first = select.order_by.first().filter(|_| !select.distinct && select.having.is_none());
+    let ranked = ranked_by(first, first.map(|term| &term.expr), select.upper_exprs()).and_then(|aggregate| {
+        let wanted = (&aggregate.input(), &aggregate.function.partial(Collation::Binary).1);
+        partials.inputs.iter().zip(&partials.slots).position(|column| column == wanted)
+    });
+    let merge = Merge { columns: partials.table.columns, sql, counted: partials.counted };
+    Some(Split { fragment, merge: Some(merge), ranked })
 }
 
 /// Has owners put each row that passes `filter` into a hash table.
@@ -95,7 +116,7 @@ impl<'a> Partials<'a> {
     fn new(source: &'a Table) -> Self {
         let table = Table { name: PARTIALS.to_owned(), columns: Vec::new() };
         let (sql, inputs, slots) = Default::default();
-        Self { source, sql, inputs, slots, table, builds_json: false }
+        Self { source, sql, inputs, slots, table, counts_distinct: false, counted: None, builds_json: false }
     }
 
     /// Without keys SQLite sorts nothing, and has short cuts for `count(*)`, `min` and `max`.
@@ -207,22 +228,17 @@ impl<'a> Partials<'a> {
         let Aggregate { function, argument, distinct, filter } = aggregate;
         let collation =
             argument.as_ref().map_or(Some(Collation::Binary), |argument| argument.collation(self.source))?;
-        let (on_owner, slot, on_coordinator) = match function {
-            Function::Count if *distinct => return self.merged_distinct("count", aggregate),
-            Function::Summary(summary) if *distinct => {
-                return self.merged_distinct(summary.sqlite_name(), aggregate);
+        let on_coordinator = match function {
+            Function::Count | Function::Summary(_) if *distinct => {
+                return self.merged_distinct(function.name(), aggregate);
             }
-            Function::Count => ("count", Slot::Count, "sum".to_owned()),
-            Function::Summary(summary) => (PARTIAL_SUM, Slot::Sum, summary.merge_function()),
+            Function::Count => "sum".to_owned(),
+            Function::Summary(summary) => summary.merge_function(),
             // SQLite marks a value as JSON, and the mark would not survive the journey.
-            Function::Min | Function::Max
-                if self.builds_json && argument.as_ref().is_some_and(may_be_json) =>
-            {
-                return None;
-            }
-            Function::Min => ("min", Slot::Min(collation), "min".to_owned()),
-            Function::Max => ("max", Slot::Max(collation), "max".to_owned()),
+            _ if self.builds_json && argument.as_ref().is_some_and(may_be_json) => return None,
+            Function::Min | Function::Max => function.name().to_owned(),
         };
+        let (on_owner, slot) = function.partial(collation);
 
         let argument = argument.as_ref().map_or_else(|| "*".to_owned(), |argument| argument.sql(self.source));
         let filter =
@@ -242,6 +258,14 @@ impl<'a> Partials<'a> {
         let mut value = aggregate.input()?;
         if aggregate.filter.is_some() {
             value = value.collated(aggregate.argument.as_ref()?.collation(self.source)?);
+        }
+        if self.counts_distinct {
+            // The parentheses keep it apart from any other use of the same value.
+            let (sql, collation) = (format!("({})", value.sql(self.source)), value.collation(self.source)?);
+            (!value.is_random()).then_some(())?;
+            self.counted =
+                Some(self.column((sql, Some(value)), Slot::Key(collation), Affinity::Blob, collation));
+            return self.counted.map(|at| format!("coalesce(sum({}), 0)", partial_column(at)));
         }
         Some(format!("{function}(DISTINCT {})", partial_column(self.key(&value)?)))
     }

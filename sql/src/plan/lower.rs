@@ -58,56 +58,11 @@ impl<'a> Scope<'a> {
     pub(super) fn lower(&self, expr: &ast::Expr<'_>) -> Option<Expr> {
         use ast::Expr as Ast;
         self.count_nodes(1)?;
-        let negatable = |not: &bool, yes, no| if *not { no } else { yes };
         match without_parentheses(expr) {
             Ast::Id(name) => self.bare_name(name.0),
             Ast::Qualified(table, name) | Ast::DoublyQualified(_, table, name) => self
                 .column(&unquote(name.0))
                 .filter(|_| unquote(table.0).eq_ignore_ascii_case(&self.qualifier)),
-            Ast::Literal(Literal::Numeric(text) | Literal::String(text)) => {
-                Some(Expr::Constant(text.to_string()))
-            }
-            Ast::Literal(Literal::Blob(hex)) => Some(Expr::Constant(format!("X'{hex}'"))),
-            Ast::Literal(Literal::Null) => Some(Expr::Constant("NULL".to_owned())),
-            Ast::Variable(number) => Some(Expr::Constant(format!("?{}", number.parse::<u32>().ok()?))),
-            Ast::Unary(operator, operand) => self.apply(Operator::Prefix(prefix(*operator)), [*operand]),
-            Ast::Binary(left, operator, right) => {
-                self.apply(Operator::Infix(infix(*operator)), [*left, *right])
-            }
-            Ast::IsNull(operand) => self.apply(Operator::Postfix("ISNULL"), [*operand]),
-            Ast::NotNull(operand) => self.apply(Operator::Postfix("NOTNULL"), [*operand]),
-            Ast::Between { lhs, not, start, end } => self.apply(
-                Operator::Ternary(negatable(not, "BETWEEN", "NOT BETWEEN"), "AND"),
-                [*lhs, *start, *end],
-            ),
-            Ast::Like { lhs, not, op, rhs, escape } => {
-                let word = match op {
-                    LikeOperator::Like => negatable(not, "LIKE", "NOT LIKE"),
-                    LikeOperator::Glob => negatable(not, "GLOB", "NOT GLOB"),
-                    LikeOperator::Match | LikeOperator::Regexp => return None,
-                };
-                let operator =
-                    if escape.is_some() { Operator::Ternary(word, "ESCAPE") } else { Operator::Infix(word) };
-                self.apply(operator, [*lhs, *rhs].into_iter().chain(*escape))
-            }
-            Ast::InList { lhs, not, rhs } => {
-                let operands = [*lhs].into_iter().chain(rhs.unwrap_or_default());
-                self.apply(Operator::In(negatable(not, "IN", "NOT IN")), operands)
-            }
-            Ast::Case { base, when_then_pairs, else_expr } => {
-                let arms = when_then_pairs.iter().flat_map(|(when, then)| [when, then]);
-                self.apply(
-                    Operator::Case { has_base: base.is_some() },
-                    base.iter().copied().chain(arms).chain(*else_expr),
-                )
-            }
-            Ast::Cast { expr, type_name } => {
-                self.apply(Operator::Cast(type_name.as_ref()?.name.to_owned()), [*expr])
-            }
-            Ast::Collate(operand, name) => {
-                Some(self.lower(operand)?.collated(Collation::from_name(&unquote(name))?))
-            }
-            Ast::Parenthesized(items) => self.apply(Operator::Row, items.iter()),
             Ast::FunctionCall { name, distinctness, args, order_by: None, filter_over } => {
                 let distinct = *distinctness == Some(ast::Distinctness::Distinct);
                 self.call(name.0, args.unwrap_or_default(), distinct, filter_over.as_ref())
@@ -115,7 +70,7 @@ impl<'a> Scope<'a> {
             Ast::FunctionCallStar { name, filter_over } => {
                 self.call(name.0, &[], false, filter_over.as_ref())
             }
-            _ => None,
+            other => lower_operation(other, &mut |operand| self.lower(operand)),
         }
     }
 
@@ -126,17 +81,6 @@ impl<'a> Scope<'a> {
     fn count_nodes(&self, more: usize) -> Option<()> {
         self.nodes.set(self.nodes.get() + more);
         (self.nodes.get() <= MAX_NODES).then_some(())
-    }
-
-    fn apply<'e, 'b: 'e>(
-        &self,
-        operator: Operator,
-        operands: impl IntoIterator<Item = &'e ast::Expr<'b>>,
-    ) -> Option<Expr> {
-        Some(Expr::Apply(
-            operator,
-            operands.into_iter().map(|operand| self.lower(operand)).collect::<Option<_>>()?,
-        ))
     }
 
     fn column(&self, name: &str) -> Option<Expr> {
@@ -169,25 +113,96 @@ impl<'a> Scope<'a> {
             return None;
         }
         let name = unquote(name).to_ascii_lowercase();
-        let function = match (name.as_str(), arguments.len()) {
-            ("count", _) => Function::Count,
-            ("sum", _) => Function::Summary(SumKind::Sum),
-            ("total", _) => Function::Summary(SumKind::Total),
-            ("avg", _) => Function::Summary(SumKind::Average),
-            ("min", 1) => Function::Min,
-            ("max", 1) => Function::Max,
-            _ if is_portable_function(&name) => {
-                let takes_time = TIME_FUNCTIONS.contains(&name.as_str());
-                return self
-                    .apply(Operator::Call(name), arguments)
-                    .filter(|call| !(takes_time && names_time_zone(call)));
-            }
-            _ => return None,
+        let Some(function) = splittable_aggregate(&name, arguments.len()) else {
+            let call = apply(&mut |argument| self.lower(argument), Operator::Call(name), arguments)?;
+            return is_portable_call(&call).then_some(call);
         };
         let argument = self.lower_optional(arguments.first())?;
         let filter = self.lower_optional(tail.and_then(|tail| tail.filter_clause))?;
         Some(Expr::Aggregate(Box::new(Aggregate { function, argument, distinct, filter })))
     }
+}
+
+/// Lowers a literal or an operator, with `lower` for its operands.
+pub(super) fn lower_operation<'e, 'b>(
+    expr: &'e ast::Expr<'b>,
+    lower: &mut dyn FnMut(&'e ast::Expr<'b>) -> Option<Expr>,
+) -> Option<Expr> {
+    use ast::Expr as Ast;
+    let negatable = |not: &bool, yes, no| if *not { no } else { yes };
+    match expr {
+        Ast::Literal(Literal::Numeric(text) | Literal::String(text)) => {
+            Some(Expr::Constant(text.to_string()))
+        }
+        Ast::Literal(Literal::Blob(hex)) => Some(Expr::Constant(format!("X'{hex}'"))),
+        Ast::Literal(Literal::Null) => Some(Expr::Constant("NULL".to_owned())),
+        Ast::Variable(number) => Some(Expr::Constant(format!("?{}", number.parse::<u32>().ok()?))),
+        Ast::Unary(operator, operand) => apply(lower, Operator::Prefix(prefix(*operator)), [*operand]),
+        Ast::Binary(left, operator, right) => {
+            apply(lower, Operator::Infix(infix(*operator)), [*left, *right])
+        }
+        Ast::IsNull(operand) => apply(lower, Operator::Postfix("ISNULL"), [*operand]),
+        Ast::NotNull(operand) => apply(lower, Operator::Postfix("NOTNULL"), [*operand]),
+        Ast::Between { lhs, not, start, end } => apply(
+            lower,
+            Operator::Ternary(negatable(not, "BETWEEN", "NOT BETWEEN"), "AND"),
+            [*lhs, *start, *end],
+        ),
+        Ast::Like { lhs, not, op, rhs, escape } => {
+            let word = match op {
+                LikeOperator::Like => negatable(not, "LIKE", "NOT LIKE"),
+                LikeOperator::Glob => negatable(not, "GLOB", "NOT GLOB"),
+                LikeOperator::Match | LikeOperator::Regexp => return None,
+            };
+            let operator =
+                if escape.is_some() { Operator::Ternary(word, "ESCAPE") } else { Operator::Infix(word) };
+            apply(lower, operator, [*lhs, *rhs].into_iter().chain(*escape))
+        }
+        Ast::InList { lhs, not, rhs } => {
+            let operands = [*lhs].into_iter().chain(rhs.unwrap_or_default());
+            apply(lower, Operator::In(negatable(not, "IN", "NOT IN")), operands)
+        }
+        Ast::Case { base, when_then_pairs, else_expr } => {
+            let arms = when_then_pairs.iter().flat_map(|(when, then)| [when, then]);
+            apply(
+                lower,
+                Operator::Case { has_base: base.is_some() },
+                base.iter().copied().chain(arms).chain(*else_expr),
+            )
+        }
+        Ast::Cast { expr, type_name } => {
+            apply(lower, Operator::Cast(type_name.as_ref()?.name.to_owned()), [*expr])
+        }
+        Ast::Collate(operand, name) => Some(lower(operand)?.collated(Collation::from_name(&unquote(name))?)),
+        Ast::Parenthesized(items) => apply(lower, Operator::Row, items.iter()),
+        _ => None,
+    }
+}
+
+fn apply<'e, 'b: 'e>(
+    lower: &mut dyn FnMut(&'e ast::Expr<'b>) -> Option<Expr>,
+    operator: Operator,
+    operands: impl IntoIterator<Item = &'e ast::Expr<'b>>,
+) -> Option<Expr> {
+    Some(Expr::Apply(operator, operands.into_iter().map(lower).collect::<Option<_>>()?))
+}
+
+pub(super) fn splittable_aggregate(name: &str, arguments: usize) -> Option<Function> {
+    Some(match (name, arguments) {
+        ("count", _) => Function::Count,
+        ("sum", _) => Function::Summary(SumKind::Sum),
+        ("total", _) => Function::Summary(SumKind::Total),
+        ("avg", _) => Function::Summary(SumKind::Average),
+        ("min", 1) => Function::Min,
+        ("max", 1) => Function::Max,
+        _ => return None,
+    })
+}
+
+/// False for a call of a function that does not mean the same on every peer.
+pub(super) fn is_portable_call(call: &Expr) -> bool {
+    let Expr::Apply(Operator::Call(name), _) = call else { return true };
+    is_portable_function(name) && !(TIME_FUNCTIONS.contains(&name.as_str()) && names_time_zone(call))
 }
 
 /// Owners may be in other time zones than the coordinator, whose zone is the one that counts.

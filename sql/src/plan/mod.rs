@@ -1,7 +1,8 @@
 //! Divides a `SELECT` between the owners and the coordinator.
 //!
 //! SQLite has the last word throughout: it checks the statement and names its columns before anything is
-//! parsed here, and it checks both halves of a split. When in doubt, the ship-rows path is taken.
+//! parsed here, and it checks both halves of a split. One table's scan is tried first, then a plan of
+//! stages. When in doubt, the rows are gathered.
 
 mod cache;
 mod cube;
@@ -18,6 +19,9 @@ mod select;
 mod selection;
 mod ship_rows;
 mod source;
+mod staged;
+mod stages;
+mod tree;
 mod view;
 mod virtual_view;
 
@@ -35,15 +39,19 @@ pub use cache::Plans;
 use cache::Reuse;
 pub use cube::without_grouping_sets;
 pub use diagnosis::{Diagnosis, diagnose};
-pub use explain::Step;
+pub use explain::{Analysis, Step};
 use select::Select;
 use source::Source;
+use staged::Staged;
+use stages::Stages;
+pub use stages::{Stage, Strategy};
 
 use crate::base::{Deadline, Error, blocking};
 use crate::exec::{
-    Checked, Combine, Cube, Dialect, Fragment, LIGHT_BYTES, Partitions, Scan, ScratchDb, Spool, merge_all,
+    Checked, Combine, Cube, Dialect, Fragment, LIGHT_BYTES, Partitions, Ranking, Round, Scan, ScratchDb,
+    Spool, count_distinct, merge_all,
 };
-use crate::schema::{Schema, VirtualView};
+use crate::schema::{OwnerKey, Schema, VirtualView};
 use crate::sqlite::{current_time, fix_time};
 use crate::syntax::{PEER_COLUMN, Params, Tokens, check_quoted_names, quote_name};
 
@@ -55,6 +63,27 @@ pub struct Query {
     plan: Plan,
     scratch: ScratchDb,
     reuse: Option<Reuse>,
+    stages: Option<Stages>,
+    /// The groups of a ranking's first round.
+    kept: Vec<Spool>,
+    /// Only if it is to be [analyzed](Purpose::Analyze).
+    analysis: Option<Analysis>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Options {
+    pub strategy: Strategy,
+    pub purpose: Purpose,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub enum Purpose {
+    #[default]
+    Run,
+    /// Of several stages it needs only the first, which brings the statistics.
+    Explain,
+    /// It also counts each stage's rows.
+    Analyze,
 }
 
 /// All that a [`Query`] has decided. It can be stored, to finish the query again when more rows are in.
@@ -71,6 +100,11 @@ pub struct Plan {
     /// The virtual views that were written into the statement.
     #[serde(skip)]
     views: Vec<Arc<VirtualView>>,
+    #[serde(skip)]
+    keys: Vec<OwnerKey>,
+    /// If set, it runs in the place of the scan and the last step above.
+    #[serde(skip)]
+    staged: Option<Staged>,
 }
 
 /// The coordinator's last step.
@@ -90,6 +124,8 @@ enum Finish {
 struct Split {
     fragment: Fragment,
     merge: Option<Merge>,
+    /// The column of the partial groups by which the greatest are wanted first.
+    ranked: Option<usize>,
 }
 
 /// The same, with all that a plan needs to know of it.
@@ -100,30 +136,32 @@ struct SplitPlan<'a> {
     finish: Finish,
     /// No parameter's value has gone into it.
     is_reusable: bool,
+    /// The column by which groups are ranked, and how many of the greatest are wanted.
+    top: Option<(usize, u64)>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 struct Merge {
     columns: Vec<Column>,
     sql: String,
+    /// The column whose different values are counted before the rows are loaded.
+    #[serde(default)]
+    counted: Option<usize>,
 }
 
 impl Query {
     pub fn prepare(sql: &str, params: &Params, schema: &Schema, deadline: &Deadline) -> Result<Self, Error> {
-        Self::new(sql, params, schema, deadline, true, Dialect::Plain)
+        Self::prepare_with(sql, params, schema, deadline, Options::default())
     }
 
-    /// Takes the ship-rows path whatever the statement is.
-    ///
-    /// An owner's half of a split may evaluate an expression on a row that the whole statement would have
-    /// skipped. So if that half fails, this tells whether the statement really does.
-    pub fn prepare_unsplit(
+    pub fn prepare_with(
         sql: &str,
         params: &Params,
         schema: &Schema,
         deadline: &Deadline,
+        options: Options,
     ) -> Result<Self, Error> {
-        Self::new(sql, params, schema, deadline, false, Dialect::Plain)
+        Self::new(sql, params, schema, deadline, options, Dialect::Plain)
     }
 
     fn new(
@@ -131,7 +169,7 @@ impl Query {
         params: &Params,
         schema: &Schema,
         deadline: &Deadline,
-        may_split: bool,
+        options: Options,
         dialect: Dialect,
     ) -> Result<Self, Error> {
         let (expanded, views) = schema.expand_views(original)?.map(|it| (it.sql, it.views)).unzip();
@@ -160,17 +198,22 @@ impl Query {
         let arena = Bump::new();
         let parsed = parse(&arena, &sql);
 
+        let is_paired = dialect != Dialect::Paired
+            && staged::is_paired((&sql, &tokens), (&sources, &checked.read), schema, &scratch)?;
         let whole = match &cubed {
-            _ if !may_split => None,
+            _ if is_paired || options.strategy == Strategy::Gather => None,
             Some(cubed) => cube::split(cubed, &sources, &scratch, &checked.params, deadline)?,
             None => parsed
                 .and_then(|parsed| split(Select::resolve(parsed, &sources)?, &checked.params, &mut scratch)),
         };
         let selection =
             |source, filter: &Option<_>| selection::of(source, filter.as_ref(), &scratch, &checked.params);
-        let mut reuse = None;
+        let (mut reuse, mut round) = (None, None);
         let (fragments, selections, finish) = match whole {
-            Some(SplitPlan { source, filter, fragment, finish, is_reusable }) => {
+            Some(SplitPlan { source, filter, fragment, finish, is_reusable, top }) => {
+                let owners = schema.owner_count(source.table_name());
+                let top = top.filter(|_| options.strategy != Strategy::OneStage);
+                round = top.map(|(column, limit)| Box::new(Round::First(Ranking { column, limit, owners })));
                 let selections = vec![selection(source, &filter)];
                 reuse = (is_reusable && !sql.contains(&now) && !normalize::has_time_zone(&checked.params))
                     .then(|| Reuse {
@@ -199,11 +242,14 @@ impl Query {
         };
         let fragments = Vec::into_iter(fragments).map(lower).collect::<Result<_, _>>()?;
         let owners = schema.owners_for(&selections);
-        let scan = Scan { fragments, params: checked.params, selections, now: time, owners };
-        let views = views.unwrap_or_default();
+        let scan =
+            Scan { fragments, params: checked.params, selections, now: time, owners, join: None, round };
+        let (columns, views, keys) = (checked.columns, views.unwrap_or_default(), schema.keys().to_vec());
         let plan =
-            Plan { columns: checked.columns, sources, expands_columns, scan, finish, quoted_text, views };
-        Ok(Self { plan, scratch, reuse })
+            Plan { columns, sources, expands_columns, scan, finish, quoted_text, views, keys, staged: None };
+        let analysis = (options.purpose == Purpose::Analyze).then(Analysis::default);
+        Self { plan, scratch, reuse, stages: None, kept: Vec::new(), analysis }
+            .in_stages(is_paired, options, schema, deadline)
     }
 
     pub fn resume(plan: Plan, deadline: &Deadline) -> Result<Self, Error> {
@@ -215,7 +261,7 @@ impl Query {
         if let Finish::Merge(merge) = &plan.finish {
             scratch.create_partials(merge.table())?;
         }
-        Ok(Self { plan, scratch, reuse: None })
+        Ok(Self { plan, scratch, reuse: None, stages: None, kept: Vec::new(), analysis: None })
     }
 
     pub fn plan(&self) -> &Plan {
@@ -226,24 +272,52 @@ impl Query {
     ///
     /// The deadline restarts once they are loaded: that takes time in proportion to their size.
     pub fn finish(&mut self, results: Vec<Spool>, deadline: &Deadline) -> Result<Vec<Spool>, Error> {
+        let rows = match &mut self.stages {
+            Some(stages) => stages.take_answer()?,
+            None => self.count_received(&results).and_then(|()| self.run_last_step(results, deadline))?,
+        };
+        if let Some(analysis) = &mut self.analysis {
+            (analysis.rows, analysis.last_step) = (Spool::count_rows(&rows)?, deadline.elapsed());
+        }
+        Ok(rows)
+    }
+
+    /// Once it is finished, if it was to be analyzed.
+    pub fn analysis(&self) -> Option<&Analysis> {
+        self.analysis.as_ref()
+    }
+
+    fn count_received(&mut self, results: &[Spool]) -> Result<(), Error> {
+        self.analysis.iter_mut().try_for_each(|analysis| analysis.count(results))
+    }
+
+    fn run_last_step(&mut self, results: Vec<Spool>, deadline: &Deadline) -> Result<Vec<Spool>, Error> {
         if !self.is_light(results.iter().map(Spool::size).sum()) {
             blocking::check("finishing a query");
         }
+        self.plan.staged = None;
         let (Plan { scan, finish, .. }, scratch) = (&self.plan, &mut self.scratch);
         let _time = fix_time(scan.now);
         let sql = match (finish, scan.fragments.first().map(|fragment| &fragment.combine)) {
             (Finish::Nothing, _) => return Ok(results),
             // Hashing is much quicker than SQLite's sort, which is then left with one row for each group.
-            (Finish::Merge(Merge { sql, .. }), Some(Combine::Groups(slots))) => {
-                let merged =
-                    merge_all(results.iter().flat_map(Spool::rows), slots, &deadline.unlimited(), |_| true)?;
+            (Finish::Merge(Merge { sql, counted, .. }), Some(Combine::Groups(slots))) => {
+                let (groups, unlimited) =
+                    (self.kept.drain(..).chain(results).collect::<Vec<_>>(), deadline.unlimited());
+                let mut merged = merge_all(groups.iter().flat_map(Spool::rows), slots, &unlimited, |_| true)?;
+                drop(groups);
+                if let Some(column) = counted {
+                    merged = count_distinct(&merged, slots, *column, &unlimited)?;
+                }
                 scratch.load_partials(&[merged], deadline).map(|()| sql)?
             }
             (Finish::Merge(Merge { sql, .. }), _) => {
                 scratch.load_partials(&results, deadline).map(|()| sql)?
             }
             (Finish::Original { sql, columns }, _) => {
-                scratch.load_sources(columns, results, deadline).map(|()| sql)?
+                scratch.load_sources(columns, results, deadline)?;
+                let joined = Tokens::of_statement(sql)?.joined_names();
+                if joined.is_empty() { sql } else { scratch.index_sources(&joined).map(|()| sql)? }
             }
             (Finish::Cube { .. }, _) => {
                 let (mut outer, partitions) = self.partition(&results, deadline)?;
@@ -262,8 +336,9 @@ impl Query {
             let bytes = result_bytes + self.plan.scan.parameter_bytes();
             bytes <= LIGHT_BYTES && Spool::stays_in_memory(bytes * self.plan.columns.len() as u64)
         };
-        matches!(self.plan.finish, Finish::Nothing)
-            || (self.reuse.as_ref().is_some_and(|reuse| reuse.is_light) && is_small())
+        let is_reused = self.reuse.as_ref().is_some_and(|reuse| reuse.is_light);
+        (self.analysis.is_none() && self.kept.is_empty())
+            && (matches!(self.plan.finish, Finish::Nothing) || (is_reused && is_small()))
     }
 
     /// For a [cube](Plan::is_cube), in place of [`finish`](Self::finish): its jobs, which may run anywhere, and the
@@ -271,7 +346,9 @@ impl Query {
     pub fn partition(&self, results: &[Spool], deadline: &Deadline) -> Result<(Self, Partitions), Error> {
         let Finish::Cube { cube, outer } = &self.plan.finish else { return Err(Error::malformed_rows()) };
         let partitions = Partitions::new(cube, Arc::new(outer.scan.clone()), results, deadline)?;
-        Ok((Self::resume(Plan::clone(outer), deadline)?, partitions))
+        let mut outer =
+            Self { analysis: self.analysis.clone(), ..Self::resume(Plan::clone(outer), deadline)? };
+        outer.count_received(results).map(|()| (outer, partitions))
     }
 }
 
@@ -281,14 +358,17 @@ impl Plan {
         &self.columns
     }
 
-    /// What the owners must run, or `None` if the statement reads no table.
+    /// What the owners must run next, or `None` if there is nothing for them to do.
     pub fn scan(&self) -> Option<&Scan> {
-        (!self.scan.fragments.is_empty()).then_some(&self.scan)
+        match &self.staged {
+            Some(staged) => staged.next.as_ref().map(|(scan, _)| scan),
+            None => (!self.scan.fragments.is_empty()).then_some(&self.scan),
+        }
     }
 
     /// Whether owners do more than filter and project columns.
     pub fn is_split(&self) -> bool {
-        !matches!(self.finish, Finish::Original { .. })
+        self.is_staged() || !matches!(self.finish, Finish::Original { .. })
     }
 
     pub fn is_cube(&self) -> bool {
@@ -303,6 +383,7 @@ impl Plan {
         };
         self.sources.iter().all(fits)
             && schema.has_views(&self.views)
+            && schema.keys() == self.keys
             && self.scan.owners == schema.owners_for(&self.scan.selections)
     }
 
@@ -310,7 +391,8 @@ impl Plan {
     /// or declare it differently.
     pub fn warnings(&self, schema: &Schema) -> Vec<String> {
         let tables = self.scan.fragments.iter().flat_map(|fragment| schema.warnings(&fragment.table));
-        self.quoted_text.iter().cloned().chain(tables).collect()
+        let staged = self.staged.iter().flat_map(|staged| &staged.warnings);
+        self.quoted_text.iter().chain(staged).cloned().chain(tables).collect()
     }
 }
 
@@ -357,11 +439,19 @@ fn is_internal_table(name: &str) -> bool {
 /// Whether the statement takes all of some table's columns without naming them.
 fn expands_columns(tokens: &Tokens<'_>) -> bool {
     tokens.iter().enumerate().any(|(at, token)| match token.kind {
+        TK_STAR if is_only_tested(tokens, at) => false,
         TK_STAR => matches!(tokens.kind_before(at), TK_SELECT | TK_DISTINCT | TK_ALL | TK_COMMA | TK_DOT),
         TK_JOIN_KW => token.is_natural(),
         TK_IN => tokens.kind(at + 1) != TK_LP,
         _ => false,
     })
+}
+
+/// Whether this is the `*` of an `EXISTS (SELECT *`, to which more columns make no difference.
+fn is_only_tested(tokens: &Tokens<'_>, star: usize) -> bool {
+    let is_compound = |at: usize| matches!(tokens.kind(at), TK_UNION | TK_EXCEPT | TK_INTERSECT);
+    (star >= 3 && [3, 2, 1].map(|back| tokens.kind(star - back)) == [TK_EXISTS, TK_LP, TK_SELECT])
+        && !tokens.outermost(star..tokens.after(star - 2)).any(is_compound)
 }
 
 fn parse<'a>(arena: &'a Bump, sql: &'a str) -> Option<&'a ast::Select<'a>> {
@@ -373,19 +463,9 @@ fn parse<'a>(arena: &'a Bump, sql: &'a str) -> Option<&'a ast::Select<'a>> {
 }
 
 fn split<'a>(select: Select<'a>, params: &[Value], scratch: &mut ScratchDb) -> Option<SplitPlan<'a>> {
-    let Split { fragment, merge } = if select.is_aggregate() {
-        groups::split(&select)?
-    } else {
-        let needed = select.limit.as_ref().and_then(|(limit, offset)| {
-            match (scratch.evaluate(limit, params)?, scratch.evaluate(offset, params)?) {
-                (Value::Integer(limit @ 0..), Value::Integer(offset)) => {
-                    Some(limit.saturating_add(offset.max(0)) as u64)
-                }
-                _ => None,
-            }
-        });
-        rows::split(&select, needed)?
-    };
+    let needed = select::needed_rows(select.limit.as_ref(), scratch, params);
+    let Split { fragment, merge, ranked } =
+        if select.is_aggregate() { groups::split(&select)? } else { rows::split(&select, needed)? };
     if let Some(merge) = &merge {
         scratch.create_partials(merge.table()).ok()?;
         scratch.accepts(&merge.sql).then_some(())?;
@@ -398,6 +478,7 @@ fn split<'a>(select: Select<'a>, params: &[Value], scratch: &mut ScratchDb) -> O
         fragment,
         finish,
         is_reusable,
+        top: ranked.zip(needed),
     })
 }
 

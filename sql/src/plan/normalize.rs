@@ -64,18 +64,17 @@ pub(super) fn pinned(tokens: &Tokens<'_>, now: &str, params: &[Value]) -> String
     Tokens::of_statement(&sql).map_or_else(|_| sql.clone(), |tokens| with_plain_limit(&tokens))
 }
 
-/// Rewrites a closing `LIMIT offset, count`, whose two numbers the parser takes the wrong way round.
+/// Rewrites each `LIMIT offset, count`, whose two numbers the parser takes the wrong way round.
 /// Parameters must have been numbered.
 fn with_plain_limit(tokens: &Tokens<'_>) -> String {
-    let outermost: Vec<usize> =
-        (0..).zip(tokens.depths()).filter(|(_, depth)| *depth == 0).map(|(at, _)| at).collect();
-    let mut from_limit = outermost.into_iter().skip_while(|at| tokens.kind(*at) != TK_LIMIT);
-    let (Some(limit), Some(comma)) = (from_limit.next(), from_limit.find(|at| tokens.kind(*at) == TK_COMMA))
-    else {
-        return tokens.rewrite(Vec::new());
+    let plain = |limit: usize| {
+        let rest = || tokens.outermost(limit..tokens.len());
+        let end = rest().find(|at| tokens.kind(*at) == TK_RP).unwrap_or(tokens.len());
+        let comma = rest().take_while(|at| *at < end).find(|at| tokens.kind(*at) == TK_COMMA)?;
+        let (offset, count) = (tokens.text(limit + 1..comma), tokens.text(comma + 1..end));
+        Some((limit..end, format!("LIMIT {count} OFFSET {offset}")))
     };
-    let (offset, count) = (tokens.text(limit + 1..comma), tokens.text(comma + 1..tokens.len()));
-    tokens.rewrite(vec![(limit..tokens.len(), format!("LIMIT {count} OFFSET {offset}"))])
+    tokens.rewrite((0..tokens.len()).filter(|at| tokens.kind(*at) == TK_LIMIT).filter_map(plain).collect())
 }
 
 /// SQLite gives a bare `?`, or a name's first use, one more than the highest number so far.

@@ -46,6 +46,7 @@ pub(super) fn split(select: &Select<'_>, needed: Option<u64>) -> Option<Split> {
             order_by(&partial_column),
             select.limit_clause()
         ),
+        counted: None,
     });
 
     let used = shipped.iter().flat_map(|expr| expr.columns()).collect();
@@ -53,5 +54,6 @@ pub(super) fn split(select: &Select<'_>, needed: Option<u64>) -> Option<Split> {
     Some(Split {
         fragment: select.source.fragment(&head, select.filter.as_ref(), &tail, used, combine),
         merge,
+        ranked: None,
     })
 }

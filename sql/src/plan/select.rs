@@ -1,11 +1,13 @@
 //! A `SELECT` over one table, with every name, star, alias and ordinal resolved as SQLite would.
 
 use sqlite3_parser::ast::{self, Literal, OneSelect, ResultColumn, SelectTable, UnaryOperator};
-use trawl_model::Collation;
+use trawl_model::{Collation, Value};
 
-use super::expr::Expr;
+use super::expr::{Aggregate, Expr, Function};
 use super::lower::{Scope, alias_name, without_parentheses};
 use super::source::Source;
+use crate::exec::ScratchDb;
+use crate::sqlite::SumKind;
 use crate::syntax::unquote;
 
 pub(super) struct Select<'a> {
@@ -20,6 +22,7 @@ pub(super) struct Select<'a> {
     pub(super) limit: Option<(String, String)>,
 }
 
+#[derive(Clone, Debug, PartialEq)]
 pub(super) struct OrderTerm {
     pub(super) expr: Expr,
     /// The result column that it is the same as.
@@ -56,12 +59,10 @@ impl<'a> Select<'a> {
             aliases.iter().zip(&outputs).filter_map(|(alias, expr)| Some((alias.clone()?, expr.clone())));
         scope.aliases = named.collect();
 
-        let group_term = |term| resolve_term(term, &scope, &outputs, &[]);
+        let group_term = |term| resolve_term(term, &mut |term| scope.lower(term), &outputs, &[]);
         let order_term = |term: &ast::SortedColumn<'_>| {
-            let (expr, output) = resolve_term(&term.expr, &scope, &outputs, &aliases)?;
-            let descending = term.order == Some(ast::SortOrder::Desc);
-            let nulls_first = term.nulls.map_or(!descending, |nulls| nulls == ast::NullsOrder::First);
-            Some(OrderTerm { expr, output, descending, nulls_first })
+            let (expr, output) = resolve_term(&term.expr, &mut |term| scope.lower(term), &outputs, &aliases)?;
+            Some(OrderTerm::new(term, expr, output))
         };
         let constant = |expr: Option<&ast::Expr<'_>>| match scope.lower_optional(expr)? {
             Some(expr) => (!expr.is_random()).then(|| expr.sql(&source.table)),
@@ -90,14 +91,42 @@ impl<'a> Select<'a> {
         !self.group_by.is_empty() || self.outputs.iter().any(Expr::has_aggregate)
     }
 
+    /// Those that are evaluated on its groups.
+    pub(super) fn upper_exprs(&self) -> impl Iterator<Item = &Expr> {
+        self.outputs.iter().chain(&self.having).chain(self.order_by.iter().map(|term| &term.expr))
+    }
+
     pub(super) fn limit_clause(&self) -> String {
-        self.limit
-            .as_ref()
-            .map_or_else(String::new, |(limit, offset)| format!(" LIMIT {limit} OFFSET {offset}"))
+        limit_clause(self.limit.as_ref())
+    }
+}
+
+pub(super) fn limit_clause(limit: Option<&(String, String)>) -> String {
+    limit.map_or_else(String::new, |(limit, offset)| format!(" LIMIT {limit} OFFSET {offset}"))
+}
+
+/// How many rows a limit and an offset can use together, if there is a bound.
+pub(super) fn needed_rows(
+    limit: Option<&(String, String)>,
+    scratch: &ScratchDb,
+    params: &[Value],
+) -> Option<u64> {
+    let (limit, offset) = limit?;
+    match (scratch.evaluate(limit, params)?, scratch.evaluate(offset, params)?) {
+        (Value::Integer(limit @ 0..), Value::Integer(offset)) => {
+            Some(limit.saturating_add(offset.max(0)) as u64)
+        }
+        _ => None,
     }
 }
 
 impl OrderTerm {
+    pub(super) fn new(term: &ast::SortedColumn<'_>, expr: Expr, output: Option<usize>) -> Self {
+        let descending = term.order == Some(ast::SortOrder::Desc);
+        let nulls_first = term.nulls.map_or(!descending, |nulls| nulls == ast::NullsOrder::First);
+        Self { expr, output, descending, nulls_first }
+    }
+
     /// The words that follow the term in an `ORDER BY`.
     pub(super) fn direction(&self) -> &'static str {
         match (self.descending, self.nulls_first) {
@@ -131,9 +160,9 @@ fn result_columns(
 
 /// A term of `GROUP BY` or `ORDER BY`: one of `aliases`, an ordinal, or else an expression. The first
 /// two may carry a `COLLATE`.
-fn resolve_term(
-    term: &ast::Expr<'_>,
-    scope: &Scope<'_>,
+pub(super) fn resolve_term<'e, 'b>(
+    term: &'e ast::Expr<'b>,
+    lower: &mut dyn FnMut(&'e ast::Expr<'b>) -> Option<Expr>,
     outputs: &[Expr],
     aliases: &[Option<String>],
 ) -> Option<(Expr, Option<usize>)> {
@@ -158,7 +187,7 @@ fn resolve_term(
         (Some(at), None) => Some((outputs.get(at)?.clone(), Some(at))),
         (Some(at), Some(collation)) => Some((outputs.get(at)?.clone().collated(collation), None)),
         (None, _) => {
-            let expr = scope.lower(term)?;
+            let expr = lower(term)?;
             let output = outputs.iter().position(|output| *output == expr);
             Some((expr, output))
         }
@@ -172,4 +201,21 @@ fn is_signed_number(expr: &ast::Expr<'_>) -> bool {
         }
         other => matches!(other, ast::Expr::Literal(Literal::Numeric(_))),
     }
+}
+
+/// The sum or count by which groups are sorted, if only the greatest are wanted and nothing else depends on the others.
+pub(super) fn ranked_by<'e>(
+    first: Option<&OrderTerm>,
+    key: Option<&'e Expr>,
+    mut all: impl Iterator<Item = &'e Expr>,
+) -> Option<&'e Aggregate> {
+    let (true, Some(Expr::Aggregate(aggregate))) =
+        (first.is_some_and(|term| term.descending && !term.nulls_first), key)
+    else {
+        return None;
+    };
+    let adds_keys = |part: &Expr| matches!(part, Expr::Aggregate(own) if own.distinct);
+    let adds_up =
+        matches!(aggregate.function, Function::Count | Function::Summary(SumKind::Sum | SumKind::Total));
+    (adds_up && !all.any(|expr| expr.has_window() || expr.parts().any(adds_keys))).then_some(aggregate)
 }

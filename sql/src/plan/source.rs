@@ -31,6 +31,27 @@ impl Source {
         Some(source.with_hidden(mentions_peer.then_some(PEER_COLUMN).as_slice(), Affinity::Text))
     }
 
+    /// `None` if it has a stored column of that name.
+    pub(super) fn with_peer(&self) -> Option<Self> {
+        Some(self.with_hidden(&[PEER_COLUMN], Affinity::Text)).filter(|source| source.peer_column().is_some())
+    }
+
+    pub(super) fn peer_column(&self) -> Option<usize> {
+        (self.visible..self.table.columns.len()).find(|at| self.table.columns[*at].name == PEER_COLUMN)
+    }
+
+    /// Of the table whose rows it has, which for a view is not its own.
+    pub(super) fn table_name(&self) -> &str {
+        self.view.as_ref().map_or(&self.table.name, |view| &view.table.name)
+    }
+
+    /// The number of the owner key that each column belongs to.
+    pub(super) fn keys(&self, schema: &Schema) -> Vec<Option<usize>> {
+        let key =
+            |column: &Column| schema.keys().iter().position(|key| key.has(self.table_name(), &column.name));
+        self.visible_columns().iter().map(key).collect()
+    }
+
     pub(super) fn with_row_id(&self, names: &[&str]) -> Self {
         self.with_hidden(names, Affinity::Integer)
     }

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use sqlite3_parser::dialect::TokenType::TK_VARIABLE;
 use trawl_model::{Affinity, Column, Table};
 
-use super::{Query, check, normalize, without_grouping_sets};
+use super::{Options, Query, check, normalize, without_grouping_sets};
 use crate::base::limits::{VIEW_COLUMNS, VIRTUAL_VIEW_BYTES};
 use crate::base::{Deadline, Error};
 use crate::exec::Dialect;
@@ -27,7 +27,7 @@ impl VirtualView {
         if tokens.iter().any(|token| token.kind == TK_VARIABLE) {
             return Err(Error::Sql("a view cannot have parameters; write out their values".to_owned()));
         }
-        Query::new(sql, &Params::default(), schema, deadline, true, Dialect::Strict)?;
+        Query::new(sql, &Params::default(), schema, deadline, Options::default(), Dialect::Strict)?;
 
         let (sql, own) = (tokens.text(0..tokens.len()).to_owned(), tokens.common_tables());
         let columns = columns_of(&format!("SELECT * FROM ({sql})"), schema, deadline)?;

@@ -111,6 +111,11 @@ impl Schema {
         self.tables.get(&name.to_ascii_lowercase()).map_or(&[], |union| &union.variants)
     }
 
+    /// How many owners share it.
+    pub(crate) fn owner_count(&self, table: &str) -> u32 {
+        self.variants(table).iter().map(|(_, owners)| owners.len() as u32).sum()
+    }
+
     /// Of the tables and the views.
     pub(crate) fn names(&self) -> impl Iterator<Item = String> {
         self.tables()

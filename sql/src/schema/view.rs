@@ -44,8 +44,10 @@ impl Projection {
         let Some((fragment, selection)) = scan.fragments.get(part).zip(scan.selections.get(part)) else {
             return false;
         };
-        fragment.by_name.as_ref().is_some_and(|(id, _)| *id == self.id)
-            || (fragment.reads_only(&self.table) && selection.implies(&self.selection, &self.read().columns))
+        let is_named = fragment.by_name.as_ref().is_some_and(|(id, _)| *id == self.id);
+        let has_rows =
+            || fragment.reads_only(&self.table) && selection.implies(&self.selection, &self.read().columns);
+        scan.join.is_none() && fragment.method != Method::Sampled && (is_named || has_rows())
     }
 
     /// Reads an owner's rows of the view.
@@ -103,7 +105,7 @@ impl Projection {
         Table { name: self.table.name.clone(), columns: [&self.table.columns[..], &self.filtered].concat() }
     }
 
-    fn select(&self, with_peer: bool) -> String {
+    pub(crate) fn select(&self, with_peer: bool) -> String {
         let names =
             self.table.columns.iter().map(|column| &column.name[..]).chain(with_peer.then_some(PEER_COLUMN));
         let filter = self.filter.as_ref().map_or_else(String::new, |filter| format!(" WHERE {filter}"));

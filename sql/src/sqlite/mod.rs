@@ -2,6 +2,7 @@
 
 mod authorizer;
 mod math;
+mod pair;
 mod sum;
 pub(crate) mod vfs;
 
@@ -49,6 +50,7 @@ pub(crate) fn connect(path: &Path, mode: OpenFlags) -> Result<Connection, Error>
     // SQLite's usual default, which the bundled build changes. A parent row may be on another owner.
     connection.set_db_config(DbConfig::SQLITE_DBCONFIG_ENABLE_FKEY, false)?;
     sum::register(&connection)?;
+    pair::register(&connection)?;
     add_functions(&connection)?;
     Ok(connection)
 }

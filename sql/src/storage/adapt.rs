@@ -1,11 +1,11 @@
 //! Makes an owner's table look like the network's, for one fragment.
 
 use rusqlite::Connection;
-use trawl_model::{Column, Table};
+use trawl_model::{Affinity, Column, Table};
 
 use super::tables::{Kind, LocalTable};
 use crate::base::{Deadline, Error, blocking};
-use crate::exec::{Fragment, ScratchTable, as_storage_error};
+use crate::exec::{Fragment, Inserter, ScratchTable, as_storage_error, index};
 use crate::sqlite::from_sqlite;
 use crate::syntax::{PEER_COLUMN, quote_name, quote_text};
 
@@ -16,6 +16,23 @@ pub(super) enum Adapted {
     Copied(ScratchTable),
 }
 
+/// How an owner gets at the rows of a table of the network's shape.
+pub(super) struct Adaptation {
+    pub(super) select: String,
+    /// Its own table will do as it is.
+    pub(super) is_same: bool,
+    /// No expression converts a value the way a column's type does, or sorts UTF-16 the way UTF-8 sorts.
+    pub(super) needs_copy: bool,
+}
+
+impl Adaptation {
+    pub(super) fn of_no_rows(table: &Table) -> Self {
+        let values =
+            select_list(table.columns.iter().map(|column| format!("NULL AS {}", quote_name(&column.name))));
+        Self { select: format!("SELECT {values} WHERE 0"), is_same: false, needs_copy: false }
+    }
+}
+
 pub(super) fn adapt(
     file: &Connection,
     fragment: &Fragment,
@@ -23,9 +40,28 @@ pub(super) fn adapt(
     owner: &str,
     deadline: &Deadline,
 ) -> Result<Adapted, Error> {
-    let Table { name, columns } = &fragment.table;
+    let table = &fragment.table;
+    match adaptation(table, &fragment.hidden, local, owner)? {
+        Adaptation { is_same: true, .. } => Ok(Adapted::InPlace(String::new())),
+        Adaptation { needs_copy: false, select, .. } => {
+            Ok(Adapted::InPlace(format!("WITH {} AS NOT MATERIALIZED ({select}) ", quote_name(&table.name))))
+        }
+        Adaptation { select, .. } => {
+            let fill = |scratch: &Connection| copy_into(scratch, file, &select, table, false);
+            ScratchTable::with_tables([table.name.clone()].into(), deadline, fill).map(Adapted::Copied)
+        }
+    }
+}
+
+pub(super) fn adaptation(
+    table: &Table,
+    hidden: &[String],
+    local: &LocalTable,
+    owner: &str,
+) -> Result<Adaptation, Error> {
+    let Table { name, columns } = table;
     if !local.has_rowid
-        && let Some(rowid) = fragment.hidden.iter().find(|hidden| *hidden != PEER_COLUMN)
+        && let Some(rowid) = hidden.iter().find(|hidden| *hidden != PEER_COLUMN)
     {
         let kind = if local.kind == Kind::View { "view" } else { "WITHOUT ROWID table" };
         return Err(Error::Sql(format!("no such column: {rowid}; on {owner}, {name} is a {kind}")));
@@ -34,19 +70,13 @@ pub(super) fn adapt(
     if local.is_computed() && blocking::is_tentative() {
         return Err(Error::Busy);
     }
-    // No expression sorts UTF-16 the way UTF-8 sorts.
-    let needs_copy = local.is_computed() || !local.is_utf8;
-    let stored = |column: &Column| {
-        local.table.column(&column.name).filter(|_| !fragment.hidden.contains(&column.name))
-    };
+    let stored =
+        |column: &Column| local.table.column(&column.name).filter(|_| !hidden.contains(&column.name));
     let is_same = |column: &Column| {
         stored(column).is_some_and(|own| (own.affinity, own.collation) == (column.affinity, column.collation))
     };
-    if columns.iter().all(is_same) && !local.has_foreign_collation && !needs_copy && !local.is_mapped() {
-        return Ok(Adapted::InPlace(String::new()));
-    }
     let value = |column: &Column| {
-        let (quoted, is_hidden) = (quote_name(&column.name), fragment.hidden.contains(&column.name));
+        let (quoted, is_hidden) = (quote_name(&column.name), hidden.contains(&column.name));
         match stored(column) {
             Some(_) if is_same(column) && !local.has_foreign_collation => quoted,
             Some(_) => format!("{quoted} COLLATE {} AS {quoted}", column.collation.name()),
@@ -57,37 +87,48 @@ pub(super) fn adapt(
             None => format!("NULL AS {quoted}"),
         }
     };
-    let values = columns
-        .iter()
-        .map(value)
-        .reduce(|list, value| format!("{list}, {value}"))
-        .unwrap_or_else(|| "NULL".to_owned());
+    let values = select_list(columns.iter().map(value));
     let table = if columns.iter().any(|column| stored(column).is_some()) {
         local.relation()
     } else {
         local.without_columns()
     };
-    let select = format!("SELECT {values} FROM {table}");
-    // No expression converts a value the way a column's type does.
-    if !needs_copy
-        && columns.iter().all(|column| stored(column).is_none_or(|own| own.affinity == column.affinity))
-    {
-        return Ok(Adapted::InPlace(format!("WITH {} AS ({select}) ", quote_name(name))));
-    }
-    copy(file, &select, &fragment.table, deadline).map(Adapted::Copied).map_err(as_storage_error)
+    let has_same_types =
+        columns.iter().all(|column| stored(column).is_none_or(|own| own.affinity == column.affinity));
+    let needs_copy = local.is_computed() || !local.is_utf8 || !has_same_types;
+    Ok(Adaptation {
+        select: format!("SELECT {values} FROM {table}"),
+        is_same: columns.iter().all(is_same)
+            && !local.has_foreign_collation
+            && !needs_copy
+            && !local.is_mapped(),
+        needs_copy,
+    })
 }
 
-fn copy(file: &Connection, select: &str, table: &Table, deadline: &Deadline) -> Result<ScratchTable, Error> {
+fn select_list(values: impl Iterator<Item = String>) -> String {
+    values.reduce(|list, value| format!("{list}, {value}")).unwrap_or_else(|| "NULL".to_owned())
+}
+
+/// A copy that `is_joined` gets an index for each column, since it has none of the table's own.
+pub(super) fn copy_into(
+    scratch: &Connection,
+    file: &Connection,
+    select: &str,
+    table: &Table,
+    is_joined: bool,
+) -> Result<(), Error> {
     let mut table = table.clone();
-    table
-        .columns
-        .extend(table.columns.is_empty().then(|| Column::new("nothing", trawl_model::Affinity::Blob)));
-    let mut source = file.prepare(select)?;
-    ScratchTable::new(&table, deadline, |inserter| {
+    table.columns.extend(table.columns.is_empty().then(|| Column::new("nothing", Affinity::Blob)));
+    let copy = || {
+        let (mut source, mut inserter) = (file.prepare(select)?, Inserter::create(scratch, &table)?);
         let mut rows = source.raw_query();
         while let Some(row) = rows.next()? {
             inserter.insert((0..).map_while(|at| row.get_ref(at).ok()).map(from_sqlite))?;
         }
-        Ok(())
-    })
+        let indexes: Vec<Vec<String>> =
+            table.columns.iter().map(|column| vec![column.name.clone()]).collect();
+        if is_joined { index(scratch, "main", &table.name, &indexes) } else { Ok(()) }
+    };
+    copy().map_err(as_storage_error)
 }

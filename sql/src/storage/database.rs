@@ -1,5 +1,6 @@
 //! The owner's SQLite file, which another program may be writing.
 
+use std::hash::{DefaultHasher, Hash, Hasher};
 use std::path::Path;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
@@ -13,6 +14,7 @@ use super::mapping::Mapping;
 use super::reader::Reader;
 use super::shares::Shares;
 use super::tables;
+use super::withheld::Withheld;
 use super::writer::{Load, ShareChange, Writer, Written};
 use crate::base::{Deadline, Error, blocking, lock};
 use crate::exec::{Scan, Spool};
@@ -26,9 +28,10 @@ const LOCK_RETRY_INTERVAL: Duration = Duration::from_millis(5);
 
 /// Every method blocks, and may be called from many threads at once. The file is open only while it is in use.
 pub struct Database {
-    file: Arc<OwnerFile>,
-    owner: String,
+    pub(super) file: Arc<OwnerFile>,
+    pub(super) owner: String,
     shares: Mutex<Shares>,
+    pub(super) withheld: Withheld,
 }
 
 /// Differs from an earlier one if the shared rows may have changed since.
@@ -36,6 +39,15 @@ pub struct Database {
 pub struct DataVersion {
     file: Option<FileVersion>,
     shares: Shares,
+}
+
+impl DataVersion {
+    /// `None` unless a reader of these shares that began at this version is sure to have just its rows.
+    pub(super) fn digest_for(&self, reader: &Reader) -> Option<u64> {
+        let mut hasher = DefaultHasher::new();
+        format!("{self:?}").hash(&mut hasher);
+        (self.file.is_some() && reader.is_for(&self.shares)).then(|| hasher.finish())
+    }
 }
 
 impl Database {
@@ -47,7 +59,12 @@ impl Database {
     /// `owner` is the value of `_peer`. Nothing is read or written yet.
     pub fn open(path: &Path, owner: &str, shared: &[String]) -> Result<Self, Error> {
         let shares = Mutex::new(Shares { tables: shared.into(), ..Shares::default() });
-        Ok(Self { file: OwnerFile::new(path)?, owner: owner.to_owned(), shares })
+        Ok(Self {
+            file: OwnerFile::new(path)?,
+            owner: owner.to_owned(),
+            shares,
+            withheld: Withheld::default(),
+        })
     }
 
     /// Has it keep not even a descriptor of the file while idle. Closing one drops the locks of every connection in the
@@ -100,7 +117,17 @@ impl Database {
 
     /// Runs a peer's scan on one snapshot, and also returns the shared tables as they were in it.
     pub fn scan(&self, scan: &Scan, deadline: &Deadline) -> Result<(Spool, SharedTables), Error> {
-        self.read(deadline, |reader| Ok((reader.scan(scan, &self.owner)?, reader.tables())))
+        if let Some(rows) = self.withheld.answer(scan) {
+            return Ok((rows?, self.shared_tables(deadline)?));
+        }
+        let (rows, tables) =
+            self.read(deadline, |reader| Ok((reader.scan(scan, &self.owner)?, reader.tables())))?;
+        Ok((self.withheld.keep_back(scan, rows, &self.owner, deadline)?, tables))
+    }
+
+    /// To be called now and then.
+    pub fn drop_expired(&self) {
+        self.withheld.drop_expired();
     }
 
     /// The same, but it fails rather than open the file, wait for a lock, spill, or run for more than about a millisecond.
@@ -213,13 +240,18 @@ impl Database {
         mut work: impl FnMut(&Reader) -> Result<T, Error>,
     ) -> Result<T, Error> {
         self.retry_while_busy(deadline, || {
-            let (handle, shares) = self.begin_use(true)?;
-            let reader = match handle.take_idle(|reader| reader.is_for(&shares)) {
-                Some(reader) => reader,
-                None => Reader::new(handle.connect(OpenFlags::SQLITE_OPEN_READ_ONLY)?, shares)?,
-            };
+            let (handle, reader) = self.reader()?;
             reader.read(&handle, deadline, u64::MAX, &mut work)
         })
+    }
+
+    pub(super) fn reader(&self) -> Result<(Handle, Reader), Error> {
+        let (handle, shares) = self.begin_use(true)?;
+        let reader = match handle.take_idle(|reader| reader.is_for(&shares)) {
+            Some(reader) => reader,
+            None => Reader::new(handle.connect(OpenFlags::SQLITE_OPEN_READ_ONLY)?, shares)?,
+        };
+        Ok((handle, reader))
     }
 
     fn begin_use(&self, may_open: bool) -> Result<(Handle, Shares), Error> {
@@ -230,7 +262,7 @@ impl Database {
         Ok((handle, shares))
     }
 
-    fn retry_while_busy<T>(
+    pub(super) fn retry_while_busy<T>(
         &self,
         deadline: &Deadline,
         mut attempt: impl FnMut() -> Result<T, Error>,

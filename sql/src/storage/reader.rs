@@ -7,15 +7,21 @@ use std::time::Duration;
 
 use rusqlite::config::DbConfig;
 use rusqlite::{Connection, InterruptHandle, ffi};
+use trawl_model::{Rows, Value, ValueRef};
 
-use super::adapt::{Adapted, adapt};
+use super::adapt::{Adapted, adapt, adaptation};
 use super::file::Handle;
+use super::join;
+use super::sample::{self, Sample};
 use super::shares::Shares;
 use super::tables::LocalTable;
 use crate::base::{CHECK_INTERVAL, Deadline, Error, heap, lock};
-use crate::exec::{Grouping, Scan, Spool, as_storage_error, check_is_plain_select, guard, run};
+use crate::exec::{
+    Fragment, Grouping, Method, Scan, Spool, as_storage_error, check_is_plain_select, guard, run,
+};
 use crate::schema::SharedTables;
 use crate::sqlite::{fix_time, watch_clock};
+use crate::syntax::quote_name;
 
 /// Pages that a reader keeps while the file is open.
 const CACHE_KIB: i32 = 8 << 10;
@@ -103,36 +109,64 @@ impl Reader {
         instructions: u64,
         work: impl FnOnce(&Self) -> Result<T, Error>,
     ) -> Result<T, Error> {
-        let result = self.transaction(handle, deadline.attempt(), instructions, work);
-        if self.connection.is_autocommit() && !matches!(result, Err(Error::Storage(_))) {
-            handle.give_back(self);
-        }
-        match result {
-            Err(Error::Timeout) if !deadline.remaining().is_zero() => Err(Error::Busy),
-            other => other,
-        }
+        let result = self.begin(handle, deadline, instructions).and_then(|()| work(&self));
+        self.end(handle, !matches!(result, Err(Error::Storage(_))));
+        result.map_err(|error| if_stopped_early(error, deadline))
     }
 
-    fn transaction<T>(
+    /// Takes a snapshot. Whether or not that succeeds, it must be [ended](Self::end).
+    pub(super) fn begin(
         &mut self,
         handle: &Handle,
-        deadline: Deadline,
+        deadline: &Deadline,
         instructions: u64,
-        work: impl FnOnce(&Self) -> Result<T, Error>,
-    ) -> Result<T, Error> {
+    ) -> Result<(), Error> {
         // Readers of one process share a lock, so a new one could slip past a writer that is waiting.
         if !self.is_wal && handle.has_waiting_writer() {
             return Err(Error::Busy);
         }
-        handle.begin_read(Arc::clone(&self.interrupt), deadline.clone())?;
+        let attempt = deadline.attempt();
+        handle.begin_read(Arc::clone(&self.interrupt), attempt.clone())?;
         heap::begin_statement();
         self.connection.prepare_cached("BEGIN")?.raw_execute()?;
-        *lock(&self.limits) = Some((deadline, instructions));
-        let result = self.refresh_tables(handle).and_then(|()| work(self));
+        *lock(&self.limits) = Some((attempt, instructions));
+        self.refresh_tables(handle).map_err(|error| if_stopped_early(error, deadline))
+    }
+
+    /// Runs `work` on the snapshot that it has, with a new deadline.
+    pub(super) fn resume<T>(
+        &self,
+        handle: &Handle,
+        deadline: &Deadline,
+        work: impl FnOnce(&Self) -> Result<T, Error>,
+    ) -> Result<T, Error> {
+        self.wait(handle, deadline.attempt())?;
+        heap::begin_statement();
+        work(self).map_err(|error| if_stopped_early(error, deadline))
+    }
+
+    /// Keeps its snapshot until this deadline is spent, or the monitor cancels it.
+    pub(super) fn wait(&self, handle: &Handle, deadline: Deadline) -> Result<(), Error> {
+        *lock(&self.limits) = Some((deadline.clone(), u64::MAX));
+        handle.begin_read(Arc::clone(&self.interrupt), deadline)
+    }
+
+    /// Gives the reader back, if it `is_sound` and fit for another read.
+    pub(super) fn end(self, handle: &Handle, is_sound: bool) {
         *lock(&self.limits) = None;
         // If this fails, closing the connection ends the transaction.
         let _ = self.connection.prepare_cached("ROLLBACK").and_then(|mut rollback| rollback.raw_execute());
-        result
+        if is_sound && !self.is_in_transaction() {
+            handle.give_back(self);
+        }
+    }
+
+    pub(super) fn is_in_transaction(&self) -> bool {
+        !self.connection.is_autocommit()
+    }
+
+    pub(super) fn is_wal(&self) -> bool {
+        self.is_wal
     }
 
     fn refresh_tables(&mut self, handle: &Handle) -> Result<(), Error> {
@@ -185,32 +219,72 @@ impl Reader {
     pub(super) fn scan(&self, scan: &Scan, owner: &str) -> Result<Spool, Error> {
         let (deadline, _) = lock(&self.limits).clone().ok_or(Error::Timeout)?;
         let (mut spool, _time) = (Spool::default(), fix_time(scan.now));
+        let find = |name: &str| {
+            self.tables.1.iter().find(|local| local.table.is_named(name) && scan.admits(owner, name))
+        };
         for (part, fragment) in (0..).zip(&scan.fragments) {
-            let Some(local) = self.tables.1.iter().find(|local| local.table.is_named(&fragment.table.name))
-            else {
-                continue;
-            };
-            if !scan.admits(owner, &fragment.table.name) {
-                continue;
-            }
             self.vet(&fragment.sql)?;
-            match adapt(&self.connection, fragment, local, owner, &deadline)? {
-                Adapted::InPlace(prefix) => {
-                    self.guarded.store(true, Ordering::Relaxed);
-                    let result = run(
-                        (&self.connection, &self.grouping),
-                        &prefix,
-                        fragment,
-                        &scan.params,
-                        part,
-                        &mut spool,
-                    );
-                    self.guarded.store(false, Ordering::Relaxed);
-                    result?;
+            let adapted = match (&scan.join, find(&fragment.table.name)) {
+                (Some(tables), _) => join::prepare(&self.connection, tables, find, owner, &deadline)?,
+                (None, None) => continue,
+                (None, Some(local)) if fragment.method == Method::Sampled => {
+                    spool.push(part, &self.sample(fragment, &scan.params, local, owner)?)?;
+                    continue;
                 }
+                (None, Some(local)) => adapt(&self.connection, fragment, local, owner, &deadline)?,
+            };
+            match adapted {
+                Adapted::InPlace(prefix) => self.run(&prefix, fragment, &scan.params, part, &mut spool)?,
                 Adapted::Copied(copy) => copy.run(fragment, &scan.params, part, &mut spool)?,
             }
+            // After an error, ending the transaction does this.
+            scan.join
+                .iter()
+                .flat_map(|tables| &tables.inputs)
+                .try_for_each(|input| input.unload(&self.connection))?;
         }
         Ok(spool)
     }
+
+    fn sample(
+        &self,
+        fragment: &Fragment,
+        params: &[Value],
+        local: &LocalTable,
+        owner: &str,
+    ) -> Result<Rows, Error> {
+        let Sample { clause, rows } = sample::draw(&self.connection, local).map_err(as_storage_error)?;
+        let select = adaptation(&fragment.table, &fragment.hidden, local, owner)?.select;
+        let (mut spool, mut labelled) = (Spool::default(), Rows::default());
+        self.run(
+            &format!("WITH {} AS ({select} {clause}) ", quote_name(&fragment.table.name)),
+            fragment,
+            params,
+            0,
+            &mut spool,
+        )?;
+        if let Some(row) = spool.rows().next().transpose()?.as_ref().and_then(|rows| rows.iter().next()) {
+            labelled.push([ValueRef::Text(owner.as_bytes()), ValueRef::Integer(rows)].into_iter().chain(row));
+        }
+        Ok(labelled)
+    }
+
+    fn run(
+        &self,
+        prefix: &str,
+        fragment: &Fragment,
+        params: &[Value],
+        part: u32,
+        spool: &mut Spool,
+    ) -> Result<(), Error> {
+        self.guarded.store(true, Ordering::Relaxed);
+        let result = run((&self.connection, &self.grouping), prefix, fragment, params, part, spool);
+        self.guarded.store(false, Ordering::Relaxed);
+        result
+    }
+}
+
+/// A read that the monitor has stopped can be tried again.
+fn if_stopped_early(error: Error, deadline: &Deadline) -> Error {
+    if error == Error::Timeout && !deadline.remaining().is_zero() { Error::Busy } else { error }
 }

@@ -57,6 +57,10 @@ impl LocalTable {
         self.mapped.clone().unwrap_or_else(|| format!("main.{}", quote_name(&self.table.name)))
     }
 
+    pub(crate) fn rowid_name(&self) -> Option<&'static str> {
+        ROW_ID_NAMES.into_iter().find(|name| self.has_rowid && self.table.column(name).is_none())
+    }
+
     pub(crate) fn is_mapped(&self) -> bool {
         self.mapped.is_some()
     }

@@ -1,5 +1,6 @@
 //! The structure of expressions, as far as tokens alone show it.
 
+use std::collections::BTreeSet;
 use std::ops::Range;
 
 use sqlite3_parser::dialect::TokenType::{self, *};
@@ -44,6 +45,26 @@ impl Tokens<'_> {
             TK_SELECT | TK_WHERE | TK_AND | TK_OR | TK_IN | TK_COMMA | TK_LP => true,
             _ => self.kind(next) != TK_LP || CHEAP.iter().any(|name| token.text.eq_ignore_ascii_case(name)),
         })
+    }
+
+    /// The lower-case names by which a join or a subquery may look rows up: those that are compared with another name.
+    pub(crate) fn joined_names(&self) -> BTreeSet<String> {
+        let is_name = |at: usize| self.kind(at) == TK_ID && self.kind(at + 1) != TK_LP;
+        let mut names = BTreeSet::new();
+        for at in 1..self.len() {
+            let (left, right) = (at - 1, self.name_end(at + 1) - 1);
+            match self.kind(at) {
+                TK_USING => names
+                    .extend((at + 1..self.after(at + 1)).filter(|at| is_name(*at)).map(|at| self[at].name())),
+                TK_EQ | TK_IS | TK_LT | TK_LE | TK_GT | TK_GE | TK_BETWEEN
+                    if is_name(left) && is_name(right) =>
+                {
+                    names.extend([left, right].map(|at| self[at].name()));
+                }
+                _ => {}
+            }
+        }
+        names
     }
 
     /// The place after this token or, if it opens a parenthesis, after the one that closes it.

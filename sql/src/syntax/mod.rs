@@ -9,7 +9,7 @@ mod tokens;
 
 use sqlite3_parser::dialect::TokenType::*;
 
-pub(crate) use names::{GROUP_FUNCTION, PARTIAL_SUM};
+pub(crate) use names::{GROUP_FUNCTION, PAIR_FUNCTION, PARTIAL_SUM, RESULT_PREFIX};
 pub use names::{PEER_COLUMN, ROW_ID_NAMES};
 pub use params::Params;
 pub(crate) use params::parameter_size;
@@ -26,6 +26,8 @@ pub enum StatementKind<'a> {
     Read,
     /// `EXPLAIN`, with the statement that follows it.
     Explain(&'a str),
+    /// The same for `EXPLAIN ANALYZE`.
+    Analyze(&'a str),
     /// A change to this peer's own database.
     Write,
 }
@@ -37,12 +39,16 @@ pub fn classify(sql: &str) -> Result<StatementKind<'_>, Error> {
         |why: &str| Err(Error::Sql(format!("{} is not allowed: {why}", tokens[0].text.to_uppercase())));
     match tokens[0].kind {
         TK_EXPLAIN => {
-            let skipped = if tokens.kind(1) == TK_QUERY && tokens.kind(2) == TK_PLAN { 3 } else { 1 };
+            let skipped = match (tokens.kind(1), tokens.kind(2)) {
+                (TK_QUERY, TK_PLAN) => 3,
+                (TK_ANALYZE, _) => 2,
+                _ => 1,
+            };
             let rest = tokens.get(skipped).map_or("", |token| &sql[token.start..]);
             if tokens.kind(skipped) == TK_EXPLAIN || classify(rest)? != StatementKind::Read {
                 return Err(Error::Sql("EXPLAIN takes a SELECT; a write runs on this peer alone".into()));
             }
-            Ok(StatementKind::Explain(rest))
+            Ok(if skipped == 2 { StatementKind::Analyze(rest) } else { StatementKind::Explain(rest) })
         }
         TK_INSERT | TK_REPLACE | TK_UPDATE | TK_DELETE | TK_CREATE | TK_DROP | TK_ALTER | TK_ANALYZE
         | TK_REINDEX => Ok(StatementKind::Write),
@@ -119,6 +125,7 @@ mod tests {
         );
         assert_eq!(classify("WITH a AS (SELECT 1) REPLACE INTO t SELECT * FROM a"), Ok(StatementKind::Write));
         assert_eq!(classify("explain query plan /**/ values (1)"), Ok(StatementKind::Explain("values (1)")));
+        assert_eq!(classify("EXPLAIN ANALYZE SELECT 1"), Ok(StatementKind::Analyze("SELECT 1")));
         for refused in
             ["", " ; ", "begin", "pragma foo", "select 1; select 2", "explain", "explain delete from t"]
         {

@@ -30,7 +30,10 @@ fn a_kept_plan_reads_the_clock_again_and_keeps_a_time_zone_from_the_owners() {
         let params = Params::Positional(vec![Value::text(modifier)]);
         let mut query = plans.prepare("SELECT max(julianday(a, ?)) FROM t", &params, &deadline()).unwrap();
         std::thread::sleep(Duration::from_millis(5));
-        let outcome = (lines(&fleet.run_again(&mut query, 0).unwrap()), query.plan().is_split());
+        let outcome = (
+            lines(&fleet.run_again(&mut query, 0).unwrap()),
+            query.plan().explain("", "")[0].action.contains("julianday"),
+        );
         plans.keep(query);
         outcome
     };

@@ -4,7 +4,7 @@ use rand::seq::IndexedRandom;
 use rand::{RngExt, SeedableRng};
 use rusqlite::Connection;
 use trawl_model::{Random, Value};
-use trawl_sql::{Error, Params, Query, Spool};
+use trawl_sql::{Error, Params, Query, Spool, Strategy};
 
 use crate::differential::scatter;
 use crate::fleet::{Fleet, Table, deadline, lines, read, reference};
@@ -24,7 +24,7 @@ fn sorted(rows: &Table) -> Vec<String> {
 }
 
 fn gathered(fleet: &Fleet, sql: &str) -> Result<Table, Error> {
-    fleet.run(Query::prepare_unsplit(sql, &Params::default(), &fleet.schema, &deadline())?, 1)
+    fleet.run(fleet.plan_with(sql, Strategy::Gather)?, 1)
 }
 
 /// `rest` is the aggregates, `FROM` and `WHERE`.

@@ -6,7 +6,7 @@ use std::time::Duration;
 use rusqlite::Connection;
 use tempfile::TempDir;
 use trawl_model::Value;
-use trawl_sql::{Batch, Database, Deadline, Error, Params, Query, Schema, Shares, Spool};
+use trawl_sql::{Batch, Database, Deadline, Error, Options, Params, Query, Schema, Shares, Spool, Strategy};
 
 pub(crate) type Table = Vec<Vec<Value>>;
 
@@ -56,7 +56,12 @@ impl Fleet {
     }
 
     pub(crate) fn plan(&self, sql: &str) -> Result<Query, Error> {
-        Query::prepare(sql, &Params::default(), &self.schema, &deadline())
+        self.plan_with(sql, Strategy::ByCost)
+    }
+
+    pub(crate) fn plan_with(&self, sql: &str, strategy: Strategy) -> Result<Query, Error> {
+        let options = Options { strategy, ..Options::default() };
+        Query::prepare_with(sql, &Params::default(), &self.schema, &deadline(), options)
     }
 
     pub(crate) fn ask(&self, sql: &str) -> Result<Table, Error> {
@@ -69,22 +74,44 @@ impl Fleet {
     }
 
     pub(crate) fn run_again(&self, query: &mut Query, combined: usize) -> Result<Table, Error> {
-        let mut results = Vec::new();
-        if let Some(scan) = query.plan().scan() {
-            let mut merged: Vec<Batch> = Vec::new();
-            for (at, owner) in self.owners.iter().enumerate() {
-                let (spool, _) = owner.scan(scan, &deadline())?;
-                if at < combined {
-                    merged.extend(spool.batches().map(Result::unwrap));
-                    merged = scan.combine(merged);
-                } else {
-                    results.push(spool);
-                }
-            }
-            results.push(Spool::of(&merged)?);
+        let mut results = self.scan(query, combined)?;
+        while query.plan().scan().is_some() && query.plan().needs_advancing(&[], true) {
+            query.advance(results, &deadline())?;
+            results = self.scan(query, combined)?;
         }
         Ok(read(&query.finish(results, &deadline())?))
     }
+
+    /// What the owners give for the query's next scan.
+    pub(crate) fn scan(&self, query: &Query, combined: usize) -> Result<Vec<Spool>, Error> {
+        let Some(scan) = query.plan().scan() else { return Ok(Vec::new()) };
+        let named = query.plan().stage().and_then(|stage| stage.owners.as_ref());
+        let (mut results, mut merged) = (Vec::new(), Vec::<Batch>::new());
+        for (at, owner) in self.owners.iter().enumerate() {
+            let name = format!("p{at}");
+            if !named.map_or_else(|| scan.concerns(&name, &self.schema), |named| named.contains(&name)) {
+                continue;
+            }
+            let (spool, _) = owner.scan(scan, &deadline())?;
+            if at < combined {
+                merged.extend(spool.batches().map(Result::unwrap));
+                merged = scan.combine(merged);
+            } else {
+                results.push(spool);
+            }
+        }
+        results.push(Spool::of(&merged)?);
+        Ok(results)
+    }
+}
+
+/// For a query of one stage.
+pub(crate) fn finish(query: &mut Query, result: Spool) -> Result<Table, Error> {
+    let mut results = vec![result];
+    if query.plan().needs_advancing(&[], true) {
+        query.advance(std::mem::take(&mut results), &deadline())?;
+    }
+    Ok(read(&query.finish(results, &deadline())?))
 }
 
 pub(crate) fn read(spools: &[Spool]) -> Table {

@@ -1,10 +1,13 @@
-//! What is pushed to the owners. The differential tests would still pass if nothing were.
+//! What one stage pushes to the owners. The differential tests would still pass if nothing were.
+
+use trawl_sql::Strategy;
 
 use crate::fleet::Fleet;
 
 fn on_owners(sql: &str) -> Vec<String> {
     let fleet = Fleet::new(&["CREATE TABLE t(id, g, n); CREATE TABLE u(id, w)"]);
-    let steps = fleet.plan(sql).unwrap().plan().explain("every owner", "on the way back");
+    let steps =
+        fleet.plan_with(sql, Strategy::OneStage).unwrap().plan().explain("every owner", "on the way back");
     steps
         .into_iter()
         .filter(|step| step.place == "every owner")

@@ -7,7 +7,7 @@ use rusqlite::Connection;
 use trawl_model::{Random, Rows, Table};
 use trawl_sql::{IndexTuples, Ranges, Scan, Tuples};
 
-use crate::fleet::{Fleet, deadline, lines, read, reference};
+use crate::fleet::{Fleet, deadline, finish, lines, read, reference};
 use crate::generate::{Generator, TABLES};
 
 fn fleet(generator: &mut Generator, owners: usize) -> Fleet {
@@ -127,7 +127,7 @@ fn copies_give_what_their_owners_give() {
         if let Some(scan) = query.plan().scan().filter(|scan| scan.is_covered_by(&table)) {
             let partial = copies.scan(scan, &deadline()).unwrap();
             let [mut got, mut expected] =
-                [read(&query.finish(vec![partial], &deadline()).unwrap()), expected].map(|rows| lines(&rows));
+                [finish(&mut query, partial).unwrap(), expected].map(|rows| lines(&rows));
             got.sort();
             expected.sort();
             assert_eq!(got, expected, "seed {SEED}: {sql}");

@@ -7,8 +7,8 @@ use rusqlite::Connection;
 use tempfile::TempDir;
 use trawl_model::{PeerId, Random, WallTime};
 use trawl_sql::{
-    Progress, Projection, ReplicaId, ReplicaOp, ReplicaOpResult, ReplicaSource, Store, ViewId, ViewSchema,
-    Workload,
+    Progress, Projection, ReplicaId, ReplicaOp, ReplicaOpResult, ReplicaSource, Store, Strategy, ViewId,
+    ViewSchema, Workload,
 };
 
 use crate::fleet::{Fleet, deadline, lines, read};
@@ -76,7 +76,8 @@ impl Copies {
     }
 
     fn ask(&self, fleet: &Fleet, sql: &str) -> Result<Vec<String>, trawl_sql::Error> {
-        let (mut query, views) = (fleet.plan(sql)?, vec![Some(Arc::clone(&self.shape.view))]);
+        let (mut query, views) =
+            (fleet.plan_with(sql, Strategy::OneStage)?, vec![Some(Arc::clone(&self.shape.view))]);
         let sources = [ReplicaSource { owner: ID.owner, name: "p0".to_owned(), views }];
         let rows = self.other.scan(query.plan().scan().unwrap(), &sources, &deadline())?;
         Ok(sorted(&read(&query.finish(vec![rows], &deadline())?)))

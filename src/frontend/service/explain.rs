@@ -1,23 +1,27 @@
-//! `EXPLAIN`: what runs where, and whom the indexes prune.
+//! `EXPLAIN`: what runs where, and whom the indexes prune. `EXPLAIN ANALYZE`: what that has cost.
 
 use std::time::Instant;
 
 use trawl_index::{IndexUse, PruneResult, Skipped};
 use trawl_model::{Rows, ValueRef};
-use trawl_node::{Goal, MAX_DIRECT_COMBINED_OWNERS, MAX_DIRECT_OWNERS, Route};
-use trawl_sql::{Batch, Step};
+use trawl_node::{Goal, MAX_DIRECT_COMBINED_OWNERS, MAX_DIRECT_OWNERS, Route, StageStats};
+use trawl_sql::{Analysis, Batch, Step};
 
 use super::read::Answered;
 use super::{Reply, Service, Statement};
 use crate::driver::spool_of;
 use crate::frontend::error::Error;
 
-pub(super) const COLUMNS: [&str; 3] = ["step", "where", "what"];
+pub(super) fn columns(is_analyzed: bool) -> Vec<String> {
+    let figures = if is_analyzed { &["owners", "rows", "bytes", "ms"][..] } else { &[] };
+    ["step", "where"].iter().chain(figures).chain(&["what"]).map(|name| name.to_string()).collect()
+}
 
 impl Service {
-    pub(super) async fn explain(&self, statement: Statement) -> Result<Reply, Error> {
+    pub(super) async fn explain(&self, statement: Statement, is_analyzed: bool) -> Result<Reply, Error> {
         let (began, is_fresh) = (Instant::now(), statement.fresh);
-        let Answered { plan, account, .. } = self.query(statement, Goal::Explain).await?;
+        let answered = self.query(statement, if is_analyzed { Goal::Analyze } else { Goal::Explain }).await?;
+        let Answered { plan, account, stages, analysis, .. } = &answered;
         let (owners, has_indexes) =
             self.driver.inspect(|node| (node.catalog().len(), node.catalog().indexes().next().is_some()));
         let pruning = account.as_ref().filter(|_| has_indexes && !is_fresh).map(|account| &account.pruning);
@@ -28,19 +32,51 @@ impl Service {
             if exclusion.is_some() && scanners == "every owner" { "those owners" } else { scanners };
         steps.extend(exclusion);
         steps.extend(plan.explain(scanners, "on the way back"));
-        steps.extend(account.map(|account| describe_route(account.route, !account.excluded.is_empty())));
-        let mut rows = Rows::default();
-        for (number, Step { place, action }) in (1..).zip(steps) {
-            rows.push([
-                ValueRef::Integer(number),
-                ValueRef::Text(place.as_bytes()),
-                ValueRef::Text(action.as_bytes()),
-            ]);
+        if let Some((last, analysis)) = steps.last_mut().zip(analysis.as_ref()) {
+            (last.rows, last.time) = (Some(analysis.rows), last.time.or(Some(analysis.last_step)));
         }
-        let columns = COLUMNS.map(str::to_owned).to_vec();
-        let summary = self.summarize(None, began, plan.warnings(&self.schema()));
-        Ok(Reply { table: Some((columns, vec![spool_of(vec![Batch { part: 0, rows }]).await?])), summary })
+        steps.extend(
+            account.iter().map(|account| describe_route(account.route, !account.excluded.is_empty())),
+        );
+        let (mut rows, mut last_stage) = (Rows::default(), None);
+        for (number, step) in (1..).zip(&steps) {
+            // Several statements of one stage share its figures, which the first shows.
+            let stage = step.stage.filter(|stage| last_stage.replace(*stage) != Some(*stage));
+            let figures = analysis.iter().flat_map(|analysis| figures(step, stage, stages, analysis));
+            let place = [ValueRef::Integer(number), ValueRef::Text(step.place.as_bytes())];
+            rows.push(place.into_iter().chain(figures).chain([ValueRef::Text(step.action.as_bytes())]));
+        }
+        let summary = if is_analyzed {
+            self.summary_of(&answered, began)
+        } else {
+            self.summarize(None, began, plan.warnings(&self.schema()))
+        };
+        Ok(Reply {
+            table: Some((columns(is_analyzed), vec![spool_of(vec![Batch { part: 0, rows }]).await?])),
+            summary,
+        })
     }
+}
+
+/// Owners, rows, bytes and milliseconds.
+fn figures(
+    step: &Step,
+    stage: Option<usize>,
+    stages: &[StageStats],
+    analysis: &Analysis,
+) -> [ValueRef<'static>; 4] {
+    let stats = stage.and_then(|stage| stages.get(stage - 1));
+    let rows = stage.and_then(|stage| analysis.received.get(stage - 1).copied()).or(step.rows);
+    let [owners, rows, bytes] =
+        [stats.map(|stats| stats.owners as u64), rows, stats.map(|stats| stats.bytes)]
+            .map(|count| count.map_or(ValueRef::Null, |count| ValueRef::Integer(count as i64)));
+    let time = stats.map(|stats| stats.time).or(step.time);
+    [
+        owners,
+        rows,
+        bytes,
+        time.map_or(ValueRef::Null, |time| ValueRef::Real((time.as_micros() / 100) as f64 / 10.0)),
+    ]
 }
 
 fn describe_route(route: Route, is_for_some: bool) -> Step {
@@ -56,12 +92,12 @@ fn describe_route(route: Route, is_for_some: bool) -> Step {
             format!("along the overlay, since the direct route takes {rule}")
         }
     };
-    Step { place: "route", action }
+    Step::new("route", &action)
 }
 
 /// The index's steps, and who then runs the scan.
 fn describe(pruning: &PruneResult, owners: usize) -> (Vec<Step>, &'static str) {
-    let step = |action: String| Step { place: "index", action };
+    let step = |action: String| Step::new("index", &action);
     if let Some(why) = pruning.skipped {
         let why = match why {
             Skipped::NoIndex => "no index narrows the filter of each table to half of its cells",

@@ -102,7 +102,10 @@ impl Service {
             match classify(&sql)? {
                 StatementKind::Read => self.select(statement).await,
                 StatementKind::Explain(select) => {
-                    self.explain(Statement { sql: select.to_owned(), ..statement }).await
+                    self.explain(Statement { sql: select.to_owned(), ..statement }, false).await
+                }
+                StatementKind::Analyze(select) => {
+                    self.explain(Statement { sql: select.to_owned(), ..statement }, true).await
                 }
                 StatementKind::Write => self.write(statement).await,
             }
@@ -131,7 +134,8 @@ impl Service {
             StatementKind::Read => {
                 self.query(statement, Goal::Describe).await.map(|answered| answered.plan.columns().to_vec())
             }
-            _ => Ok(explain::COLUMNS.map(str::to_owned).to_vec()),
+            StatementKind::Explain(_) | StatementKind::Write => Ok(explain::columns(false)),
+            StatementKind::Analyze(_) => Ok(explain::columns(true)),
         };
         names.map_err(|error| self.diagnosed(error, &sql))
     }

@@ -3,8 +3,8 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use trawl_node::{Account, Answer, Balancing, Goal, Request};
-use trawl_sql::{Plan, Schema, Spool};
+use trawl_node::{Account, Answer, Balancing, Goal, Request, StageStats};
+use trawl_sql::{Analysis, Plan, Schema, Spool};
 
 use super::{Reply, Service, Statement, completeness};
 use crate::driver::unexpected_reply;
@@ -18,6 +18,8 @@ pub(super) struct Answered {
     pub(super) plan: Arc<Plan>,
     /// `None` if no owner was to be asked.
     pub(super) account: Option<Account>,
+    pub(super) stages: Vec<StageStats>,
+    pub(super) analysis: Option<Analysis>,
     cube: Option<CubeStats>,
     rows: Vec<Spool>,
 }
@@ -25,21 +27,29 @@ pub(super) struct Answered {
 impl Service {
     pub(super) async fn select(&self, statement: Statement) -> Result<Reply, Error> {
         let began = Instant::now();
-        let Answered { plan, account, cube, rows } =
-            self.query(statement, Goal::Run(Balancing::Dynamic)).await?;
+        let answered = self.query(statement, Goal::Run(Balancing::Dynamic)).await?;
+        let summary = self.summary_of(&answered, began);
+        Ok(Reply { table: Some((answered.plan.columns().to_vec(), answered.rows)), summary })
+    }
+
+    pub(super) fn summary_of(
+        &self,
+        Answered { plan, account, cube, .. }: &Answered,
+        began: Instant,
+    ) -> DetailedSummary {
         let mut warnings = plan.warnings(&self.schema());
         warnings
             .extend(account.iter().flat_map(|account| &account.missing).filter_map(completeness::trouble));
         let mut summary = self.summarize(account.as_ref(), began, warnings);
-        summary.stats.iter_mut().for_each(|stats| stats.basic.cube = cube);
-        Ok(Reply { table: Some((plan.columns().to_vec(), rows)), summary })
+        summary.stats.iter_mut().for_each(|stats| stats.basic.cube = *cube);
+        summary
     }
 
     /// Hands the statement to the coordinator.
     pub(super) async fn query(&self, statement: Statement, goal: Goal) -> Result<Answered, Error> {
         let answer =
             self.driver.request(Request::Query { statement: Arc::new(statement), goal }).answer().await;
-        let (Answer { plan, account, cube, .. }, rows) =
+        let (Answer { plan, account, cube, stages, analysis, .. }, rows) =
             answer.map_err(|error| with_hint(error, &self.schema()))?;
         let cube = cube.map(|trawl_node::CubeStats { partitions, workers, moved, redone }| CubeStats {
             partitions,
@@ -47,7 +57,7 @@ impl Service {
             moved,
             redone,
         });
-        Ok(Answered { plan: plan.ok_or_else(unexpected_reply)?, account, cube, rows })
+        Ok(Answered { plan: plan.ok_or_else(unexpected_reply)?, account, stages, analysis, cube, rows })
     }
 
     /// Finds out which of the live owners answer. That also brings this peer's catalog up to date.

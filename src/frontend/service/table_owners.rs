@@ -95,7 +95,7 @@ impl Service {
         let who = if concerned.is_empty() { "none".to_owned() } else { format!("only {}", names(concerned)) };
         let action =
             format!("{who}: the filter on _peer, or the tables' declared owners, rule out {count} of {all}");
-        Some(Step { place: "owners", action })
+        Some(Step::new("owners", &action))
     }
 }
 

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use rand::RngExt;
 use trawl_node::{Input, JobId, Output, Planner, QueryId, RequestId, Rows, SpillRef, Statement, Work, codec};
-use trawl_sql::{Batch, CubePartition, Deadline, Error, Partitions, Query, Schema, Spool};
+use trawl_sql::{Batch, CubePartition, Deadline, Error, Options, Partitions, Query, Schema, Spool};
 
 use super::storage::SCAN_TIME;
 use super::{Links, Network, keys};
@@ -39,6 +39,21 @@ impl Network {
                 let rows = self.scan(peer, &scan, cause);
                 (rows.map(|rows| self.hand_in(peer, job, query, rows)), SCAN_TIME)
             }
+            Work::ScanStage(scan) => {
+                let scanned = self.scan_stage(peer, query, &scan, cause);
+                let output = |(rows, snapshot)| Output::Stage {
+                    rows: Box::new(self.hand_in(peer, job, query, rows)),
+                    snapshot,
+                };
+                (scanned.map(output), SCAN_TIME)
+            }
+            Work::ReleaseSnapshot(query) => {
+                self.machines[peer]
+                    .database
+                    .iter()
+                    .for_each(|database| database.release_snapshot(query.key()));
+                (Ok(Output::Done), Duration::ZERO)
+            }
             Work::ScanTuples { scan, tuples } => {
                 (Ok(Output::Rows(self.scan_tuples(peer, &scan, &tuples, cause))), SCAN_TIME)
             }
@@ -61,6 +76,7 @@ impl Network {
             Work::Plan { statement, schema, planner } => {
                 (self.workspace(peer, query).plan(&statement, &schema, planner), Duration::ZERO)
             }
+            Work::Advance(rows) => (self.workspace(peer, query).advance(rows), Duration::ZERO),
             Work::Fetch(spill) => self.fetch(peer, job, query, &spill, budget),
             Work::PartitionCube(rows) => (self.workspace(peer, query).partition(rows), SCAN_TIME),
             Work::LoadPartition(number) => (self.load_partition(peer, query, number), Duration::ZERO),
@@ -120,9 +136,14 @@ impl Network {
 
 impl Workspace {
     fn plan(&mut self, statement: &Statement, schema: &Schema, planner: Planner) -> Result<Output, Error> {
-        let prepare = if planner == Planner::Unsplit { Query::prepare_unsplit } else { Query::prepare };
-        let query = self.query.insert(prepare(&statement.sql, &statement.params, schema, &unlimited())?);
-        Ok(Output::Planned(Arc::new(query.plan().clone())))
+        let options = if let Planner::Uncached(options) = planner { options } else { Options::default() };
+        let query = Query::prepare_with(&statement.sql, &statement.params, schema, &unlimited(), options)?;
+        Ok(Output::Planned(Arc::new(self.query.insert(query).plan().clone())))
+    }
+
+    fn advance(&mut self, rows: Rows) -> Result<Output, Error> {
+        let (rows, query) = (Spool::of(&self.take(rows)?)?, self.query.as_mut().ok_or_else(released)?);
+        query.advance(vec![rows], &unlimited()).map(|()| Output::Planned(Arc::new(query.plan().clone())))
     }
 
     fn take(&mut self, Rows { mut batches, fetched }: Rows) -> Result<Vec<Batch>, Error> {
@@ -153,7 +174,7 @@ impl Workspace {
             Some(query) => finish(query, &rows)?,
             None => rows,
         };
-        Ok(Output::Done)
+        Ok(Output::Finalized(self.query.as_ref().and_then(|query| query.analysis().cloned())))
     }
 }
 

@@ -14,6 +14,7 @@ mod event_queue;
 mod faults;
 pub mod index;
 mod jobs;
+pub mod joins;
 mod keys;
 mod links;
 mod machine;

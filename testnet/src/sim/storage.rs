@@ -8,9 +8,9 @@ use rand::RngExt;
 use rand::seq::IndexedRandom;
 use trawl_index::ReadSpec;
 use trawl_model::{Rows, Value, ValueRef};
-use trawl_node::{Input, Missing, Output, Request, RequestId};
+use trawl_node::{Input, Missing, Output, QueryId, Request, RequestId};
 use trawl_overlay::TICK;
-use trawl_sql::{Batch, Edge, Error, IndexTuples, Scan};
+use trawl_sql::{Batch, Edge, Error, IndexTuples, Scan, Snapshot};
 
 use super::bugs::LATE_NOTICE;
 use super::jobs::{Timed, unlimited};
@@ -108,6 +108,20 @@ impl Network {
             *value -= self.latest_update(peer, &range).unwrap_or(0);
         }
         Ok(self.partial_result(scan, [(peer as i64, values)]))
+    }
+
+    /// Only on a real database.
+    pub(super) fn scan_stage(
+        &mut self,
+        peer: usize,
+        query: QueryId,
+        scan: &Scan,
+        cause: Option<RequestId>,
+    ) -> Result<(Vec<Batch>, Snapshot), Error> {
+        cause.into_iter().for_each(|request| self.requests[request.0 as usize].scanned.push(peer));
+        let database = self.machines[peer].database.as_ref().ok_or(Error::Busy)?;
+        let (rows, _, snapshot) = database.scan_stage(query.key(), scan, &unlimited())?;
+        Ok((rows.batches().collect::<Result<_, _>>()?, snapshot))
     }
 
     pub(super) fn scan_tuples(

@@ -6,6 +6,7 @@ mod coordinator;
 mod cube;
 mod direct_routing;
 mod index;
+mod joins;
 mod oracle;
 mod overlay;
 mod protocol;

@@ -13,7 +13,8 @@ use trawl_model::{Row, Rows};
 use super::{Cube, CubePartition, Set};
 use crate::base::limits::{MIB, PARTITION_BYTES};
 use crate::base::{Deadline, Error};
-use crate::exec::groups::{Slot, merge_all};
+use crate::exec::groups::Slot;
+use crate::exec::merge::merge_all;
 use crate::exec::scan::Scan;
 use crate::exec::spool::Spool;
 

@@ -11,7 +11,8 @@ use crate::plan::expr::{Expr, Function};
 use crate::plan::groups::{MAX_HASHED_COLUMNS, hashed, may_be_json};
 use crate::plan::select::Select;
 use crate::plan::source::Source;
-use crate::plan::{Finish, Query, SplitPlan, parse};
+use crate::plan::staged::highest_parameter;
+use crate::plan::{Finish, Options, Query, SplitPlan, Strategy, parse};
 use crate::schema::Schema;
 use crate::syntax::{Params, Tokens};
 
@@ -35,16 +36,13 @@ pub(in crate::plan) fn split<'a>(
     let Some(BaseCuboid { fragment, filter, cube, outer }) = base_cuboid(sql, sources, scratch) else {
         return Ok(None);
     };
-    let numbers = Tokens::of_statement(&outer)?
-        .iter()
-        .filter_map(|token| token.text.strip_prefix('?')?.parse().ok())
-        .max();
-    let params = Params::Positional(params.iter().take(numbers.unwrap_or(0)).cloned().collect());
+    let params = Params::Positional(params.iter().take(highest_parameter(&outer)?).cloned().collect());
     let schema = Schema::new([("", std::slice::from_ref(&cube.table))]);
-    let outer = Query::new(&outer, &params, &schema, deadline, true, Dialect::Strict)
+    let options = Options { strategy: Strategy::OneStage, ..Options::default() };
+    let outer = Query::new(&outer, &params, &schema, deadline, options, Dialect::Strict)
         .map_err(super::explain_bare_column)?;
     let finish = Finish::Cube { cube, outer: Box::new(outer.plan) };
-    Ok(Some(SplitPlan { source: &sources[0], filter, fragment, finish, is_reusable: false }))
+    Ok(Some(SplitPlan { source: &sources[0], filter, fragment, finish, is_reusable: false, top: None }))
 }
 
 fn base_cuboid(sql: &str, sources: &[Source], scratch: &ScratchDb) -> Option<BaseCuboid> {

@@ -7,6 +7,7 @@ mod anchor;
 mod monitor;
 mod permissions;
 mod probe;
+mod snapshots;
 #[cfg(test)]
 mod tests;
 
@@ -19,6 +20,8 @@ use rusqlite::{Connection, InterruptHandle, OpenFlags};
 use anchor::Anchor;
 pub(super) use probe::FileVersion;
 use probe::{Descriptor, FileStat, IndexHeader, LogPaths, Probe};
+pub(super) use snapshots::Held;
+use snapshots::Snapshots;
 
 use super::reader::Reader;
 use super::shapes::ShapeCache;
@@ -34,6 +37,7 @@ const CLOSE_AFTER_USE_TIME: Duration = Duration::from_secs(10);
 pub(super) struct OwnerFile {
     pub(super) path: PathBuf,
     shapes: ShapeCache,
+    snapshots: Mutex<Snapshots>,
     state: Mutex<State>,
     /// Told when a pause ends.
     resumed: Condvar,
@@ -106,6 +110,7 @@ impl OwnerFile {
         let file = Self {
             path: path.to_owned(),
             shapes: ShapeCache::default(),
+            snapshots: Mutex::default(),
             state: Mutex::default(),
             resumed: Condvar::new(),
         };
@@ -197,8 +202,9 @@ impl OwnerFile {
 
     /// Ends the session as soon as it is unused, and each later one too.
     pub(super) fn close_when_unused(&self) {
-        let mut state = lock(&self.state);
-        state.is_closing = true;
+        lock(&self.state).is_closing = true;
+        self.release_stopped();
+        let state = lock(&self.state);
         if state.uses.is_empty() && !state.is_paused {
             self.end_session(state, Duration::ZERO);
         }

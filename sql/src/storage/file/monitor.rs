@@ -61,6 +61,7 @@ impl Monitor {
         loop {
             let interval = if is_wal { WAL_INTERVAL } else { INTERVAL };
             std::thread::sleep(if self.pause.is_some() { PAUSED_INTERVAL } else { interval });
+            file.release_stopped();
             let mut state = lock(&file.state);
             let Some(session) = state.session.clone() else {
                 if state.is_closing || is_idle(&state) {

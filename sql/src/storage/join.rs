@@ -1,0 +1,51 @@
+//! Runs a stage that reads several tables on the owner's file.
+
+use rusqlite::Connection;
+
+use super::adapt::{Adaptation, Adapted, adaptation, copy_into};
+use super::tables::LocalTable;
+use crate::base::{Deadline, Error};
+use crate::exec::{JoinedTable, ScratchTable, Tables};
+use crate::syntax::quote_name;
+
+/// In place, the inputs are temporary tables afterwards. `find` gives the owner's table of some name, if it has one that counts.
+pub(super) fn prepare<'a>(
+    file: &Connection,
+    tables: &Tables,
+    find: impl Fn(&str) -> Option<&'a LocalTable>,
+    owner: &str,
+    deadline: &Deadline,
+) -> Result<Adapted, Error> {
+    let shared = tables.merged();
+    let adapt = |joined: &JoinedTable| match find(&joined.table.name) {
+        Some(local) => adaptation(&joined.table, &joined.hidden, local, owner),
+        None => Ok(Adaptation::of_no_rows(&joined.table)),
+    };
+    let adaptations = shared.iter().map(adapt).collect::<Result<Vec<_>, _>>()?;
+    let each = || shared.iter().map(|joined| &joined.table).zip(&adaptations);
+    if adaptations.iter().any(|adaptation| adaptation.needs_copy) {
+        let fill = |scratch: &Connection| {
+            each().try_for_each(|(table, adaptation)| {
+                copy_into(scratch, file, &adaptation.select, table, true)
+            })?;
+            tables.inputs.iter().try_for_each(|input| input.load(scratch))
+        };
+        return ScratchTable::with_tables(
+            each().map(|(table, _)| table.name.clone()).collect(),
+            deadline,
+            fill,
+        )
+        .map(Adapted::Copied);
+    }
+    tables.inputs.iter().try_for_each(|input| input.load(file))?;
+    // Otherwise one that is read twice would be copied, and lose the table's indexes.
+    let common = each().filter(|(_, adaptation)| !adaptation.is_same).map(|(table, adaptation)| {
+        format!("{} AS NOT MATERIALIZED ({})", quote_name(&table.name), adaptation.select)
+    });
+    let common: Vec<String> = common.collect();
+    Ok(Adapted::InPlace(if common.is_empty() {
+        String::new()
+    } else {
+        format!("WITH {} ", common.join(", "))
+    }))
+}
