@@ -24,5 +24,5 @@ pub use scan::{Scan, ViewId};
 pub(crate) use scratch_db::{Checked, Dialect, Layout, Reads, ScratchDb};
 pub(crate) use scratch_table::{Inserter, ScratchTable};
 pub use spool::{Batch, Spool, check_result_size};
-pub(crate) use tables::{Input, JoinedTable, Tables, index};
+pub(crate) use tables::{IndexTerm, Input, JoinedTable, Tables, index};
 pub(crate) use top_groups::{Divided, NOTICE_PART, Ranking, Round};

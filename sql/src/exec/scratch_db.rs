@@ -14,7 +14,7 @@ use trawl_model::{Rows, Table, Value};
 use super::gathered::GatheredTable;
 use super::grouping::Grouping;
 use super::spool::Spool;
-use super::tables::index;
+use super::tables::{IndexTerm, index};
 use crate::base::{Deadline, Error, blocking, lock};
 use crate::sqlite::{
     bind, connect, from_sqlite, insert_sql, is_forbidden_function, parameter_names, table_definition,
@@ -212,7 +212,7 @@ impl ScratchDb {
     pub(crate) fn index(
         &mut self,
         table: &str,
-        indexes: &[Vec<String>],
+        indexes: &[Vec<IndexTerm>],
         deadline: &Deadline,
     ) -> Result<(), Error> {
         deadline.unlimited().enforce(&mut self.connection)?;
@@ -250,7 +250,7 @@ impl ScratchDb {
                 &self.connection,
                 "main",
                 &table.name,
-                &named.map(|column| vec![column.name.clone()]).collect::<Vec<_>>(),
+                &named.map(|column| vec![IndexTerm::Column(column.name.clone())]).collect::<Vec<_>>(),
             )?;
         }
         Ok(())

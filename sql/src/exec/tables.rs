@@ -34,6 +34,27 @@ pub(crate) struct Input {
     pub(crate) rows: Rows,
 }
 
+/// One column of an index.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum IndexTerm {
+    Column(String),
+    /// In SQL. Only for a peer's own statements.
+    Expression(String),
+}
+
+impl IndexTerm {
+    pub(crate) fn into_name(self) -> Option<String> {
+        if let Self::Column(name) = self { Some(name) } else { None }
+    }
+
+    fn sql(&self) -> String {
+        match self {
+            Self::Column(name) => quote_name(name),
+            Self::Expression(sql) => format!("({sql})"),
+        }
+    }
+}
+
 impl Tables {
     /// Each name once.
     pub(crate) fn merged(&self) -> Vec<JoinedTable> {
@@ -69,7 +90,14 @@ impl Input {
             bind(&mut insert, row)?;
             insert.raw_execute()?;
         }
-        self.indexes.iter().try_for_each(|indexes| index(connection, "temp", &self.table.name, indexes))
+        let Some(indexes) = &self.indexes else { return Ok(()) };
+        // With every column in the index, a lookup need not go on to the table.
+        let covering = |first: &Vec<String>| {
+            let others =
+                self.table.columns.iter().map(|column| &column.name).filter(|name| !first.contains(name));
+            first.iter().chain(others).cloned().map(IndexTerm::Column).collect()
+        };
+        index(connection, "temp", &self.table.name, &indexes.iter().map(covering).collect::<Vec<_>>())
     }
 
     pub(crate) fn unload(&self, connection: &Connection) -> Result<(), Error> {
@@ -83,14 +111,11 @@ pub(crate) fn index(
     connection: &Connection,
     database: &str,
     table: &str,
-    indexes: &[Vec<String>],
+    indexes: &[Vec<IndexTerm>],
 ) -> Result<(), Error> {
     for columns in indexes {
-        let (name, columns) = (
-            quote_name(&format!("trawl_index {table} {columns:?}")),
-            columns.iter().map(|column| quote_name(column)),
-        );
-        let columns = columns.collect::<Vec<_>>().join(", ");
+        let columns = columns.iter().map(IndexTerm::sql).collect::<Vec<_>>().join(", ");
+        let name = quote_name(&format!("trawl_index {table}({columns})"));
         connection.execute_batch(&format!(
             "CREATE INDEX IF NOT EXISTS {database}.{name} ON {} ({columns})",
             quote_name(table)

@@ -5,7 +5,7 @@ use trawl_model::{Affinity, Column, Table};
 
 use super::tables::{Kind, LocalTable};
 use crate::base::{Deadline, Error, blocking};
-use crate::exec::{Fragment, Inserter, ScratchTable, as_storage_error, index};
+use crate::exec::{Fragment, IndexTerm, Inserter, ScratchTable, as_storage_error, index};
 use crate::sqlite::from_sqlite;
 use crate::syntax::{PEER_COLUMN, quote_name, quote_text};
 
@@ -126,8 +126,8 @@ pub(super) fn copy_into(
         while let Some(row) = rows.next()? {
             inserter.insert((0..).map_while(|at| row.get_ref(at).ok()).map(from_sqlite))?;
         }
-        let indexes: Vec<Vec<String>> =
-            table.columns.iter().map(|column| vec![column.name.clone()]).collect();
+        let indexes: Vec<Vec<IndexTerm>> =
+            table.columns.iter().map(|column| vec![IndexTerm::Column(column.name.clone())]).collect();
         if is_joined { index(scratch, "main", &table.name, &indexes) } else { Ok(()) }
     };
     copy().map_err(as_storage_error)

@@ -12,6 +12,7 @@ use super::computed::Definitions;
 use super::file::{FileVersion, Handle, OwnerFile, unreadable};
 use super::mapping::Mapping;
 use super::reader::Reader;
+use super::sample::Samples;
 use super::shares::Shares;
 use super::tables;
 use super::withheld::Withheld;
@@ -32,6 +33,7 @@ pub struct Database {
     pub(super) owner: String,
     shares: Mutex<Shares>,
     pub(super) withheld: Withheld,
+    samples: Arc<Samples>,
 }
 
 /// Differs from an earlier one if the shared rows may have changed since.
@@ -64,6 +66,7 @@ impl Database {
             owner: owner.to_owned(),
             shares,
             withheld: Withheld::default(),
+            samples: Arc::default(),
         })
     }
 
@@ -249,7 +252,11 @@ impl Database {
         let (handle, shares) = self.begin_use(true)?;
         let reader = match handle.take_idle(|reader| reader.is_for(&shares)) {
             Some(reader) => reader,
-            None => Reader::new(handle.connect(OpenFlags::SQLITE_OPEN_READ_ONLY)?, shares)?,
+            None => Reader::new(
+                handle.connect(OpenFlags::SQLITE_OPEN_READ_ONLY)?,
+                shares,
+                Arc::clone(&self.samples),
+            )?,
         };
         Ok((handle, reader))
     }

@@ -12,7 +12,7 @@ use trawl_model::{Rows, Value, ValueRef};
 use super::adapt::{Adapted, adapt, adaptation};
 use super::file::Handle;
 use super::join;
-use super::sample::{self, Sample};
+use super::sample::{Sample, Samples};
 use super::shares::Shares;
 use super::tables::LocalTable;
 use crate::base::{CHECK_INTERVAL, Deadline, Error, heap, lock};
@@ -41,12 +41,17 @@ pub(crate) struct Reader {
     /// The shared tables, as of a schema version.
     tables: (Option<i64>, Vec<LocalTable>),
     shapes: SharedTables,
+    samples: Arc<Samples>,
     /// The last statement that was found to be a plain `SELECT`, and whether it is light.
     vetted: RefCell<(String, bool)>,
 }
 
 impl Reader {
-    pub(super) fn new(mut connection: Connection, shares: Shares) -> Result<Self, Error> {
+    pub(super) fn new(
+        mut connection: Connection,
+        shares: Shares,
+        samples: Arc<Samples>,
+    ) -> Result<Self, Error> {
         connection.busy_timeout(Duration::ZERO)?;
         // Otherwise a quoted name that matches no column would silently become a string.
         connection.set_db_config(DbConfig::SQLITE_DBCONFIG_DQS_DML, false)?;
@@ -80,6 +85,7 @@ impl Reader {
             is_wal: false,
             tables: (None, Vec::new()),
             shapes: SharedTables::default(),
+            samples,
             vetted: RefCell::default(),
         })
     }
@@ -253,20 +259,17 @@ impl Reader {
         local: &LocalTable,
         owner: &str,
     ) -> Result<Rows, Error> {
-        let Sample { clause, rows } = sample::draw(&self.connection, local).map_err(as_storage_error)?;
-        let select = adaptation(&fragment.table, &fragment.hidden, local, owner)?.select;
-        let (mut spool, mut labelled) = (Spool::default(), Rows::default());
-        self.run(
-            &format!("WITH {} AS ({select} {clause}) ", quote_name(&fragment.table.name)),
-            fragment,
-            params,
-            0,
-            &mut spool,
-        )?;
-        if let Some(row) = spool.rows().next().transpose()?.as_ref().and_then(|rows| rows.iter().next()) {
-            labelled.push([ValueRef::Text(owner.as_bytes()), ValueRef::Integer(rows)].into_iter().chain(row));
-        }
-        Ok(labelled)
+        self.samples.answer((&self.connection, local), (fragment, params), |Sample { clause, rows }| {
+            let select = adaptation(&fragment.table, &fragment.hidden, local, owner)?.select;
+            let prefix = format!("WITH {} AS ({select} {clause}) ", quote_name(&fragment.table.name));
+            let (mut spool, mut labelled) = (Spool::default(), Rows::default());
+            self.run(&prefix, fragment, params, 0, &mut spool)?;
+            if let Some(row) = spool.rows().next().transpose()?.as_ref().and_then(|rows| rows.iter().next()) {
+                labelled
+                    .push([ValueRef::Text(owner.as_bytes()), ValueRef::Integer(rows)].into_iter().chain(row));
+            }
+            Ok(labelled)
+        })
     }
 
     fn run(

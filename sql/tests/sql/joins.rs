@@ -253,3 +253,33 @@ fn stages_share_a_snapshot_in_wal_mode_and_hold_no_lock_otherwise() {
         assert!(stage().0 == 2 && stage().1.id != first.1.id);
     }
 }
+
+/// Each would take hours if it read a whole table for each row.
+#[test]
+fn gathered_tables_get_the_indexes_that_their_lookups_need() {
+    let owner = |at: usize| {
+        format!(
+            "CREATE TABLE t AS WITH RECURSIVE n(i) AS (SELECT {at} UNION ALL SELECT i + 2 FROM n WHERE i < 119998)
+             SELECT i, i % 3 AS g, 'K' || i AS code FROM n"
+        )
+    };
+    let fleet = Fleet::new(&[owner(0), owner(1)]);
+    for (condition, answer) in [
+        ("t a WHERE a.i - 3 = (SELECT max(b.i) FROM t b WHERE b.g = a.g AND b.i < a.i)", "119997"),
+        ("t a WHERE code = (SELECT code FROM t b WHERE b.g = a.g ORDER BY i DESC LIMIT 1)", "3"),
+        ("t a JOIN t b ON lower(a.code) = lower(b.code)", "120000"),
+        ("t a JOIN t b ON b.i BETWEEN a.i AND a.i + 1", "239999"),
+        ("t a WHERE EXISTS (SELECT 1 FROM t b WHERE b.i = a.i + 1 OR b.code = a.code || '0')", "119999"),
+    ] {
+        assert_eq!(
+            lines(&fleet.ask(&format!("SELECT count(*) FROM {condition}")).unwrap()),
+            [answer],
+            "{condition}"
+        );
+    }
+    let gathered = fleet.plan_with(
+        "SELECT count(*) FROM t a WHERE EXISTS (SELECT 1 FROM t b WHERE b.code = a.code)",
+        Strategy::Gather,
+    );
+    assert_eq!(lines(&fleet.run(gathered.unwrap(), 0).unwrap()), ["120000"]);
+}

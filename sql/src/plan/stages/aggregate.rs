@@ -64,6 +64,7 @@ impl Planner {
                 && self.can_evaluate(expr, site, false)
         };
         let upper = &halves.upper;
+        let joined: ColumnSet = upper.lower_exprs().flat_map(Node::all_columns).collect();
         let mut aggregates: Vec<(Expr, Share)> = Vec::new();
         for call in upper.upper_exprs().flat_map(Expr::parts).filter(|part| part.is_aggregate()) {
             let Expr::Aggregate(aggregate) = call else { return None };
@@ -72,7 +73,11 @@ impl Planner {
                 .is_none_or(|input| is_own(&input) && aggregate.argument.iter().all(&is_own));
             let is_within_owners =
                 as_pair(aggregate).is_some_and(|(owner, _)| home(owner, &site.homes).is_some());
+            // On the key itself, SQLite finds a minimum or a maximum by its index.
+            let is_of_key =
+                aggregate.input().and_then(|input| input.as_column()).is_some_and(|at| joined.contains(&at));
             let share = match is_split {
+                _ if is_of_key && aggregate.ignores_duplicates() => Share::Kept,
                 true if is_within_owners && has_all_rows => Share::WithinOwners,
                 true => Share::Split,
                 false => aggregate.ignores_duplicates().then_some(Share::Kept)?,
@@ -94,12 +99,12 @@ impl Planner {
         }
         let kept = aggregates.iter().filter(|(_, share)| *share == Share::Kept).map(|(call, _)| call);
         let ungrouped = upper.upper_exprs().filter(|_| !upper.is_aggregate());
-        let mut compared: ColumnSet = upper
-            .lower_exprs()
-            .chain(&other_terms)
+        let mut compared: ColumnSet = other_terms
+            .iter()
             .chain(kept)
             .chain(ungrouped)
             .flat_map(Node::all_columns)
+            .chain(joined)
             .collect();
         compared.extend(upper.from.iter().filter_map(Item::derived).flat_map(Node::all_columns));
 

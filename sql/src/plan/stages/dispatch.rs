@@ -11,7 +11,7 @@ use super::{Stage, ask, give_up};
 use crate::base::limits::{INPUT_BYTES, STAGES};
 use crate::base::{Error, lock};
 use crate::exec::{
-    Combine, Fragment, Input, JoinedTable, Method, Ranking, Round, Scan, Spool, Tables, merge_all,
+    Combine, Fragment, IndexTerm, Input, JoinedTable, Method, Ranking, Round, Scan, Spool, Tables, merge_all,
 };
 use crate::plan::explain::{Step, place_of};
 use crate::plan::expr::{Columns, Expr};
@@ -187,7 +187,15 @@ impl Planner {
                 .rows_of(&table, room, &deadline)?
                 .ok_or_else(|| give_up("too much would be sent to the owners"))?;
             room -= rows.as_bytes().len();
-            Ok(Input { indexes: indexes.remove(&number).map(Vec::from_iter), table, rows })
+            let names = |index: Vec<IndexTerm>| {
+                Some(index.into_iter().map_while(IndexTerm::into_name).collect::<Vec<_>>())
+                    .filter(|names| !names.is_empty())
+            };
+            Ok(Input {
+                indexes: indexes.remove(&number).map(|all| all.into_iter().filter_map(names).collect()),
+                table,
+                rows,
+            })
         };
         columns.into_iter().map(input).collect()
     }

@@ -7,6 +7,7 @@ use trawl_model::{Table, Value};
 use super::planner::Planner;
 use super::statistics::ColumnEstimate;
 use crate::base::{Deadline, Error};
+use crate::exec::IndexTerm;
 use crate::plan::explain::Step;
 use crate::plan::expr::{Columns, Expr, Operator, SubqueryKind};
 use crate::plan::tree::{Block, Item, Node, Printer, Relation, Select, Typing, stored_name};
@@ -20,7 +21,7 @@ pub(super) struct StoredTable {
     /// In a dry run, an estimate.
     pub(super) rows: f64,
     /// Those that it has been given so far.
-    pub(super) indexes: Vec<Vec<String>>,
+    pub(super) indexes: Vec<Vec<IndexTerm>>,
 }
 
 impl Planner {
