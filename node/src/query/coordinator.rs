@@ -54,6 +54,8 @@ pub(super) struct Coordinator {
     runs: usize,
     staged_runs: usize,
     ledger: StageLedger,
+    /// The messages and the bytes of the attempts that have been given up.
+    wasted: (u32, u64),
     answer: Answer,
     phase: Phase,
 }
@@ -110,6 +112,7 @@ impl Coordinator {
             runs: 0,
             staged_runs: 0,
             ledger,
+            wasted: (0, 0),
             answer,
             phase,
         }
@@ -184,7 +187,11 @@ impl Coordinator {
                 }
             };
             let Some(next) = next else {
-                let answer = std::mem::replace(&mut self.answer, Answer::to(ctx.query));
+                let mut answer = std::mem::replace(&mut self.answer, Answer::to(ctx.query));
+                if let Some(Account { messages, bytes, .. }) = &mut answer.account {
+                    (*messages, *bytes) =
+                        (messages.saturating_add(self.wasted.0), bytes.saturating_add(self.wasted.1));
+                }
                 return Poll::Ready(Ok(Conclusion::Answer(Box::new(answer))));
             };
             self.phase = next;
@@ -334,7 +341,9 @@ impl Coordinator {
 
     fn replan(&mut self, ctx: &mut Ctx<'_>) -> Option<Phase> {
         ctx.scatters.cancel_query(ctx.env, ctx.query);
-        self.ledger.close();
+        if let Some(Account { messages, bytes, .. }) = self.ledger.close() {
+            self.wasted = (self.wasted.0.saturating_add(messages), self.wasted.1.saturating_add(bytes));
+        }
         self.answer.stages.clear();
         self.statement.as_ref().map(|(statement, _)| plan(ctx, statement, self.planner, false))
     }

@@ -5,11 +5,13 @@
 //! stages. When in doubt, the rows are gathered.
 
 mod cache;
+mod check;
 mod cube;
 mod diagnosis;
 mod explain;
 mod expr;
 mod filters;
+mod finish;
 mod groups;
 mod lower;
 mod normalize;
@@ -25,18 +27,15 @@ mod tree;
 mod view;
 mod virtual_view;
 
-use std::collections::BTreeSet;
-use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
-use sqlite3_parser::dialect::TokenType::*;
-use sqlite3_parser::lexer::sql::Parser;
-use sqlite3_parser::{Bump, FallibleIterator, ast};
+use sqlite3_parser::Bump;
 use trawl_model::{Column, Table, Value};
 
 pub use cache::Plans;
 use cache::Reuse;
+use check::{check, expands_columns, parse};
 pub use cube::without_grouping_sets;
 pub use diagnosis::{Diagnosis, diagnose};
 pub use explain::{Analysis, Step};
@@ -46,14 +45,11 @@ use staged::Staged;
 use stages::Stages;
 pub use stages::{Stage, Strategy};
 
-use crate::base::{Deadline, Error, blocking};
-use crate::exec::{
-    Checked, Combine, Cube, Dialect, Fragment, LIGHT_BYTES, Partitions, Ranking, Round, Scan, ScratchDb,
-    Spool, count_distinct, merge_all,
-};
+use crate::base::{Deadline, Error};
+use crate::exec::{Cube, Dialect, Fragment, Ranking, Round, Scan, ScratchDb, Spool};
 use crate::schema::{OwnerKey, Schema, VirtualView};
 use crate::sqlite::{current_time, fix_time};
-use crate::syntax::{PEER_COLUMN, Params, Tokens, check_quoted_names, quote_name};
+use crate::syntax::{Params, Tokens, check_quoted_names};
 
 /// The coordinator's table of what the owners sent.
 const PARTIALS: &str = "trawl_partials";
@@ -252,103 +248,8 @@ impl Query {
             .in_stages(is_paired, options, schema, deadline)
     }
 
-    pub fn resume(plan: Plan, deadline: &Deadline) -> Result<Self, Error> {
-        let mut scratch = ScratchDb::new(
-            plan.sources.iter().map(Source::layout),
-            plan.expands_columns,
-            (Dialect::Plain, deadline),
-        )?;
-        if let Finish::Merge(merge) = &plan.finish {
-            scratch.create_partials(merge.table())?;
-        }
-        Ok(Self { plan, scratch, reuse: None, stages: None, kept: Vec::new(), analysis: None })
-    }
-
     pub fn plan(&self) -> &Plan {
         &self.plan
-    }
-
-    /// Turns the owners' results, combined or not, into the rows of the answer.
-    ///
-    /// The deadline restarts once they are loaded: that takes time in proportion to their size.
-    pub fn finish(&mut self, results: Vec<Spool>, deadline: &Deadline) -> Result<Vec<Spool>, Error> {
-        let rows = match &mut self.stages {
-            Some(stages) => stages.take_answer()?,
-            None => self.count_received(&results).and_then(|()| self.run_last_step(results, deadline))?,
-        };
-        if let Some(analysis) = &mut self.analysis {
-            (analysis.rows, analysis.last_step) = (Spool::count_rows(&rows)?, deadline.elapsed());
-        }
-        Ok(rows)
-    }
-
-    /// Once it is finished, if it was to be analyzed.
-    pub fn analysis(&self) -> Option<&Analysis> {
-        self.analysis.as_ref()
-    }
-
-    fn count_received(&mut self, results: &[Spool]) -> Result<(), Error> {
-        self.analysis.iter_mut().try_for_each(|analysis| analysis.count(results))
-    }
-
-    fn run_last_step(&mut self, results: Vec<Spool>, deadline: &Deadline) -> Result<Vec<Spool>, Error> {
-        if !self.is_light(results.iter().map(Spool::size).sum()) {
-            blocking::check("finishing a query");
-        }
-        self.plan.staged = None;
-        let (Plan { scan, finish, .. }, scratch) = (&self.plan, &mut self.scratch);
-        let _time = fix_time(scan.now);
-        let sql = match (finish, scan.fragments.first().map(|fragment| &fragment.combine)) {
-            (Finish::Nothing, _) => return Ok(results),
-            // Hashing is much quicker than SQLite's sort, which is then left with one row for each group.
-            (Finish::Merge(Merge { sql, counted, .. }), Some(Combine::Groups(slots))) => {
-                let (groups, unlimited) =
-                    (self.kept.drain(..).chain(results).collect::<Vec<_>>(), deadline.unlimited());
-                let mut merged = merge_all(groups.iter().flat_map(Spool::rows), slots, &unlimited, |_| true)?;
-                drop(groups);
-                if let Some(column) = counted {
-                    merged = count_distinct(&merged, slots, *column, &unlimited)?;
-                }
-                scratch.load_partials(&[merged], deadline).map(|()| sql)?
-            }
-            (Finish::Merge(Merge { sql, .. }), _) => {
-                scratch.load_partials(&results, deadline).map(|()| sql)?
-            }
-            (Finish::Original { sql, columns }, _) => {
-                scratch.load_sources(columns, results, deadline)?;
-                let joined = Tokens::of_statement(sql)?.joined_names();
-                if joined.is_empty() { sql } else { scratch.index_sources(&joined).map(|()| sql)? }
-            }
-            (Finish::Cube { .. }, _) => {
-                let (mut outer, partitions) = self.partition(&results, deadline)?;
-                let jobs = (0..partitions.sizes().len()).map(|number| partitions.job(number)?.run(deadline));
-                return outer.finish(Spool::joined(jobs).map(|rows| vec![rows])?, deadline);
-            }
-        };
-        let rows = scratch.run(sql, &scan.params, &deadline.renewed())?;
-        self.reuse.take_if(|_| !scratch.clear());
-        Ok(vec![rows])
-    }
-
-    /// Whether finishing it on so many bytes of results takes so little that it needs no thread.
-    pub fn is_light(&self, result_bytes: u64) -> bool {
-        let is_small = || {
-            let bytes = result_bytes + self.plan.scan.parameter_bytes();
-            bytes <= LIGHT_BYTES && Spool::stays_in_memory(bytes * self.plan.columns.len() as u64)
-        };
-        let is_reused = self.reuse.as_ref().is_some_and(|reuse| reuse.is_light);
-        (self.analysis.is_none() && self.kept.is_empty())
-            && (matches!(self.plan.finish, Finish::Nothing) || (is_reused && is_small()))
-    }
-
-    /// For a [cube](Plan::is_cube), in place of [`finish`](Self::finish): its jobs, which may run anywhere, and the
-    /// query that is to be finished on their results.
-    pub fn partition(&self, results: &[Spool], deadline: &Deadline) -> Result<(Self, Partitions), Error> {
-        let Finish::Cube { cube, outer } = &self.plan.finish else { return Err(Error::malformed_rows()) };
-        let partitions = Partitions::new(cube, Arc::new(outer.scan.clone()), results, deadline)?;
-        let mut outer =
-            Self { analysis: self.analysis.clone(), ..Self::resume(Plan::clone(outer), deadline)? };
-        outer.count_received(results).map(|()| (outer, partitions))
     }
 }
 
@@ -399,66 +300,6 @@ impl Plan {
 impl Merge {
     fn table(&self) -> Table {
         Table { name: PARTIALS.to_owned(), columns: self.columns.clone() }
-    }
-}
-
-/// Creates empty tables for those that the statement may read, and has SQLite check it against them.
-fn check(
-    sql: &str,
-    tokens: &Tokens<'_>,
-    params: &Params,
-    schema: &Schema,
-    setting: (Dialect, &Deadline),
-) -> Result<(Vec<Source>, ScratchDb, Checked), Error> {
-    let referenced: BTreeSet<String> = tokens.table_references().into_iter().collect();
-    let mentions_peer = tokens.iter().any(|token| token.name() == PEER_COLUMN);
-    let sources: Vec<Source> =
-        referenced.iter().filter_map(|name| Source::find(name, schema, mentions_peer)).collect();
-    let mut scratch = ScratchDb::new(sources.iter().map(Source::layout), expands_columns(tokens), setting)?;
-    let exists = |name: &&String| scratch.accepts(&format!("SELECT 1 FROM {}", quote_name(name)));
-    if let Some(name) =
-        referenced.iter().filter(|name| is_internal_table(name) && schema.table(name).is_none()).find(exists)
-    {
-        return Err(Error::Sql(format!("{name} is not a shared table; `trawl schema` lists those that are")));
-    }
-    let checked = scratch.check(sql, params)?;
-    let Some(sources) = rowid::with_row_ids(&sources, tokens, &checked.read) else {
-        return Ok((sources, scratch, checked));
-    };
-    let mut scratch = ScratchDb::new(sources.iter().map(Source::layout), expands_columns(tokens), setting)?;
-    let rechecked = scratch.check(sql, params)?;
-    rowid::check(&sources, tokens, &checked.read, &rechecked.read)?;
-    Ok((sources, scratch, Checked { columns: checked.columns, ..rechecked }))
-}
-
-/// SQLite's tables about a database itself. Here they would describe the scratch database.
-fn is_internal_table(name: &str) -> bool {
-    name.starts_with("sqlite_") || name.starts_with("pragma_") || name == "dbstat"
-}
-
-/// Whether the statement takes all of some table's columns without naming them.
-fn expands_columns(tokens: &Tokens<'_>) -> bool {
-    tokens.iter().enumerate().any(|(at, token)| match token.kind {
-        TK_STAR if is_only_tested(tokens, at) => false,
-        TK_STAR => matches!(tokens.kind_before(at), TK_SELECT | TK_DISTINCT | TK_ALL | TK_COMMA | TK_DOT),
-        TK_JOIN_KW => token.is_natural(),
-        TK_IN => tokens.kind(at + 1) != TK_LP,
-        _ => false,
-    })
-}
-
-/// Whether this is the `*` of an `EXISTS (SELECT *`, to which more columns make no difference.
-fn is_only_tested(tokens: &Tokens<'_>, star: usize) -> bool {
-    let is_compound = |at: usize| matches!(tokens.kind(at), TK_UNION | TK_EXCEPT | TK_INTERSECT);
-    (star >= 3 && [3, 2, 1].map(|back| tokens.kind(star - back)) == [TK_EXISTS, TK_LP, TK_SELECT])
-        && !tokens.outermost(star..tokens.after(star - 2)).any(is_compound)
-}
-
-fn parse<'a>(arena: &'a Bump, sql: &'a str) -> Option<&'a ast::Select<'a>> {
-    // The parser does not promise never to panic. Without it, a statement is only slower.
-    match catch_unwind(AssertUnwindSafe(|| Parser::new(arena, sql.as_bytes()).next())) {
-        Ok(Ok(Some(ast::Cmd::Stmt(ast::Stmt::Select(select))))) => Some(select),
-        _ => None,
     }
 }
 

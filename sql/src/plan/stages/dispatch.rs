@@ -7,11 +7,12 @@ use trawl_model::Table;
 use super::colocation::{Homes, Site};
 use super::gather::Halves;
 use super::planner::Planner;
-use super::{Stage, ask, give_up};
+use super::{Stage, give_up};
 use crate::base::limits::{INPUT_BYTES, STAGES};
 use crate::base::{Error, lock};
 use crate::exec::{
-    Combine, Fragment, IndexTerm, Input, JoinedTable, Method, Ranking, Round, Scan, Spool, Tables, merge_all,
+    Combine, Fragment, IndexTerm, Input, JoinedTable, Method, Ranking, Round, Scan, Slot, Spool, Tables,
+    merge_all,
 };
 use crate::plan::explain::{Step, place_of};
 use crate::plan::expr::{Columns, Expr};
@@ -65,14 +66,11 @@ impl Planner {
 
     async fn ask_in_rounds(&mut self, scan: Scan, stage: Stage) -> Result<Vec<Spool>, Error> {
         let first = Scan { fragments: scan.fragments.clone(), round: scan.round.clone(), ..Scan::default() };
-        let mut results = ask(self.mailbox.clone(), scan, stage).await;
+        let mut results = self.ask(scan, stage).await?;
         if let Some((scan, owners)) = first.second_round(&mut results, &self.deadline().unlimited())? {
             self.stages += 1;
             self.note(Step::of_second_round(self.stages, &owners));
-            results.extend(
-                ask(self.mailbox.clone(), scan, Stage { owners: Some(owners), is_one_of_several: false })
-                    .await,
-            );
+            results.extend(self.ask(scan, Stage { owners: Some(owners), is_one_of_several: false }).await?);
         }
         Ok(results)
     }
@@ -81,8 +79,7 @@ impl Planner {
         match &halves.combine {
             Combine::Rows { limit, .. } => rows.min(limit.map_or(f64::MAX, |limit| limit as f64)),
             Combine::Groups(slots) => {
-                let keys =
-                    values.iter().zip(slots).filter(|(_, slot)| matches!(slot, crate::exec::Slot::Key(_)));
+                let keys = values.iter().zip(slots).filter(|(_, slot)| matches!(slot, Slot::Key(_)));
                 rows.min(keys.map(|(key, _)| self.distinct_values(key)).product())
             }
         }

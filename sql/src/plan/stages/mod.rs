@@ -8,6 +8,7 @@ mod aggregate;
 mod colocation;
 mod cost;
 mod dispatch;
+mod estimates;
 mod gather;
 mod indexes;
 mod planner;
@@ -16,7 +17,6 @@ mod semijoin;
 mod statistics;
 mod store;
 
-use std::future::poll_fn;
 use std::pin::Pin;
 use std::sync::{Arc, Mutex};
 use std::task::{Context, Poll, Waker};
@@ -129,11 +129,6 @@ impl Stages {
     pub(super) fn take_answer(&mut self) -> Result<Vec<Spool>, Error> {
         self.planner.is_none().then(|| std::mem::take(&mut self.answer)).ok_or_else(Error::malformed_rows)
     }
-}
-
-async fn ask(mailbox: Mailbox, scan: Scan, stage: Stage) -> Vec<Spool> {
-    lock(&mailbox).request = Some((scan, stage));
-    poll_fn(|_| lock(&mailbox).results.take().map_or(Poll::Pending, Poll::Ready)).await
 }
 
 /// Like any error of the statement's in a stage, it has the coordinator start again with [`Strategy::Gather`].

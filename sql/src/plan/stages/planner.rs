@@ -1,15 +1,18 @@
 //! Walks the tree, and has each block's network tables replaced by stored results.
 
 use std::collections::BTreeMap;
+use std::future::poll_fn;
+use std::sync::Arc;
+use std::task::Poll;
 use std::time::Duration;
 
 use super::cost::Choice;
 use super::semijoin::Outside;
 use super::statistics::Statistics;
 use super::store::StoredTable;
-use super::{Mailbox, Pending, Setting};
+use super::{Mailbox, Pending, Setting, Stage};
 use crate::base::{Deadline, Error, lock};
-use crate::exec::{Dialect, Layout, ScratchDb, Spool};
+use crate::exec::{Dialect, Layout, Scan, ScratchDb, Spool};
 use crate::plan::explain::Step;
 use crate::plan::expr::{Expr, Operator, SubqueryKind};
 use crate::plan::source::Source;
@@ -72,6 +75,15 @@ impl Planner {
 
     pub(super) fn deadline(&self) -> Deadline {
         lock(&self.mailbox).deadline.clone()
+    }
+
+    /// Waits for a stage's results. The work that follows has a new deadline.
+    pub(super) async fn ask(&mut self, scan: Scan, stage: Stage) -> Result<Vec<Spool>, Error> {
+        let mailbox = Arc::clone(&self.mailbox);
+        lock(&mailbox).request = Some((scan, stage));
+        let results = poll_fn(|_| lock(&mailbox).results.take().map_or(Poll::Pending, Poll::Ready)).await;
+        let deadline = self.deadline();
+        self.scratch.allow(&deadline).map(|()| results)
     }
 
     pub(super) fn note(&self, step: Step) {

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use trawl_model::Value;
+use trawl_model::{Collation, Value};
 
 use crate::plan::expr::{Columns, Expr, Operator};
 use crate::plan::tree::{Item, Names, Node, Relation, Select, column_equality};
@@ -30,7 +30,7 @@ impl Spread {
                 .map(Value::as_ref)
                 .filter(|value| *value != Value::text("NULL").as_ref())
                 .collect();
-            known.sort_by(|a, b| trawl_model::Collation::Binary.compare(*a, *b));
+            known.sort_by(|a, b| Collation::Binary.compare(*a, *b));
             known.windows(2).any(|pair| pair[0] == pair[1])
         };
         let integers = |values: &[Value]| -> Option<Vec<f64>> {

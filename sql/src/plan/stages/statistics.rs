@@ -10,7 +10,7 @@ use trawl_model::{Table, Value, ValueRef};
 use super::colocation::{Homes, is_portable};
 use super::planner::Planner;
 use super::repeats::{self, Spread};
-use super::{Stage, ask, give_up};
+use super::{Stage, give_up};
 use crate::base::{Error, lock};
 use crate::exec::{Combine, Fragment, Method, Scan, Spool};
 use crate::plan::explain::Step;
@@ -25,6 +25,8 @@ const DEFAULT_ROWS: f64 = 10_000.0;
 const DEFAULT_COLUMN: ColumnEstimate = ColumnEstimate { width: 8.0, distinct: 1000.0 };
 /// A sample is spread evenly, and so misses equal values that stand together. The first rows show those.
 const HEAD_ROWS: usize = 64;
+/// Each may take five of the 2,000 that SQLite allows in a result.
+const MAX_COLUMNS: usize = 300;
 
 #[derive(Default)]
 pub(super) struct Statistics {
@@ -107,11 +109,7 @@ impl Planner {
             selections: self.statistics.selections.values().cloned().collect(),
             ..self.setting.scan.clone()
         };
-        if scan
-            .fragments
-            .iter()
-            .any(|fragment| fragment.table.columns.len() > crate::base::limits::VIEW_COLUMNS / 4)
-        {
+        if scan.fragments.iter().any(|fragment| fragment.table.columns.len() > MAX_COLUMNS) {
             return Err(give_up("it reads too many columns"));
         }
         let names: Vec<&str> =
@@ -122,7 +120,7 @@ impl Planner {
             "every owner",
             &format!("sample {} for statistics", names.join(", ")),
         ));
-        let results = ask(self.mailbox.clone(), scan, Stage { owners: None, is_one_of_several: true }).await;
+        let results = self.ask(scan, Stage { owners: None, is_one_of_several: true }).await?;
 
         let (mut answers, mut spreads) = (by_part(&results, 2 * questions.len())?, BTreeMap::new());
         let mut never_null = BTreeSet::new();
