@@ -51,8 +51,8 @@ pub use schema::{
 };
 pub use sqlite::{configure_process, from_sqlite};
 pub use storage::{
-    DataVersion, Database, Load, Mapping, Match, QueryKey, Sampled, ShareChange, Shares, Snapshot, SnapshotId,
-    Written, name_likeness, suggest,
+    DataVersion, Database, Load, Mapping, Match, QueryKey, Sampled, ShareChange, Shares, Snapshot,
+    SnapshotId, Written, name_likeness, suggest,
 };
 pub use syntax::{
     PEER_COLUMN, Params, ROW_ID_NAMES, StatementKind, classify, literal, nearest, quote_name,

@@ -220,7 +220,7 @@ fn prefix(operator: UnaryOperator) -> &'static str {
     }
 }
 
-fn infix(operator: ast::Operator) -> &'static str {
+pub(super) fn infix(operator: ast::Operator) -> &'static str {
     use ast::Operator::*;
     match operator {
         Add => "+",

@@ -49,7 +49,8 @@ fn tree_of(sql: &str, sources: &[Source], schema: &Schema, scratch: &ScratchDb) 
 fn cannot_pair() -> Error {
     Error::Sql(
         "the statement reads an owner key, and has something through which trawl cannot follow that, such as USING in a \
-         right or full join, sum(DISTINCT key), or an aggregate of an outer query's column; write it another way, or \
+         right or full join, sum(DISTINCT key), an aggregate of an outer query's column, a join in parentheses with an alias, \
+         a compound ordered by an expression, or a recursion that mixes the key with other values; write it another way, or \
          `trawl key drop` the key and join on _peer"
             .to_owned(),
     )

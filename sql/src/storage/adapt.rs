@@ -33,21 +33,24 @@ impl Adaptation {
     }
 }
 
+/// `clause` follows the table's name, to choose some of its rows.
 pub(super) fn adapt(
     file: &Connection,
     fragment: &Fragment,
     local: &LocalTable,
-    owner: &str,
+    (owner, clause): (&str, &str),
     deadline: &Deadline,
 ) -> Result<Adapted, Error> {
     let table = &fragment.table;
     match adaptation(table, &fragment.hidden, local, owner)? {
-        Adaptation { is_same: true, .. } => Ok(Adapted::InPlace(String::new())),
-        Adaptation { needs_copy: false, select, .. } => {
-            Ok(Adapted::InPlace(format!("WITH {} AS NOT MATERIALIZED ({select}) ", quote_name(&table.name))))
-        }
+        Adaptation { is_same: true, .. } if clause.is_empty() => Ok(Adapted::InPlace(String::new())),
+        Adaptation { needs_copy: false, select, .. } => Ok(Adapted::InPlace(format!(
+            "WITH {} AS NOT MATERIALIZED ({select} {clause}) ",
+            quote_name(&table.name)
+        ))),
         Adaptation { select, .. } => {
-            let fill = |scratch: &Connection| copy_into(scratch, file, &select, table, false);
+            let fill =
+                |scratch: &Connection| copy_into(scratch, file, &format!("{select} {clause}"), table, false);
             ScratchTable::with_tables([table.name.clone()].into(), deadline, fill).map(Adapted::Copied)
         }
     }

@@ -9,7 +9,7 @@ use rusqlite::config::DbConfig;
 use rusqlite::{Connection, InterruptHandle, ffi};
 use trawl_model::{Rows, Value, ValueRef};
 
-use super::adapt::{Adapted, adapt, adaptation};
+use super::adapt::{Adapted, adapt};
 use super::file::Handle;
 use super::join;
 use super::sample::{Sample, Samples};
@@ -21,7 +21,6 @@ use crate::exec::{
 };
 use crate::schema::SharedTables;
 use crate::sqlite::{fix_time, watch_clock};
-use crate::syntax::quote_name;
 
 /// Pages that a reader keeps while the file is open.
 const CACHE_KIB: i32 = 8 << 10;
@@ -234,15 +233,12 @@ impl Reader {
                 (Some(tables), _) => join::prepare(&self.connection, tables, find, owner, &deadline)?,
                 (None, None) => continue,
                 (None, Some(local)) if fragment.method == Method::Sampled => {
-                    spool.push(part, &self.sample(fragment, &scan.params, local, owner)?)?;
+                    spool.push(part, &self.sample(fragment, &scan.params, local, owner, &deadline)?)?;
                     continue;
                 }
-                (None, Some(local)) => adapt(&self.connection, fragment, local, owner, &deadline)?,
+                (None, Some(local)) => adapt(&self.connection, fragment, local, (owner, ""), &deadline)?,
             };
-            match adapted {
-                Adapted::InPlace(prefix) => self.run(&prefix, fragment, &scan.params, part, &mut spool)?,
-                Adapted::Copied(copy) => copy.run(fragment, &scan.params, part, &mut spool)?,
-            }
+            self.run(adapted, fragment, &scan.params, part, &mut spool)?;
             // After an error, ending the transaction does this.
             scan.join
                 .iter()
@@ -258,12 +254,12 @@ impl Reader {
         params: &[Value],
         local: &LocalTable,
         owner: &str,
+        deadline: &Deadline,
     ) -> Result<Rows, Error> {
         self.samples.answer((&self.connection, local), (fragment, params), |Sample { clause, rows }| {
-            let select = adaptation(&fragment.table, &fragment.hidden, local, owner)?.select;
-            let prefix = format!("WITH {} AS ({select} {clause}) ", quote_name(&fragment.table.name));
             let (mut spool, mut labelled) = (Spool::default(), Rows::default());
-            self.run(&prefix, fragment, params, 0, &mut spool)?;
+            let adapted = adapt(&self.connection, fragment, local, (owner, &clause), deadline)?;
+            self.run(adapted, fragment, params, 0, &mut spool)?;
             if let Some(row) = spool.rows().next().transpose()?.as_ref().and_then(|rows| rows.iter().next()) {
                 labelled
                     .push([ValueRef::Text(owner.as_bytes()), ValueRef::Integer(rows)].into_iter().chain(row));
@@ -274,14 +270,18 @@ impl Reader {
 
     fn run(
         &self,
-        prefix: &str,
+        adapted: Adapted,
         fragment: &Fragment,
         params: &[Value],
         part: u32,
         spool: &mut Spool,
     ) -> Result<(), Error> {
+        let prefix = match adapted {
+            Adapted::InPlace(prefix) => prefix,
+            Adapted::Copied(copy) => return copy.run(fragment, params, part, spool),
+        };
         self.guarded.store(true, Ordering::Relaxed);
-        let result = run((&self.connection, &self.grouping), prefix, fragment, params, part, spool);
+        let result = run((&self.connection, &self.grouping), &prefix, fragment, params, part, spool);
         self.guarded.store(false, Ordering::Relaxed);
         result
     }

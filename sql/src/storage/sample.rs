@@ -74,9 +74,9 @@ fn number(connection: &Connection, sql: &str) -> Result<Option<i64>, Error> {
     Ok(connection.query_row(sql, [], |row| row.get(0))?)
 }
 
-/// `None` if it has no row ids, or no rows.
+/// `None` if it has no rows, or none that can be found quickly by their ids.
 fn row_id_range(connection: &Connection, local: &LocalTable) -> Result<Option<(i64, i64)>, Error> {
-    let Some(rowid) = local.rowid_name() else { return Ok(None) };
+    let Some(rowid) = local.rowid_name().filter(|_| !local.is_computed()) else { return Ok(None) };
     let end = |function: &str| {
         number(connection, &format!("SELECT {function}({rowid}) FROM {}", local.without_columns()))
     };

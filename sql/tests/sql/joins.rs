@@ -167,6 +167,11 @@ fn only_a_join_on_ids_that_repeat_across_owners_warns() {
         ("sales WHERE id IN (SELECT sale FROM lines)", true),
         ("sales s JOIN lines l ON l.sale = s.id AND l._peer = s._peer", false),
         ("sales s JOIN sales t ON s.id = t.id AND s._peer < t._peer", false),
+        ("sales s JOIN (SELECT sale, sum(qty) FROM lines GROUP BY 1) l ON l.sale IS s.id", true),
+        (
+            "sales s JOIN (SELECT _peer AS p, sale FROM lines LIMIT 9) l ON l.sale = s.id AND p = s._peer",
+            false,
+        ),
         ("sales s JOIN customers c ON c.id = s.customer", false),
     ] {
         let mut query = fleet.plan(&format!("SELECT count(*) FROM {condition}")).unwrap();
@@ -188,6 +193,14 @@ fn a_key_holds_in_every_construct_or_the_statement_is_refused() {
     for (sql, answer) in [
         ("SELECT count(*) FROM part JOIN stock USING (id)", "2"),
         ("SELECT count(*) FROM part NATURAL JOIN stock", "2"),
+        ("SELECT count(*) FROM part WHERE (SELECT id FROM part ORDER BY random() LIMIT 1) = id", "1"),
+        (
+            "SELECT count(*) FROM part WHERE (id, 5) = (SELECT id, n FROM stock WHERE n = 5 LIMIT (SELECT 1))",
+            "1",
+        ),
+        ("SELECT count(*) FROM part JOIN (SELECT (SELECT id FROM stock WHERE n = 5) AS k) ON id = k", "1"),
+        ("SELECT count(*) FROM (SELECT DISTINCT id FROM part UNION ALL SELECT 0)", "7"),
+        ("SELECT count(*) FROM (SELECT id FROM part UNION SELECT id FROM stock UNION ALL SELECT 0)", "8"),
         ("SELECT count(*) FROM (SELECT id FROM stock GROUP BY id)", "3"),
         ("SELECT count(*) FROM part WHERE id NOT IN (SELECT id FROM stock WHERE _peer = 'p0')", "0"),
         ("SELECT count(*) FROM part WHERE id = (SELECT id FROM stock WHERE n = 5 ORDER BY _peer)", "1"),
@@ -268,6 +281,7 @@ fn gathered_tables_get_the_indexes_that_their_lookups_need() {
         ("t a WHERE a.i - 3 = (SELECT max(b.i) FROM t b WHERE b.g = a.g AND b.i < a.i)", "119997"),
         ("t a WHERE code = (SELECT code FROM t b WHERE b.g = a.g ORDER BY i DESC LIMIT 1)", "3"),
         ("t a JOIN t b ON lower(a.code) = lower(b.code)", "120000"),
+        ("t a JOIN t b ON a.i IN (b.i - 1, b.i + 1)", "239998"),
         ("t a JOIN t b ON b.i BETWEEN a.i AND a.i + 1", "239999"),
         ("t a WHERE EXISTS (SELECT 1 FROM t b WHERE b.i = a.i + 1 OR b.code = a.code || '0')", "119999"),
     ] {
@@ -282,4 +296,49 @@ fn gathered_tables_get_the_indexes_that_their_lookups_need() {
         Strategy::Gather,
     );
     assert_eq!(lines(&fleet.run(gathered.unwrap(), 0).unwrap()), ["120000"]);
+}
+
+#[test]
+fn a_common_table_is_computed_once_however_often_it_is_read() {
+    let fleet = chain();
+    let sql = "WITH c AS (SELECT _peer AS p, id, total FROM sales LIMIT 3) SELECT count(b.total) FROM c a JOIN c b USING (p, id)";
+    // The statistics, and three rows from each shop.
+    assert_eq!(measured(&fleet, sql), (vec!["3".to_owned()], 9));
+}
+
+#[test]
+fn statements_that_sqlite_reads_in_its_own_way_keep_their_meaning() {
+    let fleet = chain();
+    for (sql, answer) in [
+        (
+            "SELECT sum((SELECT sum(k * c.id) FROM (SELECT 1 AS k FROM sales WHERE id = 1))) FROM customers c WHERE id < 3",
+            "9",
+        ),
+        (
+            "WITH RECURSIVE r(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM r) SELECT city FROM r CROSS JOIN customers ON id = i LIMIT 1",
+            "'city1'",
+        ),
+        (
+            "SELECT count(*) FROM (SELECT 1 FROM (SELECT a.id FROM sales a, lines b UNION ALL SELECT 1) CROSS JOIN customers LIMIT 5)",
+            "5",
+        ),
+    ] {
+        assert_eq!(lines(&fleet.ask(sql).unwrap()), [answer], "{sql}");
+    }
+}
+
+#[test]
+fn a_shared_view_joins_like_a_table() {
+    let shop = "CREATE TABLE private(k INTEGER, v TEXT); INSERT INTO private VALUES (1, 'a'), (2, 'b');
+                CREATE VIEW shown AS SELECT k FROM private WHERE v = 'a'; CREATE TABLE t(k INTEGER); INSERT INTO t VALUES (1), (2)";
+    let fleet = Fleet::new(&[shop, shop]);
+    for (condition, answer) in [("", "4"), ("AND t._peer = shown._peer", "2")] {
+        for strategy in STRATEGIES {
+            let query = fleet.plan_with(
+                &format!("SELECT count(*) FROM t JOIN shown ON t.k = shown.k {condition}"),
+                strategy,
+            );
+            assert_eq!(lines(&fleet.run(query.unwrap(), 0).unwrap()), [answer], "{strategy:?}");
+        }
+    }
 }

@@ -84,7 +84,7 @@ pub(super) fn groups_within_owners(block: &Block, homes: &Homes) -> bool {
 
 impl Names {
     /// Those of the table itself, before any join pads it.
-    fn homes_of_item(&self, item: &Item) -> Homes {
+    pub(super) fn homes_of_item(&self, item: &Item) -> Homes {
         let Some(select) = item.derived() else {
             return self.peer_of(item).map(|peer| (peer, false)).into_iter().collect();
         };

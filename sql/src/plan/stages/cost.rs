@@ -10,7 +10,7 @@ use super::planner::Planner;
 use crate::base::limits::INPUT_BYTES;
 use crate::plan::expr::{Expr, SubqueryKind};
 use crate::plan::select::needed_rows;
-use crate::plan::tree::{Block, ColumnSet, Item, Join, Node, Typing};
+use crate::plan::tree::{Block, ColumnSet, Item, Join, Node};
 
 /// What it takes to put a row into a table, beside its values.
 const ROW_COST: f64 = 24.0;
@@ -91,7 +91,7 @@ impl Planner {
             && item.derived().is_none_or(|select| {
                 !select.is_correlated() && select.blocks[0].order_by.is_empty() && select.tail.is_empty()
             })
-            && item.columns.iter().all(|column| self.names.columns[*column].typing != Typing::Unknown)
+            && self.is_storable(item)
     }
 
     /// The smallest first.

@@ -8,7 +8,7 @@ use crate::base::Error;
 use crate::exec::IndexTerm;
 use crate::plan::expr::{Columns, Expr, Function, Operator};
 use crate::plan::normalize::TIME_FUNCTIONS;
-use crate::plan::tree::{Block, ColumnSet, Item, Join, Node};
+use crate::plan::tree::{Block, ColumnSet, Item, Join, Node, column_equality};
 
 /// Reading so few rows takes no longer than looking one up.
 const UNINDEXED_ROWS: f64 = 8.0;
@@ -51,8 +51,13 @@ impl Planner {
 
     /// The table that is read once through, so that an index on it would cost more than it saves.
     fn outermost(&self, block: &Block) -> Option<usize> {
+        let spans_tables =
+            |condition: &Expr| (0..block.from.len()).all(|at| !condition.is_over(&block.columns_of(&[at])));
         (!block.is_correlated()
             && !block.has_right_join()
+            && block
+                .conditions()
+                .all(|condition| column_equality(condition).is_some() || !spans_tables(condition))
             && block.from.iter().all(|item| item.stored().is_some()))
         .then_some(())?;
         let inner = block.from.iter().filter(|item| item.join == Join::Inner);

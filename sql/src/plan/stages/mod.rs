@@ -7,6 +7,7 @@
 mod aggregate;
 mod colocation;
 mod cost;
+mod derived;
 mod dispatch;
 mod estimates;
 mod gather;

@@ -16,7 +16,7 @@ use crate::exec::{Dialect, Layout, Scan, ScratchDb, Spool};
 use crate::plan::explain::Step;
 use crate::plan::expr::{Expr, Operator, SubqueryKind};
 use crate::plan::source::Source;
-use crate::plan::tree::{Block, Derivation, Names, Node, Printer, Relation, Select, Typing};
+use crate::plan::tree::{Block, Names, Node, Printer, Select};
 
 pub(super) struct Planner {
     pub(super) names: Names,
@@ -57,6 +57,7 @@ impl Planner {
     pub(super) async fn answer(mut self, mut select: Select) -> Result<Vec<Spool>, Error> {
         self.names.simplify(&mut select);
         self.collect_statistics(&mut select).await?;
+        self.store_common_tables(&mut select).await?;
         self.localize(&mut select, Role::Answer, &Outside::default()).await?;
         if let Some(rows) = self.answer.take() {
             self.note(Step::here("pass the rows on"));
@@ -91,7 +92,7 @@ impl Planner {
     }
 
     /// Afterwards it reads no network table.
-    fn localize<'a>(
+    pub(super) fn localize<'a>(
         &'a mut self,
         select: &'a mut Select,
         role: Role,
@@ -134,34 +135,6 @@ impl Planner {
         }
         while let Some(subquery) = first_subquery(block, |_, _, _| true) {
             self.localize_subquery(block, subquery, outside, false).await?;
-        }
-        Ok(())
-    }
-
-    /// Computes those that are joined with others, so that their sizes are known and they can be indexed or sent.
-    fn store_derived_tables(&mut self, block: &mut Block) -> Result<(), Error> {
-        for at in (0..block.from.len()).filter(|_| block.from.len() > 1).collect::<Vec<_>>() {
-            let item = &block.from[at];
-            let Relation::Derived(select, _) = &item.relation else { continue };
-            let may_be_endless = item.with_nested().any(|nested| {
-                matches!(
-                    nested.relation,
-                    Relation::Derived(_, Derivation::Recursive(_)) | Relation::Recursion(_)
-                )
-            });
-            let is_storable =
-                item.columns.iter().all(|column| self.names.columns[*column].typing != Typing::Unknown);
-            if is_storable && !may_be_endless && !select.reads_network() && !select.is_correlated() {
-                let mut stored = self.names.item(Relation::Stored(0));
-                let store = |column: &usize| {
-                    (*column, self.names.store_as_column(&Expr::Column(*column), &mut stored))
-                };
-                let values = item.columns.iter().map(store).collect();
-                self.evaluate(select, &mut stored)?;
-                (stored.join, stored.on) = (item.join, item.on.clone());
-                block.from[at] = stored;
-                self.names.redirect(block, &values);
-            }
         }
         Ok(())
     }

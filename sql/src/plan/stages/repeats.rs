@@ -5,8 +5,8 @@ use std::collections::BTreeMap;
 use trawl_model::{Collation, Value};
 
 use crate::plan::expr::{Columns, Expr, Operator};
-use crate::plan::tree::{Item, Names, Node, Relation, Select, column_equality};
-use crate::syntax::{PEER_COLUMN, quote_name};
+use crate::plan::tree::{Item, Names, Node, Relation, Select};
+use crate::syntax::{PEER_COLUMN, ROW_ID_NAMES, quote_name};
 
 /// How far an estimate of the rows may be off.
 const MARGIN: f64 = 1.3;
@@ -59,20 +59,35 @@ impl Spread {
 /// The pairs of network tables' columns that are joined without a word about their owners.
 pub(super) fn joins(names: &Names, select: &Select) -> Vec<(usize, usize)> {
     let items: BTreeMap<usize, &Item> = select.all_items().map(|item| (item.id, item)).collect();
-    let peer =
-        |column: usize| names.peer_of(items.get(&names.columns[column].item)?).filter(|peer| *peer != column);
+    let item = |column: usize| items.get(&names.columns[column].item).copied();
+    // The table's column that a derived table passes on.
+    let origin = |mut column: usize| loop {
+        let item = item(column)?;
+        let Some(select) = item.derived() else {
+            return names.peer_of(item).filter(|peer| *peer != column).map(|_| column);
+        };
+        column = select.blocks[0].outputs[item.columns.iter().position(|own| *own == column)?].as_column()?;
+    };
     let mut joins = Vec::new();
     for block in select.all_blocks() {
-        let is_restricted =
-            |peer: usize| block.conditions().any(|condition| condition.columns().any(|own| own == peer));
+        let is_restricted = |column: usize| {
+            let homes = item(column).map(|item| names.homes_of_item(item)).unwrap_or_default();
+            block.conditions().flat_map(Expr::columns).any(|own| homes.contains_key(&own))
+        };
         let memberships = block.own_exprs().flat_map(Expr::parts).filter_map(|part| {
             let Expr::Apply(Operator::Subquery(_, select), operand) = part else { return None };
             operand.first()?.as_column().zip(select.only_block()?.outputs[0].as_column())
         });
+        let equalities = block.conditions().filter_map(|condition| {
+            let (a, b) = condition.as_infix("=").or(condition.as_infix("IS"))?;
+            a.as_column().zip(b.as_column())
+        });
         let is_across = |(a, b): &(usize, usize)| {
-            peer(*a).zip(peer(*b)).is_some_and(|(a, b)| a != b && !(is_restricted(a) && is_restricted(b)))
+            names.columns[*a].item != names.columns[*b].item && !(is_restricted(*a) && is_restricted(*b))
         };
-        joins.extend(block.conditions().filter_map(column_equality).chain(memberships).filter(is_across));
+        joins.extend(
+            equalities.chain(memberships).filter(is_across).filter_map(|(a, b)| origin(a).zip(origin(b))),
+        );
     }
     joins
 }
@@ -100,9 +115,15 @@ pub(super) fn warnings(
             _ => continue,
         };
         let [own, others] = [id, other].map(|column| plain(table(column).unwrap_or_default()));
+        let is_row_id = [id, other].iter().any(|column| ROW_ID_NAMES.contains(&&*names.at(*column).name));
         let [id, other] = [(&own, id), (&others, other)]
             .map(|(table, column)| format!("{table}.{}", plain(&names.at(column).name)));
         let columns = if id == other { id.clone() } else { format!("{id} {other}") };
+        let columns = if is_row_id {
+            "TABLE.COLUMN...` and join on those columns rather than on `rowid".to_owned()
+        } else {
+            columns
+        };
         let warning = format!(
             "{id} is unique on each owner but repeats across them, so joining it to {other} pairs different owners' rows; if \
              each owner's ids are its own, add AND {own}.{PEER_COLUMN} = {others}.{PEER_COLUMN}, or declare that once with \

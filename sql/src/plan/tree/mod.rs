@@ -92,8 +92,8 @@ pub(super) enum Relation {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) enum Derivation {
     Inline,
-    /// It must be computed just once.
-    Materialized,
+    /// All with this number are one common table. Computing it again might give other rows.
+    Materialized(usize),
     Recursive(usize),
 }
 

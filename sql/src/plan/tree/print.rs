@@ -100,7 +100,20 @@ impl<'a> Printer<'a> {
     }
 
     fn named_block(&self, block: &Block, names_columns: bool) -> String {
-        let from: String = block.from.iter().zip(0..).map(|(item, at)| self.item(item, at == 0)).collect();
+        // A recursion that is read first need not come to an end.
+        let is_ordered = matches!(
+            block.from.first(),
+            Some(Item { relation: Relation::Derived(_, Derivation::Recursive(_)), .. })
+        );
+        let word = |(at, item): (usize, &Item)| match item.join {
+            _ if at == 0 => "FROM",
+            Join::Inner if is_ordered => "CROSS JOIN",
+            Join::Inner => "JOIN",
+            Join::Left => "LEFT JOIN",
+            Join::Right => "RIGHT JOIN",
+            Join::Full => "FULL JOIN",
+        };
+        let from: String = block.from.iter().enumerate().map(|item| self.item(item.1, word(item))).collect();
         let output = |(at, output): (usize, &Expr)| match output.sql(self) {
             sql if names_columns => format!("{sql} AS {}", derived_column(at)),
             sql => sql,
@@ -129,7 +142,7 @@ impl<'a> Printer<'a> {
         if term.parts().all(may_be_integer) { format!("coalesce({sql}, NULL)") } else { sql }
     }
 
-    fn item(&self, item: &Item, is_first: bool) -> String {
+    fn item(&self, item: &Item, word: &str) -> String {
         let relation = match &item.relation {
             Relation::Network(source) => match &self.names.sources[*source] {
                 source if let Some(view) = source.view.as_ref().filter(|_| self.expands_views) => {
@@ -139,7 +152,7 @@ impl<'a> Printer<'a> {
             },
             Relation::Stored(table) => stored_name(*table),
             Relation::Derived(select, Derivation::Inline) => format!("({})", self.compound(select, true)),
-            Relation::Derived(select, Derivation::Materialized) => {
+            Relation::Derived(select, Derivation::Materialized(_)) => {
                 format!(
                     "(WITH trawl_once AS MATERIALIZED ({}) SELECT * FROM trawl_once)",
                     self.compound(select, true)
@@ -151,13 +164,6 @@ impl<'a> Printer<'a> {
             }
             Relation::Recursion(number) => recursive_name(*number),
             Relation::Function(name, arguments) => format!("{}({})", quote_name(name), self.list(arguments)),
-        };
-        let word = match item.join {
-            _ if is_first => "FROM",
-            Join::Inner => "JOIN",
-            Join::Left => "LEFT JOIN",
-            Join::Right => "RIGHT JOIN",
-            Join::Full => "FULL JOIN",
         };
         format!(" {word} {relation} AS {}{}", self.alias(item.id), self.conjunction("ON", &item.on))
     }

@@ -35,8 +35,12 @@ impl Names {
                     && output.all_parts().count() <= MAX_FLATTENED_PARTS)
         };
         for at in (0..block.from.len()).rev() {
-            let item = &block.from[at];
+            let (item, is_aggregate) = (&block.from[at], block.is_aggregate());
             let Relation::Derived(select, Derivation::Inline) = &item.relation else { continue };
+            // An aggregate that no longer read a column of its own block would belong to an outer one.
+            let can_stand_in = |output: &Expr| {
+                can_stand_in(output) && !(is_aggregate && block.is_correlated() && !output.is_correlated())
+            };
             let Some(inner) = select.only_block().filter(|inner| {
                 (item.join == Join::Inner && !block.has_right_join() && !inner.has_right_join())
                     && (inner.is_projection() && !inner.distinct && inner.outputs.iter().all(can_stand_in))
@@ -178,7 +182,7 @@ fn factor(conditions: &mut Vec<Expr>, tables: &[ColumnSet]) {
 }
 
 /// Replaces the outputs that nothing reads by NULL.
-fn prune(block: &mut Block) {
+pub(super) fn prune(block: &mut Block) {
     for expr in block.own_exprs_mut() {
         expr.rewrite(&mut |part| {
             if let Expr::Apply(Operator::Subquery(SubqueryKind::Exists, select), _) = part

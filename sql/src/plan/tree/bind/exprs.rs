@@ -3,9 +3,9 @@
 use sqlite3_parser::ast::{self, FrameBound, FrameExclude, FrameMode, FunctionCallOrder, Over};
 
 use super::scope::Scope;
-use super::{Binder, Bound};
+use super::{Binder, Bound, UNKNOWN_OWNER};
 use crate::plan::expr::{Aggregate, Expr, Function, Operator, SubqueryKind};
-use crate::plan::lower::{lower_operation, splittable_aggregate, without_parentheses};
+use crate::plan::lower::{infix, lower_operation, splittable_aggregate, without_parentheses};
 use crate::plan::select::OrderTerm;
 use crate::plan::tree::keys::Keyed;
 use crate::plan::tree::{Block, Node};
@@ -65,6 +65,16 @@ impl<'a, 'b> Binder<'a, 'b> {
                 let words = [["IS FALSE", "IS TRUE"], ["IS NOT FALSE", "IS NOT TRUE"]];
                 let words = words[usize::from(*word == ast::Operator::IsNot)][usize::from(is)];
                 Some(Expr::Apply(Operator::Postfix(words), vec![self.expr(left)?]))
+            }
+            Ast::Binary(left, word, right)
+                if let Some((word, select)) = equality(*word).zip(as_subquery(right)) =>
+            {
+                self.compared(left, select).map(|[left, right]| Expr::infix(left, word, right))
+            }
+            Ast::Binary(left, word, right)
+                if let Some((word, select)) = equality(*word).zip(as_subquery(left)) =>
+            {
+                self.compared(right, select).map(|[right, left]| Expr::infix(left, word, right))
             }
             Ast::Subquery(select) => self.scalar(select),
             Ast::Exists(select) => {
@@ -145,29 +155,61 @@ impl<'a, 'b> Binder<'a, 'b> {
     }
 
     fn scalar(&mut self, select: &'a ast::Select<'b>) -> Option<Expr> {
-        let bound = self.select(select)?;
-        let value = Expr::subquery(SubqueryKind::Scalar, None, self.with_owners_of(bound.clone(), &[])?);
-        match bound.keys[..] {
-            [Some(key)] if !value.is_volatile() => {
-                self.count_parts(value.all_parts().count())?;
-                let owner = Expr::subquery(SubqueryKind::Scalar, None, self.projected(bound, &[1])?);
-                self.keys.declare(value.clone(), Keyed { key, owner });
+        let mut bound = self.select(select)?;
+        let [Some(key)] = bound.keys[..] else {
+            return bound.keys.iter().all(Option::is_none).then(|| self.subquery(bound, &[])).flatten();
+        };
+        // The owner takes a subquery of its own, which must choose the same row.
+        let is_determinate = |block: &&Block| block.limit.is_none() && !block.has_window();
+        let is_determinate =
+            !bound.select.is_volatile() && bound.select.all_blocks()[1..].iter().all(is_determinate);
+        let owner = match &mut bound.select.blocks[..] {
+            [block] if is_determinate && !block.has_window() && bound.select.operators.is_some() => {
+                let term = |expr: &Expr| OrderTerm {
+                    expr: expr.clone(),
+                    output: None,
+                    descending: false,
+                    nulls_first: true,
+                };
+                block.order_by.extend(block.outputs.iter().map(term));
+                self.count_parts(bound.select.all_parts().count())?;
+                Expr::subquery(SubqueryKind::Scalar, None, self.projected(bound.clone(), &[1])?)
             }
-            _ if bound.keys.iter().any(Option::is_some) => return None,
-            _ => {}
-        }
+            _ => Expr::constant(UNKNOWN_OWNER),
+        };
+        let value = self.subquery(bound, &[])?;
+        self.keys.declare(value.clone(), Keyed { key, owner });
         Some(value)
     }
 
-    fn membership(&mut self, operand: Expr, is_negated: bool, bound: Bound) -> Option<Expr> {
+    /// With the owners of these outputs after its own.
+    fn subquery(&mut self, bound: Bound, owned: &[usize]) -> Option<Expr> {
+        Some(Expr::subquery(SubqueryKind::Scalar, None, self.with_owners_of(bound, owned)?))
+    }
+
+    /// Has `operand` and the subquery also compare the owners of the keys that meet. Returns which outputs those are.
+    fn meet(&mut self, operand: &mut Expr, bound: &Bound) -> Vec<usize> {
         let mut values = operand.components().to_vec();
         let meets = |at: &usize| {
             self.keys.of(&values[*at]).is_some_and(|own| bound.keys.get(*at) == Some(&Some(own.key)))
         };
         let met: Vec<usize> = (0..values.len()).filter(meets).collect();
         values.extend(self.keys.owners(&met.iter().map(|at| values[*at].clone()).collect::<Vec<_>>()));
+        *operand = Expr::row(values);
+        met
+    }
+
+    /// For `=` and its like. Returns both sides.
+    fn compared(&mut self, other: &'a ast::Expr<'b>, select: &'a ast::Select<'b>) -> Option<[Expr; 2]> {
+        let (mut operand, bound) = (self.expr(other)?, self.select(select)?);
+        let met = self.meet(&mut operand, &bound);
+        Some([operand, self.subquery(bound, &met)?])
+    }
+
+    fn membership(&mut self, mut operand: Expr, is_negated: bool, bound: Bound) -> Option<Expr> {
+        let met = self.meet(&mut operand, &bound);
         let kind = if is_negated { SubqueryKind::NotIn } else { SubqueryKind::In };
-        Some(Expr::subquery(kind, Some(Expr::row(values)), self.with_owners_of(bound, &met)?))
+        Some(Expr::subquery(kind, Some(operand), self.with_owners_of(bound, &met)?))
     }
 
     fn call(&mut self, Call { name, distinct, arguments, order_by, tail }: Call<'a, 'b>) -> Option<Expr> {
@@ -290,4 +332,12 @@ fn truth(expr: &ast::Expr<'_>) -> Option<bool> {
     } else {
         None
     }
+}
+
+fn equality(operator: ast::Operator) -> Option<&'static str> {
+    Some(infix(operator)).filter(|word| matches!(*word, "=" | "<>" | "IS" | "IS NOT"))
+}
+
+fn as_subquery<'a, 'b>(expr: &'a ast::Expr<'b>) -> Option<&'a ast::Select<'b>> {
+    if let ast::Expr::Subquery(select) = without_parentheses(expr) { Some(select) } else { None }
 }

@@ -125,7 +125,7 @@ impl<'a, 'b> Binder<'a, 'b> {
         self.count_parts(fields.len()).map(|()| (item, fields))
     }
 
-    /// Each use gets a tree of its own. Equal stages run only once.
+    /// Each use gets a tree of its own.
     fn common_table(&mut self, clause: usize, table: &'a ast::CommonTableExpr<'b>) -> Option<Named> {
         let renamed = |bound: Bound| match table.columns {
             Some(columns) => Bound {
@@ -142,15 +142,18 @@ impl<'a, 'b> Binder<'a, 'b> {
         // SQLite would let it see the tables around the place of use.
         let (has_inner_scopes, bound) = (self.scopes.len() > scopes, renamed(self.select(table.select)?));
         (!has_inner_scopes || !bound.select.is_correlated()).then_some(())?;
-        let is_used_again = self.common.used.iter().any(|used| std::ptr::eq(*used, table));
-        self.common.used.push(table);
+        let (number, is_volatile) = (self.common.note_use(table), bound.select.is_volatile());
+        let is_determinate = !bound.select.removes_duplicates()
+            && bound.select.all_blocks().iter().all(|block| block.is_projection() && !block.distinct)
+            && bound.select.tail.is_empty();
         let derivation = match self.common.close(hidden) {
-            _ if is_used_again && bound.select.is_volatile() => return None,
+            _ if is_volatile && self.common.is_reused(number) => return None,
             Some(number) => Derivation::Recursive(number),
-            None if bound.select.is_volatile() && table.materialized == ast::Materialized::Yes => {
-                Derivation::Materialized
+            None if table.materialized == ast::Materialized::No || (is_determinate && !is_volatile) => {
+                Derivation::Inline
             }
-            None => Derivation::Inline,
+            None if bound.select.is_correlated() && self.common.is_reused(number) => return None,
+            None => Derivation::Materialized(number),
         };
         self.derived(bound, derivation)
     }

@@ -11,10 +11,11 @@ use trawl_model::Collation;
 use scope::{CommonTables, Scope};
 
 use super::keys::Keys;
-use super::{Block, Names, Printer, Select};
+use super::simplify::prune;
+use super::{Block, Names, Node, Printer, Select};
 use crate::exec::ScratchDb;
 use crate::plan::clause;
-use crate::plan::expr::{Expr, Operator};
+use crate::plan::expr::Expr;
 use crate::plan::lower::{alias_name, without_parentheses};
 use crate::plan::select::{OrderTerm, limit_clause, resolve_term};
 use crate::plan::source::Source;
@@ -25,6 +26,8 @@ use crate::syntax::unquote;
 const MAX_PARTS: usize = 200_000;
 const MAX_TABLES: usize = 400;
 const MAX_DEPTH: usize = 48;
+/// Stands for the owner of a value where that cannot be found. It does no harm unless something reads it.
+const UNKNOWN_OWNER: &str = "<unknown owner>";
 
 pub(in crate::plan) struct Tree {
     pub(in crate::plan) names: Names,
@@ -73,7 +76,12 @@ pub(in crate::plan) fn bind(
     let (keys, scopes, common) = Default::default();
     let mut binder = Binder { schema, scratch, names, keys, scopes, common, parts: 0, depth: 0 };
     let bound = binder.select(parsed)?;
-    let select = binder.with_owners_of(bound, &[])?;
+    let mut select = binder.with_owners_of(bound, &[])?;
+    for block in &mut select.blocks {
+        binder.common.inline_single_uses(block);
+        prune(block);
+    }
+    (!select.all_parts().any(|part| *part == Expr::constant(UNKNOWN_OWNER))).then_some(())?;
     Some(Tree { names: binder.names, select, is_paired: binder.keys.have_met })
 }
 
@@ -102,7 +110,7 @@ impl<'a, 'b> Binder<'a, 'b> {
             first => {
                 let (block, labels) =
                     self.block(first, select.order_by.filter(|_| is_single).unwrap_or_default())?;
-                (Select::from(block), labels)
+                (Select::from(if is_single { block } else { self.arm(block)? }), labels)
             }
         };
         let name = |at: usize| {
@@ -116,8 +124,8 @@ impl<'a, 'b> Binder<'a, 'b> {
         let mut labels = vec![labels];
         for compound in compounds {
             let (block, more) = self.block(&compound.select, &[])?;
-            whole.operators.as_mut()?.push(operator(compound.operator));
-            whole.blocks.push(block);
+            let block = self.arm(block)?;
+            whole = self.extended(whole, operator(compound.operator), block)?;
             labels.push(more);
         }
         let limit = select.limit.map_or(Some(None), |limit| self.limit(limit).map(Some))?;
@@ -134,6 +142,35 @@ impl<'a, 'b> Binder<'a, 'b> {
         first
             .is_none_or(|(number, first)| !self.common.has_recursed(number) || bound.keys == first.keys)
             .then_some(bound)
+    }
+
+    /// Its own `DISTINCT` keeps owners apart whether or not the compound does.
+    fn arm(&mut self, block: Block) -> Option<Block> {
+        let has_key = block.distinct && block.outputs.iter().any(|output| self.keys.of(output).is_some());
+        if has_key { self.enclosed(block.into()) } else { Some(block) }
+    }
+
+    /// If the new block takes the key from a column, the earlier ones still compare their values of it as such.
+    fn extended(&mut self, mut whole: Select, operator: &'static str, block: Block) -> Option<Select> {
+        let is_lost = |(key, output): (&Option<usize>, &Expr)| {
+            key.is_some()
+                && *output != Expr::constant("NULL")
+                && self.keys.of(output).map(|own| own.key) != *key
+        };
+        if whole.removes_duplicates() && self.keys.of_outputs(&whole).iter().zip(&block.outputs).any(is_lost)
+        {
+            whole = self.enclosed(whole)?.into();
+        }
+        whole.operators.as_mut()?.push(operator);
+        whole.blocks.push(block);
+        Some(whole)
+    }
+
+    /// One block that gives its rows.
+    fn enclosed(&mut self, select: Select) -> Option<Block> {
+        let (names, all) = (vec![None; select.width()], Vec::from_iter(0..select.width()));
+        let bound = self.with_owners(select, names);
+        self.projected(bound, &all)?.blocks.pop()
     }
 
     fn with_owners(&mut self, mut select: Select, names: Vec<Option<String>>) -> Bound {
@@ -173,14 +210,8 @@ impl<'a, 'b> Binder<'a, 'b> {
         else {
             let OneSelect::Values(rows) = core else { return None };
             let select = self.values(rows)?;
-            let (names, all) = (vec![None; select.width()], Vec::from_iter(0..select.width()));
-            let block = match select.only_block() {
-                Some(row) => row.clone(),
-                None => {
-                    let bound = self.with_owners(select, names);
-                    self.projected(bound, &all)?.blocks.remove(0)
-                }
-            };
+            let block =
+                if let Some(row) = select.only_block() { row.clone() } else { self.enclosed(select)? };
             return Some((block, Vec::new()));
         };
         let mut block =
@@ -247,10 +278,7 @@ impl<'a, 'b> Binder<'a, 'b> {
     fn limit(&mut self, limit: &'a ast::Limit<'b>) -> Option<(String, String)> {
         let mut constant = |expr: &'a ast::Expr<'b>| {
             let is_constant = |expr: &Expr| {
-                !expr.is_random()
-                    && expr
-                        .parts()
-                        .all(|part| !matches!(part, Expr::Column(_) | Expr::Apply(Operator::Subquery(..), _)))
+                !expr.is_volatile() && expr.all_items().next().is_none() && !expr.is_correlated()
             };
             self.expr(expr).filter(is_constant).map(|expr| expr.sql(&Printer::new(&self.names)))
         };

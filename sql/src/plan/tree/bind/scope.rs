@@ -4,6 +4,7 @@ use sqlite3_parser::ast;
 
 use super::Bound;
 use crate::plan::expr::Expr;
+use crate::plan::tree::{Block, Derivation, Node, Relation};
 use crate::syntax::unquote;
 
 /// Those of one block.
@@ -38,7 +39,8 @@ pub(super) struct CommonTables<'a, 'b> {
     open: Vec<Open<'a, 'b>>,
     /// The one of those whose `SELECT` comes next.
     beginning: Option<usize>,
-    pub(super) used: Vec<&'a ast::CommonTableExpr<'b>>,
+    /// Each with the number of its uses.
+    used: Vec<(&'a ast::CommonTableExpr<'b>, usize)>,
 }
 
 struct Open<'a, 'b> {
@@ -129,6 +131,33 @@ impl<'a, 'b> CommonTables<'a, 'b> {
     pub(super) fn close(&mut self, Hidden(clauses): Hidden<'a, 'b>) -> Option<usize> {
         self.clauses.extend(clauses);
         self.open.pop().filter(|open| open.has_recursed).map(|_| self.open.len())
+    }
+
+    /// Returns a number that stands for the table.
+    pub(super) fn note_use(&mut self, table: &'a ast::CommonTableExpr<'b>) -> usize {
+        let number =
+            self.used.iter().position(|(used, _)| std::ptr::eq(*used, table)).unwrap_or(self.used.len());
+        self.used.extend((number == self.used.len()).then_some((table, 0)));
+        self.used[number].1 += 1;
+        number
+    }
+
+    pub(super) fn is_reused(&self, number: usize) -> bool {
+        self.used[number].1 > 1
+    }
+
+    /// Lets the planner look inside those that are used once, unless they are volatile and said to be materialized.
+    pub(super) fn inline_single_uses(&self, block: &mut Block) {
+        for item in &mut block.from {
+            if let Relation::Derived(select, derivation) = &mut item.relation
+                && let Derivation::Materialized(number) = *derivation
+                && !self.is_reused(number)
+                && !(select.is_volatile() && self.used[number].0.materialized == ast::Materialized::Yes)
+            {
+                *derivation = Derivation::Inline;
+            }
+        }
+        block.for_each_nested(&mut |nested| self.inline_single_uses(nested));
     }
 
     pub(super) fn take_recursion(&mut self) -> Option<usize> {
