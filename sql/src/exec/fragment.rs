@@ -12,7 +12,7 @@ use super::scan::{Combine, Fragment, Method};
 use super::spool::Spool;
 use crate::base::Error;
 use crate::sqlite::{Action, authorize, bind, is_forbidden_function};
-use crate::syntax::{RESULT_PREFIX, Tokens};
+use crate::syntax::Tokens;
 
 pub(crate) fn check_is_plain_select(sql: &str) -> Result<Tokens<'_>, Error> {
     let tokens = Tokens::scan_whole(sql)?;
@@ -26,22 +26,19 @@ pub(crate) fn check_is_plain_select(sql: &str) -> Result<Tokens<'_>, Error> {
     Ok(tokens)
 }
 
-/// While `is_guarded`, statements can do nothing but read the `readable` tables, their inputs, and what `may_also_read` allows. That is
-/// given the table, the column, and the common table that the read stands in.
+/// While `is_guarded`, statements can do nothing but read the `readable` tables, and what `may_also_read` allows.
 pub(crate) fn guard(
     connection: &mut Connection,
     is_guarded: Arc<AtomicBool>,
     readable: Arc<[String]>,
-    may_also_read: impl Fn(&str, &str, &str) -> bool + Send + 'static,
+    may_also_read: impl Fn(&Action<'_>) -> bool + Send + 'static,
 ) -> Result<(), Error> {
-    authorize(connection, move |Action { code, arguments: [first, second], database, accessor }| {
+    authorize(connection, move |action @ Action { code, arguments: [first, second], .. }| {
         !is_guarded.load(Ordering::Relaxed)
             || match *code {
                 ffi::SQLITE_SELECT => true,
                 ffi::SQLITE_READ => {
-                    readable.iter().any(|table| table.eq_ignore_ascii_case(first))
-                        || (first.starts_with(RESULT_PREFIX) && database != "main")
-                        || may_also_read(first, second, accessor)
+                    readable.iter().any(|table| table.eq_ignore_ascii_case(first)) || may_also_read(action)
                 }
                 ffi::SQLITE_FUNCTION => !is_forbidden_function(second),
                 _ => false,

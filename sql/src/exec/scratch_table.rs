@@ -45,7 +45,7 @@ impl ScratchTable {
         deadline.enforce(&mut connection)?;
         connection.execute_batch("BEGIN")?;
         fill(&connection)?;
-        guard(&mut connection, Arc::new(AtomicBool::new(true)), names, |_, _, _| false)?;
+        guard(&mut connection, Arc::new(AtomicBool::new(true)), names, |_| false)?;
         Ok(Self { grouping: Grouping::register(&connection)?, connection })
     }
 

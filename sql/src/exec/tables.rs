@@ -56,6 +56,11 @@ impl IndexTerm {
 }
 
 impl Tables {
+    pub(crate) fn names(&self) -> impl Iterator<Item = String> {
+        let shared = self.shared.iter().map(|shared| &shared.table);
+        shared.chain(self.inputs.iter().map(|input| &input.table)).map(|table| table.name.clone())
+    }
+
     /// Each name once.
     pub(crate) fn merged(&self) -> Vec<JoinedTable> {
         let mut merged: Vec<JoinedTable> = Vec::new();

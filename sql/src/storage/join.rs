@@ -30,12 +30,7 @@ pub(super) fn prepare<'a>(
             })?;
             tables.inputs.iter().try_for_each(|input| input.load(scratch))
         };
-        return ScratchTable::with_tables(
-            each().map(|(table, _)| table.name.clone()).collect(),
-            deadline,
-            fill,
-        )
-        .map(Adapted::Copied);
+        return ScratchTable::with_tables(tables.names().collect(), deadline, fill).map(Adapted::Copied);
     }
     tables.inputs.iter().try_for_each(|input| input.load(file))?;
     // Otherwise one that is read twice would be copied, and lose the table's indexes.

@@ -20,7 +20,7 @@ use crate::exec::{
     Fragment, Grouping, Method, Scan, Spool, as_storage_error, check_is_plain_select, guard, run,
 };
 use crate::schema::SharedTables;
-use crate::sqlite::{fix_time, watch_clock};
+use crate::sqlite::{Action, fix_time, watch_clock};
 
 /// Pages that a reader keeps while the file is open.
 const CACHE_KIB: i32 = 8 << 10;
@@ -33,6 +33,8 @@ pub(crate) struct Reader {
     shares: Shares,
     /// Set while a peer's SQL is being prepared or run.
     guarded: Arc<AtomicBool>,
+    /// The common and temporary tables of the join in progress.
+    joined: Arc<Mutex<Vec<String>>>,
     /// The deadline of the read in progress, and the instructions that are left to it.
     limits: Arc<Mutex<Option<(Deadline, u64)>>>,
     /// Then readers hold up no writer. A file cannot leave that mode while a connection is open on it.
@@ -58,13 +60,22 @@ impl Reader {
         let Shares { tables, mappings, .. } = shares.ordinary();
         // A mapping's source may be read from within the common table that has the mapping's name. Without a column a
         // statement only counts the rows, which the mapping shows too.
-        let is_through_mapping = move |table: &str, column: &str, accessor: &str| {
+        let is_through_mapping = move |Action { arguments: [table, column], accessor, .. }: &Action<'_>| {
             mappings.iter().any(|mapping| {
                 mapping.source.eq_ignore_ascii_case(table)
                     && (column.is_empty() || mapping.table.eq_ignore_ascii_case(accessor))
             })
         };
-        guard(&mut connection, Arc::clone(&guarded), tables, is_through_mapping)?;
+        let joined = Arc::new(Mutex::new(Vec::<String>::new()));
+        let names = Arc::clone(&joined);
+        // A table of the file's that has such a name is hidden, and can only be read as one of `main`.
+        let is_joined = move |Action { arguments: [table, _], database, .. }: &Action<'_>| {
+            matches!(&**database, "" | "temp")
+                && lock(&names).iter().any(|name| name.eq_ignore_ascii_case(table))
+        };
+        guard(&mut connection, Arc::clone(&guarded), tables, move |read| {
+            is_through_mapping(read) || is_joined(read)
+        })?;
         let limits = Arc::new(Mutex::new(None::<(Deadline, u64)>));
         let current = Arc::clone(&limits);
         let must_stop = move || {
@@ -80,6 +91,7 @@ impl Reader {
             connection,
             shares,
             guarded,
+            joined,
             limits,
             is_wal: false,
             tables: (None, Vec::new()),
@@ -227,6 +239,7 @@ impl Reader {
         let find = |name: &str| {
             self.tables.1.iter().find(|local| local.table.is_named(name) && scan.admits(owner, name))
         };
+        *lock(&self.joined) = scan.join.iter().flat_map(|tables| tables.names()).collect();
         for (part, fragment) in (0..).zip(&scan.fragments) {
             self.vet(&fragment.sql)?;
             let adapted = match (&scan.join, find(&fragment.table.name)) {

@@ -175,3 +175,24 @@ fn a_row_within_the_limit_can_be_joined_and_sorted() {
         );
     }
 }
+
+#[test]
+fn a_join_from_another_peer_reaches_no_unshared_table_by_any_name() {
+    let (fleet, open) = (Fleet::new(&[OWNER]), Fleet::new(&["CREATE TABLE t(a); CREATE TABLE other(a)"]));
+    let query = open.plan("SELECT count(*) FROM t JOIN other ON other._peer = t._peer").unwrap();
+    let honest = serde_json::to_string(query.plan().scan().unwrap()).unwrap().replace("other", "private");
+    let run = |sql: &str| {
+        let mut scan: serde_json::Value = serde_json::from_str(&honest).unwrap();
+        scan["fragments"][0]["sql"] = sql.into();
+        let scanned = fleet.owners[0].scan(&serde_json::from_value(scan).unwrap(), &deadline());
+        scanned.map(|(rows, _)| lines(&read(&[rows])))
+    };
+    assert_eq!(run("SELECT count(*) FROM private").unwrap(), ["0"]);
+    for sql in [
+        "SELECT count(*) FROM main.private",
+        "SELECT count(*) FROM MAIN.private",
+        "SELECT a FROM main.private",
+    ] {
+        assert!(run(sql).is_err(), "{sql}");
+    }
+}

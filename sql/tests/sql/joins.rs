@@ -3,7 +3,7 @@
 use rand::{RngExt, SeedableRng};
 use rusqlite::Connection;
 use trawl_model::{Random, Value};
-use trawl_sql::{Database, KeyColumn, Options, OwnerKey, Params, Purpose, Query, Strategy};
+use trawl_sql::{Database, Error, KeyColumn, Options, OwnerKey, Params, Purpose, Query, Strategy};
 
 use crate::fleet::{Fleet, Table, deadline, lines, read, reference};
 use crate::generate_joins::{COLUMNS, Generator, KEYED, TABLES};
@@ -84,12 +84,20 @@ fn random_joins_agree_with_one_database_by_every_strategy() {
                 .unwrap_or_else(|error| panic!("{}: {error}", statement.theirs));
             let wanted = comparable(wanted.1);
             for strategy in STRATEGIES {
-                let query = fleet.plan_with(&statement.ours, strategy);
-                (staged, all) = (
-                    staged + usize::from(query.as_ref().is_ok_and(|query| query.plan().is_staged())),
-                    all + 1,
-                );
-                match query.and_then(|query| fleet.run(query, seed as usize % 3)).map(comparable) {
+                let run = |strategy| {
+                    let query = fleet.plan_with(&statement.ours, strategy)?;
+                    Ok((query.plan().is_staged(), fleet.run(query, seed as usize % 3)?))
+                };
+                // The coordinator would gather after any error, which here must not hide one.
+                let answer = run(strategy).or_else(|error: Error| {
+                    if error.to_string().ends_with("cannot be stored") {
+                        run(Strategy::Gather)
+                    } else {
+                        Err(error)
+                    }
+                });
+                (staged, all) = (staged + usize::from(matches!(answer, Ok((true, _)))), all + 1);
+                match answer.map(|(_, rows)| comparable(rows)) {
                     Ok(rows) if rows == wanted => continue,
                     got => failures.push((
                         statement.ours.len(),
@@ -341,4 +349,12 @@ fn a_shared_view_joins_like_a_table() {
             assert_eq!(lines(&fleet.run(query.unwrap(), 0).unwrap()), [answer], "{strategy:?}");
         }
     }
+}
+
+#[test]
+fn an_owner_that_lacks_a_joined_table_reads_it_as_empty() {
+    let fleet =
+        Fleet::new(&["CREATE TABLE a(k); CREATE TABLE b(k)", "CREATE TABLE b(k); INSERT INTO b VALUES (1)"]);
+    let sql = "SELECT count(*) FROM b LEFT JOIN a ON a._peer = b._peer LEFT JOIN a c ON c._peer = b._peer";
+    assert_eq!(lines(&fleet.ask(sql).unwrap()), ["1"]);
 }

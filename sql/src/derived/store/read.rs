@@ -63,7 +63,7 @@ impl Store {
             views.flat_map(|view| [table_of(view.id), view.name.clone(), view.table.name.clone()]).collect();
         readable.sort();
         readable.dedup();
-        guard(&mut file, Arc::clone(&is_guarded), readable.into(), |_, _, _| false)?;
+        guard(&mut file, Arc::clone(&is_guarded), readable.into(), |_| false)?;
         file.execute_batch("BEGIN")?;
         let _time = fix_time(scan.now);
         let (grouping, mut spool) = (Grouping::register(&file)?, Spool::default());
