@@ -35,6 +35,12 @@ impl Rows {
         self.0.push(END_OF_ROW);
     }
 
+    /// The values of another's row that have not been read.
+    pub fn push_row(&mut self, row: Row<'_>) {
+        self.0.extend_from_slice(row.0);
+        self.0.push(END_OF_ROW);
+    }
+
     /// Begins or continues a row, which a [`push`](Self::push) must end.
     pub fn push_value(&mut self, value: ValueRef<'_>) {
         match value {
@@ -61,10 +67,7 @@ impl Rows {
             self.iter().map(|row| ({ row }.next().unwrap_or(ValueRef::Null), row)).collect();
         rows.sort_by(|(a, _), (b, _)| collation.compare(*a, *b));
         let mut sorted = Self(Vec::with_capacity(self.0.len()));
-        for (_, row) in rows {
-            sorted.0.extend_from_slice(row.0);
-            sorted.0.push(END_OF_ROW);
-        }
+        rows.into_iter().for_each(|(_, row)| sorted.push_row(row));
         sorted
     }
 

@@ -6,6 +6,7 @@ use std::cmp::Ordering;
 
 use indexmap::IndexSet;
 use serde::{Deserialize, Serialize};
+use smallvec::SmallVec;
 use trawl_model::{Collation, Row, Rows, Value, ValueRef};
 
 use super::spool::{Spool, check_row_size};
@@ -14,7 +15,7 @@ use crate::base::limits::GROUP_BYTES;
 use crate::sqlite::Sum;
 
 /// What a group takes in the table, beside its key and its states.
-const ENTRY_BYTES: usize = 48;
+const ENTRY_BYTES: usize = 56;
 
 /// What one column of a partial group holds.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -41,7 +42,8 @@ pub(crate) struct Groups {
     key_columns: Vec<(usize, Collation)>,
     /// SQLite takes bare columns from the row that holds this minimum or maximum.
     decisive: Option<usize>,
-    keys: IndexSet<Box<[u8]>, foldhash::fast::RandomState>,
+    /// A number or two take no allocation of their own.
+    keys: IndexSet<SmallVec<[u8; 20]>, foldhash::fast::RandomState>,
     /// One for each slot of each group.
     states: Vec<State>,
     key: Vec<u8>,
@@ -123,6 +125,15 @@ impl State {
             }
         }
         rows.push([]);
+    }
+}
+
+/// Appends bytes that are the same just for partial groups of one group. Columns that are not kept count as NULL.
+pub(super) fn write_key(slots: &[Slot], row: Row<'_>, is_kept: impl Fn(usize) -> bool, key: &mut Vec<u8>) {
+    for (at, (slot, value)) in slots.iter().zip(row).enumerate() {
+        if let Slot::Key(collation) = slot {
+            collation.write_key(if is_kept(at) { value } else { ValueRef::Null }, key);
+        }
     }
 }
 

@@ -1,18 +1,20 @@
 //! Merges partial groups completely, in bounded memory.
 //!
-//! What does not fit is partitioned by the hash of its keys, and each partition is then merged by itself. So a group
-//! goes to disk a few times at most, however many there are.
+//! Once there are many, the rows are partitioned by the hash of their keys, and each partition is merged by itself. So
+//! a row goes to disk a few times at most, and the hash table stays within the processor's cache.
 
 use std::hash::BuildHasher;
 
 use foldhash::fast::FixedState;
 use trawl_model::{Rows, ValueRef};
 
-use super::groups::{Groups, Slot};
+use super::groups::{Groups, Slot, write_key};
 use super::spool::Spool;
 use crate::base::{Deadline, Error};
 
 const PARTITIONS: usize = 32;
+/// In a larger table, each lookup waits for memory, which takes longer than partitioning does.
+const CACHED_GROUPS: usize = 20_000;
 /// Enough for more groups than a query may move. Beyond, only groups that are large by themselves would be left.
 const MAX_DEPTH: u64 = 3;
 
@@ -60,20 +62,29 @@ impl<F: Fn(usize) -> bool> Merge<'_, F> {
         depth: u64,
         merged: &mut Spool,
     ) -> Result<(), Error> {
-        let (mut groups, mut partitions) = (Groups::new(self.slots), Vec::new());
+        let mut groups = Groups::new(self.slots);
+        while (groups.len() < CACHED_GROUPS && !groups.is_full()) || groups.len() == 1 || depth == MAX_DEPTH {
+            self.deadline.check()?;
+            let Some(rows) = batches.next() else { return groups.spill(0, merged) };
+            groups.merge_with(rows?.iter(), self.is_kept)?;
+        }
         let place = |key: &[u8]| (FixedState::with_seed(depth).hash_one(key) >> 32) as usize % PARTITIONS;
+        let mut partitions: Vec<Spool> = (0..PARTITIONS).map(|_| Spool::default()).collect();
+        groups.spill_by(place, 0, &mut partitions)?;
+        let (mut pending, mut key) = (vec![Rows::default(); PARTITIONS], Vec::new());
         for rows in batches {
             self.deadline.check()?;
-            groups.merge_with(rows?.iter(), self.is_kept)?;
-            if groups.is_full() && groups.len() > 1 && depth < MAX_DEPTH {
-                partitions.resize_with(PARTITIONS, Spool::default);
-                groups.spill_by(place, 0, &mut partitions)?;
+            for row in rows?.iter() {
+                key.clear();
+                write_key(self.slots, row, self.is_kept, &mut key);
+                let at = place(&key);
+                pending[at].push_row(row);
+                partitions[at].push_if_full(0, &mut pending[at])?;
             }
         }
-        if partitions.is_empty() {
-            return groups.spill(0, merged);
+        for (partition, last) in partitions.into_iter().zip(pending) {
+            self.run(&mut partition.rows().chain([Ok(last)]), depth + 1, merged)?;
         }
-        groups.spill_by(place, 0, &mut partitions)?;
-        partitions.into_iter().try_for_each(|partition| self.run(&mut partition.rows(), depth + 1, merged))
+        Ok(())
     }
 }

@@ -9,7 +9,7 @@ use std::collections::HashSet;
 use serde::{Deserialize, Serialize};
 use trawl_model::{Row, Rows, ValueRef};
 
-use super::groups::Slot;
+use super::groups::{Slot, write_key};
 use super::merge::merge_all;
 use super::scan::{Combine, Scan};
 use super::spool::Spool;
@@ -111,7 +111,7 @@ impl Scan {
         for rows in merge_all(groups.rows(), self.slots(), deadline, |_| true)?.rows() {
             let (rows, mut halves) = (rows?, [Rows::default(), Rows::default()]);
             rows.iter().for_each(|row| {
-                halves[usize::from(is_withheld(ranking.value(row).unwrap_or(0.0)))].push(row)
+                halves[usize::from(is_withheld(ranking.value(row).unwrap_or(0.0)))].push_row(row)
             });
             Spool::push(&mut sent, 0, &halves[0])?;
             Spool::push(&mut withheld, 0, &halves[1])?;
@@ -129,7 +129,9 @@ impl Scan {
             (keys.iter().filter_map(blob).collect(), Spool::default());
         for rows in withheld.rows() {
             let (rows, mut kept) = (rows?, Rows::default());
-            rows.iter().filter(|row| wanted.contains(&self.key_of(*row)[..])).for_each(|row| kept.push(row));
+            rows.iter()
+                .filter(|row| wanted.contains(&self.key_of(*row)[..]))
+                .for_each(|row| kept.push_row(row));
             found.push(0, &kept)?;
         }
         Ok(found)
@@ -177,13 +179,24 @@ impl Scan {
         Ok(Some((Self { fragments: self.fragments.clone(), round, ..Self::default() }, owners)))
     }
 
+    /// On the coordinator: those of the merged groups that may be among the greatest.
+    pub(crate) fn greatest(&self, merged: Spool) -> Result<Spool, Error> {
+        let Some(Round::First(ranking)) = self.round.as_deref().filter(|_| merged.size() >= MIN_BYTES) else {
+            return Ok(merged);
+        };
+        let Some(kth) = ranking.kth_greatest(&mut ranking.values(&merged)?) else { return Ok(merged) };
+        let (least, mut greatest) = (Some(kth - kth.abs() * MARGIN), Spool::default());
+        for rows in merged.rows() {
+            let (rows, mut kept) = (rows?, Rows::default());
+            rows.iter().filter(|row| ranking.value(*row) >= least).for_each(|row| kept.push_row(row));
+            greatest.push(0, &kept)?;
+        }
+        Ok(greatest)
+    }
+
     fn key_of(&self, row: Row<'_>) -> Vec<u8> {
         let mut key = Vec::new();
-        for (slot, value) in self.slots().iter().zip(row) {
-            if let Slot::Key(collation) = slot {
-                collation.write_key(value, &mut key);
-            }
-        }
+        write_key(self.slots(), row, |_| true, &mut key);
         key
     }
 }

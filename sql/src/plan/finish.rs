@@ -63,7 +63,7 @@ impl Query {
                 if let Some(column) = counted {
                     merged = count_distinct(&merged, slots, *column, &unlimited)?;
                 }
-                scratch.load_partials(&[merged], deadline).map(|()| sql)?
+                scratch.load_partials(&[scan.greatest(merged)?], deadline).map(|()| sql)?
             }
             (Finish::Merge(Merge { sql, .. }), _) => {
                 scratch.load_partials(&results, deadline).map(|()| sql)?

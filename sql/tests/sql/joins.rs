@@ -358,3 +358,19 @@ fn an_owner_that_lacks_a_joined_table_reads_it_as_empty() {
     let sql = "SELECT count(*) FROM b LEFT JOIN a ON a._peer = b._peer LEFT JOIN a c ON c._peer = b._peer";
     assert_eq!(lines(&fleet.ask(sql).unwrap()), ["1"]);
 }
+
+#[test]
+fn only_a_range_that_turns_out_wide_is_marked_so_for_the_owners() {
+    let fleet = chain();
+    for (bound, is_wide) in [("avg(id)", true), ("max(id) - 10", false)] {
+        let mut query = fleet
+            .plan(&format!("SELECT count(*) FROM sales WHERE id > (SELECT {bound} FROM sales)"))
+            .unwrap();
+        fleet.run_again(&mut query, 0).unwrap();
+        assert_eq!(
+            query.plan().explain("", "").iter().any(|step| step.action.contains("likelihood")),
+            is_wide,
+            "{bound}"
+        );
+    }
+}

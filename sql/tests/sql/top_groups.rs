@@ -52,3 +52,17 @@ fn distinct_values_past_the_memory_budget_are_each_counted_once() {
     let sql = "SELECT k, count(DISTINCT v || zeroblob(8000)), count(*) FROM t GROUP BY k";
     assert_eq!(lines(&Fleet::new(&[&owner, &owner]).ask(sql).unwrap()), ["0 2995 6000", "1 2995 6000"]);
 }
+
+#[test]
+fn many_groups_are_merged_in_partitions() {
+    let owner =
+        format!("{TABLES}; {ROWS} INSERT INTO t SELECT a.i * 10 + b.i, b.i FROM n a, n b WHERE b.i <= 10");
+    let fleet = Fleet::new(&[&owner, &owner]);
+    for (sql, answer) in [
+        ("SELECT count(DISTINCT k), count(*) FROM t", &["60000 120000"][..]),
+        ("SELECT DISTINCT count(*) FROM t GROUP BY k ORDER BY 1", &["2"]),
+        ("SELECT k, sum(v) FROM t GROUP BY k ORDER BY 2 DESC, 1 DESC LIMIT 2", &["60010 20", "60000 20"]),
+    ] {
+        assert_eq!(lines(&fleet.ask(sql).unwrap()), answer, "{sql}");
+    }
+}

@@ -60,6 +60,7 @@ impl Planner {
         let site = self.site(block, items);
         let (semijoins, rows) = self.semijoins(block, items, &site, outside)?;
         let mut halves = self.cut(block, items, &site);
+        self.mark_wide_ranges(&mut halves.lower);
         halves.lower.filter.extend(semijoins);
         let mut halves = match self.push_outputs(halves.copy(), &site, role) {
             Some(whole) => whole,

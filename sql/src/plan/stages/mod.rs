@@ -11,6 +11,7 @@ mod derived;
 mod dispatch;
 mod estimates;
 mod gather;
+mod hints;
 mod indexes;
 mod planner;
 mod repeats;

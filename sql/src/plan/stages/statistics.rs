@@ -8,6 +8,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use trawl_model::{Table, Value, ValueRef};
 
 use super::colocation::{Homes, is_portable};
+use super::hints::as_range;
 use super::planner::Planner;
 use super::repeats::{self, Spread};
 use super::{Stage, give_up};
@@ -25,7 +26,9 @@ const DEFAULT_ROWS: f64 = 10_000.0;
 const DEFAULT_COLUMN: ColumnEstimate = ColumnEstimate { width: 8.0, distinct: 1000.0 };
 /// A sample is spread evenly, and so misses equal values that stand together. The first rows show those.
 const HEAD_ROWS: usize = 64;
-/// Each may take five of the 2,000 that SQLite allows in a result.
+/// Of a bounded column's sample, one value in so many is sent.
+const VALUE_STEP: usize = 16;
+/// Each may take six of the 2,000 that SQLite allows in a result.
 const MAX_COLUMNS: usize = 300;
 
 #[derive(Default)]
@@ -35,6 +38,8 @@ pub(super) struct Statistics {
     /// By an item's id: the share of its rows that pass these of its filters.
     shares: BTreeMap<usize, (f64, Vec<Expr>)>,
     pub(super) columns: BTreeMap<usize, ColumnEstimate>,
+    /// Some values of each bounded column, as the items of a JSON array.
+    pub(super) values: BTreeMap<usize, String>,
     /// The rows of each source that the statement may need.
     pub(super) selections: BTreeMap<usize, Selection>,
 }
@@ -55,6 +60,8 @@ struct Questions {
     /// Joined on across owners.
     joined: BTreeSet<usize>,
     may_be_null: BTreeSet<usize>,
+    /// Bounded by a subquery, whose value is not known yet.
+    bounded: BTreeSet<usize>,
 }
 
 /// One owner's answers, in the order of the questions.
@@ -175,6 +182,9 @@ impl Planner {
         let owned: BTreeSet<usize> =
             select.all_parts().filter_map(|part| Some(as_owner_of(part)?.0)).collect();
         let compared: BTreeSet<usize> = blocks.iter().flat_map(|block| compared_columns(block)).collect();
+        let ranges = blocks.iter().flat_map(|block| block.conditions()).filter_map(as_range);
+        let bounded: BTreeSet<usize> =
+            ranges.filter(|(_, bound)| bound.reads_network()).map(|(column, _)| column).collect();
         let mut all = BTreeMap::<usize, Questions>::new();
         for (block, at, item) in blocks
             .iter()
@@ -188,6 +198,7 @@ impl Planner {
             {
                 let is_joined = joins.iter().any(|(a, b)| [a, b].contains(&column));
                 questions.read.insert(place);
+                questions.bounded.extend(bounded.contains(column).then_some(place));
                 questions.compared.extend((is_joined || compared.contains(column)).then_some(place));
                 questions.joined.extend(is_joined.then_some(place));
                 questions.may_be_null.extend(owned.contains(column).then_some(place));
@@ -220,6 +231,12 @@ impl Planner {
             each(&questions.compared, &|c| format!("count({c}), count(DISTINCT {c})")),
             each(&questions.joined, &|c| {
                 format!("{}, {}", short(format!("min({c})")), short(format!("max({c})")))
+            }),
+            each(&questions.bounded, &|c| {
+                let values = format!(
+                    "SELECT iif({c} >= '', substr({c}, 1, 32), {c}) AS v, row_number() OVER () AS n FROM {name} WHERE {c} < x''"
+                );
+                format!("(SELECT json_group_array(v) FROM ({values}) WHERE n % {VALUE_STEP} = 1)")
             }),
         ];
         let facts = [
@@ -298,6 +315,19 @@ impl Planner {
             let is_unique = next_of(&mut facts).iter().all(|is| *is == Value::Integer(1)) && is_unique[at];
             let spread = Spread::of(is_unique, &next_of(&mut samples), &next_of(&mut samples), total);
             spreads.extend(questions.items.iter().map(|(item, _)| (item.columns[*at], spread)));
+        }
+        for at in &questions.bounded {
+            let items = |array: &Value| match array {
+                Value::Text(text) => {
+                    Some(str::from_utf8(text).ok()?.strip_prefix('[')?.strip_suffix(']')?.to_owned())
+                }
+                _ => None,
+            };
+            let values: Vec<String> =
+                next_of(&mut samples).iter().filter_map(items).filter(|items| !items.is_empty()).collect();
+            self.statistics
+                .values
+                .extend(questions.items.iter().map(|(item, _)| (item.columns[*at], values.join(","))));
         }
         for (item, _) in &questions.items {
             self.statistics
