@@ -10,7 +10,7 @@ use crate::plan::tree::{Block, Item, Node};
 use crate::syntax::quote_text;
 
 /// From this share of a table on, reading all of it is quicker.
-const WIDE_SHARE: f64 = 0.2;
+const WIDE_SHARE: f64 = 0.25;
 
 /// The column and the bound, if it is a comparison such as `<` with something that no row changes.
 pub(super) fn as_range(condition: &Expr) -> Option<(usize, &Expr)> {
@@ -27,10 +27,11 @@ impl Planner {
     pub(super) fn mark_wide_ranges(&self, Block { from, filter, .. }: &mut Block) {
         for condition in filter {
             if let Some(share) = self.share_in_range(condition, from).filter(|share| *share >= WIDE_SHARE) {
-                *condition = Expr::call(
-                    "likelihood",
-                    [condition.clone(), Expr::Constant(format!("{:.2}", share.min(1.0)))],
-                );
+                // SQLite gives up an index that lacks some columns only at about two thirds. Where there is no join order
+                // to mislead, overstating the share makes it do so, and keep one that has all the columns.
+                let share = if from.len() == 1 { 1.0 } else { share.min(1.0) };
+                *condition =
+                    Expr::call("likelihood", [condition.clone(), Expr::Constant(format!("{share:.2}"))]);
             }
         }
     }
