@@ -23,7 +23,8 @@ mod query;
 mod scatter;
 mod wire;
 
-pub use catalog::{Catalog, Definition, Digests, MAX_VIEWS, MemberRecord, ObjectDef, ObjectKey};
+pub use catalog::{Access, Catalog, Definition, Digests, MAX_VIEWS, MemberRecord, ObjectDef, ObjectKey};
+pub use env::link_budget;
 pub use features::balance::CollectLoads;
 pub use features::index::{CollectIndexStats, MAX_INDEXES};
 pub use features::keys::ProfileIds;

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 use trawl_model::{PeerId, Table};
-use trawl_node::{FollowList, FollowSpec, MemberRecord, Signature};
+use trawl_node::{Access, FollowList, FollowSpec, MemberRecord, Signature};
 use trawl_sql::TableWarning;
 
 #[derive(Serialize, Deserialize)]
@@ -23,6 +23,16 @@ pub(crate) struct StoredMember {
     reverted: Arc<[String]>,
     #[serde(default)]
     signature: Option<Signature>,
+    #[serde(default)]
+    access: Option<StoredAccess>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct StoredAccess {
+    is_dialable: bool,
+    relays: Vec<PeerId>,
+    offers_relay: bool,
+    release: String,
 }
 
 impl StoredMember {
@@ -34,17 +44,40 @@ impl StoredMember {
 }
 
 impl From<MemberRecord> for StoredMember {
-    fn from(
-        MemberRecord { id, version, name, address, tables, warnings, reverted, signature }: MemberRecord,
-    ) -> Self {
-        Self { id, version, name, address, tables, follows: Vec::new(), warnings, reverted, signature }
+    fn from(record: MemberRecord) -> Self {
+        let MemberRecord { id, version, name, address, access, tables, warnings, reverted, signature } =
+            record;
+        let Access { is_dialable, relays, offers_relay, release } = access;
+        let access = Some(StoredAccess { is_dialable, relays, offers_relay, release });
+        Self {
+            id,
+            version,
+            name,
+            address,
+            tables,
+            follows: Vec::new(),
+            warnings,
+            reverted,
+            signature,
+            access,
+        }
     }
 }
 
 impl From<StoredMember> for MemberRecord {
-    fn from(
-        StoredMember { id, version, name, address, tables, warnings, reverted, signature, .. }: StoredMember,
-    ) -> Self {
-        Self { id, version, name, address, tables, warnings, reverted, signature }
+    fn from(stored: StoredMember) -> Self {
+        let StoredMember {
+            id, version, name, address, tables, warnings, reverted, signature, access, ..
+        } = stored;
+        let access = access.map_or_else(
+            Access::default,
+            |StoredAccess { is_dialable, relays, offers_relay, release }| Access {
+                is_dialable,
+                relays,
+                offers_relay,
+                release,
+            },
+        );
+        Self { id, version, name, address, access, tables, warnings, reverted, signature }
     }
 }

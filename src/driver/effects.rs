@@ -83,6 +83,7 @@ impl Driver {
                     self.note_lost_message(to);
                 }
             }
+            Effect::Connect(_) => {}
             Effect::SetTimer { after, timer } => {
                 if core.timers.set(after, timer) {
                     self.earlier_timer.notify_one();

@@ -13,6 +13,6 @@ pub(crate) use definitions::DefinitionVersion;
 pub use definitions::{Definition, MAX_VIEWS, ObjectDef, ObjectKey};
 pub use digests::Digests;
 pub(crate) use digests::Fingerprint;
-pub use record::MemberRecord;
+pub use record::{Access, MemberRecord};
 pub(crate) use repair::{CatalogDelta, CompareCatalog, Comparison, RepairTrigger, Requester, page};
 pub use state::Catalog;

@@ -21,12 +21,32 @@ pub struct MemberRecord {
     pub name: String,
     /// Where other peers can dial it, as `HOST:PORT`.
     pub address: String,
+    pub access: Access,
     pub tables: Arc<[Table]>,
     pub warnings: Arc<[TableWarning]>,
     /// The tables that restoring an older copy of its folder has shared or unshared, until its operator has had a say.
     pub reverted: Arc<[String]>,
     /// The member's own, over all the rest. A tombstone has none, nor has a record from before they were signed.
     pub signature: Option<Signature>,
+}
+
+/// How other peers reach a member.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Access {
+    /// Whether a connection to its address gets through.
+    pub is_dialable: bool,
+    /// The members with which it has a reservation for circuits.
+    pub relays: Vec<PeerId>,
+    /// Whether it carries others' circuits.
+    pub offers_relay: bool,
+    /// The release of trawl that it runs. Empty if that is not known.
+    pub release: String,
+}
+
+impl Default for Access {
+    fn default() -> Self {
+        Self { is_dialable: true, relays: Vec::new(), offers_relay: false, release: String::new() }
+    }
 }
 
 impl MemberRecord {
@@ -36,7 +56,8 @@ impl MemberRecord {
         address: String,
         SharedTables { tables, warnings }: SharedTables,
     ) -> Self {
-        Self { id, version: 0, name, address, tables, signature: None, warnings, reverted: Arc::default() }
+        let (access, reverted) = Default::default();
+        Self { id, version: 0, name, address, access, tables, signature: None, warnings, reverted }
     }
 
     pub fn signed(self, keys: &dyn Keys) -> Self {
@@ -45,8 +66,8 @@ impl MemberRecord {
     }
 
     fn signed_part(&self) -> impl Serialize {
-        let Self { id, version, name, address, tables, warnings, reverted, signature: _ } = self;
-        (id, version, name, address, tables, warnings, reverted)
+        let Self { id, version, name, address, access, tables, warnings, reverted, signature: _ } = self;
+        (id, version, name, address, access, tables, warnings, reverted)
     }
 
     /// Whether it may follow the `known` one. Once a member has signed, only that key speaks for it, though any member may remove it.

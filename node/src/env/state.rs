@@ -10,7 +10,7 @@ use trawl_replica::Liveness;
 use trawl_sampling::Sampler;
 
 use super::health::LocalHealth;
-use crate::catalog::{Catalog, Definition, Fingerprint, MemberRecord};
+use crate::catalog::{Access, Catalog, Definition, Fingerprint, MemberRecord};
 use crate::interface::{Effect, Missing, Reason, Refusal, Timer, TimerKind, Work};
 use crate::wire::{Header, JobId, Keys, Message, QueryId, Wire};
 
@@ -197,6 +197,12 @@ impl Env {
         let record = Arc::new(MemberRecord { version, ..unchanged }.signed(&*self.keys));
         self.merge(Arc::clone(&record));
         record
+    }
+
+    /// Returns this peer's new record, if that has changed it.
+    pub(crate) fn move_to(&mut self, address: String, access: Access) -> Option<Arc<MemberRecord>> {
+        let own = self.own_record().filter(|own| own.address != address || own.access != access)?;
+        Some(self.revise_own_record(MemberRecord { address, access, ..MemberRecord::clone(&own) }))
     }
 
     pub(crate) fn merge(&mut self, record: Arc<MemberRecord>) {

@@ -31,6 +31,8 @@ pub enum Effect {
         to: PeerId,
         message: Message,
     },
+    /// Open a link in the background, if there is none. If that fails, say [`Input::Unreachable`](crate::Input::Unreachable).
+    Connect(PeerId),
     SetTimer {
         after: Duration,
         timer: Timer,

@@ -12,7 +12,7 @@ use trawl_replica::Replicas;
 use trawl_replica::views::Views;
 use trawl_sql::{Error, ReplicaId, ReplicaOpResult, Scan, SharedTables, TableStats};
 
-use crate::catalog::{Catalog, MemberRecord, ObjectDef, ObjectKey};
+use crate::catalog::{Access, Catalog, MemberRecord, ObjectDef, ObjectKey};
 use crate::interface::{FollowCheckpoint, FollowList, Gathered, Output, Reply, Statement, Timer};
 use crate::query::Goal;
 use crate::scatter::{AnyOperation, Operation, Targets, erase};
@@ -59,6 +59,20 @@ pub enum Input {
         from: PeerId,
         bytes: Vec<u8>,
     },
+    /// This peer's own address or access has changed. It may come at any time, even before [`Input::Start`].
+    Moved {
+        address: String,
+        access: Access,
+    },
+    /// A link is open, with this round trip, queueing included. Send it again when that changes markedly, and with `None`
+    /// when the link has closed. If messages may have been lost, [`Input::Disconnected`] must come too.
+    Link {
+        peer: PeerId,
+        round_trip: Option<Duration>,
+    },
+    /// A large [request](crate::Traffic::Request) or [reply](crate::Traffic::Reply) is on its way to or from this peer, and
+    /// moving. Send it about every 250 ms while that is so.
+    Progress(PeerId),
     /// A connection broke, so messages may have been lost. The peer may well be reachable.
     Disconnected(PeerId),
     /// No connection could be made.

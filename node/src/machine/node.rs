@@ -128,6 +128,11 @@ impl Node {
         self.env.is_cut_off()
     }
 
+    /// Whether its link to `peer` should stay open even when it is idle, or past the [budget](crate::link_budget).
+    pub fn needs_link(&self, peer: PeerId) -> bool {
+        self.env.is_neighbour(peer)
+    }
+
     /// How many it has dropped because they did not decode.
     pub fn malformed_messages(&self) -> u64 {
         self.malformed_messages
@@ -162,6 +167,8 @@ impl Node {
                 let received = Envelope::open(&bytes).ok().and_then(|envelope| self.receive(from, envelope));
                 self.malformed_messages += u64::from(received.is_none());
             }
+            Input::Moved { address, access } => startup.on_moved(env, scatters, address, access),
+            Input::Link { .. } | Input::Progress(_) => {}
             Input::Disconnected(peer) => {
                 env.overlay.suspect(peer);
                 scatters.on_disconnected(env, peer);

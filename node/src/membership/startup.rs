@@ -13,8 +13,8 @@ use serde::{Deserialize, Serialize};
 use trawl_model::PeerId;
 use trawl_sampling::{Event, Footprint};
 
-use super::{ANNOUNCE_TIMEOUT, Announce, Piggyback};
-use crate::catalog::{CompareCatalog, MemberRecord, Requester};
+use super::{ANNOUNCE_TIMEOUT, Announce, Piggyback, announce};
+use crate::catalog::{Access, CompareCatalog, MemberRecord, Requester};
 use crate::env::Env;
 use crate::interface::{Effect, Missing, Refusal, Route};
 use crate::scatter::{Scatter, Scatters, Targets, Ticket};
@@ -52,6 +52,8 @@ pub(crate) struct Startup<P: Piggyback> {
     /// Ticks spent in this phase.
     ticks: u32,
     arrival: Option<P::Arrival>,
+    /// A move during a join. It waits, because a bootstrap peer may hold the first record already.
+    moved: Option<(String, Access)>,
 }
 
 enum Phase<P: Piggyback> {
@@ -99,7 +101,7 @@ fn compare(env: &mut Env, peer: PeerId) {
 
 impl<P: Piggyback> Startup<P> {
     pub(crate) fn new(record: MemberRecord, bootstrap: Vec<PeerId>) -> Self {
-        Self { phase: Phase::New { record, bootstrap }, ticks: 0, arrival: None }
+        Self { phase: Phase::New { record, bootstrap }, ticks: 0, arrival: None, moved: None }
     }
 
     pub(crate) fn is_over(&self) -> bool {
@@ -126,6 +128,7 @@ impl<P: Piggyback> Startup<P> {
         env.revise_own_record(MemberRecord {
             name: record.name.clone(),
             address: record.address.clone(),
+            access: record.access.clone(),
             ..stored
         });
         if env.overlay.is_joined() {
@@ -135,6 +138,26 @@ impl<P: Piggyback> Startup<P> {
         untried.shuffle(&mut env.random);
         self.enter(Phase::Contacting { untried, waiting: BTreeSet::new() });
         self.contact_more(env, scatters, FIRST_CONTACTS);
+    }
+
+    pub(crate) fn on_moved(
+        &mut self,
+        env: &mut Env,
+        scatters: &mut Scatters,
+        address: String,
+        access: Access,
+    ) {
+        match &mut self.phase {
+            Phase::New { record, .. } => (record.address, record.access) = (address, access),
+            Phase::Joining { .. } => self.moved = Some((address, access)),
+            // Its announcement is still to come.
+            Phase::Contacting { .. } => drop(env.move_to(address, access)),
+            _ => {
+                if let Some(record) = env.move_to(address, access) {
+                    announce::<P>(env, scatters, None, record);
+                }
+            }
+        }
     }
 
     fn join(&mut self, env: &mut Env, record: Arc<MemberRecord>, bootstrap: Vec<PeerId>) {
@@ -197,6 +220,7 @@ impl<P: Piggyback> Startup<P> {
             // The newcomer is a member from here: with fewer records it would not know what it lacks.
             Phase::Joining { record, bootstrap } if bootstrap.last() == Some(&peer) => {
                 env.revise_own_record(MemberRecord::clone(record));
+                self.moved.take().and_then(|(address, access)| env.move_to(address, access));
                 env.emit(Effect::Joined);
                 self.proceed(env, scatters, Some(peer));
             }

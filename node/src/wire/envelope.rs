@@ -18,7 +18,7 @@ pub const VERSIONS: RangeInclusive<u16> = 2..=2;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Kind(pub(crate) u16);
 
-/// What a message is for, for those who count them.
+/// What a message is for. Messages of different classes may overtake each other.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Traffic {
     /// The overlay's pings, joins and repairs.
@@ -39,6 +39,16 @@ pub enum Traffic {
     Request,
     /// Its results on their way back.
     Reply,
+}
+
+impl Traffic {
+    /// How many classes there are.
+    pub const COUNT: usize = Self::Reply as usize + 1;
+
+    /// Below [`Traffic::COUNT`].
+    pub const fn index(self) -> usize {
+        self as usize
+    }
 }
 
 /// The body of a message.

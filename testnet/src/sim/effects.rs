@@ -79,7 +79,7 @@ impl Network {
             }
             Effect::StoreDefinition(definition) => machine.disk.store_definition(definition),
             // Jobs are instant, and no identity is duplicated.
-            Effect::Abandon(_) | Effect::CheckForDuplicate { .. } => {}
+            Effect::Connect(_) | Effect::Abandon(_) | Effect::CheckForDuplicate { .. } => {}
         }
     }
 
