@@ -5,6 +5,7 @@ use std::process::ExitCode;
 
 use anyhow::{Context, Result, anyhow, ensure};
 use clap::ValueEnum;
+use clap::builder::BoolishValueParser;
 use serde::Deserialize;
 use tracing::Level;
 use trawl::{Folder, HostOptions, PermanentError, ServeOptions};
@@ -52,6 +53,15 @@ struct Settings {
     /// Where other peers reach this one, if not at the address it listens on
     #[arg(long, value_name = "HOST:PORT", env = "TRAWL_ADVERTISE")]
     advertise: Option<String>,
+    /// Open no port for other peers, and be reached through members that have one; =false undoes it
+    #[arg(long, env = "TRAWL_OUTBOUND_ONLY", value_name = "BOOL", num_args = 0..=1, require_equals = true, default_missing_value = "true", value_parser = BoolishValueParser::new(), hide_possible_values = true)]
+    outbound_only: Option<bool>,
+    /// Carry no traffic for peers that cannot be dialled; =false undoes it
+    #[arg(long, env = "TRAWL_NO_RELAY", value_name = "BOOL", num_args = 0..=1, require_equals = true, default_missing_value = "true", value_parser = BoolishValueParser::new(), hide_possible_values = true)]
+    no_relay: Option<bool>,
+    /// What this peer may carry for others in all, in KiB a second [default: 0, for no cap]
+    #[arg(long, value_name = "KIB", env = "TRAWL_RELAY_CAP")]
+    relay_cap: Option<u32>,
     /// Where to listen for HTTP clients and the console [default: 127.0.0.1:7401, or a free port]
     #[arg(long, value_name = "HOST:PORT", env = "TRAWL_HTTP")]
     http: Option<String>,
@@ -147,6 +157,9 @@ fn configure(
     host.disk_reserve = given.disk_reserve.or(file.disk_reserve).map(|mebibytes| u64::from(mebibytes) << 20);
     host.disk_budget = given.disk_budget.or(file.disk_budget).map(|mebibytes| u64::from(mebibytes) << 20);
     host.is_sole_user_of_database = true;
+    host.outbound_only = given.outbound_only.or(file.outbound_only);
+    host.no_relay = given.no_relay.or(file.no_relay);
+    host.relay_cap = given.relay_cap.or(file.relay_cap).map(|kibibytes| u64::from(kibibytes) * 1024);
     Ok((options, host))
 }
 

@@ -12,7 +12,7 @@ use trawl_replica::views::ViewRateLimits;
 use trawl_sql::Shares;
 
 use super::{Folder, Target};
-use crate::net::{Secret, default_address};
+use crate::net::{Listening, Secret};
 use crate::util::permanent;
 
 const DEFAULT_DISK_BUDGET: u64 = 2 << 30;
@@ -56,6 +56,13 @@ pub(crate) struct Settings {
     pub(crate) disk_reserve: Option<u64>,
     #[serde(default)]
     pub(crate) disk_budget: Option<u64>,
+    #[serde(default)]
+    pub(crate) outbound_only: bool,
+    #[serde(default)]
+    pub(crate) no_relay: bool,
+    /// In bytes a second, or zero for none.
+    #[serde(default)]
+    pub(crate) relay_cap: u64,
 }
 
 #[derive(Default, Serialize, Deserialize)]
@@ -100,8 +107,8 @@ impl Settings {
     }
 
     /// Where other peers can reach this one.
-    pub(crate) fn public_address(&self, listener: &tokio::net::TcpListener) -> Result<String> {
-        let Some(address) = &self.advertise else { return Ok(default_address(listener)?.to_string()) };
+    pub(crate) fn public_address(&self, listening: Listening) -> Result<String> {
+        let Some(address) = &self.advertise else { return Ok(listening.default_address()?.to_string()) };
         let has_port =
             address.rsplit_once(':').is_some_and(|(_, port)| port.parse::<u16>().is_ok_and(|p| p > 0));
         ensure!(has_port, permanent(anyhow!("--advertise takes HOST:PORT, not {address}")));

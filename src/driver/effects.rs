@@ -79,11 +79,11 @@ impl Driver {
             }
             Effect::Send { to, message } => {
                 log_sending(to, &message);
-                if !self.net.send(to, &message.bytes, || core.addresses_of(to)) {
+                if !self.net.send(to, &message) {
                     self.note_lost_message(to);
                 }
             }
-            Effect::Connect(_) => {}
+            Effect::Connect(peer) => self.net.open(peer),
             Effect::SetTimer { after, timer } => {
                 if core.timers.set(after, timer) {
                     self.earlier_timer.notify_one();
@@ -94,6 +94,7 @@ impl Driver {
                     let before = core.own.replace(Arc::clone(&record));
                     shares::news(before.as_deref(), &record).iter().for_each(|news| warn!("{news}"));
                 }
+                self.net.on_record();
                 self.store_first(core, move |state| state.save_member(&record));
             }
             Effect::StoreDefinition(definition) => {
@@ -148,7 +149,11 @@ impl Core {
     fn explain(&self, refusal: &Refusal) -> anyhow::Error {
         match refusal {
             Refusal::NoBootstrapPeer if !self.dial_failures.is_empty() => {
-                anyhow!("cannot join through any peer in the ticket:\n  {}", self.dial_failures.join("\n  "))
+                let tried: Vec<&str> = self.dial_failures.values().flatten().map(String::as_str).collect();
+                anyhow!(
+                    "cannot join through any peer in the ticket:\n  {}\nThis peer needs no open port, but one of those does.",
+                    tried.join("\n  ")
+                )
             }
             Refusal::NoBootstrapPeer => anyhow!("cannot join: {refusal}"),
             Refusal::NameTaken(_) => permanent(anyhow!("cannot join: {refusal}")),

@@ -4,6 +4,7 @@ mod barrier;
 mod clock;
 mod effects;
 mod follows;
+mod host;
 mod indexing;
 mod jobs;
 mod quick_scans;
@@ -24,13 +25,13 @@ use std::time::{Duration, Instant};
 use anyhow::anyhow;
 use tokio::sync::{Notify, mpsc};
 use tokio::task::AbortHandle;
-use tracing::{debug, warn};
+use tracing::warn;
 use trawl_model::PeerId;
-use trawl_node::{Effect, Input, JobId, MemberRecord, Node, QueryId, RequestId};
+use trawl_node::{Access, Effect, Input, JobId, MemberRecord, Node, QueryId, RequestId};
 use trawl_sql::{Database, Plans, SharedTables, Store};
 
 use crate::disk::StateWriter;
-use crate::net::{Event, Net, Port, QUEUED_EVENTS};
+use crate::net::{Net, Port};
 use crate::util::{lock, permanent, spawn};
 use barrier::Barrier;
 use clock::time_since_boot;
@@ -87,10 +88,8 @@ struct Core {
     own: Option<Arc<MemberRecord>>,
     /// The last record and shapes that were found to agree, since every scan asks.
     published: Option<(Arc<MemberRecord>, SharedTables)>,
-    /// Addresses from a ticket, for peers that the catalog lacks or has outdated addresses for.
-    bootstrap: Vec<(PeerId, String)>,
-    /// Why bootstrap peers could not be reached.
-    dial_failures: Vec<String>,
+    /// What was last tried for each of a ticket's peers that could not be reached.
+    dial_failures: BTreeMap<PeerId, Vec<String>>,
     requests: BTreeMap<RequestId, Waiter>,
     last_request: u64,
     jobs: BTreeMap<JobId, AbortHandle>,
@@ -115,7 +114,6 @@ pub(crate) enum Lifecycle {
 pub(crate) struct Parts {
     pub(crate) node: Node,
     pub(crate) me: PeerId,
-    pub(crate) bootstrap: Vec<(PeerId, String)>,
     pub(crate) port: Port,
     pub(crate) database: Arc<Database>,
     pub(crate) store: Store,
@@ -128,28 +126,18 @@ pub(crate) struct Parts {
 impl Driver {
     /// The driver answers other peers from now on, but says nothing itself before [`Driver::begin`].
     pub(crate) fn new(parts: Parts) -> (Arc<Self>, mpsc::Receiver<Lifecycle>) {
-        let Parts { node, me, bootstrap, port, database, store, state, follows, calendar, disk_budget } =
-            parts;
+        let Parts { node, me, port, database, store, state, follows, calendar, disk_budget } = parts;
         let own = node.catalog().get(me).cloned();
         own.iter().flat_map(|own| shares::warnings(own)).for_each(|warning| warn!("{warning}"));
-        let (notifier, events) = mpsc::channel(QUEUED_EVENTS);
-        let deliver_to = |driver: Weak<Self>| {
-            move |from, bytes| {
-                if let Some(driver) = driver.upgrade() {
-                    driver.input(Input::Message { from, bytes });
-                }
-            }
-        };
         let (lifecycle, receiver) = mpsc::channel(4);
         let (requests, jobs) = Default::default();
-        let driver = Arc::new_cyclic(|driver| Self {
+        let driver = Arc::new_cyclic(|driver: &Weak<Self>| Self {
             core: Mutex::new(Core {
                 node,
                 me,
                 own,
                 published: None,
-                bootstrap,
-                dial_failures: Vec::new(),
+                dial_failures: BTreeMap::new(),
                 requests,
                 last_request: 0,
                 timers: Timers::default(),
@@ -160,7 +148,7 @@ impl Driver {
                 plans: Arc::default(),
             }),
             started: time_since_boot(),
-            net: Net::start(port, notifier, deliver_to(driver.clone())),
+            net: Net::start(port, driver.clone()),
             database,
             state,
             store,
@@ -179,26 +167,28 @@ impl Driver {
             duplicate_watch: Mutex::default(),
         });
         driver.read_clock();
-        spawn(Arc::clone(&driver).receive(events));
         spawn(Arc::clone(&driver).keep_time());
         spawn(Arc::clone(&driver).release_held_effects());
         (driver, receiver)
     }
 
-    /// Enters the network, unless this peer's identity is already running elsewhere.
-    pub(crate) async fn begin(self: &Arc<Self>) {
+    /// Enters the network with this address and access, unless this peer's identity is already running elsewhere.
+    pub(crate) async fn begin(self: &Arc<Self>, own: (String, Access), is_joining: bool) {
         let me = lock(&self.core).me;
         let known = self.inspect(|node| {
-            node.catalog().members().map(|record| (record.id, record.address.clone())).collect()
+            let dialable =
+                node.catalog().members().filter(|record| record.access.is_dialable || record.id == me);
+            dialable.map(|record| (record.id, record.address.clone())).collect()
         });
         if let Some(address) = self.net.find_duplicate(known).await {
             return self.reach(duplicate_failure(&address));
         }
         let own_address = || self.inspect(|node| Some(node.catalog().get(me)?.address.clone()));
         let former = own_address();
+        self.net.become_reachable(own, is_joining).await;
         self.input(Input::Start);
         former
-            .filter(|former| Some(former) != own_address().as_ref())
+            .filter(|former| !former.is_empty() && Some(former) != own_address().as_ref())
             .into_iter()
             .for_each(|former| self.watch_for_duplicate(former));
         spawn(Arc::clone(self).keep_house());
@@ -231,27 +221,6 @@ impl Driver {
     pub(crate) fn reach(&self, event: Lifecycle) {
         let _ = self.lifecycle.try_send(event);
     }
-
-    async fn receive(self: Arc<Self>, mut events: mpsc::Receiver<Event>) {
-        while let Some(event) = events.recv().await {
-            match event {
-                Event::Disconnected(peer) => self.input(Input::Disconnected(peer)),
-                Event::Unreachable { peer, why } => {
-                    debug!(%peer, "unreachable: {why}");
-                    lock(&self.core).note_dial_failure(why);
-                    self.input(Input::Unreachable(peer));
-                }
-                Event::Probe(peer, reply) => {
-                    drop(reply.send(self.inspect(|node| Some(node.catalog().get(peer)?.address.clone()))))
-                }
-                Event::Stream(peer, _) if self.inspect(|node| node.catalog().is_removed(peer)) => {}
-                Event::Stream(peer, stream) => {
-                    let driver = Arc::clone(&self);
-                    spawn(async move { driver.spills.serve(peer, stream).await });
-                }
-            }
-        }
-    }
 }
 
 fn duplicate_failure(address: &str) -> Lifecycle {
@@ -262,21 +231,6 @@ fn duplicate_failure(address: &str) -> Lifecycle {
 }
 
 impl Core {
-    fn addresses_of(&self, peer: PeerId) -> Vec<String> {
-        let from_ticket = self.bootstrap.iter().filter(|(id, _)| *id == peer).map(|(_, address)| address);
-        let mut addresses: Vec<String> = self
-            .node
-            .catalog()
-            .record(peer)
-            .map(|record| &record.address)
-            .into_iter()
-            .chain(from_ticket)
-            .cloned()
-            .collect();
-        addresses.dedup();
-        addresses
-    }
-
     /// Also true while the peer has no record: then there is nothing to correct.
     fn has_published(&mut self, shared: &SharedTables) -> bool {
         let Some(record) = self.node.catalog().get(self.me) else { return true };
@@ -290,11 +244,5 @@ impl Core {
             self.published = is_equal.then(|| (Arc::clone(record), shared.clone()));
         }
         self.published.is_some()
-    }
-
-    fn note_dial_failure(&mut self, why: String) {
-        if self.dial_failures.len() < self.bootstrap.len() {
-            self.dial_failures.push(why);
-        }
     }
 }

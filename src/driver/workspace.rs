@@ -125,10 +125,9 @@ impl Driver {
         SpillRef { source, id, .. }: SpillRef,
     ) -> Result<Output, Error> {
         let fetched = if source == job.query.origin {
-            self.spills.take(id, source).await.ok_or(std::io::ErrorKind::NotFound.into())
+            self.spills.take(id, source).await.ok_or(spills::GONE)
         } else {
-            let addresses = lock(&self.core).addresses_of(source);
-            spills::fetch(self.net.open(source, addresses), id, job.budget).await
+            self.spills.fetch(&self.net, source, id, job.budget).await
         };
         match fetched {
             Ok(rows) => self

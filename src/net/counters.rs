@@ -1,13 +1,15 @@
-//! What this peer has exchanged with others, without framing and encryption.
+//! What this peer has exchanged with others, without framing, compression and encryption.
 
 use std::sync::atomic::{AtomicU64, Ordering};
 
-/// The bytes are those of messages and of streams.
+/// The bytes are those of messages and of spills.
 #[derive(Default)]
 pub(crate) struct Counters {
     pub(crate) sent_messages: Counter,
     pub(crate) sent_bytes: Counter,
     pub(crate) received_bytes: Counter,
+    /// What it has carried for others, as it came.
+    pub(crate) relayed_bytes: Counter,
 }
 
 #[derive(Default)]

@@ -1,16 +1,17 @@
 //! Reaches the first address that works, by Happy Eyeballs (RFC 8305): names are looked up side by side,
 //! and attempts overlap, so that a slow or dead address delays the others only a little.
 
-use std::collections::{HashSet, VecDeque};
+use std::collections::HashSet;
 use std::io;
 use std::net::SocketAddr;
+use std::pin::pin;
 use std::time::Duration;
 
-use futures::stream::{FuturesUnordered, StreamExt};
-use tokio::net::lookup_host;
+use futures::stream::{self, FuturesUnordered, Stream, StreamExt};
+use tokio::net::{TcpStream, lookup_host};
 use tokio::time::{Instant, sleep_until, timeout};
 
-use super::session::Error;
+use super::session::{Channel, Error};
 
 /// The system's resolver waits 5 s for its first server before it asks the second.
 const LOOKUP_TIMEOUT: Duration = Duration::from_secs(8);
@@ -18,7 +19,7 @@ const LOOKUP_TIMEOUT: Duration = Duration::from_secs(8);
 pub(super) const ATTEMPT_DELAY: Duration = Duration::from_millis(250);
 const MAX_ADDRESSES_PER_NAME: usize = 8;
 
-/// Each with the name or address at which it happened.
+/// Each with the name, address or relay at which it happened.
 pub(super) type Failures = Vec<(String, Error)>;
 
 /// The addresses of `HOST:PORT`, in the order in which to try them.
@@ -35,49 +36,75 @@ fn interleave(found: Vec<SocketAddr>) -> Vec<SocketAddr> {
     pairs.flatten().copied().take(MAX_ADDRESSES_PER_NAME).collect()
 }
 
-/// The first attempt to succeed. The others are dropped. Lookups and attempts bound their own time.
-pub(super) async fn race<T, L, A>(
-    lookups: Vec<(&str, L)>,
+pub(super) async fn connect(address: SocketAddr, limit: Duration) -> Result<Channel, Error> {
+    Ok(plain(timeout(limit, TcpStream::connect(address)).await.map_err(|_| Error::Silent)??)?)
+}
+
+pub(super) fn plain(socket: TcpStream) -> io::Result<Channel> {
+    socket.set_nodelay(true)?;
+    Ok(Box::new(libp2p::tcp::tokio::TcpStream(socket)))
+}
+
+/// Races the addresses that the lookups find. Lookups and attempts bound their own time.
+pub(super) async fn race_addresses<T, L, A>(
+    lookups: Vec<(String, L)>,
     attempt: impl Fn(SocketAddr) -> A,
 ) -> Result<T, Failures>
 where
     L: Future<Output = io::Result<Vec<SocketAddr>>>,
     A: Future<Output = Result<T, Error>>,
 {
-    let mut lookups: FuturesUnordered<_> =
-        lookups.into_iter().map(|(name, lookup)| labelled(name.to_owned(), lookup)).collect();
-    let (mut attempts, mut untried, mut seen) = (FuturesUnordered::new(), VecDeque::new(), HashSet::new());
-    let (mut next_attempt, mut failures) = (Instant::now(), Vec::new());
+    let (mut seen, mut named) = (HashSet::new(), FuturesUnordered::new());
+    for (name, lookup) in lookups {
+        named.push(async { (name, lookup.await) });
+    }
+    let attempts = named.by_ref().flat_map(|(name, found)| {
+        let attempts: Vec<_> = match found {
+            Ok(mut found) => {
+                found.retain(|address| seen.insert(*address));
+                found
+                    .into_iter()
+                    .map(|address| labelled(label(&name, address), Ok(attempt(address))))
+                    .collect()
+            }
+            Err(error) => vec![labelled(name, Err(error))],
+        };
+        stream::iter(attempts)
+    });
+    race(attempts, ATTEMPT_DELAY).await
+}
+
+/// The first attempt to succeed. Each starts after `delay`, or as soon as one fails.
+pub(super) async fn race<T>(
+    untried: impl Stream<Item: Future<Output = Result<T, Failures>>>,
+    delay: Duration,
+) -> Result<T, Failures> {
+    let (mut untried, mut attempts) = (pin!(untried.fuse()), FuturesUnordered::new());
+    let (mut next_attempt, mut failures) = (None, Vec::new());
     loop {
-        if next_attempt <= Instant::now()
-            && let Some((label, address)) = untried.pop_front()
-        {
-            attempts.push(labelled(label, attempt(address)));
-            next_attempt = Instant::now() + ATTEMPT_DELAY;
-        }
         tokio::select! {
-            Some((label, outcome)) = attempts.next() => match outcome {
+            Some(outcome) = attempts.next() => match outcome {
                 Ok(connection) => return Ok(connection),
-                Err(error) => {
-                    failures.push((label, error));
-                    next_attempt = Instant::now();
+                Err(more) => {
+                    failures.extend(more);
+                    next_attempt = None;
                 }
             },
-            Some((name, found)) = lookups.next() => match found {
-                Ok(found) => {
-                    let fresh = found.into_iter().filter(|address| seen.insert(*address));
-                    untried.extend(fresh.map(|address| (label(&name, address), address)));
-                }
-                Err(error) => failures.push((name, error.into())),
-            },
-            () = sleep_until(next_attempt), if !untried.is_empty() => {}
+            Some(attempt) = untried.next(), if next_attempt.is_none() => {
+                attempts.push(attempt);
+                next_attempt = Some(Instant::now() + delay);
+            }
+            () = sleep_until(next_attempt.unwrap_or_else(Instant::now)), if next_attempt.is_some() => next_attempt = None,
             else => return Err(failures),
         }
     }
 }
 
-async fn labelled<F: Future>(label: String, work: F) -> (String, F::Output) {
-    (label, work.await)
+async fn labelled<T>(
+    label: String,
+    attempt: io::Result<impl Future<Output = Result<T, Error>>>,
+) -> Result<T, Failures> {
+    async { attempt?.await }.await.map_err(|error| vec![(label, error)])
 }
 
 fn label(name: &str, address: SocketAddr) -> String {
@@ -114,18 +141,21 @@ mod tests {
     #[tokio::test]
     async fn neither_an_endless_lookup_nor_a_silent_address_holds_up_the_rest() {
         let found = ready(Ok(addresses("[::1]:1 127.0.0.1:2 127.0.0.1:3")));
-        let lookups = vec![("slow:1", Either::Left(pending())), ("quick:1", Either::Right(found))];
-        assert_eq!(race(lookups, attempt).await.unwrap(), 3);
+        let lookups = vec![
+            ("slow:1".to_owned(), Either::Left(pending())),
+            ("quick:1".to_owned(), Either::Right(found)),
+        ];
+        assert_eq!(race_addresses(lookups, attempt).await.unwrap(), 3);
     }
 
     #[tokio::test]
     async fn each_failure_is_named_once() {
         let lookups = vec![
-            ("north:2", ready(Ok(addresses("[::1]:2 127.0.0.1:2")))),
-            ("127.0.0.1:2", ready(Ok(addresses("127.0.0.1:2")))),
-            ("typo:2", ready(Err(io::Error::other("unknown")))),
+            ("north:2".to_owned(), ready(Ok(addresses("[::1]:2 127.0.0.1:2")))),
+            ("127.0.0.1:2".to_owned(), ready(Ok(addresses("127.0.0.1:2")))),
+            ("typo:2".to_owned(), ready(Err(io::Error::other("unknown")))),
         ];
-        let failures = race(lookups, attempt).await.unwrap_err();
+        let failures = race_addresses(lookups, attempt).await.unwrap_err();
         let mut failures: Vec<_> =
             failures.iter().map(|(label, error)| format!("{label}: {error}")).collect();
         failures.sort();

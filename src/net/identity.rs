@@ -6,7 +6,7 @@ use anyhow::{Context, Result};
 use libp2p::identity::{Keypair, PublicKey};
 use serde::{Deserialize, Serialize};
 use trawl_model::PeerId;
-use trawl_node::{Keys, Signature};
+use trawl_node::{Keys, MemberRecord, Signature};
 
 /// 256 random bits. Comparing takes constant time, and debug output shows none of them.
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
@@ -69,6 +69,11 @@ impl Keys for Identity {
         let key = PublicKey::try_decode_protobuf(key).ok()?;
         key.verify(message, bytes).then(|| short_id(&key.to_peer_id()))
     }
+}
+
+/// `None` for a record from before they were signed.
+pub(super) fn key_of(record: &MemberRecord) -> Option<libp2p::PeerId> {
+    Some(PublicKey::try_decode_protobuf(&record.signature.as_ref()?.key).ok()?.to_peer_id())
 }
 
 /// Messages name peers often, so they use 64 bits of a hash of the public key.

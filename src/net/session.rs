@@ -1,20 +1,27 @@
-//! An encrypted connection to a proven member of the network.
+//! The handshake by which two members know each other, on every connection and before it serves any purpose.
 //!
-//! libp2p's Noise authenticates both identities. Then each side sends a greeting: its protocol versions, and a
+//! Noise, or QUIC's TLS, has authenticated both identities. Then each side sends a greeting: its protocol versions, and a
 //! signature over both identities by the network key. Nothing else is read or sent until that holds.
 
-use std::io;
+use std::io::{self, ErrorKind};
+use std::net::IpAddr;
 use std::ops::RangeInclusive;
+use std::time::{Duration, Instant};
 
-use futures::{AsyncReadExt, AsyncWriteExt};
+use futures::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use libp2p::core::upgrade::{InboundConnectionUpgrade, OutboundConnectionUpgrade};
-use libp2p::{noise, tcp};
-use trawl_model::PeerId;
-use trawl_node::VERSIONS;
+use libp2p::identity::Keypair;
+use libp2p::noise;
+use serde::{Deserialize, Serialize};
+use trawl_node::{VERSIONS, codec};
 
-use super::identity::{Identity, Secret, short_id};
+use super::identity::{Identity, Secret};
+use super::link::{Path, Remote};
 
-pub(super) type Channel = noise::Output<tcp::tokio::TcpStream>;
+pub(super) trait Duplex: AsyncRead + AsyncWrite + Send + Unpin {}
+impl<T: AsyncRead + AsyncWrite + Send + Unpin> Duplex for T {}
+
+pub(super) type Channel = Box<dyn Duplex>;
 
 /// The greeting's layout is the same in every version, so that a mismatch can be explained.
 const MAGIC: &[u8; 4] = b"trwl";
@@ -25,96 +32,193 @@ pub(super) enum Error {
     WrongKey,
     #[error("it speaks protocol {} and this peer speaks {}; upgrade the older one", .0, VERSIONS.end())]
     WrongVersion(u16),
-    #[error("a different peer listens there now")]
+    #[error("a different peer listens there now; if this one has moved, a new ticket has its address")]
     WrongPeer,
     #[error("it is not a trawl peer's port ({0})")]
     NotTrawl(String),
-    #[error("it did not answer in time")]
+    #[error(
+        "it did not answer in time; check that its machine is up, and that its firewall or router lets the port in"
+    )]
     Silent,
-    #[error(transparent)]
-    Io(#[from] io::Error),
+    #[error("the connection was refused; check that trawl runs there, and listens on that address")]
+    Refused,
+    #[error("{0}; check this machine's network, and that the address is not a private one elsewhere")]
+    NoRoute(io::Error),
+    #[error("{0}")]
+    Io(io::Error),
+    #[error("{0}")]
+    Other(String),
 }
 
-/// What the dialler wants, as the first byte after the greetings.
-#[derive(Clone, Copy, PartialEq)]
+impl From<io::Error> for Error {
+    fn from(error: io::Error) -> Self {
+        match error.kind() {
+            ErrorKind::ConnectionRefused => Self::Refused,
+            ErrorKind::HostUnreachable | ErrorKind::NetworkUnreachable => Self::NoRoute(error),
+            _ => Self::Io(error),
+        }
+    }
+}
+
+/// What the dialler wants.
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
 pub(super) enum Intent {
-    Messages,
-    /// One answer about the dialler's identity. The listener's other connections are left alone.
+    Link,
+    /// A link through this member, which the listener could not tell otherwise.
+    RelayedLink(trawl_model::PeerId),
+    /// One answer about the dialler's identity. The listener's links are left alone.
     Probe,
-    Streams,
+}
+
+/// Tells one process from another with the same identity.
+#[derive(Clone, Copy)]
+pub(super) struct Process {
+    pub(super) instance: Secret,
+    uptime: Duration,
+    /// When it had been up for that long.
+    at: Instant,
+}
+
+/// Follows a greeting that holds. The dialler sends its own last, so the listener makes no use of a spare connection.
+#[derive(Serialize, Deserialize)]
+struct Opening {
+    intent: Intent,
+    instance: Secret,
+    uptime: Duration,
 }
 
 pub(super) struct Credentials {
+    pub(super) keys: Keypair,
+    pub(super) process: Process,
     noise: noise::Config,
     me: libp2p::PeerId,
     network_key: Secret,
 }
 
-/// Dropping it closes the connection.
+/// An encrypted channel to a known key, which may yet be a stranger's.
+pub(super) struct Secured {
+    pub(super) key: libp2p::PeerId,
+    pub(super) channel: Channel,
+}
+
+/// The same to a proven member. Dropping it closes the connection.
 pub(super) struct Session {
-    pub(super) peer: PeerId,
+    pub(super) remote: Remote,
     pub(super) intent: Intent,
     pub(super) channel: Channel,
 }
 
-impl Session {
-    pub(super) async fn open(mut channel: Channel, peer: PeerId, intent: Intent) -> io::Result<Self> {
-        channel.write_all(&[intent as u8]).await?;
-        channel.flush().await?;
-        Ok(Self { peer, intent, channel })
+impl Process {
+    fn uptime(&self) -> Duration {
+        self.uptime.saturating_add(self.at.elapsed())
+    }
+
+    pub(super) fn is_older_than(&self, other: &Self) -> bool {
+        self.instance != other.instance && self.uptime() > other.uptime()
     }
 }
 
 impl Credentials {
     pub(super) fn new(identity: &Identity, network_key: Secret) -> anyhow::Result<Self> {
         Ok(Self {
+            keys: identity.0.clone(),
+            process: Process { instance: Secret::generate()?, uptime: Duration::ZERO, at: Instant::now() },
             noise: noise::Config::new(&identity.0)?,
             me: identity.0.public().to_peer_id(),
             network_key,
         })
     }
 
-    /// The listener makes no use of the channel before [`Session::open`], so a spare one can just be dropped.
-    pub(super) async fn dial(
-        &self,
-        socket: tokio::net::TcpStream,
-        expected: PeerId,
-    ) -> Result<Channel, Error> {
-        socket.set_nodelay(true)?;
-        let secured = self.noise.clone().upgrade_outbound(tcp::tokio::TcpStream(socket), "/noise").await;
-        let (remote, mut channel) = secured.map_err(|error| Error::NotTrawl(error.to_string()))?;
-        if short_id(&remote) != expected {
-            return Err(Error::WrongPeer);
-        }
-        greet(&mut channel, Some(self.proof(&self.me, &remote))).await?;
-        check_greeting(&mut channel, self.proof(&remote, &self.me)).await?;
-        Ok(channel)
+    pub(super) async fn secure(&self, plain: Channel, is_dialler: bool) -> Result<Secured, Error> {
+        let noise = self.noise.clone();
+        let secured = if is_dialler {
+            noise.upgrade_outbound(plain, "/noise")
+        } else {
+            noise.upgrade_inbound(plain, "/noise")
+        };
+        let (key, channel) = secured.await.map_err(|error| Error::NotTrawl(error.to_string()))?;
+        Ok(Secured { key, channel: Box::new(channel) })
     }
 
-    pub(super) async fn accept(&self, socket: tokio::net::TcpStream) -> Result<Session, Error> {
-        socket.set_nodelay(true)?;
-        let secured = self.noise.clone().upgrade_inbound(tcp::tokio::TcpStream(socket), "/noise").await;
-        let (remote, mut channel) = secured.map_err(|error| Error::NotTrawl(error.to_string()))?;
-        let checked = check_greeting(&mut channel, self.proof(&remote, &self.me)).await;
-        greet(&mut channel, checked.is_ok().then(|| self.proof(&self.me, &remote))).await?;
-        // After a refusal, this lets the dialler read why and hang up first.
-        let mut byte = [0];
-        let read = channel.read_exact(&mut byte).await;
-        checked.and(read.map_err(Error::from))?;
-        let intent = [Intent::Probe, Intent::Streams].into_iter().find(|intent| byte == [*intent as u8]);
-        Ok(Session { peer: short_id(&remote), intent: intent.unwrap_or(Intent::Messages), channel })
+    /// `intend` is asked last, and may still call it off.
+    pub(super) async fn open(
+        &self,
+        Secured { key, mut channel }: Secured,
+        (path, ip): (Path, Option<IpAddr>),
+        intend: impl FnOnce() -> Result<Intent, Error>,
+    ) -> Result<Session, Error> {
+        let began = Instant::now();
+        send(&mut channel, &greeting(Some(self.proof(&self.me, &key)))).await?;
+        check_greeting(&mut channel, self.proof(&key, &self.me)).await?;
+        let ((_, process), round_trip) = (read_opening(&mut channel).await?, began.elapsed());
+        let intent = intend()?;
+        send(&mut channel, &self.opening(intent)).await?;
+        Ok(Session {
+            remote: Remote { key, process, path, ip, is_dialler: false, round_trip },
+            intent,
+            channel,
+        })
+    }
+
+    /// `direct` is `None` for a circuit.
+    pub(super) async fn accept(
+        &self,
+        Secured { key, mut channel }: Secured,
+        direct: Option<(Path, IpAddr)>,
+    ) -> Result<Session, Error> {
+        if let Err(refusal) = check_greeting(&mut channel, self.proof(&key, &self.me)).await {
+            send(&mut channel, &greeting(None)).await?;
+            // This lets the dialler read why, and hang up first.
+            let _ = channel.read(&mut [0]).await;
+            return Err(refusal);
+        }
+        let began = Instant::now();
+        let proof = Some(self.proof(&self.me, &key));
+        send(&mut channel, &[greeting(proof), self.opening(Intent::Link)].concat()).await?;
+        let ((intent, process), round_trip) = (read_opening(&mut channel).await?, began.elapsed());
+        let (path, ip) = match (direct, intent) {
+            (Some((path, ip)), _) => (path, Some(ip)),
+            (None, Intent::RelayedLink(relay)) => (Path::Relayed(relay), None),
+            (None, _) => return Err(Error::NotTrawl("a circuit without a relay".to_owned())),
+        };
+        Ok(Session {
+            remote: Remote { key, process, path, ip, is_dialler: true, round_trip },
+            intent,
+            channel,
+        })
     }
 
     /// Useless to anyone who sees it: it holds only from this sender to this receiver.
     fn proof(&self, sender: &libp2p::PeerId, receiver: &libp2p::PeerId) -> blake3::Hash {
         self.network_key.sign(&[MAGIC.to_vec(), sender.to_bytes(), receiver.to_bytes()].concat())
     }
+
+    /// With its length before it, in one byte.
+    fn opening(&self, intent: Intent) -> Vec<u8> {
+        let opening = Opening { intent, instance: self.process.instance, uptime: self.process.uptime() };
+        let bytes = codec::encode(&opening).unwrap_or_default();
+        [&[bytes.len() as u8], &bytes[..]].concat()
+    }
 }
 
-async fn greet(stream: &mut Channel, proof: Option<blake3::Hash>) -> io::Result<()> {
+async fn send(channel: &mut Channel, bytes: &[u8]) -> io::Result<()> {
+    channel.write_all(bytes).await?;
+    channel.flush().await
+}
+
+fn greeting(proof: Option<blake3::Hash>) -> Vec<u8> {
     let proof: [u8; 32] = proof.map(Into::into).unwrap_or_default();
-    stream.write_all(&[&MAGIC[..], &pack(&VERSIONS), &proof].concat()).await?;
-    stream.flush().await
+    [&MAGIC[..], &pack(&VERSIONS), &proof].concat()
+}
+
+async fn read_opening(channel: &mut Channel) -> Result<(Intent, Process), Error> {
+    let mut length = [0];
+    channel.read_exact(&mut length).await?;
+    let mut bytes = vec![0; length[0].into()];
+    channel.read_exact(&mut bytes).await?;
+    let Opening { intent, instance, uptime } =
+        codec::decode(&bytes).map_err(|error| Error::NotTrawl(error.to_string()))?;
+    Ok((intent, Process { instance, uptime, at: Instant::now() }))
 }
 
 async fn check_greeting(stream: &mut Channel, expected_proof: blake3::Hash) -> Result<(), Error> {

@@ -91,7 +91,7 @@ impl Resources {
     async fn run(
         &mut self,
         folder: &Folder,
-        (lock, Opened { parts, follows, http, pg, settings }): (Arc<FolderLock>, Opened),
+        (lock, Opened { parts, own, follows, http, pg, settings }): (Arc<FolderLock>, Opened),
         is_ready: oneshot::Sender<Weak<Service>>,
         mut stop: oneshot::Receiver<()>,
     ) -> Result<()> {
@@ -101,7 +101,7 @@ impl Resources {
         let service = Arc::new(Service::new(Arc::clone(&driver), me, &settings, path, follows));
         tokio::select! {
             _ = &mut stop => return Ok(()),
-            event = async { driver.begin().await; lifecycle.recv().await } => {
+            event = async { driver.begin(own, !settings.enrolled).await; lifecycle.recv().await } => {
                 if let Some(Lifecycle::Failed(why)) = event { return Err(why) }
             }
         }
@@ -139,6 +139,9 @@ impl Resources {
             let _ = timeout(SHUTDOWN_TIMEOUT, lifecycle.recv()).await;
         }
         sleep(LINGER).await;
+        if driver.net.hang_up() {
+            sleep(LINGER).await;
+        }
         Ok(())
     }
 }

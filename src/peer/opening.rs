@@ -1,6 +1,6 @@
 //! Opens a peer's files and ports, and builds its node.
 
-use std::net::{IpAddr, SocketAddr};
+use std::num::NonZeroU64;
 use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
@@ -10,7 +10,7 @@ use rand::SeedableRng;
 use tokio::net::TcpListener;
 use tracing::{info, warn};
 use trawl_model::{Random, WallTime};
-use trawl_node::{Config, MAX_DIRECT_COMBINED_OWNERS, MemberRecord, Node};
+use trawl_node::{Access, Config, MAX_DIRECT_COMBINED_OWNERS, MemberRecord, Node};
 use trawl_overlay::Overlay;
 use trawl_replica::Replicas;
 use trawl_replica::views::Views;
@@ -22,7 +22,7 @@ use super::systemd;
 use crate::disk::{Folder, Settings, State, StateWriter};
 use crate::driver::{Calendar, Clocks, Parts};
 use crate::frontend::service::Follows;
-use crate::net::{Identity, Port};
+use crate::net::{self, Identity, Listening, Port};
 use crate::util::permanent;
 
 const DEFAULT_PEER_PORT: u16 = 7400;
@@ -33,6 +33,8 @@ const LOCKED_DATABASE_TIMEOUT: Duration = Duration::from_secs(3);
 
 pub(super) struct Opened {
     pub(super) parts: Parts,
+    /// How others reach it, as far as it knows before asking them.
+    pub(super) own: (String, Access),
     pub(super) follows: Arc<Follows>,
     pub(super) http: TcpListener,
     pub(super) pg: TcpListener,
@@ -63,15 +65,23 @@ pub(super) fn open(
         permanent(anyhow!("another owner is already named {}; choose a different --name", settings.name))
     );
 
-    let listener = TcpListener::from_std(settings.listen.bind("--listen", DEFAULT_PEER_PORT)?)?;
+    let listener = listen_for_peers(&mut settings)?;
     let http = TcpListener::from_std(settings.http.bind("--http", DEFAULT_HTTP_PORT)?)?;
     let pg = TcpListener::from_std(settings.pg.bind("--pg", DEFAULT_PG_PORT)?)?;
-    let address = settings.public_address(&listener)?;
+    let address = listener.as_ref().map(|(_, listening)| settings.public_address(*listening)).transpose()?;
+    let address = address.unwrap_or_default();
     let members = options.join.as_ref().map(|ticket| ticket.members.clone()).unwrap_or_default();
-    ensure!(
-        !is_loopback(&address) || members.first().is_none_or(|(_, inviter)| !is_remote(inviter)),
-        "peers on other machines could not reach this one at {address}; add --listen 0.0.0.0:{DEFAULT_PEER_PORT}"
-    );
+    let last = catalog
+        .get(me)
+        .filter(|own| own.address == address)
+        .map(|own| own.access.clone())
+        .unwrap_or_default();
+    let access = Access {
+        is_dialable: last.is_dialable && listener.is_some(),
+        offers_relay: !settings.no_relay && listener.is_some(),
+        release: env!("CARGO_PKG_VERSION").to_owned(),
+        ..last
+    };
     let path = settings.database_path(folder);
     let last_tables = catalog.get(me).filter(|_| known_database.as_ref() == Some(&path)).map(|e| e.shared());
     let (database, tables) = open_database(&path, &mut settings, &options.share, last_tables)?;
@@ -92,10 +102,18 @@ pub(super) fn open(
     info!(%me, address, database = %path.display(), "starting");
     let calendar = resume_calendar(&state, &store, &mut copies)?;
     let mut random = Random::seed_from_u64(me.0 ^ u64::from(settings.incarnation));
-    let port = Port::new(&identity, settings.network_key, listener)?;
+    let net_options = net::Options {
+        contacts: members.clone(),
+        is_advertised: settings.advertise.is_some(),
+        is_dialable: access.is_dialable,
+        offers_relay: access.offers_relay,
+        relay_cap: NonZeroU64::new(settings.relay_cap),
+    };
+    let port = Port::new(&identity, settings.network_key, listener, net_options)?;
+    let own = (address.clone(), access.clone());
     let follows = Arc::new(Follows::load(folder.follows(), me)?);
     let node = Node::new(Config {
-        record: MemberRecord::new(me, settings.name.clone(), address, tables),
+        record: MemberRecord { access, ..MemberRecord::new(me, settings.name.clone(), address, tables) },
         keys: Arc::new(identity),
         follow_lists: state.follow_lists()?,
         follows: follows.waiting(),
@@ -116,7 +134,6 @@ pub(super) fn open(
     let parts = Parts {
         node,
         me,
-        bootstrap: members,
         port,
         database,
         store,
@@ -125,7 +142,16 @@ pub(super) fn open(
         calendar,
         disk_budget,
     };
-    Ok(Opened { parts, follows, http, pg, settings })
+    Ok(Opened { parts, own, follows, http, pg, settings })
+}
+
+fn listen_for_peers(settings: &mut Settings) -> Result<Option<(TcpListener, Listening)>> {
+    if settings.outbound_only {
+        return Ok(None);
+    }
+    let listener = TcpListener::from_std(settings.listen.bind("--listen", DEFAULT_PEER_PORT)?)?;
+    let listening = Listening::of(&listener)?;
+    Ok(Some((listener, listening)))
 }
 
 fn resume_calendar(state: &State, store: &Store, copies: &mut [(ReplicaId, Progress)]) -> Result<Calendar> {
@@ -221,16 +247,4 @@ fn open_database(
         warn!("{complaint}");
     }
     Ok((database, shared))
-}
-
-fn is_loopback(address: &str) -> bool {
-    address.parse::<SocketAddr>().is_ok_and(|address| address.ip().is_loopback())
-}
-
-/// Whether the address is known to be another machine's.
-fn is_remote(address: &str) -> bool {
-    let is_own = |ip: IpAddr| {
-        if_addrs::get_if_addrs().is_ok_and(|own| own.iter().any(|interface| interface.ip() == ip))
-    };
-    address.parse::<SocketAddr>().is_ok_and(|address| !address.ip().is_loopback() && !is_own(address.ip()))
 }

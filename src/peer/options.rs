@@ -44,6 +44,12 @@ pub struct HostOptions {
     /// Nothing else in this process opens the owner's file. An idle peer then keeps not even a descriptor of it. Closing
     /// one would drop the locks of the process's other connections.
     pub is_sole_user_of_database: bool,
+    /// It opens no port for other peers, and is reached through relays. Giving an address to listen on ends that.
+    pub outbound_only: Option<bool>,
+    /// It declines to carry other peers' traffic.
+    pub no_relay: Option<bool>,
+    /// What it carries for other peers in all, in bytes a second. Zero, as at first, for no cap.
+    pub relay_cap: Option<u64>,
 }
 
 /// Checks that an owner's name can be shown anywhere.
@@ -102,6 +108,14 @@ impl Settings {
         settings.capacity = options.capacity.or(settings.capacity);
         settings.disk_reserve = host.disk_reserve.or(settings.disk_reserve);
         settings.disk_budget = host.disk_budget.or(settings.disk_budget);
+        let has_address = options.listen.is_some() || options.advertise.is_some();
+        ensure!(
+            !(has_address && host.outbound_only == Some(true)),
+            "--outbound-only opens no port; leave out either that, or --listen and --advertise"
+        );
+        settings.outbound_only = host.outbound_only.unwrap_or(settings.outbound_only && !has_address);
+        settings.no_relay = host.no_relay.unwrap_or(settings.no_relay);
+        settings.relay_cap = host.relay_cap.unwrap_or(settings.relay_cap);
         settings.incarnation += 1;
         Ok(settings)
     }
@@ -134,6 +148,9 @@ impl Settings {
             capacity: None,
             disk_reserve: None,
             disk_budget: None,
+            outbound_only: false,
+            no_relay: false,
+            relay_cap: 0,
         })
     }
 }
