@@ -1,4 +1,5 @@
 mod balance;
+mod pruning;
 mod views;
 
 use std::path::{Path, PathBuf};
@@ -11,7 +12,7 @@ use serde_json::Value;
 use trawl_index::Policy;
 use trawl_node::{Balancing, MAX_WORKERS};
 use trawl_overlay::Kind;
-use trawl_testnet::sim::{self, InjectedBug};
+use trawl_testnet::sim::{self, InjectedBug, Topology};
 
 use crate::common::{FormatFlag, duration, share};
 use crate::output::{fields, note, text_table};
@@ -22,6 +23,7 @@ const SMALL_NETWORK: usize = 64;
 const LARGE_NETWORK: usize = 2000;
 const LARGE_SLOWDOWN: u32 = 4;
 const USUAL_CHURN: f64 = 0.01;
+const LONGEST_ROUND_TRIP: Duration = Duration::from_secs(2);
 const DAY: Duration = Duration::from_secs(24 * 3600);
 
 #[derive(clap::Subcommand)]
@@ -32,6 +34,8 @@ pub(crate) enum Scenario {
     Churn(Churn),
     /// Measure what an index costs and saves on the PISCES paper's workload
     Index(Workload),
+    /// Measure what a range index saves on data that is clustered by owner, with heartbeats and hops counted
+    Pruning(pruning::Args),
     /// Measure peers' estimates of the network's size and query rate, with one peer asking every query
     Sampling {
         #[command(flatten)]
@@ -109,6 +113,12 @@ pub(crate) struct Churn {
     /// Overload the peers, so that this policy keeps moving the index's hot cells: ddmc or ddmd
     #[arg(long, value_name = "POLICY", requires = "index", conflicts_with = "rate")]
     balance: Option<trawl_placement::Policy>,
+    /// Model connections and dials, between peers with this round trip
+    #[arg(long, value_parser = duration, conflicts_with = "rate")]
+    round_trip: Option<Duration>,
+    /// Model them, with this share of the peers after the first two reached only through relays
+    #[arg(long, value_name = "SHARE", value_parser = share, conflicts_with = "rate")]
+    relayed: Option<f64>,
     /// Plant a bug, to see the oracle catch it
     #[arg(long, value_enum)]
     plant: Option<InjectedBug>,
@@ -171,6 +181,7 @@ pub(crate) fn run(scenario: &Scenario) -> Result<()> {
         Scenario::Routing(setup) => routing(setup),
         Scenario::Churn(args) => churn(args),
         Scenario::Index(workload) => index(workload),
+        Scenario::Pruning(args) => pruning::run(args),
         Scenario::Balance(args) => balance::run(args),
         Scenario::Cube(args) => cube(args),
         Scenario::Joins { setup, seeds } => joins(setup, *seeds),
@@ -205,7 +216,15 @@ fn routing(setup: &Setup) -> Result<()> {
 fn churn(args: &Churn) -> Result<()> {
     let Setup { overlay, seed, .. } = args.setup;
     let peers = args.setup.peers.unwrap_or(16) as usize;
-    let churn = args.rate.or((peers > SMALL_NETWORK && !args.faults).then_some(USUAL_CHURN));
+    let (round_trip, relayed_share) = (args.round_trip.unwrap_or_default(), args.relayed.unwrap_or_default());
+    ensure!(round_trip <= LONGEST_ROUND_TRIP, "--round-trip may be 2 s at most");
+    let topology = (args.round_trip.is_some() || args.relayed.is_some()).then_some(Topology {
+        round_trip,
+        relayed_share,
+        slow_peer: None,
+    });
+    let has_faults = peers <= SMALL_NETWORK || args.faults || topology.is_some();
+    let churn = args.rate.or((!has_faults).then_some(USUAL_CHURN));
     let duration = args.duration.unwrap_or(Duration::from_secs(if churn.is_some() { 600 } else { 120 }));
     ensure!(duration <= DAY, "--duration may be a day at most");
     let slowdown = args.slowdown.unwrap_or(if peers > LARGE_NETWORK { LARGE_SLOWDOWN } else { 1 });
@@ -220,6 +239,7 @@ fn churn(args: &Churn) -> Result<()> {
             index: args.index,
             views: args.views,
             balance: args.balance,
+            topology,
             bug: args.plant,
         },
         seeds,

@@ -1,9 +1,15 @@
 //! What the index is told about its surroundings, and what it asks of them.
 
+use std::collections::BTreeMap;
+use std::time::Duration;
+
 use trawl_model::{PeerId, Time};
 use trawl_overlay::Kind;
 
 use crate::{Invalidation, Message, PullEntries, ReadSpec};
+
+/// The most that distance adds to any wait.
+pub(crate) const MAX_TRAVEL: Duration = Duration::from_secs(8);
 
 /// The network as one peer knows it at one moment.
 #[derive(Clone, Copy)]
@@ -18,6 +24,17 @@ pub struct Env<'a> {
     /// As sampled: the peers online, and how many join or depart a second.
     pub size: f64,
     pub churn: f64,
+    /// How much longer than among near peers an answer may take: over each open link, and from any other peer.
+    pub allowances: &'a BTreeMap<PeerId, Duration>,
+    pub slack: Duration,
+}
+
+impl Env<'_> {
+    /// The time to add to a wait for `peer`'s answer.
+    pub(crate) fn travel(&self, peer: PeerId) -> Duration {
+        let travel = self.allowances.get(&peer).copied().unwrap_or(self.slack);
+        if peer == self.me { Duration::ZERO } else { travel.min(MAX_TRAVEL) }
+    }
 }
 
 #[derive(Debug)]

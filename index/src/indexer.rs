@@ -10,6 +10,7 @@ use trawl_overlay::{Key, Region};
 use trawl_sql::Scan;
 
 use crate::coordinator::{self, MAX_PROBES};
+use crate::env::MAX_TRAVEL;
 use crate::holder::Holder;
 use crate::lease_table::{Expired, LeaseTable};
 use crate::owner::{Ctx, Owner};
@@ -101,14 +102,15 @@ impl Indexer {
                 self.outputs.push(Output::Send(from, Message::Acks(acks)));
             }
             Message::Acks(acks) => self.as_owner(env, |owner, ctx| owner.on_acks(ctx, from, &acks)),
-            Message::Lookup(lookup) if lookup.probes.len() <= MAX_PROBES => {
+            Message::Lookup(lookup) if lookup.probes.len() <= MAX_PROBES && lookup.travel <= MAX_TRAVEL => {
                 self.apply_invalidations(env, &lookup.invalidations);
                 let mut answer = self.holder.answer(env, &self.lease_table, &lookup);
                 let is_new = |invalidation: &Invalidation| {
                     lookup.holders.iter().any(|holder| invalidation.concerns(*holder))
                         && !lookup.invalidations.contains(invalidation)
                 };
-                answer.reply.invalidations = self.lease_table.recent(env.now).filter(is_new).collect();
+                answer.reply.invalidations =
+                    self.lease_table.recent(env.now, lookup.travel).filter(is_new).collect();
                 return Received::Answer(Box::new(answer));
             }
             Message::Lookup(_) => {}
@@ -223,13 +225,12 @@ impl Indexer {
         }
     }
 
-    /// Takes in the result of a heartbeat round that this peer `answered` at that time. The round must have
-    /// ended within three seconds, and must not have told anyone that this peer was absent from the one
-    /// before.
+    /// Takes in the result of a heartbeat round that this peer `answered` at that time, with how much longer than
+    /// three seconds it took. The round must not have told anyone that this peer was absent from the one before.
     pub fn on_heartbeat_round(
         &mut self,
         env: &Env<'_>,
-        answered: Time,
+        answered: (Time, Duration),
         absent: impl Iterator<Item = PeerId>,
         gossip: Arc<IndexGossip>,
     ) {

@@ -88,11 +88,11 @@ impl LeaseTable {
         is_new
     }
 
-    /// The invalidations that a holder whose lease still holds may have missed.
-    pub(crate) fn recent(&self, now: Time) -> impl Iterator<Item = Invalidation> {
+    /// The invalidations that a holder whose lease still holds may have missed, or one that answered up to `earlier`.
+    pub(crate) fn recent(&self, now: Time, earlier: Duration) -> impl Iterator<Item = Invalidation> {
         self.heard
             .iter()
-            .filter(move |(_, when)| now.since(**when) < LEASE_EXPIRY)
+            .filter(move |(_, when)| now.since(**when) < LEASE_EXPIRY + earlier)
             .map(|(invalidation, _)| *invalidation)
     }
 
@@ -101,26 +101,31 @@ impl LeaseTable {
         self.heard.retain(|_, when| now.since(*when) < REMEMBER_INVALIDATIONS);
     }
 
-    /// Takes in the result of a heartbeat round that this peer `answered` at that time.
+    /// Takes in the result of a heartbeat round that this peer `answered` at that time, and that took `overrun` longer
+    /// than three seconds. Owners may have answered that much earlier, which shortens the lease, or later, which
+    /// lengthens the silence before.
     pub(crate) fn renew(
         &mut self,
-        answered: Time,
+        (answered, overrun): (Time, Duration),
         absent: impl Iterator<Item = PeerId>,
         gossip: Arc<IndexGossip>,
     ) -> Expired {
-        let before = self.renewed.unwrap_or(Time::START);
-        if answered < before {
+        // Another peer's clock has measured it.
+        let overrun = overrun + overrun / 8;
+        let (before, latest) = (self.renewed.unwrap_or(Time::START), answered + overrun);
+        let earliest = answered.since(Time::START).checked_sub(overrun).map(|uptime| Time::START + uptime);
+        let Some(earliest) = earliest.filter(|earliest| *earliest >= before) else {
             return Expired::Owners(Vec::new());
-        }
+        };
         let absent =
             absent.map(|owner| (owner, self.absent.get(&owner).copied().unwrap_or(before))).collect();
         let was_absent = std::mem::replace(&mut self.absent, absent);
-        (self.renewed, self.gossip) = (Some(answered), gossip);
-        if answered.since(before) > MAX_SILENCE {
+        (self.renewed, self.gossip) = (Some(earliest), gossip);
+        if latest.since(before) > MAX_SILENCE {
             return Expired::Everyone;
         }
         let is_back_late = |(owner, since): &(PeerId, Time)| {
-            !self.absent.contains_key(owner) && answered.since(*since) > MAX_SILENCE
+            !self.absent.contains_key(owner) && latest.since(*since) > MAX_SILENCE
         };
         Expired::Owners(was_absent.into_iter().filter(is_back_late).map(|(owner, _)| owner).collect())
     }
@@ -135,5 +140,28 @@ impl LeaseTable {
 
     pub(crate) fn stats(&self, index: IndexId) -> Option<&IndexStats> {
         self.gossip.indexes.get(&index)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn at(seconds: u64) -> Time {
+        Time::START + Duration::from_secs(seconds)
+    }
+
+    #[test]
+    fn a_long_round_gives_a_shorter_lease_and_counts_as_a_longer_silence() {
+        let mut table = LeaseTable::default();
+        let mut renew = |answered, overrun| {
+            let round = (at(answered), Duration::from_secs(overrun));
+            let is_void = matches!(table.renew(round, std::iter::empty(), Arc::default()), Expired::Everyone);
+            ((answered..).take_while(|second| table.is_current(at(*second))).count(), is_void)
+        };
+        assert_eq!(renew(2, 8), (0, false));
+        assert_eq!(renew(20, 0), (11, false));
+        assert_eq!(renew(40, 8), (2, false));
+        assert_eq!(renew(70, 8), (2, true));
     }
 }

@@ -1,6 +1,7 @@
 //! The messages between owners, holders and coordinators.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use trawl_model::{PeerId, Rows};
@@ -78,6 +79,8 @@ pub struct Update {
     pub(crate) partitions: Vec<(Cell, u64, Option<Arc<Rows>>)>,
 
     pub(crate) changes: Changes,
+    /// `changes` has all that were acknowledged within this many milliseconds.
+    pub(crate) horizon: u16,
     pub(crate) invalidations: Vec<Invalidation>,
 }
 
@@ -101,6 +104,9 @@ pub struct Lookup {
     /// The search, and which of its rounds.
     pub(crate) id: (u64, u8),
     pub(crate) catalog: u64,
+    /// How much longer than among near peers the coordinator waits, and so how much further apart the holders' answers
+    /// may be. Zero if there is only one.
+    pub(crate) travel: Duration,
     /// Each probe, with the cells that this holder is to answer for.
     pub(crate) probes: Vec<(Arc<Probe>, CellSet)>,
     /// To run on the tuple entries, which have all that it needs.

@@ -154,9 +154,10 @@ impl Overlay {
         on_either!(&self.0, overlay => overlay.has_left())
     }
 
-    /// Runs stabilization. `random_peer` draws some other member of the network, linked or not.
-    pub fn tick(&mut self, random_peer: impl FnMut(&mut Random) -> Option<PeerId>) {
-        on_either!(&mut self.0, overlay => overlay.tick(random_peer));
+    /// Runs stabilization. `random_peer` draws some other member of the network, linked or not. `patience` is the
+    /// ticks that a dial and an answer may take beyond those among near peers.
+    pub fn tick(&mut self, patience: u32, random_peer: impl FnMut(&mut Random) -> Option<PeerId>) {
+        on_either!(&mut self.0, overlay => overlay.tick(patience, random_peer));
     }
 
     pub fn receive(&mut self, from: PeerId, message: Message) {

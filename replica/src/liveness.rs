@@ -39,6 +39,7 @@ pub struct Liveness {
     /// Owners that have announced their return, and when.
     returned: BTreeMap<PeerId, Time>,
     generation: u64,
+    slack: Duration,
 }
 
 impl MemberRing {
@@ -94,6 +95,11 @@ impl Liveness {
         self.ring = ring;
     }
 
+    /// How much longer than among near peers a heartbeat round may take.
+    pub fn set_slack(&mut self, slack: Duration) {
+        self.slack = slack;
+    }
+
     /// The bitmap in which just these owners are absent.
     pub fn absence_bitmap(&self, absent: &BTreeSet<PeerId>) -> AbsenceBitmap {
         let mut words = Vec::new();
@@ -123,7 +129,8 @@ impl Liveness {
 
     /// `bitmap` must be readable, and was learned `age` ago.
     pub fn adopt(&mut self, bitmap: AbsenceBitmap, now: Time, age: Duration) {
-        let expired = self.returned.extract_if(.., |_, when| now.since(*when) >= RETURN_GRACE).count();
+        let expired =
+            self.returned.extract_if(.., |_, when| now.since(*when) >= RETURN_GRACE + self.slack).count();
         self.generation += u64::from(bitmap != self.bitmap.0 || expired > 0);
         self.bitmap = (bitmap, self.ring.clone());
         self.current_until = now + BITMAP_TTL.saturating_sub(age);
@@ -141,7 +148,7 @@ impl Liveness {
 
     /// Whether the last bitmap is recent enough to skip the absent owners.
     pub fn is_current(&self, now: Time) -> bool {
-        now < self.current_until
+        now < self.current_until + self.slack && self.current_until > Time::START
     }
 
     pub fn offline(&self) -> impl Iterator<Item = PeerId> {

@@ -59,6 +59,7 @@ pub struct Replicas {
     surroundings: (usize, u64),
     /// Some member may be behind, or some copy surplus. Most ticks have nothing to do.
     has_work: bool,
+    patience: u32,
     outbox: Vec<(PeerId, Message)>,
     changes: Vec<Change>,
 }
@@ -104,6 +105,7 @@ impl Replicas {
             generation: None,
             surroundings: (0, 0),
             has_work: true,
+            patience: 0,
             outbox,
             changes,
         };
@@ -204,6 +206,11 @@ impl Replicas {
         }
     }
 
+    /// The ticks that an answer may take beyond the usual.
+    pub fn set_patience(&mut self, ticks: u32) {
+        self.patience = ticks;
+    }
+
     /// Call it before anything else, as the first tick may come late.
     pub fn set_time(&mut self, now: WallTime) {
         self.now = now;
@@ -255,7 +262,11 @@ impl Replicas {
             for member in members.iter_mut().filter(|member| member.has < Some(metadata.version())) {
                 self.has_work = true;
                 match member.retry {
-                    (0, wait) => self.outbox.push(member.update(owner, metadata, away, wait)),
+                    (0, wait) => {
+                        // On a slow link the records may still be on their way, so it only asks what has arrived.
+                        member.has.take_if(|_| self.patience > 0 && wait > RETRY_TICKS.0);
+                        self.outbox.push(member.update(owner, metadata, away, wait, self.patience));
+                    }
                     _ => member.retry.0 -= 1,
                 }
             }
@@ -329,17 +340,26 @@ impl Replicas {
         }
         let Some(member) = members.iter_mut().find(|member| member.peer == from) else { return };
         let is_progress = member.has.replace(version) != Some(version);
-        member.retry = (0, RETRY_TICKS.0);
+        if is_progress || self.patience == 0 {
+            member.retry = (0, RETRY_TICKS.0);
+        }
         if is_progress && version < metadata.version() {
             let away = if owner == self.me { Duration::ZERO } else { self.now.since(*seen) };
-            self.outbox.push(member.update(owner, metadata, away, RETRY_TICKS.0));
+            self.outbox.push(member.update(owner, metadata, away, RETRY_TICKS.0, self.patience));
         }
     }
 }
 
 impl Member {
-    fn update(&mut self, owner: PeerId, metadata: &Metadata, away: Duration, wait: u32) -> (PeerId, Message) {
-        self.retry = (wait, (wait * 2).min(RETRY_TICKS.1));
+    fn update(
+        &mut self,
+        owner: PeerId,
+        metadata: &Metadata,
+        away: Duration,
+        wait: u32,
+        patience: u32,
+    ) -> (PeerId, Message) {
+        self.retry = (wait.saturating_add(patience), (wait * 2).min(RETRY_TICKS.1));
         let since = self.has.unwrap_or(metadata.version());
         (self.peer, Message(Body::Update { owner, since, records: metadata.since(since), away }))
     }

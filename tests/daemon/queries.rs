@@ -188,11 +188,11 @@ fn explain_states_the_route_and_its_rule() {
         step[2].as_str().unwrap().to_owned()
     };
     eventually("a heartbeat round", || {
-        route("SELECT count(*) FROM t").starts_with("direct, since it has up to 128 owners")
+        route("SELECT count(*) FROM t").starts_with("direct, since it has up to 71 owners")
     });
     assert!(
         route("SELECT _peer, count(*) FROM t GROUP BY 1")
-            .contains("it has up to 128 owners (64 with a GROUP BY")
+            .contains("it has up to 71 owners (64 with a GROUP BY")
     );
     let large = format!("SELECT * FROM t WHERE _peer = '{}'", "x".repeat(70_000));
     assert!(route(&large).starts_with("along the overlay"));

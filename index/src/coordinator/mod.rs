@@ -23,7 +23,7 @@ pub(crate) use plan::{MAX_PROBES, plan};
 pub use prune::{IndexUse, PruneResult, Skipped};
 use prune::{OwnerStatus, classify};
 
-/// The longest that holders are waited for.
+/// The longest that near holders are waited for.
 pub(crate) const MAX_ROUND: Duration = Duration::from_secs(1);
 const MAX_ROUNDS: u8 = 3;
 
@@ -171,20 +171,23 @@ impl Search {
         self.excluded.extend(owners.iter().copied().filter(|owner| ctx.lease_table.is_absent(*owner)));
         let excluded: Vec<u32> =
             self.excluded.iter().filter_map(|owner| Some(owners.binary_search(owner).ok()? as u32)).collect();
+        let travel = targets.keys().map(|holder| ctx.env.travel(*holder)).max().unwrap_or_default();
+        let is_one_answer = targets.len() == 1 && self.probes.len() == 1;
         self.round = Round {
             number: self.round.number + 1,
-            ends: now + self.timeout,
+            ends: now + self.timeout + travel,
             catalog,
             hot,
             is_running_scan: is_all_hot && self.is_query,
             excluded: self.excluded.clone(),
             replies: targets.keys().map(|holder| (*holder, None)).collect(),
         };
-        let invalidations: Vec<Invalidation> = ctx.lease_table.recent(now).collect();
+        let invalidations: Vec<Invalidation> = ctx.lease_table.recent(now, Duration::ZERO).collect();
         for (holder, cells) in targets {
             let lookup = Lookup {
                 id: (self.id, self.round.number),
                 catalog,
+                travel: if is_one_answer { Duration::ZERO } else { travel },
                 probes: self.probes.iter().map(|(_, probe)| Arc::clone(probe)).zip(cells).collect(),
                 scan: self.round.is_running_scan.then(|| Arc::clone(&self.scan)),
                 excluded: excluded.clone(),

@@ -9,7 +9,8 @@ use super::cost::Prices;
 use super::shard::{IndexShard, OwnerEntries};
 use crate::lease_table::{LEASE_EXPIRY, LeaseTable};
 use crate::message::{OwnerMatch, Probe, ProbeResult};
-use crate::{CellSet, Env, LookupReply};
+use crate::owner::listing_period;
+use crate::{CellSet, Env, Lookup, LookupReply};
 
 /// A reply, and the work that it still needs.
 pub struct Answer {
@@ -45,8 +46,10 @@ impl IndexShard {
         env: &Env<'_>,
         lease_table: &LeaseTable,
         (probe, cells): (&Probe, CellSet),
-        excluded: &[u32],
+        Lookup { excluded, travel, .. }: &Lookup,
     ) -> (ProbeResult, Vec<(PeerId, Arc<Tuples>)>) {
+        // With a shorter list of changes, the coordinator might not notice that another holder's copy is older.
+        let horizon = listing_period(*travel).as_millis();
         let served = cells & probe.cells & self.assignment.hot;
         let (mut probe_result, mut tuples) = (ProbeResult { served, ..ProbeResult::default() }, Vec::new());
         let enough = if excluded.is_empty() { 1 } else { usize::MAX };
@@ -54,10 +57,9 @@ impl IndexShard {
         let mut copies = self.copies.iter().peekable();
         for (place, &owner) in (0..).zip(env.owners) {
             while copies.next_if(|(other, _)| **other < owner).is_some() {}
-            let copy = copies
-                .next_if(|(other, _)| **other == owner)
-                .map(|(_, copy)| copy)
-                .filter(|copy| copy.version > 0 && !lease_table.is_absent(owner));
+            let copy = copies.next_if(|(other, _)| **other == owner).map(|(_, copy)| copy).filter(|copy| {
+                copy.version > 0 && u128::from(copy.horizon) >= horizon && !lease_table.is_absent(owner)
+            });
             if !served.is_empty() {
                 let owner_match =
                     copy.and_then(|copy| owner_match(copy, probe, served, enough)).unwrap_or_default();

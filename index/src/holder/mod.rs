@@ -15,6 +15,7 @@ use std::time::Duration;
 use trawl_model::{PeerId, Time};
 use trawl_overlay::{Key, Region};
 
+use crate::env::MAX_TRAVEL;
 use crate::lease_table::LeaseTable;
 use crate::message::{Ack, Assignment, SyncState};
 use crate::{
@@ -182,7 +183,8 @@ impl Holder {
         if due.is_empty() {
             return (self.next_pull, self.retry) = (env.now + 2 * SHORTEST_RETRY, SHORTEST_RETRY);
         }
-        (self.next_pull, self.retry) = (env.now + self.retry, (2 * self.retry).min(LONGEST_RETRY));
+        (self.next_pull, self.retry) =
+            (env.now + self.retry + env.slack.min(MAX_TRAVEL), (2 * self.retry).min(LONGEST_RETRY));
         let is_for_most = |shard: &IndexShard| {
             let count =
                 due.iter().filter(|owner| shard.must_pull(**owner) && !shard.is_lacking(**owner)).count();
@@ -249,8 +251,7 @@ impl Holder {
         }
         for (probe, cells) in &lookup.probes {
             let Some(shard) = self.shards.get(&probe.index) else { continue };
-            let (mut probe_result, tuples) =
-                shard.run_probe(env, lease_table, (probe, *cells), &lookup.excluded);
+            let (mut probe_result, tuples) = shard.run_probe(env, lease_table, (probe, *cells), lookup);
             // This holder's matches for one index come from one update, but those for two indexes do not.
             let own = if lookup.probes.len() == 1 { probe_result.served } else { CellSet::default() };
             let probed = lookup.probes.iter().filter_map(|(other, _)| self.shards.get(&other.index));

@@ -65,6 +65,7 @@ pub(super) struct OwnerEntries {
     is_lacking: bool,
 
     pub(super) changes: Changes,
+    pub(super) horizon: u16,
     pub(super) received: Time,
 }
 
@@ -200,7 +201,7 @@ impl IndexShard {
         };
         copy.entries = update.entries.into_iter().filter(is_ours).take(MAX_CELLS).collect();
         (copy.assignment, copy.sequence, copy.version) = (update.assignment, update.sequence, update.version);
-        (copy.changes, copy.received) = (update.changes, now);
+        (copy.changes, copy.horizon, copy.received) = (update.changes, update.horizon, now);
     }
 
     pub(super) fn must_pull(&self, owner: PeerId) -> bool {

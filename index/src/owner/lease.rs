@@ -1,6 +1,7 @@
 //! What an owner has sent one holder for one index, and so must update or invalidate.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use trawl_model::Time;
 
@@ -18,6 +19,8 @@ pub(super) struct Lease {
     /// The cells whose tuple entries the holder may not have.
     pub(super) unconfirmed: CellSet,
     pub(super) in_flight: Option<InFlight>,
+    /// The assignment whose pull was last answered, and until when that answer may be on its way.
+    pub(super) answered: (u64, Time),
     /// Some tuple entries did not fit into the last update.
     pub(super) has_more: bool,
     /// An invalidation has been issued. By this time the holder has received it, or its lease has expired.
@@ -32,6 +35,8 @@ pub(super) struct InFlight {
     /// Of the last one.
     pub(super) sequence: u64,
     pub(super) sent: Time,
+    /// What distance and its size add to the wait for it.
+    pub(super) travel: Duration,
     /// When the holder last acknowledged one, or when the first was sent.
     pub(super) silent_since: Time,
 }
@@ -47,6 +52,7 @@ impl Lease {
             digests,
             unconfirmed,
             in_flight,
+            answered: Default::default(),
             has_more,
             expires,
             suspended_until,

@@ -16,6 +16,7 @@ use std::time::Duration;
 use rand::RngExt;
 use trawl_model::{PeerId, Random, Time};
 
+use crate::env::MAX_TRAVEL;
 use crate::lease_table::{LEASE_EXPIRY, LeaseTable};
 use crate::message::{Ack, Assignment};
 use crate::snapshot::MAX_PARTITION_BYTES;
@@ -26,14 +27,17 @@ use crate::{
 use generation::{Contents, Generation};
 use lease::{InFlight, Lease};
 use pending::PendingAcks;
+pub(crate) use pending::listing_period;
 use schedule::ReadSchedule;
 
 /// How long an ack may be pending before an invalidation is broadcast. With the time to notice the change and
-/// for the broadcast, it must fit into the two seconds promised for another program's commit.
+/// for the broadcast, it must fit into the two seconds promised for another program's commit. Travel comes on top.
 const DEADLINE: Duration = Duration::from_millis(750);
 const RESEND_INTERVAL: Duration = Duration::from_millis(240);
 /// A holder that acknowledges nothing for this long is given up.
 const SILENCE: Duration = Duration::from_secs(10);
+/// Bytes a second that a link to a far holder is taken to carry, so that no update is repeated while it is on its way.
+const SLOW_RATE: f64 = 16_000.0;
 /// How long a holder that failed a lookup gets no more.
 const SUSPENSION: Duration = Duration::from_secs(3);
 /// Bytes of tuples in one update, and in all owners' answers to one broadcast.
@@ -57,6 +61,10 @@ pub(crate) struct Ctx<'a> {
     pub(crate) env: &'a Env<'a>,
     pub(crate) lease_table: &'a mut LeaseTable,
     pub(crate) outputs: &'a mut Vec<Output>,
+}
+
+fn transfer_time(env: &Env<'_>, holder: PeerId, bytes: usize) -> Duration {
+    Duration::from_secs_f64(if env.travel(holder).is_zero() { 0.0 } else { bytes as f64 / SLOW_RATE })
 }
 
 impl Owner {
@@ -171,13 +179,15 @@ impl Owner {
     /// Sends each holder one message, to be acknowledged.
     fn push(&mut self, ctx: &mut Ctx<'_>, due: impl IntoIterator<Item = (PeerId, IndexId)>) {
         let (now, mut batches) = (ctx.env.now, BTreeMap::<PeerId, (usize, Vec<Update>)>::new());
-        self.pending.age(self.oldest_pending_ack(), now);
+        self.pending.age(self.oldest_pending_ack(), now, (2 * ctx.env.slack).min(MAX_TRAVEL));
         for (holder, index) in due {
             let (room, batch) = batches.entry(holder).or_insert((PAGE_BYTES, Vec::new()));
             let Some(update) = self.compose(ctx, holder, index, room) else { continue };
             if let Some(lease) = self.lease(index, holder) {
                 let silent_since = lease.in_flight.map_or(now, |earlier| earlier.silent_since);
-                lease.in_flight = Some(InFlight { sequence: update.sequence, sent: now, silent_since });
+                let travel = ctx.env.travel(holder) + transfer_time(ctx.env, holder, PAGE_BYTES - *room);
+                lease.in_flight =
+                    Some(InFlight { sequence: update.sequence, sent: now, travel, silent_since });
             }
             batch.push(update);
         }
@@ -204,7 +214,8 @@ impl Owner {
             entries,
             partitions,
             changes: self.pending.recent_changes(),
-            invalidations: ctx.lease_table.issued(LEASE_EXPIRY, ctx.env.now).collect(),
+            horizon: self.pending.horizon(ctx.env.now),
+            invalidations: ctx.lease_table.issued(LEASE_EXPIRY + MAX_TRAVEL, ctx.env.now).collect(),
         })
     }
 
@@ -228,10 +239,18 @@ impl Owner {
             self.schedule.is_wanted |= generation.lacks(assignment.hot);
             let lease =
                 generation.leases.entry(holder).or_insert_with(|| Lease::new(assignment.clone(), now));
+            if lease.answered.0 == assignment.number && now < lease.answered.1 && lease.expires.is_none() {
+                continue;
+            }
             lease.follow(assignment, now);
             lease.sync(sync_state, &generation.partitions);
             lease.expires = None;
+            let before = room;
             updates.extend(self.compose(ctx, holder, assignment.index, &mut room));
+            let arrival = now + transfer_time(ctx.env, holder, before - room);
+            self.lease(assignment.index, holder)
+                .into_iter()
+                .for_each(|lease| lease.answered = (assignment.number, arrival));
             let is_pending = self.pending.is_pending(assignment.index, holder);
             match self.lease(assignment.index, holder) {
                 Some(lease) if lease.has_more || is_pending => unfinished.push((holder, assignment.index)),
@@ -273,13 +292,14 @@ impl Owner {
         if self.schedule.oldest_change().is_some_and(|change| now.since(change) >= DEADLINE) {
             return self.withdraw(ctx);
         }
-        let late = self.pending.acks().filter(|ack| now.since(ack.since) >= DEADLINE);
+        let late =
+            self.pending.acks().filter(|ack| now.since(ack.since) >= DEADLINE + ctx.env.travel(ack.holder));
         self.invalidate(ctx, late.map(|ack| ack.holder).collect());
         let mut due: BTreeSet<(PeerId, IndexId)> =
             self.pending.acks().map(|ack| (ack.holder, ack.index)).collect();
         due.retain(|(holder, index)| {
             let in_flight = self.lease(*index, *holder).and_then(|lease| lease.in_flight);
-            in_flight.is_none_or(|in_flight| now.since(in_flight.sent) >= RESEND_INTERVAL)
+            in_flight.is_none_or(|in_flight| now.since(in_flight.sent) >= RESEND_INTERVAL + in_flight.travel)
         });
         self.push(ctx, due);
     }
@@ -304,10 +324,14 @@ impl Owner {
             let has_new_entries = generation.review(ctx.env);
             for (&holder, lease) in generation.leases.iter().filter(|(_, lease)| lease.expires.is_none()) {
                 match lease.in_flight {
-                    Some(InFlight { silent_since, .. }) if now.since(silent_since) >= SILENCE => {
+                    Some(InFlight { silent_since, travel, .. })
+                        if now.since(silent_since) >= SILENCE + travel =>
+                    {
                         silent.push(holder)
                     }
-                    Some(InFlight { sent, .. }) if now.since(sent) >= DEADLINE => due.push((holder, index)),
+                    Some(InFlight { sent, travel, .. }) if now.since(sent) >= DEADLINE + travel => {
+                        due.push((holder, index))
+                    }
                     _ if has_new_entries && generation.needs_update(lease) => due.push((holder, index)),
                     _ => {}
                 }

@@ -9,8 +9,10 @@ use crate::coordinator::MAX_ROUND;
 use crate::message::Changes;
 use crate::{Cell, CellSet, IndexId};
 
-/// A change is listed in updates for as long as a lookup that began before its acknowledgement may go on.
-const LISTING_PERIOD: Duration = MAX_ROUND.saturating_add(Duration::from_millis(200));
+/// A change must be listed in updates for as long as a lookup that began before its acknowledgement may go on.
+pub(crate) fn listing_period(travel: Duration) -> Duration {
+    (MAX_ROUND + travel) * 6 / 5
+}
 
 #[derive(Default)]
 pub(super) struct PendingAcks {
@@ -20,6 +22,8 @@ pub(super) struct PendingAcks {
     recent: BTreeMap<(IndexId, Cell), Change>,
     /// `recent`, as it is sent.
     summary: Option<Changes>,
+    /// The latest acknowledgement of a change that is no longer listed.
+    unlisted: Option<Time>,
 }
 
 /// A holder's copy is outdated until it has an update with this sequence number or a later one.
@@ -82,14 +86,22 @@ impl PendingAcks {
         self.summary = None;
     }
 
-    pub(super) fn age(&mut self, oldest_pending_ack: Option<Time>, now: Time) {
-        let before = self.recent.len();
-        self.recent.retain(|_, change| {
+    /// `travel` is a guess at what coordinators allow. One that allows more goes by the [horizon](Self::horizon).
+    pub(super) fn age(&mut self, oldest_pending_ack: Option<Time>, now: Time, travel: Duration) {
+        let is_old = |_: &_, change: &mut Change| {
             let is_pending = oldest_pending_ack.is_some_and(|oldest| oldest <= change.since)
                 && change.acknowledged.is_none();
-            is_pending || now.since(*change.acknowledged.get_or_insert(now)) < LISTING_PERIOD
-        });
-        self.summary.take_if(|_| self.recent.len() != before);
+            !is_pending && now.since(*change.acknowledged.get_or_insert(now)) >= listing_period(travel)
+        };
+        if let Some(latest) = self.recent.extract_if(.., is_old).map(|(_, change)| change.acknowledged).max()
+        {
+            (self.summary, self.unlisted) = (None, self.unlisted.max(latest));
+        }
+    }
+
+    /// How many milliseconds the list reaches back.
+    pub(super) fn horizon(&self, now: Time) -> u16 {
+        self.unlisted.and_then(|unlisted| now.since(unlisted).as_millis().try_into().ok()).unwrap_or(u16::MAX)
     }
 
     pub(super) fn recent_changes(&mut self) -> Changes {
@@ -101,5 +113,23 @@ impl PendingAcks {
             by_index.into_iter().collect()
         });
         Changes::clone(summary)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_horizon_says_how_far_back_the_list_is_whole() {
+        let mut pending = PendingAcks::default();
+        pending.note_change(IndexId(1), CellSet::between(3, 3), 1, Time::START);
+        let mut listed_at = |milliseconds, travel| {
+            let now = Time::START + Duration::from_millis(milliseconds);
+            pending.age(None, now, Duration::from_secs(travel));
+            (pending.recent_changes().len(), pending.horizon(now))
+        };
+        let seen = [(100, 0), (2000, 1), (2100, 0), (3000, 4)].map(|(at, travel)| listed_at(at, travel));
+        assert_eq!(seen, [(1, u16::MAX), (1, u16::MAX), (0, 2000), (0, 2900)]);
     }
 }

@@ -15,7 +15,7 @@ pub struct Digests {
     pub schemas: u64,
     /// Indexes, views and settings.
     pub definitions: u64,
-    /// Any change to a record, such as a new address. Only repair depends on it.
+    /// Any change to a record, such as a new address. No query depends on it.
     versions: u64,
 }
 

@@ -53,6 +53,11 @@ impl Catalog {
         self.record(id).filter(|record| !record.is_tombstone())
     }
 
+    /// A peer that is not known here is taken to be.
+    pub(crate) fn is_dialable(&self, id: PeerId) -> bool {
+        self.record(id).is_none_or(|record| record.access.is_dialable)
+    }
+
     pub fn is_removed(&self, id: PeerId) -> bool {
         self.removed.contains(&id)
     }

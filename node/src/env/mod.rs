@@ -2,7 +2,10 @@
 
 mod health;
 mod links;
+mod routed;
 mod state;
 
+pub(crate) use links::in_ticks;
 pub use links::link_budget;
+pub(crate) use routed::Routed;
 pub(crate) use state::{CatalogEvent, Env};

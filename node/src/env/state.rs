@@ -1,15 +1,16 @@
 //! Who and when a peer is, what it knows of the others, and its pending effects.
 
-use std::collections::{BTreeSet, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
 use trawl_model::{PeerId, Random, Time, WallTime};
-use trawl_overlay::Overlay;
+use trawl_overlay::{Key, Overlay};
 use trawl_replica::Liveness;
 use trawl_sampling::Sampler;
 
 use super::health::LocalHealth;
+use super::links::{Links, link_budget};
 use crate::catalog::{Access, Catalog, Definition, Fingerprint, MemberRecord};
 use crate::interface::{Effect, Missing, Reason, Refusal, Timer, TimerKind, Work};
 use crate::wire::{Header, JobId, Keys, Message, QueryId, Wire};
@@ -26,6 +27,9 @@ pub(crate) struct Env {
     pub(crate) liveness: Liveness,
     pub(crate) sampler: Sampler,
     pub(crate) health: LocalHealth,
+    pub(crate) links: Links,
+    /// A key that each of these members held when it last said so.
+    pub(super) known_keys: BTreeMap<PeerId, Key>,
     pub(crate) max_direct_combined_owners: usize,
     pub(crate) events: VecDeque<CatalogEvent>,
     pub(crate) effects: Vec<Effect>,
@@ -63,6 +67,8 @@ impl Env {
             liveness: Liveness::default(),
             sampler: Sampler::default(),
             health: LocalHealth::default(),
+            links: Links::default(),
+            known_keys: BTreeMap::new(),
             max_direct_combined_owners: 0,
             events: VecDeque::new(),
             effects: Vec::new(),
@@ -80,6 +86,31 @@ impl Env {
 
     pub(crate) fn is_neighbour(&self, peer: PeerId) -> bool {
         self.overlay.neighbours().any(|neighbour| neighbour == peer)
+    }
+
+    /// The time to add to a wait for `peer`'s answer.
+    pub(crate) fn allowance(&self, peer: PeerId) -> Duration {
+        self.links.allowance(&self.catalog, peer)
+    }
+
+    /// The time to add to a wait for what crosses the overlay and comes back.
+    pub(crate) fn slack(&self) -> Duration {
+        self.links.slack(&self.catalog)
+    }
+
+    /// Whether `peer` has a reservation here, and so a direct link.
+    pub(crate) fn is_relay_of(&self, peer: PeerId) -> bool {
+        self.catalog.get(peer).is_some_and(|record| record.access.relays.contains(&self.me))
+    }
+
+    /// Whether a peer may have a link to every member.
+    pub(crate) fn fits_budget(&self) -> bool {
+        self.catalog.len() <= link_budget(self.catalog.len())
+    }
+
+    /// How many peers one task may dial at a time. In a large network that leaves room for the overlay, and for another task.
+    pub(crate) fn max_dials(&self) -> usize {
+        link_budget(self.catalog.len()) / if self.fits_budget() { 1 } else { 3 }
     }
 
     /// Whether there are other owners, and this peer is in touch with none of them.

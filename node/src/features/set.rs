@@ -88,13 +88,14 @@ impl Piggyback for Features {
             (into.utilisation.merged(utilisation), into.queries.saturating_add(queries));
     }
 
-    fn on_round(&mut self, env: &mut Env, Round { report, absent, answered }: Round<Report>) {
+    fn on_round(&mut self, env: &mut Env, Round { report, absent, answered, overrun }: Round<Report>) {
         self.balancing.balancer.set_network(report.utilisation);
         let share = env.overlay.region().map_or(0.0, Region::fraction);
         env.sampler.record(env.now, Footprint::of(Event::Query, report.queries as f32 * share as f32));
         self.replication.replicas.note_liveness(&env.liveness);
         if let Some(answered) = answered {
-            self.indexing.on_round(env, LeaseRound { answered, absent, gossip: Arc::new(report.index) });
+            self.indexing
+                .on_round(env, LeaseRound { answered, overrun, absent, gossip: Arc::new(report.index) });
         }
     }
 }

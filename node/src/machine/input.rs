@@ -70,8 +70,8 @@ pub enum Input {
         peer: PeerId,
         round_trip: Option<Duration>,
     },
-    /// A large [request](crate::Traffic::Request) or [reply](crate::Traffic::Reply) is on its way to or from this peer, and
-    /// moving. Send it about every 250 ms while that is so.
+    /// A large message is on its way to or from this peer, and moving. Send it about every 250 ms while that is so, at least
+    /// for [requests](crate::Traffic::Request) and [replies](crate::Traffic::Reply).
     Progress(PeerId),
     /// A connection broke, so messages may have been lost. The peer may well be reachable.
     Disconnected(PeerId),

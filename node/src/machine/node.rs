@@ -14,7 +14,7 @@ use super::messages::OverlayMessage;
 use super::operations::{OPERATIONS, State};
 use super::{Config, Input};
 use crate::catalog::{Catalog, CompareCatalog, RepairTrigger, Requester};
-use crate::env::{CatalogEvent, Env};
+use crate::env::{CatalogEvent, Env, in_ticks};
 use crate::features::Features;
 use crate::features::balance::Balancing;
 use crate::features::follows::{FollowLists, Hints};
@@ -168,7 +168,8 @@ impl Node {
                 self.malformed_messages += u64::from(received.is_none());
             }
             Input::Moved { address, access } => startup.on_moved(env, scatters, address, access),
-            Input::Link { .. } | Input::Progress(_) => {}
+            Input::Link { peer, round_trip } => env.links.on_link(&env.catalog, peer, round_trip),
+            Input::Progress(peer) => scatters.on_progress(env, peer),
             Input::Disconnected(peer) => {
                 env.overlay.suspect(peer);
                 scatters.on_disconnected(env, peer);
@@ -229,12 +230,17 @@ impl Node {
         env.set_timer(TICK, TimerKind::Tick);
         env.refresh_ring();
         env.health.on_tick(env.now);
+        env.links.review(&env.catalog);
+        env.liveness.set_slack(env.slack());
         self.ticks += 1;
         if self.ticks >= self.slowdown * env.health.factor() {
             self.ticks = 0;
+            let patience = in_ticks(env.links.any_allowance());
             let Env { overlay, catalog, liveness, sampler, me, now, .. } = env;
             self.candidates.tick(overlay.neighbours().next().is_some());
-            overlay.tick(|random| self.candidates.draw(catalog, liveness, random).filter(|peer| peer != me));
+            overlay.tick(patience, |random| {
+                self.candidates.draw(catalog, liveness, random).filter(|peer| peer != me)
+            });
             let (neighbours, balancer) =
                 (overlay.neighbours().collect::<Vec<PeerId>>(), &features.balancing.balancer);
             let (share, load) =

@@ -3,6 +3,7 @@ use std::collections::BTreeSet;
 use super::messages::{OverlayMessage, Removed};
 use super::operations::OPERATIONS;
 use crate::catalog::{CatalogDelta, CompareCatalog};
+use crate::env::Routed;
 use crate::features::follows::{PullFollows, PushFollows};
 use crate::membership::{JoinReply, JoinRequest};
 use crate::scatter::{CancelBranch, DiscardSpill, GatherReply, ScatterRequest};
@@ -14,6 +15,7 @@ fn encodings() -> Vec<String> {
         lines::<(u16, Kind, Option<Header>)>("envelope"),
         message::<Unsupported>(),
         message::<OverlayMessage>(),
+        message::<Routed>(),
         message::<CompareCatalog>(),
         message::<CatalogDelta>(),
         message::<JoinRequest>(),

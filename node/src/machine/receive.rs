@@ -8,6 +8,7 @@ use super::Node;
 use super::messages::{OverlayMessage, Removed};
 use super::operations::OPERATIONS;
 use crate::catalog::{CatalogDelta, CompareCatalog, Requester};
+use crate::env::Routed;
 use crate::features::follows::{PullFollows, PushFollows};
 use crate::interface::{Effect, Refusal};
 use crate::membership::{JoinReply, JoinRequest, absorb_delta, answer_comparison, consider_join};
@@ -36,6 +37,8 @@ impl Node {
             scatters.on_request(env, &OPERATIONS, from, envelope.header?, request, envelope.size);
         } else if envelope.is::<OverlayMessage>() {
             self.on_overlay_message(from, envelope.body()?);
+        } else if envelope.is::<Routed>() {
+            self.on_routed(envelope.body()?)?;
         } else if envelope.is::<trawl_index::Message>() {
             let message = envelope.body()?;
             features.indexing.receive(env, scatters, from, envelope.header, message, envelope.size);
@@ -70,6 +73,16 @@ impl Node {
             env.send(from, &envelope.unsupported());
         }
         Some(())
+    }
+
+    fn on_routed(&mut self, routed: Routed) -> Option<()> {
+        let Some((origin, bytes)) = self.env.on_routed(routed) else { return Some(()) };
+        let envelope = Envelope::open(&bytes).ok()?;
+        // The others say something about the link that they came over.
+        let may_be_routed = envelope.is::<trawl_index::Message>()
+            || envelope.is::<trawl_replica::views::Message>()
+            || envelope.is::<DiscardSpill>();
+        may_be_routed.then(|| self.receive(origin, envelope))?
     }
 
     fn on_overlay_message(

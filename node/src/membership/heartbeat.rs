@@ -5,7 +5,8 @@
 //! member is accounted for. Owners known to be offline are not dialled: one that returns announces itself, or is reached
 //! again through the overlay.
 //!
-//! When the rounds stop another peer takes the lead, and of two leaders that hear each other the lower id goes on.
+//! When the rounds stop another peer takes the lead, and of two leaders that hear each other the lower id goes on. A peer
+//! that can be dialled goes before any that cannot, since its links are the shorter ones.
 
 use std::collections::{BTreeSet, VecDeque};
 use std::time::Duration;
@@ -17,7 +18,7 @@ use trawl_sampling::{Event, Footprint};
 
 use super::suspicion::Suspicion;
 use super::{Piggyback, Round};
-use crate::env::Env;
+use crate::env::{Env, in_ticks};
 use crate::interface::Gathered;
 use crate::scatter::{Call, Execute, Operation, Scatter, Scatters, Step, Targets, Ticket};
 use crate::wire::{Header, Kind, QueryId, Traffic};
@@ -28,8 +29,10 @@ const PERIOD: u32 = 7;
 const TIMEOUT: Duration = Duration::from_millis(2500);
 /// Ticks without a round before the first in line takes over.
 const TAKEOVER: u32 = PERIOD + 3;
-/// Each peer dates all answers to a round by its own, which it cannot if the round took longer than this.
-const LONGEST: Duration = Duration::from_secs(3);
+/// Each peer dates all answers to a round by its own, which leases allow for if the round took no longer than this.
+const USUAL: Duration = Duration::from_secs(3);
+/// The answers to a round that took this much longer are too old to be of use.
+const MAX_OVERRUN: Duration = Duration::from_secs(20);
 /// Rounds whose result may still come.
 const REMEMBERED: usize = 4;
 
@@ -47,7 +50,8 @@ struct RoundResult<R> {
     /// Whoever did not answer, however briefly it is away.
     absent: AbsenceBitmap,
     offline: AbsenceBitmap,
-    has_overrun: bool,
+    /// How much longer than usual it took.
+    overrun: Duration,
     report: R,
 }
 
@@ -75,7 +79,11 @@ impl<P: Piggyback> HeartbeatRounds<P> {
     pub(crate) fn tick(&mut self, env: &mut Env, scatters: &mut Scatters) {
         self.quiet_ticks += 1;
         let is_leader = self.leader == Some(env.me);
-        let wait = if is_leader { PERIOD } else { (TAKEOVER + self.turn(env)) * env.health.factor() };
+        let wait = if is_leader {
+            PERIOD
+        } else {
+            (TAKEOVER + self.turn(env)) * env.health.factor() + in_ticks(env.slack())
+        };
         if self.running.is_some() || self.quiet_ticks < wait {
             return;
         }
@@ -99,7 +107,9 @@ impl<P: Piggyback> HeartbeatRounds<P> {
     fn turn(&self, env: &Env) -> u32 {
         let distance = env.me.0.wrapping_sub(self.leader.map_or(0, |leader| leader.0));
         let place = (u128::from(distance) * env.catalog.len() as u128) >> 64;
-        (place + 1).ilog2()
+        let after_dialable =
+            if env.catalog.is_dialable(env.me) { 0 } else { env.catalog.len().max(1).ilog2() + 2 };
+        (place + 1).ilog2() + after_dialable
     }
 
     fn on_request(
@@ -119,25 +129,29 @@ impl<P: Piggyback> HeartbeatRounds<P> {
             self.answered.truncate(REMEMBERED);
         }
         let (leader, is_leading) = (round.origin, self.leader == Some(env.me));
+        let [mine, theirs] = [env.me, leader].map(|peer| (!env.catalog.is_dialable(peer), peer));
         // A leader that cannot hear this peer may not hear others either, and is not believed.
-        if leader == env.me || is_offline == Some(true) || (is_leading && env.me < leader) {
+        if leader == env.me || is_offline == Some(true) || (is_leading && mine < theirs) {
             return;
         }
-        (self.leader, self.quiet_ticks) = (Some(leader), 0);
+        self.leader = Some(leader);
+        if mine.0 >= theirs.0 {
+            self.quiet_ticks = 0;
+        }
         last.filter(|_| is_absent.is_some())
             .into_iter()
             .for_each(|last| self.adopt(env, features, leader, last.clone()));
     }
 
     fn adopt(&self, env: &mut Env, features: &mut P, leader: PeerId, result: RoundResult<P::Report>) {
-        let RoundResult { number, absent, offline, has_overrun, report } = result;
+        let RoundResult { number, absent, offline, overrun, report } = result;
         env.liveness.adopt(offline, env.now, Duration::ZERO);
-        let is_counted = !has_overrun && env.liveness.read(&absent, env.me) == Some(false);
+        let is_counted = overrun <= MAX_OVERRUN && env.liveness.read(&absent, env.me) == Some(false);
         let answered = self
             .answered
             .iter()
             .find(|(round, _)| is_counted && *round == QueryId { origin: leader, number });
-        features.on_round(env, Round { report, absent, answered: answered.map(|(_, when)| *when) });
+        features.on_round(env, Round { report, absent, answered: answered.map(|(_, when)| *when), overrun });
     }
 
     pub(crate) fn poll(&mut self, env: &mut Env, scatters: &mut Scatters, features: &mut P) {
@@ -163,7 +177,7 @@ impl<P: Piggyback> HeartbeatRounds<P> {
             number,
             absent: env.liveness.absence_bitmap(&absent),
             offline: env.liveness.absence_bitmap(&offline),
-            has_overrun: env.now.since(began) > LONGEST,
+            overrun: env.now.since(began).saturating_sub(USUAL),
             report: partial,
         };
         // News goes out at the next tick.

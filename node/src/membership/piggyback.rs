@@ -1,5 +1,7 @@
 //! What features send along with announcements and heartbeat rounds. Membership does not know what it is.
 
+use std::time::Duration;
+
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use trawl_model::Time;
@@ -29,6 +31,8 @@ pub(crate) trait Piggyback: 'static {
 pub(crate) struct Round<R> {
     pub(crate) report: R,
     pub(crate) absent: AbsenceBitmap,
-    /// When this peer answered it. All answers were given within a few seconds of that. `None` if that is not known.
+    /// When this peer answered it. `None` if that is not known.
     pub(crate) answered: Option<Time>,
+    /// All answers were given within three seconds and this much of that, by the leader's clock.
+    pub(crate) overrun: Duration,
 }

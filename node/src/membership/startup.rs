@@ -13,11 +13,11 @@ use serde::{Deserialize, Serialize};
 use trawl_model::PeerId;
 use trawl_sampling::{Event, Footprint};
 
-use super::{ANNOUNCE_TIMEOUT, Announce, Piggyback, announce};
+use super::{ANNOUNCE_TIMEOUT, Announce, Piggyback};
 use crate::catalog::{Access, CompareCatalog, MemberRecord, Requester};
-use crate::env::Env;
+use crate::env::{Env, in_ticks};
 use crate::interface::{Effect, Missing, Refusal, Route};
-use crate::scatter::{Scatter, Scatters, Targets, Ticket};
+use crate::scatter::{Scatter, Scatters, Targets, Ticket, erase};
 use crate::wire::{Kind, Traffic, Wire};
 
 /// Ticks to wait for one bootstrap peer.
@@ -54,6 +54,8 @@ pub(crate) struct Startup<P: Piggyback> {
     arrival: Option<P::Arrival>,
     /// A move during a join. It waits, because a bootstrap peer may hold the first record already.
     moved: Option<(String, Access)>,
+    /// A peer in the overlay, which passes announcements on until this one is in it too.
+    contact: Option<PeerId>,
 }
 
 enum Phase<P: Piggyback> {
@@ -77,7 +79,6 @@ enum Phase<P: Piggyback> {
 }
 
 struct Round {
-    contact: Option<PeerId>,
     told: BTreeSet<PeerId>,
     number: u32,
 }
@@ -101,7 +102,7 @@ fn compare(env: &mut Env, peer: PeerId) {
 
 impl<P: Piggyback> Startup<P> {
     pub(crate) fn new(record: MemberRecord, bootstrap: Vec<PeerId>) -> Self {
-        Self { phase: Phase::New { record, bootstrap }, ticks: 0, arrival: None, moved: None }
+        Self { phase: Phase::New { record, bootstrap }, ticks: 0, arrival: None, moved: None, contact: None }
     }
 
     pub(crate) fn is_over(&self) -> bool {
@@ -136,6 +137,8 @@ impl<P: Piggyback> Startup<P> {
         }
         let mut untried: Vec<PeerId> = env.catalog.ids().filter(|id| *id != env.me).collect();
         untried.shuffle(&mut env.random);
+        // The last are tried first.
+        untried.sort_by_key(|peer| env.catalog.is_dialable(*peer));
         self.enter(Phase::Contacting { untried, waiting: BTreeSet::new() });
         self.contact_more(env, scatters, FIRST_CONTACTS);
     }
@@ -154,10 +157,16 @@ impl<P: Piggyback> Startup<P> {
             Phase::Contacting { .. } => drop(env.move_to(address, access)),
             _ => {
                 if let Some(record) = env.move_to(address, access) {
-                    announce::<P>(env, scatters, None, record);
+                    let scatter = self.to_everyone(env);
+                    scatters.start_for(env, None, erase(Announce::<P> { record, arrival: None }), scatter);
                 }
             }
         }
+    }
+
+    fn to_everyone(&self, env: &Env) -> Scatter {
+        let route = self.contact.filter(|_| !env.overlay.is_joined()).map_or(Route::Overlay, Route::Through);
+        Scatter { route, ..Scatter::to(Targets::Live, ANNOUNCE_TIMEOUT) }
     }
 
     fn join(&mut self, env: &mut Env, record: Arc<MemberRecord>, bootstrap: Vec<PeerId>) {
@@ -226,24 +235,16 @@ impl<P: Piggyback> Startup<P> {
             }
             Phase::Contacting { .. } if is_in_overlay => self.proceed(env, scatters, Some(peer)),
             Phase::Contacting { .. } => self.try_another(env, scatters, peer),
-            Phase::Confirming(round) if round.contact == Some(peer) => self.tell_newcomers(env, scatters),
+            Phase::Confirming(_) if self.contact == Some(peer) => self.tell_newcomers(env, scatters),
             _ => {}
         }
     }
 
     /// The catalog is as good as it will get. `contact` is a peer in the overlay, if any was found.
     fn proceed(&mut self, env: &mut Env, scatters: &mut Scatters, contact: Option<PeerId>) {
-        let scatter = Scatter {
-            route: contact.map_or(Route::Overlay, Route::Through),
-            footprint: Some(Footprint::of(Event::Join, 1.0)),
-            ..Scatter::to(Targets::Live, ANNOUNCE_TIMEOUT)
-        };
-        self.announce(
-            env,
-            scatters,
-            Round { contact, told: env.catalog.ids().collect(), number: 1 },
-            scatter,
-        );
+        self.contact = contact;
+        let scatter = Scatter { footprint: Some(Footprint::of(Event::Join, 1.0)), ..self.to_everyone(env) };
+        self.announce(env, scatters, Round { told: env.catalog.ids().collect(), number: 1 }, scatter);
     }
 
     fn announce(&mut self, env: &mut Env, scatters: &mut Scatters, round: Round, scatter: Scatter) {
@@ -257,11 +258,13 @@ impl<P: Piggyback> Startup<P> {
         let Phase::Announcing(_, ticket) = &self.phase else { return None };
         let unaware = scatters.take(ticket)?.map(|gathered| gathered.missing).unwrap_or_default();
         match self.enter(Phase::Over) {
-            Phase::Announcing(round @ Round { contact: Some(contact), number: ..MAX_ROUNDS, .. }, _) => {
+            Phase::Announcing(round @ Round { number: ..MAX_ROUNDS, .. }, _)
+                if let Some(contact) = self.contact =>
+            {
                 compare(env, contact);
                 self.enter(Phase::Confirming(round));
             }
-            Phase::Announcing(round, _) => self.enter_overlay(env, round.contact),
+            Phase::Announcing(..) => self.enter_overlay(env),
             other => self.phase = other,
         }
         Some(unaware)
@@ -271,14 +274,14 @@ impl<P: Piggyback> Startup<P> {
         let Phase::Confirming(mut round) = self.enter(Phase::Over) else { return };
         let newcomers: Vec<PeerId> = env.catalog.ids().filter(|id| round.told.insert(*id)).collect();
         if newcomers.is_empty() || env.own_record().is_none() {
-            return self.enter_overlay(env, round.contact);
+            return self.enter_overlay(env);
         }
         let scatter = Scatter::to(Targets::Only(newcomers), ANNOUNCE_TIMEOUT);
         self.announce(env, scatters, Round { number: round.number + 1, ..round }, scatter);
     }
 
-    fn enter_overlay(&mut self, env: &mut Env, contact: Option<PeerId>) {
-        env.overlay.enter(contact);
+    fn enter_overlay(&mut self, env: &mut Env) {
+        env.overlay.enter(self.contact);
         self.enter(Phase::EnteringOverlay);
     }
 
@@ -298,25 +301,34 @@ impl<P: Piggyback> Startup<P> {
                 self.try_next_bootstrap_peer(env)
             }
             Phase::Contacting { .. } => self.try_another(env, scatters, peer),
-            Phase::Confirming(round) if round.contact == Some(peer) => self.enter_overlay(env, Some(peer)),
+            Phase::Confirming(_) if self.contact == Some(peer) => self.enter_overlay(env),
             _ => {}
         }
     }
 
     pub(crate) fn tick(&mut self, env: &mut Env, scatters: &mut Scatters) {
         self.ticks = self.ticks.saturating_add(1);
+        let patience = in_ticks(env.links.any_allowance());
         match &self.phase {
-            Phase::Joining { .. } if self.ticks >= JOIN_TICKS => self.try_next_bootstrap_peer(env),
+            Phase::Joining { .. } if self.ticks >= JOIN_TICKS + 4 * patience => {
+                self.try_next_bootstrap_peer(env)
+            }
             // The request or its answer may have been lost.
-            Phase::Joining { record, bootstrap } if self.ticks.is_multiple_of(SHORT_WAIT_TICKS) => {
+            Phase::Joining { record, bootstrap }
+                if self.ticks.is_multiple_of(SHORT_WAIT_TICKS + patience) =>
+            {
                 bootstrap
                     .last()
                     .into_iter()
                     .for_each(|peer| env.send(*peer, &JoinRequest(Arc::clone(record))));
             }
-            Phase::Contacting { .. } if self.ticks >= SHORT_WAIT_TICKS => self.proceed(env, scatters, None),
-            Phase::Contacting { .. } => self.contact_more(env, scatters, FIRST_CONTACTS << self.ticks),
-            Phase::Confirming(round) if self.ticks >= CATALOG_TICKS => self.enter_overlay(env, round.contact),
+            Phase::Contacting { .. } if self.ticks >= SHORT_WAIT_TICKS + patience => {
+                self.proceed(env, scatters, None)
+            }
+            Phase::Contacting { .. } if self.ticks < SHORT_WAIT_TICKS => {
+                self.contact_more(env, scatters, FIRST_CONTACTS << self.ticks)
+            }
+            Phase::Confirming(_) if self.ticks >= CATALOG_TICKS + patience => self.enter_overlay(env),
             _ => {}
         }
     }

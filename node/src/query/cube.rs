@@ -39,9 +39,11 @@ impl CubeRun {
         let partitions = sizes.len();
         // An owner that was not asked may have been counted while offline.
         let live = live.iter().copied().filter(|peer| !ctx.env.liveness.is_offline(*peer));
+        // Partitions are large, and a circuit would take them through somebody else's uplink twice.
+        let live = live.filter(|peer| ctx.env.catalog.is_dialable(*peer) || ctx.env.is_relay_of(*peer));
         let scheduler = CubeScheduler::new(ctx.env.me, live, sizes, balancing);
         let stats = CubeStats { partitions, workers: scheduler.waiting().count(), moved: 0, redone: 0 };
-        Self { scheduler, stats, deadline: ctx.env.now + timeout, tasks: Vec::new() }
+        Self { scheduler, stats, deadline: ctx.env.now + timeout + ctx.env.slack(), tasks: Vec::new() }
     }
 
     /// At the end the driver has kept each partition's result, once.

@@ -22,7 +22,7 @@ const ESTIMATE_TIMEOUT: Duration = Duration::from_millis(300);
 const HINT_TIMEOUT: Duration = Duration::from_secs(3);
 /// Replicas asked about one owner.
 const MAX_RANKS: usize = 3;
-/// Replicas that one query asks at once.
+/// Replicas of one rank that a query asks.
 const MAX_REPLICAS: usize = 256;
 
 pub(super) struct EstimateRound {
@@ -30,14 +30,17 @@ pub(super) struct EstimateRound {
     /// The followed query whose hinted results are wanted.
     follow: Option<u64>,
     asking: Vec<Ticket<EstimateOwners>>,
+    /// Replicas that wait for their turn, each with its owners.
+    unasked: Vec<(PeerId, Vec<PeerId>)>,
     rank: usize,
     deadline: Time,
 }
 
 impl EstimateRound {
     pub(super) fn new(ctx: &Ctx<'_>, scan: Arc<Scan>, follow: Option<u64>) -> Self {
-        let deadline = ctx.env.now + if follow.is_some() { HINT_TIMEOUT } else { ESTIMATE_TIMEOUT };
-        Self { scan, follow, asking: Vec::new(), rank: 0, deadline }
+        let deadline =
+            ctx.env.now + if follow.is_some() { HINT_TIMEOUT + ctx.env.slack() } else { ESTIMATE_TIMEOUT };
+        Self { scan, follow, asking: Vec::new(), unasked: Vec::new(), rank: 0, deadline }
     }
 
     /// Gives the missing their estimates. One with a hinted result is counted instead.
@@ -67,17 +70,20 @@ impl EstimateRound {
                 }
                 false
             });
+            if self.ask_more(ctx) {
+                continue;
+            }
             if !self.asking.is_empty() {
                 return Poll::Pending;
             }
             if account.missing.is_empty() || self.rank == MAX_RANKS || ctx.env.now >= self.deadline {
                 return Poll::Ready(());
             }
-            self.ask_next_rank(ctx, account);
+            self.queue_next_rank(ctx, account);
         }
     }
 
-    fn ask_next_rank(&mut self, ctx: &mut Ctx<'_>, account: &Account) {
+    fn queue_next_rank(&mut self, ctx: &Ctx<'_>, account: &Account) {
         let away: BTreeSet<PeerId> = account
             .missing
             .iter()
@@ -97,11 +103,21 @@ impl EstimateRound {
             replica.into_iter().for_each(|replica| by_replica.entry(replica).or_default().push(owner));
         }
         self.rank += 1;
-        for (replica, owners) in by_replica.into_iter().take(MAX_REPLICAS) {
+        self.unasked = by_replica.into_iter().take(MAX_REPLICAS).rev().collect();
+    }
+
+    /// Says whether it has asked any.
+    fn ask_more(&mut self, ctx: &mut Ctx<'_>) -> bool {
+        let before = self.asking.len();
+        while self.asking.len() < ctx.env.max_dials()
+            && ctx.env.now < self.deadline
+            && let Some((replica, owners)) = self.unasked.pop()
+        {
             let request =
                 EstimateOwners { owners, selections: self.scan.selections().to_vec(), follow: self.follow };
             let scatter = Scatter::to(Targets::Only(vec![replica]), self.deadline.since(ctx.env.now));
             self.asking.push(ctx.scatter(request, scatter));
         }
+        self.asking.len() > before
     }
 }

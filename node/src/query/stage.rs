@@ -105,6 +105,8 @@ impl Stage {
                 Step::Pruning => {
                     let Some(pruning) = ctx.inbox.pruned.take() else { return Poll::Pending };
                     self.account.pruning = pruning;
+                    // The lookups' travel is not the owners' time.
+                    self.deadline = (self.deadline + ctx.env.slack()).min(ctx.env.now + self.timeout);
                     self.after_pruning(ctx)
                 }
                 Step::Scattering(ticket) => {
@@ -143,13 +145,13 @@ impl Stage {
             Reach::Awaited { owners, .. } => account.exclude(catalog, &self.scan, owners.iter().copied()),
             _ => account.exclude(catalog, &self.scan, catalog.ids()),
         }
-        let Account { pruning, excluded, matched, messages, bytes, route, .. } = account;
-        *route = match self.reach {
+        account.route = match self.reach {
             Reach::Awaited { .. } => Route::ByName,
             Reach::Ping { .. } => Route::Overlay,
-            Reach::Counted(ref owners) => route::to_counted(&self.scan, owners.len()),
-            _ => route::choose(ctx.env, &self.scan, pruning, excluded.len()),
+            Reach::Counted(ref owners) => route::to_counted(ctx.env, &self.scan, owners),
+            _ => route::choose(ctx.env, &self.scan, account),
         };
+        let Account { pruning, matched, messages, bytes, route, .. } = account;
         let footprint = match (&self.reach, *route) {
             (Reach::Explain { .. }, _) => return None,
             // Later stages, and the later rounds of a followed query, are no new queries.

@@ -11,7 +11,7 @@ use trawl_sql::{Batch, Error};
 use crate::catalog::Fingerprint;
 use crate::env::Env;
 use crate::interface::{Effect, Reason, SpillRef};
-use crate::wire::{Header, Kind, Purpose, QueryId, ScatterId, SpillId, Traffic, Wire};
+use crate::wire::{Header, Kind, Message, Purpose, QueryId, ScatterId, SpillId, Traffic, Wire};
 
 /// Peers with a different catalog that one reply names.
 const MAX_MISMATCHES: usize = 16;
@@ -76,6 +76,8 @@ pub(super) struct Pending {
     pub(super) owners: Vec<PeerId>,
     /// No others will turn up.
     pub(super) is_settled: bool,
+    /// By how much it has postponed its deadline for them.
+    pub(super) overtime: Duration,
 }
 
 /// The owners that some partial result accounts for, with their rows.
@@ -179,7 +181,7 @@ pub(super) fn discard<'a>(env: &mut Env, header: &Header, spills: impl IntoItera
         if *source == env.me {
             env.emit(Effect::Discard(*id));
         } else {
-            env.send_for(&header, *source, &DiscardSpill(*id));
+            env.route(*source, Message::new(Some(&header), &DiscardSpill(*id)));
         }
     }
 }

@@ -29,7 +29,9 @@ impl CatalogMismatches {
             }
             self.unheard.insert(peer, catalog);
             if self.seen.len() <= MAX_COMPARISONS {
-                self.comparing.insert(peer, state.deadline.min(env.now + state.idle_timeout()));
+                let until = state.deadline.min(env.now + state.idle_timeout()) + env.allowance(peer);
+                state.postpone(until);
+                self.comparing.insert(peer, until);
                 env.send(peer, &CompareCatalog::new(&env.catalog, Requester::Scatter(state.id)));
             }
         }

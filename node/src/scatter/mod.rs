@@ -4,7 +4,11 @@
 //! and replies: once if all goes quickly, otherwise once for each heartbeat. A reply says whose results it holds and who
 //! is still working, and a branch that falls silent is given up. The root checks the replies against the catalog and
 //! asks whoever is unaccounted for by name. So the route decides what a request costs, but never what it says.
+//!
+//! The timeout is the owners' time to work. Each peer postpones its deadline by the time that its branches need to travel,
+//! and tells its parent by how much.
 
+mod branch;
 mod messages;
 mod mismatches;
 mod operation;

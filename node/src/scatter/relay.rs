@@ -37,7 +37,7 @@ impl Relay {
         state: &mut ScatterState,
         reported: &mut ReportedSpills,
     ) -> bool {
-        if state.should_abort(env.now) {
+        if state.should_abort(env) {
             state.stop(env);
         }
         if state.is_idle() {
@@ -53,8 +53,11 @@ impl Relay {
             && (std::mem::take(&mut self.is_heartbeat_due) || has_settled || is_urgent)
         {
             self.said_settled = state.is_settled();
-            let pending =
-                Pending { owners: state.pending_owners(env.me).collect(), is_settled: self.said_settled };
+            let pending = Pending {
+                owners: state.pending_owners(env.me).collect(),
+                is_settled: self.said_settled,
+                overtime: state.overtime(),
+            };
             self.reply(env, state, reported, Some(pending));
         }
         false

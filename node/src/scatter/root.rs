@@ -44,6 +44,8 @@ pub(super) struct Root {
     unreachable: BTreeSet<PeerId>,
     /// The owners that the direct route has lost, and that have been tried along the overlay.
     rerouted: BTreeSet<PeerId>,
+    /// Some owner is waiting for its turn to be asked by name.
+    has_backlog: bool,
     pub(super) mismatches: CatalogMismatches,
     queued: VecDeque<SpillRef>,
     fetching: BTreeMap<JobId, SpillRef>,
@@ -60,6 +62,7 @@ impl Root {
             attempts: BTreeMap::new(),
             unreachable: BTreeSet::new(),
             rerouted: BTreeSet::new(),
+            has_backlog: false,
             mismatches: CatalogMismatches::default(),
             queued: VecDeque::new(),
             fetching: BTreeMap::new(),
@@ -100,10 +103,11 @@ impl Root {
     /// Takes the next steps, and returns the result once there are none.
     pub(super) fn advance(&mut self, env: &mut Env, state: &mut ScatterState) -> Option<Outcome> {
         self.mismatches.resolve(env, state);
-        if !state.should_abort(env.now) {
+        if !state.should_abort(env) {
             // However the catalog changed, it may have gained an owner.
             state.has_gaps |=
                 std::mem::replace(&mut state.catalog, env.fingerprint()).members != state.catalog.members;
+            state.has_gaps |= self.has_backlog && state.last_resorts() <= env.max_dials() / 2;
             while state.has_gaps && state.is_settled() {
                 state.has_gaps = false;
                 self.ask_unaccounted(env, state);
@@ -118,7 +122,7 @@ impl Root {
             self.abandon_spills(env, state);
             return Some(Err(error));
         }
-        if state.should_abort(env.now) {
+        if state.should_abort(env) {
             state.stop(env);
         }
         // The deadline is for owners to finish. A transfer goes on for as long as it makes progress.
@@ -127,7 +131,7 @@ impl Root {
             .then(|| Ok(self.conclude(env, state)))
     }
 
-    fn unaccounted(&self, env: &Env, state: &ScatterState) -> Vec<PeerId> {
+    pub(super) fn unaccounted(&self, env: &Env, state: &ScatterState) -> Vec<PeerId> {
         let is_unaccounted = |owner: &PeerId| !state.accounted.contains(owner);
         match &self.targets {
             Targets::Live | Targets::All => env.catalog.ids().filter(is_unaccounted).collect(),
@@ -143,6 +147,8 @@ impl Root {
         let skips_offline = !matches!(self.targets, Targets::All | Targets::EvenOffline(_))
             && env.liveness.is_current(env.now);
         let (mut first_time, mut lost) = (Vec::new(), Vec::new());
+        let mut room = env.max_dials().saturating_sub(state.last_resorts());
+        self.has_backlog = false;
         for owner in self.unaccounted(env, state) {
             let is_skipped = skips_offline && env.liveness.is_offline(owner) && owner != env.me;
             if is_skipped || pending.contains(&owner) {
@@ -157,6 +163,10 @@ impl Root {
                 continue;
             }
             let attempts = self.attempts.entry(owner).or_default();
+            if room == 0 && (1..MAX_ATTEMPTS).contains(attempts) && owner != env.me {
+                self.has_backlog = true;
+                continue;
+            }
             *attempts = attempts.saturating_add(1);
             match (*attempts, self.route) {
                 (1..=MAX_ATTEMPTS, _) if owner == env.me => state.own = OwnPart::Due,
@@ -165,14 +175,17 @@ impl Root {
                 }
                 (_, Route::DirectOnce) => {}
                 (1, _) => first_time.push(owner),
-                (2..=MAX_ATTEMPTS, _) => state.ask_by_name(env, owner),
+                (2..=MAX_ATTEMPTS, _) => {
+                    room -= 1;
+                    state.ask_by_name(env, owner);
+                }
                 _ => {}
             }
         }
         if !lost.is_empty() {
-            state.broadcast_to(env, lost);
+            state.broadcast_to(env, lost, None);
         }
-        if first_time.len() > MAX_BY_NAME {
+        if first_time.len() > MAX_BY_NAME.min(room) {
             state.delegate_list(env, &first_time);
         } else {
             first_time.into_iter().for_each(|owner| state.ask_by_name(env, owner));

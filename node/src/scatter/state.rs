@@ -7,6 +7,7 @@ use trawl_model::{PeerId, Time};
 use trawl_overlay::Region;
 use trawl_sampling::Footprint;
 
+use super::branch::Branch;
 use super::messages::{
     BranchId, CancelBranch, GatherReply, Payload, Pending, REQUEST, Results, ScatterRequest, Scope, discard,
 };
@@ -18,6 +19,9 @@ use crate::wire::{Header, JobId, Message, ScatterId, SpillId, Traffic, Wire};
 
 /// The longest that a peer works on one request.
 pub const MAX_TIMEOUT: Duration = Duration::from_secs(3600);
+/// The most that travel postpones a deadline. Much waits for a vital operation, so that gets less.
+const MAX_OVERTIME: Duration = Duration::from_secs(1800);
+const MAX_VITAL_OVERTIME: Duration = Duration::from_secs(30);
 /// Ends a route that stale links have led in circles.
 const MAX_HOPS: u8 = 64;
 /// Into how many branches a list of owners is split.
@@ -36,6 +40,10 @@ pub(super) struct ScatterState {
     pub(super) payload: Payload,
     pub(super) operation: Box<dyn AnyOperation>,
     pub(super) deadline: Time,
+    /// Before any travel postponed it.
+    first_deadline: Time,
+    /// That of the link to the peer that asked.
+    parent_allowance: Duration,
     /// The origin's.
     pub(super) catalog: Fingerprint,
     pub(super) hops: u8,
@@ -57,14 +65,6 @@ pub(super) enum OwnPart {
     Waiting(JobId),
 }
 
-struct Branch {
-    peer: PeerId,
-    pending: Pending,
-    next_sequence: u32,
-    /// `None` if there is no other way to this peer's results, so that it is waited for to the end.
-    last_heard: Option<Time>,
-}
-
 impl ScatterState {
     pub(super) fn new(
         env: &mut Env,
@@ -72,10 +72,13 @@ impl ScatterState {
         payload: Payload,
         operation: Box<dyn AnyOperation>,
     ) -> Self {
+        let deadline = env.now + payload.timeout.min(MAX_TIMEOUT);
         Self {
             id: ScatterId(env.next_number()),
             header,
-            deadline: env.now + payload.timeout.min(MAX_TIMEOUT),
+            deadline,
+            first_deadline: deadline,
+            parent_allowance: Duration::ZERO,
             payload,
             operation,
             catalog: env.fingerprint(),
@@ -89,13 +92,51 @@ impl ScatterState {
         }
     }
 
+    /// Makes it a relay's, which `parent` has given this long.
+    pub(super) fn serve(&mut self, env: &Env, parent: PeerId, remaining: Duration) {
+        self.deadline = self.deadline.min(env.now + remaining.min(MAX_TIMEOUT));
+        (self.first_deadline, self.parent_allowance) =
+            (self.deadline, env.links.once_open(&env.catalog, parent));
+    }
+
+    pub(super) fn overtime(&self) -> Duration {
+        self.deadline.since(self.first_deadline)
+    }
+
+    fn max_overtime(&self) -> Duration {
+        if self.operation.traits().is_vital { MAX_VITAL_OVERTIME } else { MAX_OVERTIME }
+    }
+
+    pub(super) fn postpone(&mut self, until: Time) {
+        self.deadline = self.deadline.max(until.min(self.first_deadline + self.max_overtime()));
+    }
+
+    /// A vital operation waits for no dial. That goes on, and serves the next one.
+    fn allowance(env: &Env, is_vital: bool, peer: PeerId) -> Duration {
+        if is_vital { env.links.once_open(&env.catalog, peer) } else { env.allowance(peer) }
+    }
+
+    fn allow_for_travel(&mut self, env: &Env) {
+        let (is_vital, max_overtime) = (self.operation.traits().is_vital, self.max_overtime());
+        let due = self.branches.values_mut().map(|branch| {
+            branch.allowance = branch.allowance.max(Self::allowance(env, is_vital, branch.peer));
+            branch.due(max_overtime)
+        });
+        due.max().into_iter().for_each(|due| self.postpone(due));
+    }
+
+    /// The time to work for an owner that is asked now.
+    fn budget(&self, now: Time) -> Duration {
+        self.deadline.since(now).min(self.payload.timeout)
+    }
+
     pub(super) fn idle_timeout(&self) -> Duration {
         idle_timeout(self.payload.timeout)
     }
 
     pub(super) fn await_heartbeat(&self, env: &mut Env) {
         // Even the slower beat is within the idle timeout of a parent whose machine is not overloaded.
-        let heartbeat = self.idle_timeout() / 3 * env.health.factor().min(2);
+        let heartbeat = self.idle_timeout() / 3 * env.health.factor().min(2) + self.parent_allowance / 4;
         let remaining = self.deadline.since(env.now);
         let after = if remaining.is_zero() { heartbeat } else { heartbeat.min(remaining) };
         env.set_timer(after, TimerKind::Scatter(self.id));
@@ -133,9 +174,9 @@ impl ScatterState {
     }
 
     /// Reaches just these owners along the overlay, for the root. A request with other targets needs another signature.
-    pub(super) fn broadcast_to(&mut self, env: &mut Env, owners: Vec<PeerId>) {
+    pub(super) fn broadcast_to(&mut self, env: &mut Env, owners: Vec<PeerId>, footprint: Option<Footprint>) {
         let (only, proof) = (self.payload.only.replace(owners), self.header.proof.take());
-        self.cover(env, Scope::Region(Region::ALL), None);
+        self.cover(env, Scope::Region(Region::ALL), footprint);
         (self.payload.only, self.header.proof, self.has_gaps) = (only, proof, true);
     }
 
@@ -153,12 +194,12 @@ impl ScatterState {
         scope: Scope,
         footprint: Option<Footprint>,
     ) {
-        self.open_branch(env, peer, scope, footprint, Some(env.now));
+        self.open_branch(env, peer, scope, footprint, false);
     }
 
     /// Opens one for the owner alone, which is waited for to the end.
     pub(super) fn ask_by_name(&mut self, env: &mut Env, owner: PeerId) {
-        self.open_branch(env, owner, Scope::Owners(Vec::new()), None, None);
+        self.open_branch(env, owner, Scope::Owners(Vec::new()), None, true);
     }
 
     fn open_branch(
@@ -167,21 +208,29 @@ impl ScatterState {
         peer: PeerId,
         scope: Scope,
         footprint: Option<Footprint>,
-        last_heard: Option<Time>,
+        is_last_resort: bool,
     ) {
         if self.hops >= MAX_HOPS || peer == env.me {
             return;
         }
         let pending = match &scope {
             Scope::Region(_) => Pending::default(),
-            Scope::Owners(others) => Pending { owners: [&[peer], &others[..]].concat(), is_settled: true },
+            Scope::Owners(others) => Pending {
+                owners: [&[peer], &others[..]].concat(),
+                is_settled: true,
+                overtime: Duration::ZERO,
+            },
         };
         // Signing and checking take longer than a small scan, so a request that nobody passes on goes without.
         if pending.owners.len() != 1 && self.header.proof.is_none() && self.hops == 0 {
             self.header.proof = Some(REQUEST.sign(&*env.keys, &self.payload.signed_part(&self.header)));
         }
         self.last_branch += 1;
-        self.branches.insert(self.last_branch, Branch { peer, pending, next_sequence: 0, last_heard });
+        let remaining = self.budget(env.now);
+        let allowance = Self::allowance(env, self.operation.traits().is_vital, peer);
+        let mut branch = Branch::new(peer, pending, env.now, remaining, allowance);
+        branch.is_last_resort = is_last_resort;
+        self.branches.insert(self.last_branch, branch);
         self.results.messages = self.results.messages.saturating_add(1);
         let request = ScatterRequest {
             branch: BranchId { scatter: self.id, number: self.last_branch },
@@ -189,7 +238,7 @@ impl ScatterState {
             scope,
             hops: self.hops + 1,
             footprint,
-            remaining: self.deadline.since(env.now),
+            remaining,
             catalog: self.catalog,
         };
         self.send(env, &self.header, peer, &request);
@@ -214,7 +263,7 @@ impl ScatterState {
         };
         match (progress, job) {
             (Progress::Waiting(work), _) => {
-                self.own = OwnPart::Waiting(env.run(self.header.query, work, self.deadline.since(env.now)));
+                self.own = OwnPart::Waiting(env.run(self.header.query, work, self.budget(env.now)));
                 return;
             }
             (Progress::Done(Some(Output::Spilled { size })), Some(job)) => {
@@ -237,6 +286,7 @@ impl ScatterState {
 
     pub(super) fn on_reply(&mut self, env: &mut Env, from: PeerId, reply: GatherReply) {
         let GatherReply { branch: BranchId { number, .. }, sequence, mut results, partial, pending } = reply;
+        let max_overtime = self.max_overtime();
         let Some(branch) = self.branches.get_mut(&number).filter(|branch| branch.peer == from) else {
             return;
         };
@@ -245,10 +295,12 @@ impl ScatterState {
         }
         let (is_in_order, is_last) = (sequence == branch.next_sequence, pending.is_none());
         branch.next_sequence = sequence.saturating_add(1);
-        branch.last_heard = branch.last_heard.map(|_| env.now);
+        branch.last_heard = env.now;
         let pending = pending.unwrap_or_default();
         let still_expected: BTreeSet<PeerId> = pending.owners.iter().copied().collect();
         let before = std::mem::replace(&mut branch.pending, pending);
+        let due = branch.due(max_overtime);
+        self.postpone(due);
 
         results.messages = results.messages.saturating_add(1);
         let is_sound = self.absorb(env, results, &partial) && is_in_order;
@@ -307,8 +359,17 @@ impl ScatterState {
 
     pub(super) fn on_heartbeat(&mut self, env: &mut Env) {
         let (now, allowed) = (env.now, self.idle_timeout() * env.health.factor());
-        self.give_up(env, |_, branch| branch.last_heard.is_some_and(|heard| now.since(heard) >= allowed));
+        self.allow_for_travel(env);
+        self.give_up(env, |_, branch| branch.is_silent(now, allowed));
         self.await_heartbeat(env);
+    }
+
+    /// A large message to or from `peer` is moving. Vital ones overtake it.
+    pub(super) fn on_progress(&mut self, now: Time, peer: PeerId) {
+        if !self.operation.traits().is_vital {
+            let branches = self.branches.values_mut().filter(|branch| branch.peer == peer);
+            branches.for_each(|branch| branch.on_progress(now));
+        }
     }
 
     pub(super) fn give_up_on(&mut self, env: &mut Env, peer: PeerId) {
@@ -344,8 +405,16 @@ impl ScatterState {
     }
 
     /// Once time is up, or the statement has failed anyway.
-    pub(super) fn should_abort(&self, now: Time) -> bool {
-        now >= self.deadline || self.results.error.is_some()
+    pub(super) fn should_abort(&mut self, env: &Env) -> bool {
+        if env.now >= self.deadline {
+            self.allow_for_travel(env);
+        }
+        env.now >= self.deadline || self.results.error.is_some()
+    }
+
+    /// The owners that are being asked by name.
+    pub(super) fn last_resorts(&self) -> usize {
+        self.branches.values().filter(|branch| branch.is_last_resort).count()
     }
 
     pub(super) fn is_idle(&self) -> bool {

@@ -33,7 +33,7 @@ pub(crate) struct Scatter {
     pub(crate) targets: Targets,
     pub(crate) route: Route,
     pub(crate) timeout: Duration,
-    /// Targets that are accounted for already. They are neither asked nor missing. Only for a route that names its targets.
+    /// Targets that are accounted for already. They are neither asked nor missing.
     pub(crate) except: Vec<PeerId>,
     /// To be left along the overlay.
     pub(crate) footprint: Option<Footprint>,
@@ -119,10 +119,14 @@ impl Scatters {
             timeout: timeout.min(MAX_TIMEOUT),
         };
         let region = if let Targets::Region(region) = targets { region } else { Region::ALL };
+        let is_for_some = !except.is_empty() || matches!(targets, Targets::Only(_) | Targets::EvenOffline(_));
         let (mut state, root) =
             (ScatterState::new(env, header, payload, operation), Root::new(targets, route));
         state.accounted.extend(except);
         match route {
+            Route::Overlay if is_for_some => {
+                state.broadcast_to(env, root.unaccounted(env, &state), footprint)
+            }
             Route::Overlay => state.cover(env, Scope::Region(region), footprint),
             Route::Through(peer) => state.delegate(env, peer, Scope::Region(region), footprint),
             // Nobody is accounted for yet, so the root asks them all.
@@ -223,8 +227,8 @@ impl Scatters {
         let room = MAX_RELAYS + if operation.traits().is_vital { VITAL_RELAYS } else { 0 };
         let mut state = ScatterState::new(env, header, payload, operation);
         (state.catalog, state.hops, state.results.bytes) = (catalog, hops.max(1), size);
-        state.deadline = state.deadline.min(env.now + remaining.min(MAX_TIMEOUT));
-        if state.should_abort(env.now) {
+        state.serve(env, from, remaining);
+        if state.should_abort(env) {
             // It ends here at once, so a repeat of it could not be told from a new one. Passed on, it would multiply.
         } else if self.open.len() < room {
             state.cover(env, scope, footprint);
@@ -266,6 +270,10 @@ impl Scatters {
                 state.has_gaps |= root.mismatches.on_compared(peer);
             }
         });
+    }
+
+    pub(crate) fn on_progress(&mut self, env: &Env, peer: PeerId) {
+        self.open.values_mut().for_each(|open| open.state.on_progress(env.now, peer));
     }
 
     pub(crate) fn on_disconnected(&mut self, env: &mut Env, peer: PeerId) {

@@ -19,7 +19,7 @@ pub const VERSIONS: RangeInclusive<u16> = 2..=2;
 pub struct Kind(pub(crate) u16);
 
 /// What a message is for. Messages of different classes may overtake each other.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub enum Traffic {
     /// The overlay's pings, joins and repairs.
     Upkeep,

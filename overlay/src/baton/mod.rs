@@ -31,7 +31,7 @@ use message::{Hint, OverlaySlot, PeerDescriptor};
 use position::{Position, SIDES};
 use repair::RepairState;
 
-use crate::parts::{ForwardLimiter, Joining};
+use crate::parts::{ForwardLimiter, Joining, Pace};
 use crate::{Placement, Region, Shape, TreeNode};
 
 /// A message that a peer sends because it received one like it.
@@ -54,6 +54,7 @@ pub(crate) struct Baton {
     /// On this peer's keys, as last weighed.
     load: f32,
     ticks_to_shift: u32,
+    pace: Pace,
     random: Random,
     outbox: Vec<(PeerId, Message)>,
 }
@@ -83,6 +84,7 @@ impl Baton {
             forwards: ForwardLimiter::new(),
             load: 0.0,
             ticks_to_shift: shift::PAUSE,
+            pace: Pace::default(),
             random,
             outbox: Vec::new(),
         }
@@ -102,15 +104,20 @@ impl Baton {
         }
     }
 
-    pub(crate) fn tick(&mut self, mut random_peer: impl FnMut(&mut Random) -> Option<PeerId>) {
-        self.pinged.clear();
+    pub(crate) fn tick(&mut self, patience: u32, mut random_peer: impl FnMut(&mut Random) -> Option<PeerId>) {
+        let counts = self.pace.tick(patience);
         self.forwards = ForwardLimiter::new();
-        self.ticks_to_shift = self.ticks_to_shift.saturating_sub(1);
-        self.retry_join(&mut random_peer);
+        if counts {
+            self.pinged.clear();
+            self.ticks_to_shift = self.ticks_to_shift.saturating_sub(1);
+            self.retry_join(&mut random_peer);
+        }
         self.check_links();
         self.continue_leaving();
-        self.fill_vacancy();
-        self.probe(&mut random_peer);
+        if counts {
+            self.fill_vacancy();
+            self.probe(&mut random_peer);
+        }
     }
 
     pub(crate) fn take_outbox(&mut self) -> Vec<(PeerId, Message)> {

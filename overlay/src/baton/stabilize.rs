@@ -68,7 +68,8 @@ impl Baton {
         // The hints in the pings that follow bring the two together.
         match links.at(slot.position).cloned() {
             Some(rival)
-                if rank(rival.peer, rival.slot) < rank(peer, slot) && rival.detector.is_answering() =>
+                if rank(rival.peer, rival.slot) < rank(peer, slot)
+                    && rival.detector.is_answering(self.pace.patience) =>
             {
                 self.suspect(rival.peer);
                 self.warn_of_rival(peer, slot.position);
@@ -152,10 +153,11 @@ impl Baton {
         let (mut due, mut gone) = (Vec::new(), Vec::new());
         for link in joined.links.iter_mut() {
             let is_close = !link.slot.position.is_sideways_of(position) || adjacent.contains(&link.hint());
-            match link
-                .detector
-                .tick(if is_close { CLOSE_PERIOD } else { SIDEWAYS_PERIOD }, link.peer < self.me)
-            {
+            match link.detector.tick(
+                if is_close { CLOSE_PERIOD } else { SIDEWAYS_PERIOD },
+                link.peer < self.me,
+                self.pace.patience,
+            ) {
                 Some(Action::Ping) => due.push(link.hint()),
                 Some(Action::Gone) => gone.push(link.peer),
                 None => {}

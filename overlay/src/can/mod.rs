@@ -28,7 +28,7 @@ use message::{Hint, PeerDescriptor};
 use plane::Zone;
 pub use plane::key_of_range;
 
-use crate::parts::{ForwardLimiter, Joining};
+use crate::parts::{ForwardLimiter, Joining, Pace};
 use crate::{Key, Placement, Region, Shape};
 
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
@@ -46,6 +46,7 @@ pub(crate) struct Can {
     pinged: BTreeSet<PeerId>,
     forwards: ForwardLimiter<ForwardKind>,
     ticks: u32,
+    pace: Pace,
     random: Random,
     outbox: Vec<(PeerId, Message)>,
 }
@@ -61,7 +62,17 @@ impl Can {
     pub(crate) fn new(me: PeerId, incarnation: u32, random: Random) -> Self {
         let (descriptor, forwards, pinged, outbox) =
             (PeerDescriptor::new(incarnation), ForwardLimiter::new(), BTreeSet::new(), Vec::new());
-        Self { me, phase: Phase::Outside, descriptor, pinged, forwards, ticks: 0, random, outbox }
+        Self {
+            me,
+            phase: Phase::Outside,
+            descriptor,
+            pinged,
+            forwards,
+            ticks: 0,
+            pace: Pace::default(),
+            random,
+            outbox,
+        }
     }
 
     pub(crate) fn receive(&mut self, from: PeerId, message: Message) {
@@ -75,13 +86,18 @@ impl Can {
         }
     }
 
-    pub(crate) fn tick(&mut self, mut random_peer: impl FnMut(&mut Random) -> Option<PeerId>) {
-        (self.pinged, self.forwards, self.ticks) =
-            (BTreeSet::new(), ForwardLimiter::new(), self.ticks.saturating_add(1));
-        self.retry_join(&mut random_peer);
+    pub(crate) fn tick(&mut self, patience: u32, mut random_peer: impl FnMut(&mut Random) -> Option<PeerId>) {
+        let counts = self.pace.tick(patience);
+        self.forwards = ForwardLimiter::new();
+        if counts {
+            (self.pinged, self.ticks) = (BTreeSet::new(), self.ticks.saturating_add(1));
+            self.retry_join(&mut random_peer);
+        }
         self.check_links();
-        self.seek_links(&mut random_peer);
-        self.even_out();
+        if counts {
+            self.seek_links(&mut random_peer);
+            self.even_out();
+        }
     }
 
     pub(crate) fn leave(&mut self) {

@@ -93,13 +93,16 @@ impl Can {
     }
 
     pub(super) fn check_links(&mut self) {
-        let me = self.me;
+        let (me, patience) = (self.me, self.pace.patience);
         let links = self.links_mut().into_iter().flat_map(|links| links.by_home.values_mut());
         let actions = links.filter_map(|link| {
             Some((
                 link.hint(),
-                link.detector
-                    .tick(if link.is_neighbour { CLOSE_PERIOD } else { FAR_PERIOD }, link.peer < me)?,
+                link.detector.tick(
+                    if link.is_neighbour { CLOSE_PERIOD } else { FAR_PERIOD },
+                    link.peer < me,
+                    patience,
+                )?,
             ))
         });
         for (Hint { peer, home }, action) in actions.collect::<Vec<_>>() {

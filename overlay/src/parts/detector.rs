@@ -21,13 +21,13 @@ pub(crate) enum Action {
 
 impl FailureDetector {
     /// Both ends count the same silence. The one that `yields` waits a tick longer, so that only the other pings.
-    pub(crate) fn tick(&mut self, period: u32, yields: bool) -> Option<Action> {
+    pub(crate) fn tick(&mut self, period: u32, yields: bool, patience: u32) -> Option<Action> {
         self.quiet += 1;
         self.overdue =
             self.overdue.map(|ticks| ticks + 1).or((self.quiet >= period + u32::from(yields)).then_some(0));
         match self.overdue? {
-            TIMEOUT.. => Some(Action::Gone),
-            ticks => ticks.is_multiple_of(2).then_some(Action::Ping),
+            ticks if ticks >= TIMEOUT.saturating_add(patience) => Some(Action::Gone),
+            ticks => ticks.is_multiple_of(2 + patience / 4).then_some(Action::Ping),
         }
     }
 
@@ -38,7 +38,7 @@ impl FailureDetector {
         is_new
     }
 
-    pub(crate) fn is_answering(self) -> bool {
-        self.overdue.unwrap_or(0) < 2
+    pub(crate) fn is_answering(self, patience: u32) -> bool {
+        self.overdue.unwrap_or(0) < patience.saturating_add(2)
     }
 }

@@ -3,6 +3,7 @@
 mod detector;
 mod forwards;
 mod joining;
+mod pace;
 mod spreading;
 
 use serde::{Deserialize, Serialize};
@@ -10,6 +11,7 @@ use serde::{Deserialize, Serialize};
 pub(crate) use detector::{Action, CLOSE_PERIOD, FailureDetector};
 pub(crate) use forwards::ForwardLimiter;
 pub(crate) use joining::{Joining, Retry};
+pub(crate) use pace::Pace;
 pub(crate) use spreading::{Waypoint, spread};
 
 /// Orders one peer's descriptors, across restarts too.

@@ -99,7 +99,7 @@ impl ViewReplicas {
                 && id.owner != env.me
                 && env.liveness.is_current(env.now)
                 && !env.liveness.is_offline(id.owner)
-                && !view.targets(id.owner, env.liveness).contains(&env.me)
+                && !view.targets(id.owner, env.liveness, env.is_dialable).contains(&env.me)
         };
         self.schema(env, id).is_some() && !self.views.get(&id.view).is_some_and(is_surplus)
     }

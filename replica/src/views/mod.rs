@@ -58,7 +58,7 @@ pub struct View {
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Mode {
-    /// On the first so many of each owner's replica set.
+    /// On so many of each owner's nearest live successors.
     Replicated {
         copies: u8,
     },
@@ -87,10 +87,13 @@ pub struct Env<'a> {
     /// By a wall clock that is never set back, since a copy would then look younger than it is.
     pub today: WallTime,
     pub liveness: &'a Liveness,
-    /// Differs whenever `sharer` may.
+    /// Differs whenever `sharer` or `is_dialable` may.
     pub catalog: u64,
     /// The owner's name, if it is a member and shares that table.
     pub sharer: &'a dyn Fn(PeerId, &str) -> Option<&'a str>,
+    pub is_dialable: &'a dyn Fn(PeerId) -> bool,
+    /// How much longer than among near peers a reply may take.
+    pub allowance: Duration,
 }
 
 pub struct Views {
@@ -117,11 +120,20 @@ impl Default for ViewRateLimits {
 }
 
 impl View {
-    /// Who should hold an owner's rows now, in order of rank.
-    fn targets(&self, owner: PeerId, liveness: &Liveness) -> Vec<PeerId> {
+    /// Who should hold an owner's rows now, in order of rank. Peers that can be dialled come first, but only from among the
+    /// successors that readers ask. So none holds copies for more than [`MAX_COPIES`] live owners.
+    pub fn targets(
+        &self,
+        owner: PeerId,
+        liveness: &Liveness,
+        is_dialable: impl Fn(PeerId) -> bool,
+    ) -> Vec<PeerId> {
         match self.mode {
             Mode::Replicated { copies } => {
-                liveness.ranked_after(owner).take(copies.min(MAX_COPIES).into()).collect()
+                let mut targets: Vec<PeerId> = liveness.ranked_after(owner).take(MAX_COPIES.into()).collect();
+                targets.sort_by_key(|peer| !is_dialable(*peer));
+                targets.truncate(copies.into());
+                targets
             }
             Mode::Central { store } => Vec::from_iter(
                 (store != owner && liveness.ring().contains(store) && !liveness.is_offline(store))

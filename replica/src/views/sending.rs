@@ -113,8 +113,8 @@ impl Link {
         })
     }
 
-    fn await_reply(&mut self, sequence: u32, now: Time) {
-        (self.awaited, self.next_probe) = (Some(sequence), now + self.reply_timeout);
+    fn await_reply(&mut self, sequence: u32, env: &Env<'_>) {
+        (self.awaited, self.next_probe) = (Some(sequence), env.now + self.reply_timeout + env.allowance);
         self.reply_timeout = (2 * self.reply_timeout).min(REPLY_TIMEOUT.1);
     }
 }
@@ -128,7 +128,7 @@ impl Replicator {
             if id.owner != env.me && (view.is_central() || !env.liveness.is_offline(id.owner)) {
                 continue;
             }
-            let mut targets = view.targets(id.owner, env.liveness);
+            let mut targets = view.targets(id.owner, env.liveness, env.is_dialable);
             if id.owner != env.me && targets.first() != Some(&env.me) {
                 targets.truncate(1);
             }
@@ -195,7 +195,7 @@ impl Replicator {
             let sequence = self.last_sequence;
             let Some(link) = self.link(copy, to) else { return local.outbound.stop_saving() };
             match local.send(env.now, to, Message { copy, sequence, body: Body::Page(Box::new(page)) }) {
-                Ok(()) => link.await_reply(sequence, env.now),
+                Ok(()) => link.await_reply(sequence, env),
                 // A large row may wait long for its credit, and must not keep back what is more urgent.
                 Err(Message { body: Body::Page(page), .. })
                     if self.most_urgent(local, env).is_none_or(|(urgent, ..)| urgent >= class) =>
@@ -237,7 +237,7 @@ impl Replicator {
                 {
                     return;
                 }
-                link.await_reply(self.last_sequence, env.now);
+                link.await_reply(self.last_sequence, env);
             }
         }
     }

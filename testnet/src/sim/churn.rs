@@ -13,7 +13,7 @@ use trawl_overlay::{Kind, TICK};
 
 use super::network::DOMAIN;
 use super::workload::OVERDUE;
-use super::{CheckResult, Follow, InjectedBug, Links, Network, Question, faults, routing};
+use super::{CheckResult, Follow, InjectedBug, Links, Network, Question, Topology, faults, routing};
 
 const STEP: Duration = Duration::from_millis(250);
 const FAULTS_PER_STEP: f64 = 0.15;
@@ -62,6 +62,8 @@ pub struct Setup {
     pub views: bool,
     /// Give the peers so little capacity that this policy keeps moving the index's hot cells.
     pub balance: Option<trawl_placement::Policy>,
+    /// Model connections, with this distance and these peers behind relays. It needs faults rather than `churn`.
+    pub topology: Option<Topology>,
     pub bug: Option<InjectedBug>,
 }
 
@@ -176,6 +178,7 @@ impl Run<'_> {
             }
         }
         if churn.is_none() {
+            self.network.topology = self.setup.topology;
             (self.network.clock_skew, self.network.spill_share) = (CLOCK_SKEW, SPILL_SHARE);
             if self.seed.is_multiple_of(ALL_DIRECT_SEEDS) {
                 self.network.max_direct_combined_owners = MAX_DIRECT_COMBINED_OWNERS;
@@ -187,7 +190,7 @@ impl Run<'_> {
         if views {
             [false, true].into_iter().try_for_each(|is_central| self.network.add_view(0, is_central))?;
         }
-        self.network.run_for(WARM_UP);
+        self.network.run_for(WARM_UP + self.network.travel());
         // Every query visits every peer, so large networks get fewer.
         let queries_per_step = STEP.as_secs_f64() * (2000.0 / peers as f64).min(1.0);
         let (end, mut due) = (self.network.elapsed() + duration, 0.0);
@@ -312,8 +315,8 @@ impl Run<'_> {
         }
         for (question, request) in std::mem::take(&mut self.pending) {
             let stats = self.network.request_stats(request);
-            let is_overdue =
-                self.network.now.since(stats.began) > OVERDUE * if self.setup.views { 2 } else { 1 };
+            let is_overdue = self.network.now.since(stats.began)
+                > (OVERDUE + 2 * self.network.travel()) * if self.setup.views { 2 } else { 1 };
             let coordinator = &self.network.machines[stats.coordinator];
             let was_disturbed = coordinator.changed >= stats.began || !coordinator.is_ready;
             if let Some(error) = &stats.error {
@@ -378,6 +381,10 @@ impl Run<'_> {
     fn converge(&mut self) -> Result<(), String> {
         self.network.links = Links::default();
         self.network.machines.iter_mut().for_each(|machine| machine.crashes_at_store = false);
+        // Without a relay, the peers that cannot be dialled would stay apart. All know the founder.
+        if self.network.topology.is_some() && !self.network.machines[0].is_running() {
+            faults::bring_back(&mut self.network, 0);
+        }
         self.settle("with some owners away", |run| run.pending.is_empty())?;
         if self.setup.churn.is_some() {
             return Ok(());
@@ -414,7 +421,7 @@ impl Run<'_> {
                 .then_some(())
                 .ok_or("the last query was never answered")
         };
-        self.network.run_until(STEP, OVERDUE, has_ended)?;
+        self.network.run_until(STEP, OVERDUE + self.network.travel(), has_ended)?;
         let checked = self.network.judge(&question, request).ok_or("the last query failed")?;
         let is_partial = checked.as_ref().is_ok_and(|checked| checked.missing > 0);
         self.record(checked);
@@ -422,7 +429,8 @@ impl Run<'_> {
     }
 
     fn settle(&mut self, stage: &str, is_done: impl Fn(&Self) -> bool) -> Result<(), String> {
-        let end = self.network.elapsed() + CONVERGENCE_LIMIT * self.setup.slowdown;
+        let end =
+            self.network.elapsed() + CONVERGENCE_LIMIT * self.setup.slowdown + 8 * self.network.travel();
         loop {
             (0..(4 * TICK * self.setup.slowdown).div_duration_f64(STEP) as u32)
                 .try_for_each(|_| self.step())?;

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use trawl_model::{PeerId, Rows, ValueRef};
+use trawl_model::{Rows, ValueRef};
 use trawl_node::{Input, ObjectDef, ObjectKey, Request};
 use trawl_replica::views::{Mode, View};
 use trawl_sql::{
@@ -110,12 +110,7 @@ impl Network {
                 return Err(format!("p{peer} has a copy that should have gone"));
             }
             for view in catalog.views() {
-                let targets: Vec<PeerId> = match view.mode {
-                    Mode::Replicated { copies } => {
-                        node.liveness().ranked_after(owner).take(copies.into()).collect()
-                    }
-                    Mode::Central { store } => vec![store],
-                };
+                let targets = view.targets(owner, node.liveness(), |id| self.is_dialable(self.numbers[&id]));
                 let ranges = view.projection.selection().ranges(&TABLES[0].columns[1]);
                 let rows = self.machines[peer]
                     .rows

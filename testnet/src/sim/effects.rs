@@ -34,6 +34,9 @@ impl Network {
                 Some(to) => self.send(peer, *to, message, cause),
                 None => self.schedule(SCAN_TIME, peer, Input::Unreachable(to), cause),
             },
+            Effect::Connect(to) => {
+                self.numbers.get(&to).copied().into_iter().for_each(|to| self.dial(peer, to))
+            }
             Effect::SetTimer { after, timer } => {
                 // Rounded up, so that by the peer's own clock it is never early.
                 let after = if machine.skew.0 == 1.0 {
@@ -79,7 +82,7 @@ impl Network {
             }
             Effect::StoreDefinition(definition) => machine.disk.store_definition(definition),
             // Jobs are instant, and no identity is duplicated.
-            Effect::Connect(_) | Effect::Abandon(_) | Effect::CheckForDuplicate { .. } => {}
+            Effect::Abandon(_) | Effect::CheckForDuplicate { .. } => {}
         }
     }
 

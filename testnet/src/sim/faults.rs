@@ -6,6 +6,7 @@ use rand::RngExt;
 use rand::seq::{IteratorRandom, SliceRandom};
 use trawl_model::Random;
 
+use super::topology::SERVERS;
 use super::{Links, Network};
 
 /// A network under faults does not grow without bound.
@@ -113,6 +114,7 @@ fn remove_owner(network: &mut Network, random: &mut Random) {
     let Some((by, peer)) = network.ready().choose(random).zip(network.away().choose(random)) else { return };
     // With all its bootstrap peers forgotten, a newcomer would be a network of its own.
     if network.machines[by].catalog().get(network.id(peer)).is_some()
+        && (network.topology.is_none() || peer >= SERVERS)
         && network.removed.len() < network.machines.len() / 8
     {
         network.remove(peer, by);

@@ -9,7 +9,7 @@ use trawl_node::{Input, JobId, Output, Planner, QueryId, RequestId, Rows, SpillR
 use trawl_sql::{Batch, CubePartition, Deadline, Error, Options, Partitions, Query, Schema, Spool};
 
 use super::storage::SCAN_TIME;
-use super::{Links, Network, keys};
+use super::{Network, keys};
 
 /// A job's result, and how long it takes.
 pub(super) type Timed = (Result<Output, Error>, Duration);
@@ -112,9 +112,10 @@ impl Network {
         budget: Duration,
     ) -> Timed {
         let (source, me) = (self.numbers.get(&spill.source).copied().unwrap_or(peer), self.id(peer));
-        let is_reachable = self.machines[source].is_running()
-            && !self.links.is_cut(peer, source)
-            && !self.links.is_cut(source, peer);
+        let is_linked = source == peer || self.is_linked(peer, source);
+        let path =
+            if is_linked { Some(self.relay_between(peer, source)) } else { self.find_path(peer, source) };
+        let is_reachable = path.is_some_and(|relay| self.is_passable(peer, source, relay));
         let spills = &mut self.machines[source].spills;
         let may_fetch = is_reachable && spills.get(&spill.id).is_some_and(|(origin, _)| *origin == me);
         // A transfer may also break off after the source has given the spill up.
@@ -123,7 +124,7 @@ impl Network {
             return (Err(Error::Timeout), budget);
         };
         self.workspace(peer, query).fetched.insert(job, rows);
-        (Ok(Output::Done), 2 * Links::latency(peer, source))
+        (Ok(Output::Done), 2 * self.latency(peer, source, path.flatten()))
     }
 
     fn load_partition(&mut self, peer: usize, query: QueryId, number: usize) -> Result<Output, Error> {

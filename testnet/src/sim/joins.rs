@@ -75,7 +75,7 @@ pub fn run(Setup { overlay, peers, seed }: Setup, report: &mut Report) -> Result
     network.tables = Database::open(&path(0), "", &shared)?.shared_tables(&unlimited())?.tables;
     network.populate(peers);
     for peer in 0..peers {
-        let name = network.machines[peer].record(&network.tables).name;
+        let name = network.machines[peer].name.clone();
         network.machines[peer].rows = OwnRows::new(peer, Vec::new());
         network.machines[peer].database = Some(Box::new(Database::open(&path(peer), &name, &shared)?));
     }

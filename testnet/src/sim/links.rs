@@ -34,6 +34,8 @@ pub struct Links {
 }
 
 impl Links {
+    pub(super) const MAX_ROUND_TRIP: Duration = Duration::from_micros(2 * LATENCY.end);
+
     pub(super) fn latency(a: usize, b: usize) -> Duration {
         let pair = scramble(scramble(a as u64) ^ scramble(b as u64));
         Duration::from_micros(LATENCY.start + pair % (LATENCY.end - LATENCY.start))
@@ -84,10 +86,11 @@ impl Links {
         true
     }
 
-    pub(super) fn delay(&self, from: usize, to: usize, random: &mut Random) -> Duration {
+    /// What a message takes beyond its latency.
+    pub(super) fn jitter(&self, from: usize, to: usize, random: &mut Random) -> Duration {
         let is_steady = self.jitter.is_zero() || !self.is_flaky(from, to);
         let extra = if is_steady { 0.0 } else { random.random::<f64>().powi(4) };
-        Self::latency(from, to) + self.jitter.mul_f64(extra)
+        self.jitter.mul_f64(extra)
     }
 }
 

@@ -6,9 +6,10 @@ use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 use trawl_model::{Affinity, Collation, Column, PeerId, Table, Time, ValueRef, WallTime};
-use trawl_node::{Catalog, MemberRecord, Node, QueryId, SpillId};
+use trawl_node::{Access, Catalog, MemberRecord, Node, QueryId, SpillId};
 use trawl_sql::{Batch, Database, Histogram, Store, TableStats};
 
+use super::connections::Connections;
 use super::disk::Disk;
 use super::jobs::Workspace;
 use super::keys::HashKeys;
@@ -51,6 +52,8 @@ pub(super) struct Machine {
     /// It will crash among the effects of one input, just before it next stores something.
     pub(super) crashes_at_store: bool,
     pub(super) outages: Outages,
+    pub(super) connections: Connections,
+    pub(super) links_opened: usize,
     /// By receiver.
     pub(super) outbound: BTreeMap<usize, Outbound>,
     /// Each with the one peer that may fetch it.
@@ -85,6 +88,8 @@ impl Machine {
             disk: Disk::default(),
             crashes_at_store: false,
             outages: Outages::default(),
+            connections: Connections::default(),
+            links_opened: 0,
             outbound: BTreeMap::new(),
             spills: BTreeMap::new(),
             workspaces: BTreeMap::new(),
@@ -97,10 +102,14 @@ impl Machine {
         }
     }
 
-    pub(super) fn record(&self, tables: &Arc<[Table]>) -> MemberRecord {
+    pub(super) fn record(&self, tables: &Arc<[Table]>, access: Access) -> MemberRecord {
         let shared = trawl_sql::SharedTables { tables: Arc::clone(tables), ..Default::default() };
-        MemberRecord { version: 1, ..MemberRecord::new(self.id, self.name.clone(), String::new(), shared) }
-            .signed(&HashKeys(self.id))
+        MemberRecord {
+            version: 1,
+            access,
+            ..MemberRecord::new(self.id, self.name.clone(), String::new(), shared)
+        }
+        .signed(&HashKeys(self.id))
     }
 
     pub(super) fn catalog(&self) -> Cow<'_, Catalog> {

@@ -21,7 +21,7 @@ use super::machine::{Machine, TABLES};
 use super::reach::Cuts;
 use super::table::OwnRows;
 use super::transport::Frame;
-use super::{HashKeys, InjectedBug, Links, Sent};
+use super::{HashKeys, InjectedBug, Links, Sent, Topology};
 
 /// How long it takes to find that a silent machine cannot be dialled.
 pub(super) const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
@@ -32,6 +32,8 @@ const ROWS_EACH: usize = 40;
 /// Peers are numbered from zero, in the order in which they were added.
 pub struct Network {
     pub links: Links,
+    /// Set it before adding peers. Without one, every peer can send to every other at once, and no node is told of links.
+    pub topology: Option<Topology>,
     /// The share of owners' results that are treated as too large for a message.
     pub spill_share: f64,
     /// For new peers. It starts at 0, so that even a small network has its relays combine results.
@@ -112,9 +114,16 @@ pub(super) enum Payload {
     /// From the peer's own machine.
     Input(Input),
     Frame(Frame),
+    /// Its dial to that peer has taken its time.
+    Dialled(usize),
+    Sweep,
 }
 
 impl RequestStats {
+    pub fn duration(&self) -> Duration {
+        self.ended.since(self.began)
+    }
+
     /// With an answer or with an error.
     pub fn has_ended(&self) -> bool {
         self.ended != Time::START
@@ -125,6 +134,7 @@ impl Network {
     pub fn new(kind: Kind, seed: u64) -> Self {
         Self {
             links: Links::default(),
+            topology: None,
             spill_share: 0.0,
             max_direct_combined_owners: 0,
             clock_skew: 0.0,
@@ -167,7 +177,9 @@ impl Network {
     /// The same for a network that has no peers yet.
     pub fn populate(&mut self, count: usize) {
         (0..count).for_each(|_| _ = self.add_machine());
-        let catalog = Catalog::new(self.machines.iter().map(|machine| machine.record(&self.tables)));
+        let records = self.machines.iter().enumerate();
+        let catalog =
+            Catalog::new(records.map(|(peer, machine)| machine.record(&self.tables, self.access(peer))));
         let ids: Vec<PeerId> = self.machines.iter().map(|machine| machine.id).collect();
         for (peer, overlay) in Overlay::prebuilt(self.kind, &ids, &mut self.random).into_iter().enumerate() {
             self.machines[peer].disk.prebuilt = catalog.clone();
@@ -205,18 +217,18 @@ impl Network {
 
     /// As with TCP, the peers that were linked to it see their connections break.
     pub(super) fn exit(&mut self, peer: usize) {
-        let neighbours: Vec<PeerId> =
-            self.node(peer).iter().flat_map(|node| node.overlay().neighbours()).collect();
+        let linked: Vec<usize> = match self.topology {
+            Some(_) => self.machines[peer].connections.open.keys().copied().collect(),
+            None => {
+                let neighbours = self.node(peer).into_iter().flat_map(|node| node.overlay().neighbours());
+                neighbours.filter_map(|id| self.numbers.get(&id).copied()).collect()
+            }
+        };
         self.end_process(peer);
         self.machines[peer].is_silent = false;
-        for neighbour in neighbours.iter().filter_map(|id| self.numbers.get(id).copied()).collect::<Vec<_>>()
-        {
-            self.schedule(
-                Links::latency(peer, neighbour),
-                neighbour,
-                Input::Disconnected(self.id(peer)),
-                None,
-            );
+        for other in linked {
+            self.close(peer, other);
+            self.schedule(self.latency(peer, other, None), other, Input::Disconnected(self.id(peer)), None);
         }
     }
 
@@ -233,6 +245,7 @@ impl Network {
         }
         (machine.is_ready, machine.is_silent, machine.changed) = (false, true, self.now);
         machine.crashes_at_store = false;
+        machine.connections = Default::default();
         machine.spills.clear();
         machine.workspaces.clear();
         for event in machine.backlog.take().unwrap_or_default() {
@@ -271,6 +284,11 @@ impl Network {
         // The oracle takes the removal as done, so it must be stored.
         self.machines[by].crashes_at_store = false;
         self.request(by, Request::Remove(self.id(peer)));
+    }
+
+    /// Gives an owner these values of `v` in place of its own. Do it before anything has read them.
+    pub fn set_rows(&mut self, peer: usize, values: Vec<i64>) {
+        self.machines[peer].rows = OwnRows::new(peer, values);
     }
 
     /// Has `peer` index `v`, with `owner` included.
@@ -419,12 +437,16 @@ impl Network {
     }
 
     fn start(&mut self, peer: usize, bootstrap: Option<usize>) {
+        // A ticket names a member that can be dialled.
+        let server = || self.ready().find(|other| self.is_dialable(*other)).unwrap_or(0);
+        let bootstrap = bootstrap.map(|member| if self.is_dialable(member) { member } else { server() });
         let random = Random::from_rng(&mut self.random);
         let overlay = Overlay::new(self.kind, self.id(peer), self.machines[peer].incarnation + 1, random);
         self.boot(peer, bootstrap.map(|bootstrap| self.id(bootstrap)), overlay, Duration::ZERO);
     }
 
     fn boot(&mut self, peer: usize, bootstrap: Option<PeerId>, overlay: Overlay, delay: Duration) {
+        let access = self.access(peer);
         let machine = &mut self.machines[peer];
         machine.incarnation += 1;
         // As in the daemon, what an unfinished join left behind is dropped.
@@ -435,7 +457,7 @@ impl Network {
         (machine.is_silent, machine.has_joined, machine.changed) = (false, bootstrap.is_none(), self.now);
         let stored = machine.disk.metadata();
         machine.node = Some(Node::new(Config {
-            record: machine.record(&self.tables),
+            record: machine.record(&self.tables, access),
             keys: Arc::new(HashKeys(machine.id)),
             incarnation: machine.incarnation,
             replicas: Replicas::new(machine.id, machine.incarnation, ReplicationConfig::default(), stored),
@@ -457,6 +479,9 @@ impl Network {
             Input::Analyzed(vec![machine.table_stats(None)]),
         ];
         inputs.into_iter().for_each(|input| self.schedule(delay, peer, input, None));
+        if self.topology.is_some() {
+            self.enqueue(delay, peer, Payload::Sweep, None);
+        }
     }
 
     pub(super) fn schedule(&mut self, after: Duration, peer: usize, input: Input, cause: Option<RequestId>) {
@@ -483,7 +508,9 @@ impl Network {
         let Event { peer, payload, cause, .. } = event;
         match payload {
             Payload::Input(input) if is_listening => self.handle(peer, input, cause),
-            Payload::Input(_) => {}
+            Payload::Dialled(other) if is_listening => self.finish_dial(peer, other),
+            Payload::Sweep if is_listening => self.sweep_connections(peer),
+            Payload::Input(_) | Payload::Dialled(_) | Payload::Sweep => {}
             Payload::Frame(frame) => self.receive(peer, frame, is_listening, cause),
         }
     }

@@ -14,6 +14,8 @@ use super::{Follow, Network, Question};
 /// The promise's two windows: for another program's commit, and for an owner out of reach.
 const OUTSIDE_WRITE: Duration = Duration::from_secs(2);
 const OUT_OF_REACH: Duration = Duration::from_secs(15);
+/// The most that distance adds to the second, for a commit.
+const MAX_TRAVEL: Duration = Duration::from_secs(8);
 /// How long an owner that is back in reach may still be taken for offline.
 const REDISCOVERY: Duration = Duration::from_secs(15);
 
@@ -201,7 +203,10 @@ impl Network {
         };
         match &change.acknowledged {
             Some((when, lagging)) if *when <= began && !lagging.contains(&self.id(coordinator)) => true,
-            _ => age >= OUT_OF_REACH || (age >= OUTSIDE_WRITE && was_in_reach()),
+            _ => {
+                age >= OUT_OF_REACH + self.travel().min(MAX_TRAVEL)
+                    || (age >= OUTSIDE_WRITE + self.travel() && was_in_reach())
+            }
         }
     }
 
@@ -212,7 +217,7 @@ impl Network {
     fn is_reachable(&self, answer: &Answer<'_>, owner: usize) -> bool {
         let Answer { coordinator, began, ended, .. } = *answer;
         owner != coordinator
-            && self.were_connected(owner, coordinator, &(before(began, REDISCOVERY)..=ended))
+            && self.were_connected(owner, coordinator, &(before(began, REDISCOVERY + self.travel())..=ended))
             && !self.had_mishap(owner, coordinator, &(began..=ended))
     }
 

@@ -22,7 +22,7 @@ pub(super) struct Cuts {
 
 /// What has kept one peer out of reach.
 pub(super) struct Outages {
-    /// Since when it has been down, frozen, starting or stopping.
+    /// Since when it has been down, frozen, starting, stopping or without a relay.
     current: Option<Time>,
     past: Vec<Period>,
     /// Messages to or from it that were lost or late, each with the peer at the other end.
@@ -49,8 +49,9 @@ fn overlap(a: &Period, b: &Period) -> bool {
 impl Network {
     /// Call it whenever a peer starts or stops serving.
     pub(super) fn note_state(&mut self, peer: usize) {
+        let is_within_reach = self.is_within_reach(peer);
         let machine = &mut self.machines[peer];
-        if machine.is_running() && machine.is_ready {
+        if machine.is_running() && machine.is_ready && is_within_reach {
             machine.outages.past.extend(machine.outages.current.take().map(|since| since..=self.now));
         } else {
             machine.outages.current.get_or_insert(self.now);
@@ -85,10 +86,13 @@ impl Network {
         &self.cuts[begun_by(period.start()).saturating_sub(1)..begun_by(period.end())]
     }
 
-    /// Both were up throughout, and the link between them was not cut in either direction.
+    /// Both were up throughout, and the link between them was not cut in either direction. Any cut may have been
+    /// on the way to a relay.
     pub(super) fn were_connected(&self, a: usize, b: usize, period: &Period) -> bool {
+        let needs_relay = a != b && !(self.is_dialable(a) && self.is_dialable(b));
         let is_cut = |Cuts { partition, one_way, .. }: &Cuts| {
             partition.contains(&a) != partition.contains(&b)
+                || (needs_relay && !(partition.is_empty() && one_way.is_empty()))
                 || (a != b && (one_way.contains(&(a, b)) || one_way.contains(&(b, a))))
         };
         [a, b].iter().all(|peer| self.machines[*peer].outages.was_up(period))

@@ -196,6 +196,6 @@ fn leave_and_return(network: &mut Network, random: &mut Random) -> Result<usize,
 }
 
 fn settle(network: &mut Network, stage: &str) -> Result<(), String> {
-    let settled = network.run_until(STEP, SETTLING_LIMIT, Network::audit);
+    let settled = network.run_until(STEP, SETTLING_LIMIT + 8 * network.travel(), Network::audit);
     settled.map_err(|fault| format!("the overlay did not settle after {stage}: {fault}"))
 }

@@ -47,9 +47,19 @@ impl Network {
             return self.refuse(from, to, cause);
         }
         self.count_message(from, to, &message, cause);
-        let Message { mut bytes, traffic } = message;
-        if self.links.is_cut(from, to) {
-            if self.random.random_bool(NOTICED_CUTS) {
+        self.dial(from, to);
+        match self.machines[from].connections.dialling.get_mut(&to) {
+            Some(waiting) => waiting.push((message, cause)),
+            None => self.transmit(from, to, message, cause),
+        }
+    }
+
+    pub(super) fn transmit(&mut self, from: usize, to: usize, message: Message, cause: Option<RequestId>) {
+        let (Message { mut bytes, traffic }, relay) = (message, self.relay_between(from, to));
+        if self.is_blocked(from, to, relay) {
+            if relay.is_some() {
+                self.note_loss(from, to);
+            } else if self.topology.is_none() && self.random.random_bool(NOTICED_CUTS) {
                 self.schedule(CONNECT_TIMEOUT, from, Input::Unreachable(self.id(to)), cause);
             }
             return;
@@ -58,7 +68,10 @@ impl Network {
         if !self.links.has_room(from, to, queued, bytes.len()) {
             return self.refuse(from, to, cause);
         }
-        if self.links.breaks(from, to, &mut self.random) {
+        // A peer that has restarted resets the connections of its last run.
+        let is_reset =
+            self.is_linked(from, to) && !self.is_linked(to, from) && self.machines[to].is_running();
+        if is_reset || self.links.breaks(from, to, &mut self.random) {
             return self.break_connection(from, to);
         }
         if traffic == Traffic::Request && self.strikes(InjectedBug::DamagedScan) {
@@ -69,9 +82,11 @@ impl Network {
         if copies == 0 {
             self.note_loss(from, to);
         }
+        let (latency, transfer) =
+            (self.latency(from, to, relay), self.occupy(from, to, traffic, bytes.len()));
         for frame in std::iter::repeat_n(Frame { from, serial: self.messages, bytes, is_garbled }, copies) {
-            let delay = self.links.delay(from, to, &mut self.random);
-            self.note_delay(from, to, delay);
+            let delay = latency + transfer + self.links.jitter(from, to, &mut self.random);
+            self.note_delay(from, to, delay - latency + Links::latency(from, to));
             self.machines[from].outbound.entry(to).or_default().queued += frame.bytes.len();
             self.enqueue(delay, to, Payload::Frame(frame), cause);
         }
@@ -83,6 +98,10 @@ impl Network {
             return;
         }
         if !is_listening {
+            // Where connections are modelled, the sender finds out by theirs.
+            if self.topology.is_some() {
+                return;
+            }
             let machine = &self.machines[to];
             let failure = if machine.node.is_some() { Input::Disconnected } else { Input::Unreachable };
             let delay = if machine.is_silent { CONNECT_TIMEOUT } else { Links::latency(to, frame.from) };
@@ -108,6 +127,7 @@ impl Network {
     /// Whatever is on its way between the two is lost, in both directions, and both are told.
     pub fn break_connection(&mut self, a: usize, b: usize) {
         self.note_loss(a, b);
+        self.close(a, b);
         for (from, to) in [(a, b), (b, a)] {
             self.machines[from].outbound.entry(to).or_default().lost_through = self.messages;
             self.schedule(Links::latency(a, b), from, Input::Disconnected(self.id(to)), None);

@@ -19,6 +19,7 @@ pub(crate) const FAULTY: Setup = Setup {
     index: None,
     views: false,
     balance: None,
+    topology: None,
     bug: None,
 };
 

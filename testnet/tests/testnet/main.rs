@@ -5,6 +5,7 @@ mod churn;
 mod coordinator;
 mod cube;
 mod direct_routing;
+mod distance;
 mod index;
 mod joins;
 mod oracle;
@@ -12,6 +13,7 @@ mod overlay;
 mod protocol;
 mod queries;
 mod sampling;
+mod scale;
 mod transport;
 mod views;
 
@@ -47,8 +49,8 @@ impl Case {
         (network, random)
     }
 
-    fn pick<const N: usize>(self, sizes: [usize; N]) -> usize {
-        sizes[self.seed as usize % N]
+    fn pick<T: Copy, const N: usize>(self, choices: [T; N]) -> T {
+        choices[self.seed as usize % N]
     }
 }
 

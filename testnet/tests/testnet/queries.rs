@@ -22,9 +22,10 @@ fn the_coordinator_hears_from_few_peers() {
     for overlay in OVERLAYS {
         let (mut network, _) = Case { overlay, seed: 1 }.grown(128);
         for coordinator in [0, 5, 127] {
+            let neighbours = network.node(coordinator).unwrap().overlay().neighbours().count() as u32;
             let stats = ask(&mut network, coordinator);
             assert_eq!((stats.asks, stats.account.as_ref().unwrap().answered.len()), (127, 128));
-            assert!(stats.replies <= 2 * 7, "{overlay:?}: {}", stats.replies);
+            assert!(stats.replies <= neighbours.min(3 * 7), "{overlay:?}: {}", stats.replies);
         }
     }
 }

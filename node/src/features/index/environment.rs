@@ -13,7 +13,8 @@ pub(super) fn for_index(env: &mut Env) -> trawl_index::Env<'_> {
     let size = estimates.map_or(members, |estimates| estimates.size.clamp(members / 4.0, members));
     let churn = estimates.map_or(0.0, |estimates| (estimates.join_rate + estimates.departure_rate).min(size));
     let (overlay, catalog) = (env.overlay.kind(), env.fingerprint().contents);
-    trawl_index::Env { me: env.me, now: env.now, overlay, owners, catalog, size, churn }
+    let (allowances, slack) = (env.links.allowances(), env.slack());
+    trawl_index::Env { me: env.me, now: env.now, overlay, owners, catalog, size, churn, allowances, slack }
 }
 
 /// What this peer has to say about the indexes, if there are any. `absent` are those that missed the last heartbeat round.

@@ -70,10 +70,11 @@ impl Invalidations {
         if self.retry.is_some() || self.retried_at.is_some_and(|last| now.since(last) < RETRY_INTERVAL) {
             return;
         }
+        let at_most = MAX_RETRIED.min(env.max_dials());
         let may_hold_lease =
             |peer: &PeerId| self.offline_since.get(peer).is_none_or(|since| now.since(*since) < LEASE_EXPIRY);
         let candidates = self.unaware.keys().copied().filter(may_hold_lease);
-        let mut peers = candidates.sample(&mut env.random, MAX_RETRIED);
+        let mut peers = candidates.sample(&mut env.random, at_most);
         peers.retain(|peer| env.catalog.get(*peer).is_some());
         if !peers.is_empty() {
             let scatter =

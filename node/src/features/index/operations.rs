@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 use trawl_index::{Index, IndexGossip, Indexer, Invalidation, KeySample, Update};
+use trawl_overlay::Key;
 
 use super::environment::{for_index, gossip};
 use crate::env::Env;
@@ -11,9 +12,9 @@ use crate::interface::{Output, Work};
 use crate::scatter::{Call, Execute, Operation, Step};
 use crate::wire::{Kind, Traffic};
 
-/// A holder wants owners' entries.
+/// A holder wants owners' entries. They can reach it at this key.
 #[derive(Serialize, Deserialize)]
-pub(crate) struct PullEntries(pub(super) trawl_index::PullEntries);
+pub(crate) struct PullEntries(pub(super) trawl_index::PullEntries, pub(super) Option<Key>);
 
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Invalidate(pub(super) Vec<Invalidation>);
@@ -39,6 +40,7 @@ impl Execute for PullEntries {
     type State<'a> = &'a mut Indexer;
 
     fn execute(&self, indexer: &mut Indexer, env: &mut Env, call: Call) -> Step<Vec<Update>> {
+        env.note_key(call.query.origin, self.1);
         Step::Done(indexer.answer_pull(&for_index(env), call.query.origin, &self.0))
     }
 }

@@ -18,7 +18,7 @@ use super::leader::IndexLeader;
 use super::searches::{Reply, Searches};
 use super::writes::Writes;
 use crate::env::Env;
-use crate::interface::{Effect, Output, Work};
+use crate::interface::{Output, Work};
 use crate::scatter::{MAX_TIMEOUT, Scatter, Scatters, Targets, Ticket};
 use crate::wire::{self, Header, JobId, Kind, QueryId, Traffic, Wire};
 
@@ -30,6 +30,7 @@ const EXCHANGE_PERIOD: u32 = 8;
 /// A heartbeat round that this peer answered, and that renews the leases on entries.
 pub(crate) struct LeaseRound {
     pub(crate) answered: Time,
+    pub(crate) overrun: Duration,
     pub(crate) absent: AbsenceBitmap,
     pub(crate) gossip: Arc<IndexGossip>,
 }
@@ -112,7 +113,7 @@ impl Indexing {
         } else if let Some(absent) = env.liveness.absent_from(&round.absent) {
             self.indexer.on_heartbeat_round(
                 &for_index(env),
-                round.answered,
+                (round.answered, round.overrun),
                 absent.into_iter(),
                 round.gossip,
             );
@@ -287,11 +288,10 @@ impl Indexing {
                     let query = env.new_query();
                     self.reading = Some(env.run(query, Work::ReadIndexes(specs), MAX_TIMEOUT));
                 }
-                Broadcast(pull) => self.pulls.push(scatters.start(
-                    env,
-                    PullEntries(pull),
-                    Scatter::to(Targets::Region(Region::ALL), PULL_TIMEOUT),
-                )),
+                Broadcast(pull) => {
+                    let scatter = Scatter::to(Targets::Region(Region::ALL), PULL_TIMEOUT);
+                    self.pulls.push(scatters.start(env, PullEntries(pull, env.own_key()), scatter));
+                }
                 Invalidate { invalidations, since } => {
                     self.invalidations.broadcast(env, scatters, invalidations, since)
                 }
@@ -313,7 +313,7 @@ impl Indexing {
         let traffic = if header.is_some() { Traffic::Lookup } else { Traffic::Index };
         let message = wire::Message { traffic, ..wire::Message::new(header, &message) };
         let size = message.bytes.len() as u64;
-        env.emit(Effect::Send { to, message });
+        env.route(to, message);
         size
     }
 }

@@ -45,7 +45,8 @@ impl Writes {
         let (oldest, now) = (indexer.oldest_pending_ack(), env.now);
         let uncopied = if self.waiting.is_empty() { None } else { views.oldest_pending_ack() };
         let lags = |since: Time| uncopied.is_some_and(|oldest| oldest <= since);
-        let awaits_views = uncopied.is_some_and(|oldest| now.since(oldest) < VIEW_TIMEOUT);
+        let awaits_views =
+            uncopied.is_some_and(|oldest| now.since(oldest) < VIEW_TIMEOUT + env.links.any_allowance());
         if (oldest.is_some() || awaits_views) && !std::mem::replace(&mut self.is_timer_set, true) {
             env.set_timer(RETRANSMIT_INTERVAL, TimerKind::Retransmit);
         }

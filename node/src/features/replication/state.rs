@@ -1,15 +1,16 @@
 //! Wires replica sets and views to the catalog, the clock and the driver.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use trawl_model::PeerId;
-use trawl_replica::views::{self, Views};
+use trawl_replica::views::{self, Mode, View, Views};
 use trawl_replica::{Estimate, Message, Replicas};
 use trawl_sql::Selection;
 
-use crate::env::Env;
+use crate::env::{Env, in_ticks};
 use crate::interface::Effect;
-use crate::wire::{Kind, Traffic, Wire};
+use crate::wire::{self, Kind, Traffic, Wire};
 
 pub(crate) struct Replication {
     pub(crate) replicas: Replicas,
@@ -38,14 +39,31 @@ impl Replication {
         let sharer = |owner, table: &str| {
             env.catalog.get(owner).filter(|record| record.shares(table)).map(|record| record.name.as_str())
         };
-        let (today, catalog) = (env.wall_time() + self.clock_setback, env.fingerprint().contents);
-        let for_views =
-            views::Env { me: env.me, now: env.now, today, liveness: &env.liveness, catalog, sharer: &sharer };
+        let (today, catalog) = (env.wall_time() + self.clock_setback, env.catalog.digests().all());
+        let is_dialable = |peer| env.catalog.is_dialable(peer);
+        let for_views = views::Env {
+            me: env.me,
+            now: env.now,
+            today,
+            liveness: &env.liveness,
+            catalog,
+            sharer: &sharer,
+            is_dialable: &is_dialable,
+            allowance: env.links.any_allowance(),
+        };
         let result = act(&mut self.views, &for_views);
         env.effects.extend(
             self.views.take_ops().into_iter().map(|(copy, op)| Effect::ReplicaOp { copy, op: Box::new(op) }),
         );
-        self.views.take_outbox().iter().for_each(|(to, message)| env.send(*to, message));
+        for (to, message) in self.views.take_outbox() {
+            // A central store hears from every owner.
+            let is_store = |view: &Arc<View>| matches!(view.mode, Mode::Central { store } if store == to || store == env.me);
+            if !env.fits_budget() && env.catalog.views().any(is_store) {
+                env.route(to, wire::Message::new(None, &message));
+            } else {
+                env.send(to, &message);
+            }
+        }
         result
     }
 
@@ -66,6 +84,7 @@ impl Replication {
     }
 
     pub(crate) fn tick(&mut self, env: &mut Env) {
+        self.replicas.set_patience(in_ticks(env.links.any_allowance()));
         self.replicas.tick(&env.liveness, env.wall_time(), || !env.is_cut_off());
         if !self.views.is_idle() {
             self.with_views(env, Views::tick);

@@ -136,6 +136,8 @@ impl Week<'_> {
             liveness: &self.fleet.liveness,
             catalog: 0,
             sharer: &sharer,
+            is_dialable: &|_| true,
+            allowance: Duration::ZERO,
         };
         act(&mut self.peers[peer], &env);
         while let ops @ [_, ..] = &mut self.peers[peer].take_ops()[..] {
