@@ -21,7 +21,9 @@ const SPACING: i64 = 1000;
 /// A query covers one part in this many of all values.
 const RANGES: i64 = 100;
 const STEP: Duration = Duration::from_millis(10);
-/// For a first heartbeat round before the index is added, and for its first entries after.
+/// For a minute after its start, a peer adds an invalidation to every heartbeat round. All start at once here.
+const WARM_UP: Duration = Duration::from_secs(45);
+/// For the index's first entries.
 const SETTLING: Duration = Duration::from_secs(20);
 
 #[derive(Clone, Copy, Debug, Serialize)]
@@ -83,7 +85,7 @@ fn measure(setup: Setup, has_index: bool) -> Result<Cost, String> {
         network.set_rows(peer, (0..ROWS).map(|_| draw(peer, &mut random)).collect());
     }
     network.request(0, Request::Define(ObjectKey::AutoIndex, ObjectDef::Off));
-    network.run_for(SETTLING);
+    network.run_for(WARM_UP);
     if has_index {
         network.add_index(0, Policy::Range);
     }

@@ -89,6 +89,27 @@ fn every_answer_is_complete_and_takes_one_round_trip_to_each_owner_once_the_link
 }
 
 #[test]
+fn a_query_takes_the_overlay_rather_than_wait_for_a_dial_and_opens_the_links_for_the_next() {
+    for case in cases() {
+        let mut network = shops(case, topology(600, 1.0));
+        let strangers = |peer: usize| {
+            let node = network.node(peer).unwrap();
+            (2..PEERS)
+                .filter(|other| *other != peer && !node.needs_link(network.id(*other)))
+                .collect::<Vec<_>>()
+        };
+        let coordinator = (2..PEERS).max_by_key(|peer| strangers(*peer).len()).unwrap();
+        strangers(coordinator).into_iter().for_each(|other| network.break_connection(coordinator, other));
+        let first = ask(case, &mut network, coordinator, 0..800);
+        assert_eq!((first.route, first.missing.len()), (Route::Overlay, 0), "{case}");
+        // A dial through a relay takes eight round trips, and the request two more.
+        assert!(first.time < 10 * Duration::from_millis(600), "{case}: {:?}", first.time);
+        network.run_for(4 * SECOND);
+        assert_eq!(ask(case, &mut network, coordinator, 0..800).route, Route::Direct, "{case}");
+    }
+}
+
+#[test]
 fn an_index_prunes_between_distant_relayed_peers() {
     for case in cases() {
         for milliseconds in [100, 600] {
