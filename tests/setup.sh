@@ -4,7 +4,8 @@
 has() { command -v "$1" >/dev/null; }
 
 missing=()
-has tc || [[ -x /usr/sbin/tc ]] || missing+=(iproute2)
+has ip || [[ -x /usr/sbin/ip ]] || missing+=(iproute2)
+has nft || [[ -x /usr/sbin/nft ]] || missing+=(nftables)
 has "${CHROMIUM:-chromium}" || has chromium-browser || missing+=(chromium)
 has npm || missing+=(nodejs npm)
 has javac || missing+=(default-jdk-headless)

@@ -1,7 +1,9 @@
 mod churn;
+mod network;
 mod up;
 
 use std::env::current_exe;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 use serde::Serialize;
@@ -32,6 +34,9 @@ pub(crate) enum Command {
         #[arg(long)]
         keep: bool,
     },
+    /// Carry an emulated network's packets. `up` and `restart` start this
+    #[command(hide = true)]
+    Emulate { root: PathBuf },
 }
 
 #[derive(Serialize)]
@@ -49,10 +54,7 @@ struct Listed {
 
 pub(crate) fn run(folder: &Folder, command: Command) -> Result<()> {
     let root = testnet_root(folder);
-    let open = || {
-        Testnet::open(&root)?
-            .with_context(|| format!("{} has no testnet; run `trawl testnet up`", root.display()))
-    };
+    let open = || open_in(&root);
     match command {
         Command::Up(args) => up::run(folder, &args)?,
         Command::Status(format) => status(&open()?, &format)?,
@@ -62,6 +64,10 @@ pub(crate) fn run(folder: &Folder, command: Command) -> Result<()> {
         }
         Command::Restart { names } => restart(&open()?, &names)?,
         Command::Churn(args) => churn::run(&open()?, &args)?,
+        Command::Emulate { root } => {
+            trawl::raise_file_limit();
+            match open_in(&root)?.emulate()? {}
+        }
         Command::Down { keep } => {
             let Some(testnet) = Testnet::open(&root)? else { return Ok(()) };
             note(format_args!("stopped {}", counted(testnet.stop()?, "peer")));
@@ -71,6 +77,10 @@ pub(crate) fn run(folder: &Folder, command: Command) -> Result<()> {
         }
     }
     Ok(())
+}
+
+fn open_in(root: &Path) -> Result<Testnet> {
+    Testnet::open(root)?.with_context(|| format!("{} has no testnet; run `trawl testnet up`", root.display()))
 }
 
 fn members<'a>(testnet: &'a Testnet, names: &[String]) -> Result<Vec<&'a Member>> {
@@ -83,7 +93,7 @@ fn restart(testnet: &Testnet, names: &[String]) -> Result<()> {
         chosen.extend(testnet.members().iter().filter(|member| member.pid().is_none()));
     }
     Testnet::kill(&chosen)?;
-    Testnet::restart(&current_exe()?, chosen.iter().copied())?;
+    testnet.restart(&current_exe()?, chosen.iter().copied())?;
     note(format_args!("started {}", counted(chosen.len(), "peer")));
     Ok(())
 }

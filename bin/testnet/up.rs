@@ -46,6 +46,8 @@ pub(crate) struct Args {
     overlay: Kind,
     #[command(flatten)]
     format: FormatFlag,
+    #[command(flatten)]
+    network: super::network::Args,
 }
 
 struct Loaded {
@@ -92,9 +94,16 @@ fn numbered(count: usize) -> Vec<String> {
     (0..count).map(|number| format!("p{number}")).collect()
 }
 
+fn create(root: &Path, names: &[String], args: &Args) -> Result<Testnet> {
+    let sites = args.network.sites(names.len())?;
+    let testnet = Testnet::create(root, names)?;
+    sites.map_or(Ok(()), |sites| testnet.set_sites(&sites))?;
+    Ok(testnet)
+}
+
 fn deal_orders(root: &Path, args: &Args) -> Result<Loaded> {
     ensure!((0.001..=100.0).contains(&args.scale), "--scale takes a number from 0.001 to 100");
-    let testnet = Testnet::create(root, &numbered(args.peers.map_or(DEFAULT_PEERS, usize::from)))?;
+    let testnet = create(root, &numbered(args.peers.map_or(DEFAULT_PEERS, usize::from)), args)?;
     let orders = load_tpch(&testnet, Layout::Shops, args.scale, |rows| {
         if rows % ROWS_BETWEEN_REPORTS == 0 {
             show_progress(&format!("{rows} orders are dealt"));
@@ -123,7 +132,7 @@ fn split_file(root: &Path, file: &Path, column: &str, args: &Args) -> Result<Loa
         }
         Ok(())
     })?;
-    let testnet = Testnet::create(root, &peer_names(&first_values, args.peers.map(usize::from)))?;
+    let testnet = create(root, &peer_names(&first_values, args.peers.map(usize::from)), args)?;
     let mut dataset = Dataset::create(&testnet, &plan.table)?;
     let loaded = source.convert(&plan, |row| {
         let value = spell(row[by]);

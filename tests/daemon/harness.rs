@@ -4,10 +4,12 @@ use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Output, Stdio};
 use std::time::{Duration, Instant};
 
+use anyhow::Context;
 use rusqlite::Connection;
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::{Value, json};
 use tempfile::TempDir;
+use trawl_testnet::launch::{Emulator, Namespace, Site};
 
 /// Long enough for a loaded machine. No test passes or fails by how fast something is.
 const TIMEOUT: Duration = Duration::from_secs(60);
@@ -15,7 +17,7 @@ const TIMEOUT: Duration = Duration::from_secs(60);
 pub(crate) struct Peer {
     pub(crate) name: String,
     /// The network namespace that it and its commands run in.
-    pub(crate) namespace: Option<String>,
+    pub(crate) namespace: Option<Namespace>,
     /// For the peer's own process.
     pub(crate) variables: Vec<(&'static str, &'static str)>,
     /// The command that runs `trawl serve`, with its first arguments, if that is not the usual one.
@@ -33,12 +35,22 @@ pub(crate) fn skip(what: &str, why: &str) {
     std::io::stderr().write_all(format!("SKIPPED the test of {what}: {why}\n").as_bytes()).unwrap();
 }
 
-fn trawl_in(namespace: Option<&str>, program: &[PathBuf], dir: &Path, args: &[&str]) -> Command {
+/// `None`, having said so, without the rights to make one. Any other failure fails the test.
+pub(crate) fn emulator(what: &str, sites: &[Site]) -> Option<Emulator> {
+    let has_tun = File::options().write(true).open("/dev/net/tun").context("it needs /dev/net/tun");
+    if let Err(error) = Namespace::create().and(has_tun) {
+        skip(what, &format!("{error:#}"));
+        return None;
+    }
+    Some(Emulator::start(sites).unwrap())
+}
+
+fn trawl_in(namespace: Option<&Namespace>, program: &[PathBuf], dir: &Path, args: &[&str]) -> Command {
     let usual = program.is_empty().then_some(env!("CARGO_BIN_EXE_trawl"));
-    let words = namespace.into_iter().flat_map(|name| ["ip", "netns", "exec", name]).chain(usual);
-    let mut words = words.map(PathBuf::from).chain(program.iter().cloned());
+    let mut words = usual.into_iter().map(PathBuf::from).chain(program.iter().cloned());
     let mut command = Command::new(words.next().unwrap());
     command.args(words);
+    namespace.inspect(|namespace| namespace.confine(&mut command));
     command.args(args).env("TRAWL_DIR", dir).env_remove("TRAWL_JOIN").stdin(Stdio::null());
     command
 }
@@ -151,7 +163,7 @@ impl Peer {
         let _ = fs::remove_file(self.dir().join("endpoint.json"));
         let log = File::create(self.file("log")).unwrap();
         self.process = Some(
-            trawl_in(self.namespace.as_deref(), &self.program, &self.dir(), &[&["serve"], flags].concat())
+            trawl_in(self.namespace.as_ref(), &self.program, &self.dir(), &[&["serve"], flags].concat())
                 .envs(self.variables.iter().copied())
                 .stderr(log)
                 .spawn()
@@ -219,7 +231,7 @@ impl Peer {
     }
 
     pub(crate) fn command(&self, args: &[&str]) -> Command {
-        trawl_in(self.namespace.as_deref(), &[], &self.dir(), args)
+        trawl_in(self.namespace.as_ref(), &[], &self.dir(), args)
     }
 
     pub(crate) fn run(&self, args: &[&str]) -> Output {
@@ -245,7 +257,11 @@ impl Peer {
             ureq::Agent::config_builder().http_status_as_error(false).proxy(None).build().into();
         let request = agent.post(format!("http://{}{route}", endpoint["http"].as_str().unwrap()));
         let token = token.or(endpoint["token"].as_str()).unwrap();
-        let response = request.header("Authorization", format!("Bearer {token}")).send(body).unwrap();
+        let send = || request.header("Authorization", format!("Bearer {token}")).send(body).unwrap();
+        let response = match &self.namespace {
+            Some(namespace) => namespace.run(|| Ok(send())).unwrap(),
+            None => send(),
+        };
         (response.status().as_u16(), serde_json::from_reader(response.into_body().into_reader()).unwrap())
     }
 

@@ -1,4 +1,4 @@
-//! Real `trawl` processes on loopback.
+//! Real `trawl` processes on loopback, or in network namespaces that the tests make.
 
 mod absence;
 mod balance;
@@ -9,6 +9,7 @@ mod cubes;
 mod disk;
 mod durability;
 mod embedding;
+mod emulator;
 mod failures;
 mod harness;
 mod indexes;

@@ -2,9 +2,9 @@
 
 use std::fs;
 use std::net::TcpListener;
-use std::process::Command;
 
 use serde_json::{Value, json};
+use trawl_testnet::launch::Namespace;
 
 use crate::harness::{Peer, marked_network, skip, stderr, stdout, trawl};
 
@@ -85,31 +85,15 @@ fn peers_meet_over_ipv6_and_by_name() {
     assert!(listed.contains("[::1]:") && listed.contains(&address), "{listed}");
 }
 
-/// A network namespace that is connected to nothing.
-struct Namespace(String);
-
-fn ip(args: &str) -> bool {
-    Command::new("ip").args(args.split(' ')).output().is_ok_and(|output| output.status.success())
-}
-
-impl Drop for Namespace {
-    fn drop(&mut self) {
-        ip(&format!("netns delete {}", self.0));
-    }
-}
-
 #[test]
 fn a_peer_that_listens_on_every_ipv6_address_advertises_one_that_others_can_reach() {
-    let namespace = Namespace(format!("trawl-test-{}-wildcard", std::process::id()));
-    let name = &namespace.0;
-    if TcpListener::bind("[::1]:0").is_err() || !ip(&format!("netns add {name}")) {
+    let (Ok(_), Ok(namespace)) = (TcpListener::bind("[::1]:0"), Namespace::create()) else {
         return skip("[::]", "it needs IPv6, and root for a network namespace");
-    }
-    assert!(ip(&format!("-n {name} link set lo up")));
+    };
     for (address, advertised) in [("10.77.1.1", "10.77.1.1:"), ("fd00::1", "[fd00::1]:")] {
-        assert!(ip(&format!("-n {name} address add {address} dev lo")));
+        namespace.ip(&format!("address add {address} dev lo")).unwrap();
         let mut peers = ["p0", "p1"].map(|name| Peer::new(name, "CREATE TABLE t AS SELECT 1 AS a"));
-        peers.iter_mut().for_each(|peer| peer.namespace = Some(name.clone()));
+        peers.iter_mut().for_each(|peer| peer.namespace = Some(namespace.clone()));
         peers[0].first_start(&["--share=t", "--listen=[::]:0"]);
         peers[0].await_ready();
         let status = peers[0].json(&["status"]);

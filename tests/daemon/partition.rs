@@ -1,49 +1,9 @@
 //! A real partition, between two network namespaces that the test makes.
 
-use std::process::Command;
-
 use serde_json::{Value, json};
+use trawl_testnet::launch::{Link, Site};
 
-use crate::harness::{Peer, eventually, skip};
-
-/// Two namespaces joined by one cable, and connected to nothing else.
-struct Sites([String; 2]);
-
-fn ip(args: &str) -> bool {
-    Command::new("ip").args(args.split(' ')).output().is_ok_and(|output| output.status.success())
-}
-
-impl Sites {
-    fn create() -> Option<Self> {
-        let sites = Self(["a", "b"].map(|side| format!("trawl-test-{}-{side}", std::process::id())));
-        let [a, b] = &sites.0;
-        let mut steps = vec![format!("netns add {a}"), format!("netns add {b}")];
-        steps.push(format!("-n {a} link add cable type veth peer name cable netns {b}"));
-        for (site, name) in sites.0.iter().enumerate() {
-            steps.push(format!("-n {name} address add {}/24 dev cable", Self::address(site)));
-            steps.extend(["lo", "cable"].map(|link| format!("-n {name} link set {link} up")));
-        }
-        steps.iter().all(|step| ip(step)).then_some(sites)
-    }
-
-    fn address(site: usize) -> String {
-        format!("10.77.0.{}", site + 1)
-    }
-
-    /// A queue of no length drops every packet, without the error that a downed link would give.
-    fn set_cut(&self, is_cut: bool) {
-        for name in &self.0 {
-            let change = if is_cut { "add dev cable root pfifo limit 0" } else { "del dev cable root" };
-            assert!(ip(&format!("netns exec {name} tc qdisc {change}")));
-        }
-    }
-}
-
-impl Drop for Sites {
-    fn drop(&mut self) {
-        self.0.iter().for_each(|name| _ = ip(&format!("netns delete {name}")));
-    }
-}
+use crate::harness::{Peer, emulator, eventually};
 
 /// Every answer must be right for the owners that it claims. Waits for one that lacks just `lacking`.
 fn await_lacking(coordinator: &Peer, lacking: &[&str]) {
@@ -63,15 +23,13 @@ fn await_lacking(coordinator: &Peer, lacking: &[&str]) {
 
 #[test]
 fn each_side_of_a_partition_names_the_other_and_they_merge_again() {
-    let Some(sites) = Sites::create() else {
-        return skip("a real partition", "network namespaces need root and iproute2");
-    };
+    let Some(sites) = emulator("a real partition", &[Site::default(); 2]) else { return };
     let mut peers: Vec<Peer> = Vec::new();
     for at in 0..6 {
         let mut peer =
             Peer::new(&format!("p{at}"), &format!("CREATE TABLE t(a); INSERT INTO t VALUES ({})", 1 << at));
-        peer.namespace = Some(sites.0[at % 2].clone());
-        let mut flags = vec!["--share=t".to_owned(), format!("--listen={}:0", Sites::address(at % 2))];
+        peer.namespace = Some(sites.namespace(at % 2).clone());
+        let mut flags = vec!["--share=t".to_owned(), format!("--listen={}:0", sites.address(at % 2))];
         flags.extend(peers.first().map(|founder| format!("--join={}", founder.ticket())));
         peer.first_start(&flags.iter().map(String::as_str).collect::<Vec<_>>());
         peer.await_ready();
@@ -79,7 +37,7 @@ fn each_side_of_a_partition_names_the_other_and_they_merge_again() {
     }
     await_lacking(&peers[1], &[]);
 
-    sites.set_cut(true);
+    sites.set_link(0, Link { loss: 1.0, ..Link::default() });
     await_lacking(&peers[0], &["p1", "p3", "p5"]);
     await_lacking(&peers[1], &["p0", "p2", "p4"]);
     let holders = |peer: &Peer| {
@@ -91,7 +49,7 @@ fn each_side_of_a_partition_names_the_other_and_they_merge_again() {
     };
     eventually("each side had a tree of its own", || has_tree_of(&peers[2], 3) && has_tree_of(&peers[3], 3));
 
-    sites.set_cut(false);
+    sites.set_link(0, Link::default());
     peers.iter().for_each(|peer| await_lacking(peer, &[]));
     eventually("the trees merged", || has_tree_of(&peers[4], 6));
 }

@@ -4,7 +4,7 @@ use std::process::Output;
 
 use tempfile::TempDir;
 
-use crate::harness::{skip, stderr, stdout, trawl};
+use crate::harness::{emulator, eventually, skip, stderr, stdout, trawl};
 
 /// Stops its peers even if the test fails.
 struct Testnet(TempDir);
@@ -72,6 +72,32 @@ fn a_testnet_splits_a_file_by_a_column() {
     stdout(&testnet.run(&["testnet", "up", "--csv", file.to_str().unwrap(), "--by", "Shop"]));
     let sums = testnet.csv("SELECT _peer, sum(amount) AS s FROM sales GROUP BY 1");
     assert_eq!(stdout(&sums), "_peer,s\n../south,2\nnorth,5\n");
+}
+
+#[test]
+fn a_testnet_on_an_emulated_network_takes_commands_and_leaves_nothing_behind() {
+    let testnet = Testnet(TempDir::new().unwrap());
+    let up = |flag| testnet.run(&["testnet", "up", "--peers=3", "--scale=0.001", "--round-trip=20ms", flag]);
+    assert!(stderr(&up("--behind-routers=3")).contains("--behind-routers takes at most 2"));
+    assert!(stderr(&up("--loss=50%")).contains("--loss takes at most 20%"));
+    assert_eq!(testnet.0.path().read_dir().unwrap().count(), 0);
+    if emulator("an emulated testnet", &[]).is_none() {
+        return;
+    }
+    stdout(&up("--behind-routers=0"));
+    let is_complete = || testnet.csv("SELECT count(*) AS n FROM orders").stdout == b"n\n1500\n";
+    eventually("all answered", is_complete);
+    assert!(stdout(&testnet.run(&["peers"])).contains("198.18.0.1:7400"));
+    stdout(&testnet.run(&["testnet", "restart", "p2"]));
+    eventually("all answered after one restarted", is_complete);
+    assert_eq!(stderr(&testnet.run(&["testnet", "down", "--keep"])), "stopped 3 peers\n");
+    stdout(&testnet.run(&["testnet", "restart"]));
+    eventually("all answered on a new emulator", is_complete);
+
+    let pid = std::fs::read_to_string(testnet.0.path().join("testnet/network/pid")).unwrap();
+    stdout(&testnet.run(&["testnet", "down"]));
+    assert_eq!(testnet.0.path().read_dir().unwrap().count(), 0);
+    eventually("the emulator ended", || std::fs::read_link(format!("/proc/{pid}/exe")).is_err());
 }
 
 #[test]

@@ -20,6 +20,7 @@ enum Absence {
 
 /// At least one peer always stays online. Dropping this wakes any that are suspended.
 pub struct Churn<'a> {
+    testnet: &'a Testnet,
     members: &'a [Member],
     program: PathBuf,
     random: Random,
@@ -33,9 +34,10 @@ impl<'a> Churn<'a> {
         let members = testnet.members();
         anyhow::ensure!(members.len() > 1, "churn needs a testnet of at least two peers");
         members.iter().for_each(|member| member.signal(Signal::CONT));
-        Testnet::restart(program, members.iter().filter(|member| member.pid().is_none()))?;
+        testnet.restart(program, members.iter().filter(|member| member.pid().is_none()))?;
         let target = ((members.len() as f64 * away_share).round() as usize).clamp(1, members.len() - 1);
         Ok(Self {
+            testnet,
             members,
             program: program.to_owned(),
             random: Random::seed_from_u64(seed),
@@ -91,7 +93,7 @@ impl<'a> Churn<'a> {
             self.members[at].signal(Signal::CONT);
             return Ok(());
         }
-        Testnet::restart(&self.program, [&self.members[at]])
+        self.testnet.restart(&self.program, [&self.members[at]])
     }
 }
 

@@ -1,7 +1,10 @@
-//! A network of real peer processes on loopback, kept in one folder.
+//! A network of real peer processes, on loopback or on an emulated network, kept in one folder.
 
 mod churn;
 mod data;
+mod emulation;
+mod emulator;
+mod forward;
 mod postgres;
 mod process;
 mod tpch;
@@ -16,8 +19,11 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, bail, ensure};
 use rustix::process::Signal;
 
+use emulation::Host;
+
 pub use churn::Churn;
 pub use data::Dataset;
+pub use emulator::{Emulator, Link, Namespace, Nat, Site};
 pub use process::Member;
 pub use tpch::{JOIN_QUERY, Layout, ORDER_KEY, load_tpch};
 pub(crate) use tpch::{TABLES, Table, order_prices};
@@ -32,6 +38,8 @@ const POLL_INTERVAL: Duration = Duration::from_millis(5);
 pub struct Testnet {
     root: PathBuf,
     members: Vec<Member>,
+    /// It runs only if the peers have [sites](Self::sites).
+    emulator: Member,
 }
 
 impl Testnet {
@@ -79,7 +87,7 @@ impl Testnet {
         // Folders go by number, since names may come from a user's data.
         let members =
             names.iter().enumerate().map(|(at, name)| Member::new(name, root.join(format!("p{at}"))));
-        Self { root: root.to_owned(), members: members.collect() }
+        Self { root: root.to_owned(), members: members.collect(), emulator: Self::emulator_process(root) }
     }
 
     pub fn members(&self) -> &[Member] {
@@ -100,18 +108,28 @@ impl Testnet {
 
     fn found_and_join(&self, program: &Path, overlay: &str, mut progress: impl FnMut(usize)) -> Result<()> {
         let (founder, others) = self.members.split_first().context("a testnet needs a peer")?;
+        let hosts = self.hosts(program)?;
         // The ticket goes by the environment, since the process list would show a flag to every user.
         let serve = |member: &Member, (variable, value): (&str, &str)| {
-            let mut command = member.serve_command(program);
+            let mut command = self.serve_command(program, member, &hosts)?;
             command.arg(format!("--name={}", member.name())).env(variable, value);
             command.args(member.tables()?.iter().map(|table| format!("--share={table}")));
-            command.args(["--listen=127.0.0.1:0", "--http=127.0.0.1:0", "--pg=127.0.0.1:0"]);
+            if hosts.is_empty() {
+                command.args(["--listen=127.0.0.1:0", "--http=127.0.0.1:0", "--pg=127.0.0.1:0"]);
+            }
             anyhow::Ok(command)
         };
         start_all([(founder, serve(founder, ("TRAWL_OVERLAY", overlay))?)], |_| {})?;
         let ticket = founder.run(program, &["invite"])?;
         let joiners = others.iter().map(|member| Ok((member, serve(member, ("TRAWL_JOIN", ticket.trim()))?)));
         start_all(joiners.collect::<Result<Vec<_>>>()?, |ready| progress(ready + 1))
+    }
+
+    fn serve_command(&self, program: &Path, member: &Member, hosts: &[Host]) -> Result<Command> {
+        let mut command = member.serve_command(program);
+        let host = self.members.iter().zip(hosts).find(|(other, _)| other.folder() == member.folder());
+        host.map_or(Ok(()), |(_, host)| host.place(&mut command))?;
+        Ok(command)
     }
 
     /// Declares an owner key, once the peers are running.
@@ -121,14 +139,18 @@ impl Testnet {
     }
 
     /// Starts peers that have run before, and waits until they are ready.
-    pub fn restart<'a>(program: &Path, members: impl IntoIterator<Item = &'a Member>) -> Result<()> {
-        start_all(members.into_iter().map(|member| (member, member.serve_command(program))), |_| {})
+    pub fn restart<'a>(&self, program: &Path, members: impl IntoIterator<Item = &'a Member>) -> Result<()> {
+        let hosts = self.hosts(program)?;
+        let commands =
+            members.into_iter().map(|member| Ok((member, self.serve_command(program, member, &hosts)?)));
+        start_all(commands.collect::<Result<Vec<_>>>()?, |_| {})
     }
 
     /// Asks every peer to shut down, and kills those that do not. Returns how many were running.
     pub fn stop(&self) -> Result<usize> {
         let running: Vec<&Member> = self.members.iter().filter(|member| member.pid().is_some()).collect();
         Self::end(&running, &[Signal::TERM, Signal::CONT]).or_else(|_| Self::kill(&running))?;
+        Self::kill(&[&self.emulator])?;
         Ok(running.len())
     }
 

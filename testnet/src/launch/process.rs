@@ -1,4 +1,4 @@
-//! One peer process of a testnet. It outlives the command that started it.
+//! One process of a testnet: a peer, or the network emulator. It outlives the command that started it.
 
 use std::fs::{self, File};
 use std::io::Write;
@@ -9,6 +9,8 @@ use std::process::Command;
 use anyhow::{Context, Result, ensure};
 use rustix::process::{Pid, Signal, kill_process};
 
+/// A process writes it once it is ready.
+pub(super) const READY_FILE: &str = "endpoint.json";
 const LOG_TAIL_LINES: usize = 5;
 
 pub struct Member {
@@ -44,7 +46,7 @@ impl Member {
     }
 
     pub fn is_ready(&self) -> bool {
-        self.folder.join("endpoint.json").exists() && self.pid().is_some()
+        self.folder.join(READY_FILE).exists() && self.pid().is_some()
     }
 
     pub(super) fn serve_command(&self, program: &Path) -> Command {
@@ -71,7 +73,7 @@ impl Member {
                 File::options().read(true).append(true).create(true).open(self.folder.join("pid"))?;
             pid_file.try_lock().context("it is already running")?;
             pid_file.set_len(0)?;
-            let _ = fs::remove_file(self.folder.join("endpoint.json"));
+            let _ = fs::remove_file(self.folder.join(READY_FILE));
             let log = File::options().append(true).create(true).open(self.folder.join("log"))?;
             // As its standard input, the locked file stays open for exactly as long as the peer lives.
             command.stdin(pid_file.try_clone()?).stdout(log.try_clone()?).stderr(log).process_group(0);
