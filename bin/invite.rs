@@ -2,6 +2,7 @@ use anyhow::Result;
 use trawl::Client;
 
 use crate::common::FormatFlag;
+use crate::output::warn;
 
 /// The ticket holds the network's key: whoever has it can join and query every shared table.
 #[derive(clap::Args)]
@@ -11,6 +12,8 @@ pub(crate) struct Args {
 }
 
 pub(crate) fn run(client: &Client, args: &Args) -> Result<()> {
-    let invite = client.invite()?;
-    args.format.print(&invite, |out| writeln!(out, "{}", invite.ticket))
+    let invite = client.detailed_invite()?;
+    args.format.print(&invite, |out| writeln!(out, "{}", invite.ticket))?;
+    warn(&invite.warnings);
+    Ok(())
 }

@@ -13,6 +13,7 @@ mod key;
 mod manuals;
 mod output;
 mod peers;
+mod ping;
 mod query;
 mod remove;
 mod route;
@@ -84,6 +85,8 @@ enum Command {
     Status(status::Args),
     /// List every owner that has joined, online or not
     Peers(peers::Args),
+    /// Show how this peer reaches another, or what it tried
+    Ping(ping::Args),
     /// Take this peer out of the network for good
     Leave(remove::Leave),
     /// Take a dead owner out of the network for good
@@ -138,6 +141,7 @@ fn run(Cli { dir, command }: Cli) -> Result<ExitCode> {
         Command::Balance(args) => balance::run(&client()?, &args)?,
         Command::Status(args) => status::run(&client()?, &args)?,
         Command::Peers(args) => peers::run(&client()?, &args)?,
+        Command::Ping(args) => ping::run(&client()?, &args)?,
         Command::Route(args) => route::run(&client()?, &args)?,
         Command::Decluster(args) => decluster::run(&args)?,
         Command::Testnet(command) => testnet::run(&folder()?, command)?,

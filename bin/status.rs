@@ -3,13 +3,13 @@ use std::time::Duration;
 
 use anyhow::Result;
 use trawl::Client;
-use trawl::api::{Distribution, LoadStatus, PeerStatus, ReplicaStatus};
+use trawl::api::{AccessStatus, DetailedStatus, Distribution, LoadStatus, ReplicaStatus};
 use trawl_sampling::Estimates;
 
 use crate::balance::{describe_fairness, describe_level};
 use crate::common::{FormatFlag, counted};
 use crate::index::describe_ranges;
-use crate::output::{fields, warn};
+use crate::output::{fields, size, warn};
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -18,9 +18,9 @@ pub(crate) struct Args {
 }
 
 pub(crate) fn run(client: &Client, args: &Args) -> Result<()> {
-    let status = client.status()?;
+    let status = client.detailed_status()?;
     args.format.print(&status, |out| describe(out, &status))?;
-    warn(&status.warnings);
+    warn(&status.basic.warnings);
     Ok(())
 }
 
@@ -62,8 +62,28 @@ fn describe_share(table: &str, replicas: &ReplicaStatus) -> String {
     format!("{table} ({}, {changed} changed in the last week)", counted(summary.rows, "row"))
 }
 
-fn describe(out: &mut dyn Write, status: &PeerStatus) -> io::Result<()> {
-    let or_none = |items: Vec<String>| if items.is_empty() { "none".to_owned() } else { items.join(", ") };
+fn describe_access(access: &AccessStatus) -> String {
+    let AccessStatus { dialable, relays, offers_relay, relays_for, relayed_bytes, .. } = access;
+    let mut parts = vec![format!("{} be dialled", if *dialable { "can" } else { "cannot" })];
+    // A peer that only its own network can dial has relays for the rest.
+    if !dialable || !relays.is_empty() {
+        parts.push(format!("its relays: {}", or_none(relays.clone())));
+    }
+    if *offers_relay {
+        parts.push(format!("has relayed {}", size(*relayed_bytes as f64)));
+        parts.push(format!("is a relay for: {}", or_none(relays_for.clone())));
+    }
+    parts.join("; ")
+}
+
+fn or_none(items: Vec<String>) -> String {
+    if items.is_empty() { "none".to_owned() } else { items.join(", ") }
+}
+
+fn describe(
+    out: &mut dyn Write,
+    DetailedStatus { basic: status, access, .. }: &DetailedStatus,
+) -> io::Result<()> {
     let overlay = &status.overlay;
     let place = match (&overlay.position, overlay.keys) {
         (Some(position), Some(keys)) => format!("{position}; keys {:.4} to {:.4}", keys.from, keys.to),
@@ -72,6 +92,7 @@ fn describe(out: &mut dyn Write, status: &PeerStatus) -> io::Result<()> {
     let uptime = humantime::format_duration(Duration::from_secs(status.uptime_s));
     let mut lines = vec![
         ("peer", format!("{} ({}) at {}", status.name, status.id, status.address)),
+        ("reach", access.as_ref().map_or_else(|| "not known".to_owned(), describe_access)),
         ("running", format!("trawl {} for {uptime}", status.version)),
         ("database", status.database.clone()),
         (

@@ -7,6 +7,7 @@ import { focusEditor, forgetDraft } from "./editor.js";
 import { messageOf } from "./format.js";
 import { refreshLoad } from "./load.js";
 import { refreshOverlay } from "./overlay.js";
+import { refreshPeers } from "./peers.js";
 import { poll, stopPolling } from "./poll.js";
 import { cancelRun } from "./query.js";
 import { hasExpired, sessionEvents, sessionToken } from "./session.js";
@@ -17,6 +18,7 @@ import { refreshViews } from "./views.js";
 
 const PANELS = new Map([
   ["query", refreshTables],
+  ["peers", refreshPeers],
   ["overlay", refreshOverlay],
   ["cells", refreshCells],
   ["load", refreshLoad],

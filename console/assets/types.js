@@ -20,11 +20,34 @@
 
 /** @typedef {{last_seen_ms: number | null, expected_back_ms: number | null}} Absence */
 /** @typedef {Absence & {name: string, reason: string, estimated_rows: number | null}} MissingOwner */
-/** @typedef {{peers: (Absence & {name: string})[]}} Peers */
+/** @typedef {{peers: Owner[]}} Peers */
+/** @typedef {Absence & Connection & Member} Owner */
+/** @typedef {{transport: string | null, relay: string | null, round_trip_ms: number | null}} Connection */
+
+/**
+ * @typedef {object} Member
+ * @property {string} name
+ * @property {string} id
+ * @property {string} address
+ * @property {boolean} online
+ * @property {boolean} dialable
+ * @property {string | null} version
+ */
+
+/**
+ * @typedef {object} Access
+ * @property {boolean} dialable
+ * @property {string[]} relays
+ * @property {boolean} offers_relay
+ * @property {string[]} relays_for
+ * @property {number} relayed_bytes
+ */
 
 /**
  * @typedef {object} Status
  * @property {string} name
+ * @property {string} id
+ * @property {Access} access
  * @property {Table[]} tables
  * @property {{table: string, column: string, cell_rates: number[], busiest: Range[]}[]} distributions
  * @property {string[]} warnings

@@ -3,10 +3,10 @@ import { describe, test } from "node:test";
 import { BY_PRIORITY, PHONE, openConsole, overflow, run, screenshot, setUp, showPanel } from "./harness.mjs";
 import { network, partialReply } from "./mocks.mjs";
 
-const PANELS = ["Query", "Overlay", "Cells", "Load", "Views"];
+const PANELS = ["Query", "Peers", "Overlay", "Cells", "Load", "Views"];
 
 async function runPartial(page, replies) {
-  const body = partialReply(replies["/v1/peers"].peers, 256);
+  const body = partialReply(replies["/v1/peers"].peers.filter((owner) => !owner.online), 256);
   await page.route("**/v1/query", (route) => route.fulfill({ body }));
   return run(page, "SELECT count(*) AS n FROM orders");
 }

@@ -11,17 +11,22 @@ export function network({ kind = "baton", size = 256, offline = 12, name = (at) 
   const peers = list(size, (at) => ({
     name: name(at), online: at < live, keys: null, node: null, zones: [], ...places[at],
   }));
-  const away = peers.slice(live).map((peer) => ({
-    name: peer.name, last_seen_ms: 3 * HOUR_MS, expected_back_ms: 11 * HOUR_MS,
+  const owners = list(size, (at) => ({
+    name: name(at), id: `${at}`, address: `${name(at)}:7400`, online: at < live, dialable: at === 1,
+    version: name("-version"), transport: null, relay: null, round_trip_ms: null,
+    ...at < live && { relay: name(1), round_trip_ms: 104.25, last_seen_ms: null, expected_back_ms: null },
+    ...at >= live && { last_seen_ms: 3 * HOUR_MS, expected_back_ms: 11 * HOUR_MS },
   }));
   const [table, column] = [name("-table"), name("-column")];
   const rates = list(256, (cell) => 40 * bell((cell - 108) / 9) + 6 * bell((cell - 205) / 5));
   const values = { from: "100000", below: `'${name("-value")}'` };
   return {
     "/v1/overlay": { kind, peers },
-    "/v1/peers": { peers: away },
+    "/v1/peers": { peers: owners },
     "/v1/status": {
       name: name(0),
+      id: "0",
+      access: { dialable: false, relays: [name(1)], offers_relay: false, relays_for: [], relayed_bytes: 0 },
       tables: [{ name: table, owners: size, columns: [{ name: column, type: "REAL" }] }],
       distributions: [{ table, column, cell_rates: rates, busiest: [values] }],
       warnings: [],

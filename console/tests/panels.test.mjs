@@ -38,6 +38,17 @@ describe("panels on BATON", () => {
     await screenshot(page, "load");
   });
 
+  test("each peer's reach, round trip and version are listed", async () => {
+    const real = await showPanel(await openConsole(), "Peers");
+    await real.getByRole("row", { name: /^p3 online direct over tcp [\d.,]+ ms \d+\.\d+\.\d+ 127/ }).waitFor();
+    await real.getByRole("row", { name: /^p0 online this peer/ }).waitFor();
+    const page = await openConsole({ replies: network({ size: 8, offline: 1 }) });
+    const shop = await showPanel(page, "Peers");
+    await shop.getByRole("row", { name: "p2 online relayed by p1 104 ms p-version cannot be dialled" }).waitFor();
+    assert.equal(await shop.locator(".facts").textContent(), "Can be diallednoIts relaysp1");
+    await screenshot(page, "peers");
+  });
+
   test("a view without history is not priced at zero", async () => {
     await net.run("view", "add", "prices", "--mode", "replicated", "SELECT o_totalprice FROM orders");
     await net.run("view", "add", "keys", "--mode", "central", "SELECT o_orderkey FROM orders");

@@ -11,17 +11,19 @@ use ureq::{Agent, Body, BodyReader, SendBody};
 
 use crate::disk::{Endpoint, Folder};
 use crate::frontend::api::{
-    AdviceRequest, AnyViewMode, AnyViewRequest, AutoIndexRequest, Balance, BalanceRequest, DetailedSummary,
-    DropIndexRequest, DropKeyRequest, DropViewRequest, EstimateRequest, Failure, Follow, FollowRequest,
-    Follows, Imported, IndexRequest, Indexes, Invite, KeyRange, KeyRequest, KeySuggestions, Keys,
-    NetworkSchema, PeerStatus, Peers, Progress, QueryRequest, RemoveRequest, Removed, Route, SchemaReport,
-    ShareRequest, Shares, SignIn, Suggestion, Summary, TableOwners, TableOwnersRequest, ViewAdvice,
-    ViewEstimate, ViewList, ViewRequest, Views,
+    AdviceRequest, AnyViewMode, AnyViewRequest, AutoIndexRequest, Balance, BalanceRequest, DetailedInvite,
+    DetailedPeers, DetailedStatus, DetailedSummary, DropIndexRequest, DropKeyRequest, DropViewRequest,
+    EstimateRequest, Failure, Follow, FollowRequest, Follows, Imported, IndexRequest, Indexes, Invite,
+    KeyRange, KeyRequest, KeySuggestions, Keys, NetworkSchema, PeerStatus, Peers, Ping, Progress,
+    QueryRequest, RemoveRequest, Removed, Route, SchemaReport, ShareRequest, Shares, SignIn, Suggestion,
+    Summary, TableOwners, TableOwnersRequest, ViewAdvice, ViewEstimate, ViewList, ViewRequest, Views,
 };
 use crate::transfer::import;
 
 /// How long a peer may take to begin answering a question about itself.
 const TIMEOUT: Duration = Duration::from_secs(30);
+/// Each way to reach another peer may have to time out in turn.
+const PING_TIMEOUT: Duration = Duration::from_secs(120);
 const HEALTH_TIMEOUT: Duration = Duration::from_secs(10);
 const BROKE_OFF: &str =
     "the answer broke off, so the rows so far are not all of them; is the peer still running?";
@@ -226,8 +228,24 @@ impl Client {
         self.get("/v1/status")
     }
 
+    /// The same, with how this peer is reached.
+    pub fn detailed_status(&self) -> Result<DetailedStatus> {
+        self.get("/v1/status")
+    }
+
     pub fn peers(&self) -> Result<Peers> {
         self.get("/v1/peers")
+    }
+
+    /// The same, with how each is reached.
+    pub fn detailed_peers(&self) -> Result<DetailedPeers> {
+        self.get("/v1/peers")
+    }
+
+    /// `name` may also be an id. A peer that cannot be reached is no error: the reply says what was tried.
+    pub fn ping(&self, name: &str) -> Result<Ping> {
+        let route = format!("/v1/ping?{}", serde_urlencoded::to_string([("name", name)])?);
+        self.get_within(&route, PING_TIMEOUT)
     }
 
     /// One that signs a browser in, once.
@@ -237,6 +255,11 @@ impl Client {
     }
 
     pub fn invite(&self) -> Result<Invite> {
+        self.get("/v1/invite")
+    }
+
+    /// The same, with a warning if nobody could join with it.
+    pub fn detailed_invite(&self) -> Result<DetailedInvite> {
         self.get("/v1/invite")
     }
 

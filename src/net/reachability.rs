@@ -97,7 +97,7 @@ impl Net {
         lock(&self.reachability).is_dialable
     }
 
-    pub(super) fn relays(&self) -> Vec<PeerId> {
+    pub(crate) fn relays(&self) -> Vec<PeerId> {
         lock(&self.reachability).relays.iter().copied().collect()
     }
 

@@ -20,7 +20,7 @@ const CHECKSUM_BYTES: usize = 4;
 pub struct Ticket {
     pub(crate) key: Secret,
     pub(crate) overlay: Kind,
-    /// Members with their addresses, the inviter first.
+    /// Members with their addresses, the most promising first.
     pub(crate) members: Vec<(PeerId, String)>,
 }
 

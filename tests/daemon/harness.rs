@@ -149,7 +149,7 @@ impl Peer {
 
     pub(crate) fn first_start(&mut self, flags: &[&str]) {
         let (name, db) = (self.name.clone(), self.file("own.db"));
-        let listen = if flags.iter().any(|flag| flag.starts_with("--listen")) {
+        let listen = if flags.iter().any(|flag| flag.starts_with("--listen") || *flag == "--outbound-only") {
             &[][..]
         } else {
             &["--listen=127.0.0.1:0"]

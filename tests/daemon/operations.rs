@@ -57,6 +57,8 @@ fn metrics_count_statements_and_need_the_token() {
         "trawl_statements_total{outcome=\"complete\"} 1",
         "trawl_statement_duration_seconds_count 1",
         "trawl_owners 2.0",
+        "trawl_dialable 1.0",
+        "trawl_relayed_bytes_total 0",
     ] {
         assert!(text.lines().any(|known| known == line), "{line}: {text}");
     }

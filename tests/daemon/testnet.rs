@@ -84,7 +84,7 @@ fn a_testnet_on_an_emulated_network_takes_commands_and_leaves_nothing_behind() {
     if emulator("an emulated testnet", &[]).is_none() {
         return;
     }
-    stdout(&up("--behind-routers=0"));
+    stdout(&up("--behind-routers=2"));
     let is_complete = || testnet.csv("SELECT count(*) AS n FROM orders").stdout == b"n\n1500\n";
     eventually("all answered", is_complete);
     assert!(stdout(&testnet.run(&["peers"])).contains("198.18.0.1:7400"));

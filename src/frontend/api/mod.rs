@@ -3,6 +3,7 @@
 mod balance;
 mod detailed;
 mod keys;
+mod reach;
 mod schema;
 mod views;
 
@@ -15,6 +16,7 @@ pub use crate::transfer::suggestion::{SuggestedColumn, Suggestion};
 pub use balance::*;
 pub use detailed::*;
 pub use keys::*;
+pub use reach::*;
 pub use schema::*;
 pub use views::*;
 
@@ -125,7 +127,7 @@ pub struct CubeStats {
     pub redone: usize,
 }
 
-/// The reply to `GET /v1/status`.
+/// The reply to `GET /v1/status`. [`DetailedStatus`] has more of it.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct PeerStatus {
     pub name: String,
@@ -225,7 +227,7 @@ pub struct ColumnStatus {
     pub type_name: String,
 }
 
-/// The reply to `GET /v1/peers`.
+/// The reply to `GET /v1/peers`. [`DetailedPeers`] has more of it.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Peers {
     pub peers: Vec<Owner>,
@@ -284,7 +286,7 @@ pub struct SignIn {
     pub code: String,
 }
 
-/// The reply to `GET /v1/invite`.
+/// The reply to `GET /v1/invite`. [`DetailedInvite`] has more of it.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Invite {
     pub ticket: String,

@@ -23,6 +23,7 @@ use axum::middleware;
 use axum::response::Response;
 use axum::routing::{get, post};
 use axum::{Json, Router};
+use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::value::RawValue;
 use tokio::net::TcpListener;
@@ -31,7 +32,7 @@ use trawl_node::MAX_TIMEOUT;
 use trawl_sql::{StatementKind, classify};
 
 use crate::frontend::api::{
-    Balance, DEFAULT_TIMEOUT_MS, Imported, Invite, KeyRange, OverlayMap, Peers, Progress, QueryRequest,
+    Balance, DEFAULT_TIMEOUT_MS, DetailedPeers, Imported, KeyRange, OverlayMap, Ping, Progress, QueryRequest,
     RemoveRequest, Removed, Route, Shares, Suggestion, TableOwners,
 };
 use crate::frontend::error::Error;
@@ -56,7 +57,7 @@ pub(crate) async fn serve(
     let issuer = Arc::clone(&access);
     let credentials = Router::new()
         .route("/v1/console", post(async move || issuer.issue_code()))
-        .route("/v1/invite", get(async |peer: Peer| Json(Invite { ticket: peer.invite().to_string() })))
+        .route("/v1/invite", get(async |peer: Peer| Json(peer.detailed_invite())))
         .route_layer(middleware::from_fn_with_state(Arc::clone(&access), access::require_token));
     let routes = Router::new()
         .route("/v1/query", post(query))
@@ -74,6 +75,7 @@ pub(crate) async fn serve(
         .merge(views::routes())
         .route("/v1/status", get(async |peer: Peer| Json(peer.status())))
         .route("/v1/peers", get(peers))
+        .route("/v1/ping", get(ping))
         .route("/v1/balance", get(|peer| balance(peer, Body::from("{}"))).post(balance))
         .route("/v1/route", get(route))
         .route(
@@ -207,9 +209,20 @@ async fn suggest(peer: Peer, body: Body) -> Result<Json<Suggestion>, Error> {
     Ok(Json(peer.suggest(read_json(body).await?).await?))
 }
 
-async fn peers(peer: Peer) -> Result<Json<Peers>, Error> {
+async fn peers(peer: Peer) -> Result<Json<DetailedPeers>, Error> {
     let _admission = peer.admit().await?;
     Ok(Json(peer.peers().await?))
+}
+
+#[derive(Deserialize)]
+struct Named {
+    name: String,
+}
+
+async fn ping(peer: Peer, named: Result<Query<Named>, QueryRejection>) -> Result<Json<Ping>, Error> {
+    let _admission = peer.admit().await?;
+    let usage = |_| Error::BadRequest("name one peer, as in ?name=north".to_owned());
+    Ok(Json(peer.ping_peer(&named.map_err(usage)?.name).await?))
 }
 
 async fn running(peer: Peer, Path(id): Path<String>, cancels: bool) -> Result<Json<Progress>, Error> {

@@ -10,24 +10,21 @@ use trawl_overlay::{Key, Region};
 use trawl_placement::Utilisations;
 use trawl_sql::disk;
 
-use super::{Service, balance, completeness, indexes};
+use super::{Service, balance, completeness, indexes, reach};
 use crate::driver::{share_warnings, wall_time};
 use crate::frontend::api::{
-    Distribution, Holder, KeyRange, LinkStatus, OverlayMap, OverlayStatus, Owner, PeerStatus, Peers,
-    ReplicaMember, ReplicaStatus, Route, Seat, TableStatus, TableSummary,
+    DetailedOwner, DetailedPeers, DetailedStatus, Distribution, Holder, KeyRange, LinkStatus, OverlayMap,
+    OverlayStatus, Owner, PeerStatus, ReplicaMember, ReplicaStatus, Route, Seat, TableStatus, TableSummary,
 };
 use crate::frontend::error::Error;
-use crate::net::Ticket;
 
 /// How long to wait for peers when only asking who and where they are.
 pub(super) const PING_TIMEOUT: Duration = Duration::from_secs(2);
 /// The same for figures that they have at hand.
 pub(super) const GATHER_TIMEOUT: Duration = Duration::from_secs(3);
-/// A ticket names some neighbours too, so that it outlives the inviter.
-const TICKET_MEMBERS: usize = 4;
 
 impl Service {
-    pub(crate) fn status(&self) -> PeerStatus {
+    pub(crate) fn status(&self) -> DetailedStatus {
         let (schema, mut warnings) = (self.schema(), self.storage_warnings());
         let tables = schema.tables().map(|(table, owners)| TableStatus {
             name: table.name.clone(),
@@ -36,6 +33,8 @@ impl Service {
         });
         self.driver.inspect(|node| {
             warnings.extend(node.is_cut_off().then(|| "this peer is in touch with no other".to_owned()));
+            let access = self.access_status(node);
+            warnings.extend(reach::access_warning(&access));
             warnings.extend(self.driver.state.trouble());
             let own = node.catalog().get(self.me);
             warnings.extend(own.into_iter().flat_map(|own| share_warnings(own)));
@@ -48,7 +47,7 @@ impl Service {
                 Some(format!("this peer cannot keep the view {} current: {cause}", view.projection.name))
             }));
             let is_informed = node.liveness().is_current(Time::START + self.driver.uptime());
-            PeerStatus {
+            let basic = PeerStatus {
                 name: node.catalog().name_of(self.me),
                 id: self.me.to_string(),
                 version: env!("CARGO_PKG_VERSION").to_owned(),
@@ -70,7 +69,8 @@ impl Service {
                     .collect(),
                 tables: tables.collect(),
                 warnings,
-            }
+            };
+            DetailedStatus { basic, access: Some(access) }
         })
     }
 
@@ -128,40 +128,38 @@ impl Service {
 
     /// Owners known to be offline are not waited for. Their managers say when they were last seen.
     /// One that is merely late for this call is online until the heartbeat round gives it up.
-    pub(crate) async fn peers(&self) -> Result<Peers, Error> {
+    pub(crate) async fn peers(&self) -> Result<DetailedPeers, Error> {
         let (Account { missing, .. }, hosts) = tokio::try_join!(self.ping(PING_TIMEOUT), self.hosts())?;
         let levels: BTreeMap<PeerId, f32> =
             hosts.iter().map(|host| (host.peer, host.utilisation())).collect();
         let away = missing.iter().filter(|missing| missing.reason == Reason::Offline);
         let away: BTreeMap<_, _> =
             away.map(|missing| (missing.owner, completeness::describe(missing))).collect();
-        let mut peers: Vec<Owner> = self.driver.inspect(|node| {
+        let mut peers: Vec<DetailedOwner> = self.driver.inspect(|node| {
             let owners = node.catalog().members().map(|record| (record, away.get(&Some(record.id))));
-            let owners = owners.map(|(record, away)| Owner {
-                name: record.name.clone(),
-                id: record.id.to_string(),
-                address: record.address.clone(),
-                online: away.is_none(),
-                load_level: levels.get(&record.id).copied(),
-                last_seen_ms: away.and_then(|away| away.last_seen_ms),
-                expected_back_ms: away.and_then(|away| away.expected_back_ms),
-                tables: record.tables.iter().map(|table| table.name.clone()).collect(),
+            let owners = owners.map(|(record, away)| {
+                let basic = Owner {
+                    name: record.name.clone(),
+                    id: record.id.to_string(),
+                    address: record.address.clone(),
+                    online: away.is_none(),
+                    load_level: levels.get(&record.id).copied(),
+                    last_seen_ms: away.and_then(|away| away.last_seen_ms),
+                    expected_back_ms: away.and_then(|away| away.expected_back_ms),
+                    tables: record.tables.iter().map(|table| table.name.clone()).collect(),
+                };
+                let link = self.driver.net.link_report(record.id).filter(|_| basic.online);
+                DetailedOwner {
+                    basic,
+                    connection: link.map(|link| reach::connection(node, &link)).unwrap_or_default(),
+                    version: reach::version(record),
+                    dialable: Some(record.access.is_dialable),
+                }
             });
             owners.collect()
         });
-        peers.sort_by(|a, b| a.name.cmp(&b.name));
-        Ok(Peers { peers, fairness: levels.into_values().collect::<Utilisations>().fairness() })
-    }
-
-    pub(crate) fn invite(&self) -> Ticket {
-        let members = self.driver.inspect(|node| {
-            let records = [self.me]
-                .into_iter()
-                .chain(node.overlay().neighbours())
-                .filter_map(|id| node.catalog().get(id));
-            records.take(TICKET_MEMBERS).map(|record| (record.id, record.address.clone())).collect()
-        });
-        Ticket { key: self.network_key, overlay: self.overlay, members }
+        peers.sort_by(|a, b| a.basic.name.cmp(&b.basic.name));
+        Ok(DetailedPeers { peers, fairness: levels.into_values().collect::<Utilisations>().fairness() })
     }
 
     pub(crate) async fn overlay_map(&self) -> Result<OverlayMap, Error> {
@@ -216,7 +214,7 @@ fn distribution(node: &Node, index: &Index) -> Distribution {
     Distribution { table: index.table.clone(), column: index.key.name.clone(), cell_rates, busiest }
 }
 
-fn sorted_names(node: &Node, peers: impl Iterator<Item = PeerId>) -> Vec<String> {
+pub(super) fn sorted_names(node: &Node, peers: impl Iterator<Item = PeerId>) -> Vec<String> {
     let mut names: Vec<String> = peers.map(|peer| node.catalog().name_of(peer)).collect();
     names.sort();
     names

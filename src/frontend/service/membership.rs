@@ -27,7 +27,7 @@ impl Service {
     }
 
     /// `name` may also be an owner's id, which tells two of the same name apart.
-    pub(crate) async fn forget(&self, name: &str, force: bool) -> Result<Removed, Error> {
+    pub(super) fn owner_named(&self, name: &str) -> Result<PeerId, Error> {
         let owners: Vec<PeerId> = self.driver.inspect(|node| {
             let named = node
                 .catalog()
@@ -35,13 +35,21 @@ impl Service {
                 .filter(|record| record.name == name || record.id.to_string() == name);
             named.map(|record| record.id).collect()
         });
+        match owners[..] {
+            [] => Err(Error::NotFound(format!("no owner is named {name}; `trawl peers` lists them"))),
+            [owner] => Ok(owner),
+            _ => Err(Error::BadRequest(format!(
+                "{name} names several owners; give the id from `trawl peers --format json`"
+            ))),
+        }
+    }
+
+    pub(crate) async fn forget(&self, name: &str, force: bool) -> Result<Removed, Error> {
+        let owner = self.owner_named(name)?;
         let refuse = |why: &str| Err(Error::BadRequest(format!("{name} {why}")));
-        let owner = match owners[..] {
-            [] => return Err(Error::NotFound(format!("no owner is named {name}; `trawl peers` lists them"))),
-            [owner] if owner == self.me => return refuse("is this peer; use `trawl leave`"),
-            [owner] => owner,
-            _ => return refuse("names several owners; give the id from `trawl peers --format json`"),
-        };
+        if owner == self.me {
+            return refuse("is this peer; use `trawl leave`");
+        }
         let pinged = self.ping(PING_TIMEOUT).await?;
         let is_offline =
             |missing: &Missing| missing.owner == Some(owner) && missing.reason == Reason::Offline;

@@ -61,11 +61,13 @@ impl Service {
             ("sent_messages", "Messages to other peers", &counters.sent_messages),
             ("sent_bytes", "Messages and spills to other peers", &counters.sent_bytes),
             ("received_bytes", "Messages and spills from other peers", &counters.received_bytes),
+            ("relayed_bytes", "Carried for other peers", &counters.relayed_bytes),
         ] {
             registry.register(name, help, ConstCounter::new(counter.get()));
         }
         let gauges = self.driver.inspect(|node| {
             let load = super::balance::status(node);
+            let access = self.access_status(node);
             [
                 ("owners", "Enrolled owners", node.catalog().len() as f64),
                 (
@@ -75,6 +77,9 @@ impl Service {
                 ),
                 ("cut_off", "1 if this peer is in touch with no other", f64::from(node.is_cut_off())),
                 ("connections", "Open connections to other peers", self.driver.net.connections() as f64),
+                ("dialable", "1 if other peers can dial this one", f64::from(access.dialable)),
+                ("relays", "Live members with which this peer has a reservation", access.relays.len() as f64),
+                ("reservations", "Peers that have one here", self.driver.net.reservations() as f64),
                 ("requests", "Clients' requests in progress", self.admission.in_progress() as f64),
                 ("indexes", "The network's indexes", node.catalog().indexes().count() as f64),
                 ("views", "The network's views", node.catalog().views().count() as f64),
