@@ -74,8 +74,12 @@ impl Anchor {
     }
 
     /// Copies the log into the file as far as that holds up nobody, so that the next commit can reset it.
-    pub(super) fn checkpoint(&self) {
-        let _ = self.connection.query_row("PRAGMA wal_checkpoint(PASSIVE)", [], |_| Ok(()));
+    /// Says whether that was all of it.
+    pub(super) fn checkpoint(&self) -> bool {
+        let is_whole = |row: &rusqlite::Row<'_>| {
+            Ok(row.get::<_, i64>(0)? == 0 && row.get::<_, i64>(1)? == row.get::<_, i64>(2)?)
+        };
+        self.connection.query_row("PRAGMA wal_checkpoint(PASSIVE)", [], is_whole).unwrap_or(false)
     }
 
     /// Every other connection of this process must be closed. If no program has the file open, the log is folded in and removed.

@@ -27,6 +27,8 @@ const MAX_SHARE_TO_RESTART: f64 = 1.0 / 3.0;
 const WRITER_WAIT: Duration = Duration::from_millis(350);
 /// Twice the size at which SQLite usually resets a log.
 const LOG_GROWTH_BYTES: u64 = 8 << 20;
+const CHECKPOINT_ATTEMPTS: u32 = 10;
+const CHECKPOINT_PAUSE: Duration = Duration::from_millis(10);
 
 struct Monitor {
     file: Arc<OwnerFile>,
@@ -166,7 +168,13 @@ impl Monitor {
             return;
         }
         drop(state);
-        lock(&session.anchor).iter().for_each(Anchor::checkpoint);
+        // The program may be in a checkpoint of its own, or commit during this one. Reads would then pin the log again.
+        for _ in 0..CHECKPOINT_ATTEMPTS {
+            if lock(&session.anchor).iter().all(Anchor::checkpoint) {
+                break;
+            }
+            std::thread::sleep(CHECKPOINT_PAUSE);
+        }
         let mut state = lock(&self.file.state);
         (state.is_draining, self.pause, self.drained) = (false, None, log);
         self.file.resume(state);
