@@ -21,6 +21,7 @@ mod lifecycle;
 mod mappings;
 mod networks;
 mod operations;
+mod outbound;
 mod owner_file;
 mod packaging;
 mod partition;
