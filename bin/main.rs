@@ -8,14 +8,13 @@ mod decluster;
 mod follow;
 mod import;
 mod index;
-mod invite;
 mod key;
 mod manuals;
+mod membership;
 mod output;
 mod peers;
 mod ping;
 mod query;
-mod remove;
 mod route;
 mod schema;
 mod serve;
@@ -50,8 +49,6 @@ struct Cli {
 enum Command {
     /// Run a peer
     Serve(serve::Args),
-    /// Print a ticket with which a new peer can join
-    Invite(invite::Args),
     /// Run SQL across all owners, or write to this peer's own database
     Query(query::Args),
     /// Open the web console, signed in
@@ -87,10 +84,8 @@ enum Command {
     Peers(peers::Args),
     /// Show how this peer reaches another, or what it tried
     Ping(ping::Args),
-    /// Take this peer out of the network for good
-    Leave(remove::Leave),
-    /// Take a dead owner out of the network for good
-    Forget(remove::Forget),
+    #[command(flatten)]
+    Membership(membership::Command),
     /// Find the peers that hold a key, or a range of keys, in the overlay
     Route(route::Args),
     /// Spread a hypergraph's items over parts, so that each query finds its items evenly among them
@@ -126,10 +121,8 @@ fn run(Cli { dir, command }: Cli) -> Result<ExitCode> {
     match command {
         Command::Query(args) => return query::run(&client()?, &args),
         Command::Follow(command) => return follow::run(&client()?, &command),
-        Command::Leave(args) => remove::leave(&client()?, &args)?,
-        Command::Forget(args) => remove::forget(&client()?, &args)?,
         Command::Serve(args) => return serve::run(&folder()?, args),
-        Command::Invite(args) => invite::run(&client()?, &args)?,
+        Command::Membership(command) => membership::run(&client()?, command)?,
         Command::Import(args) => import::run(&client()?, &args)?,
         Command::Share(args) => share::share(&client()?, &args)?,
         Command::Unshare(args) => share::unshare(&client()?, &args)?,

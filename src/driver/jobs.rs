@@ -69,7 +69,10 @@ impl Driver {
             Work::Scan(scan) => self.scan(scan, job.query.priority(), deadline).await?,
             Work::ScanStage(scan) => return self.scan_stage(job, scan, deadline).await,
             Work::ReleaseSnapshot(query) => {
-                let release = move |_: &Deadline| Ok(driver.database.release_snapshot(query.key()));
+                let release = move |_: &Deadline| {
+                    driver.database.release_snapshot(query.key());
+                    Ok(())
+                };
                 return self
                     .scanners
                     .run_by_priority(Priority::FIRST, deadline, release)

@@ -16,8 +16,9 @@ pub(crate) enum Error {
     Unauthorized,
     #[error("that sign-in code is wrong, used or too old; `trawl console` gives a new one")]
     SpentCode,
-    #[error("a console session cannot hand out credentials; use the token in endpoint.json")]
-    NeedsToken,
+    /// What this client, or this peer's role, may not do.
+    #[error("{0}")]
+    Forbidden(String),
     #[error("this peer is handling too many requests; try again shortly")]
     Overloaded,
     #[error("the query was cancelled")]

@@ -3,6 +3,7 @@
 mod balance;
 mod detailed;
 mod keys;
+mod membership;
 mod reach;
 mod schema;
 mod views;
@@ -16,6 +17,7 @@ pub use crate::transfer::suggestion::{SuggestedColumn, Suggestion};
 pub use balance::*;
 pub use detailed::*;
 pub use keys::*;
+pub use membership::*;
 pub use reach::*;
 pub use schema::*;
 pub use views::*;
@@ -286,12 +288,6 @@ pub struct SignIn {
     pub code: String,
 }
 
-/// The reply to `GET /v1/invite`. [`DetailedInvite`] has more of it.
-#[derive(Debug, Serialize, Deserialize)]
-pub struct Invite {
-    pub ticket: String,
-}
-
 /// The reply to `POST /v1/import`.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Imported {
@@ -299,20 +295,6 @@ pub struct Imported {
     pub rows: u64,
     pub created: bool,
     pub columns: Vec<ColumnStatus>,
-    pub warnings: Vec<String>,
-}
-
-/// The body of `POST /v1/forget`, and without a name of `POST /v1/leave`.
-#[derive(Debug, Default, Serialize, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-pub struct RemoveRequest {
-    pub name: Option<String>,
-    pub force: bool,
-}
-
-#[derive(Debug, Serialize, Deserialize)]
-pub struct Removed {
-    pub name: String,
     pub warnings: Vec<String>,
 }
 

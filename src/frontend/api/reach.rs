@@ -85,12 +85,3 @@ pub struct AccessStatus {
     /// What it has carried for others since it started.
     pub relayed_bytes: u64,
 }
-
-/// The whole reply to `GET /v1/invite`.
-#[derive(Debug, Serialize, Deserialize)]
-#[non_exhaustive]
-pub struct DetailedInvite {
-    pub ticket: String,
-    #[serde(default)]
-    pub warnings: Vec<String>,
-}

@@ -114,7 +114,8 @@ pub(super) async fn require_token(
     next: Next,
 ) -> Result<Response, Error> {
     if bearer(request.headers()) != Some(access.token) {
-        return Err(Error::NeedsToken);
+        let remedy = "a console session cannot hand out credentials; use the token in endpoint.json";
+        return Err(Error::Forbidden(remedy.to_owned()));
     }
     Ok(next.run(request).await)
 }

@@ -6,6 +6,7 @@ mod failure;
 mod follows;
 mod indexes;
 mod keys;
+mod membership;
 mod params;
 mod reply;
 mod server;
@@ -33,7 +34,7 @@ use trawl_sql::{StatementKind, classify};
 
 use crate::frontend::api::{
     Balance, DEFAULT_TIMEOUT_MS, DetailedPeers, Imported, KeyRange, OverlayMap, Ping, Progress, QueryRequest,
-    RemoveRequest, Removed, Route, Shares, Suggestion, TableOwners,
+    Route, Shares, Suggestion, TableOwners,
 };
 use crate::frontend::error::Error;
 use crate::frontend::service::{Reply, Service, Statement};
@@ -57,7 +58,7 @@ pub(crate) async fn serve(
     let issuer = Arc::clone(&access);
     let credentials = Router::new()
         .route("/v1/console", post(async move || issuer.issue_code()))
-        .route("/v1/invite", get(async |peer: Peer| Json(peer.detailed_invite())))
+        .merge(membership::credential_routes())
         .route_layer(middleware::from_fn_with_state(Arc::clone(&access), access::require_token));
     let routes = Router::new()
         .route("/v1/query", post(query))
@@ -67,8 +68,7 @@ pub(crate) async fn serve(
         .route("/v1/share/suggest", post(suggest))
         .route("/v1/schema", get(async |peer: Peer| Json(peer.schema_report())))
         .route("/v1/tables/owners", post(set_table_owners))
-        .route("/v1/leave", post(leave))
-        .route("/v1/forget", post(forget))
+        .merge(membership::routes())
         .merge(follows::routes())
         .merge(indexes::routes())
         .merge(keys::routes())
@@ -146,19 +146,6 @@ fn statement(sql: String, params: Option<&RawValue>, timeout_ms: Option<u64>) ->
         fresh: false,
         timeout,
     })
-}
-
-async fn leave(peer: Peer, body: Body) -> Result<Json<Removed>, Error> {
-    match read_json(body).await? {
-        RemoveRequest { name: None, force } => Ok(Json(peer.leave(force).await?)),
-        _ => Err(Error::BadRequest("a peer can only leave itself; forget removes another".to_owned())),
-    }
-}
-
-async fn forget(peer: Peer, body: Body) -> Result<Json<Removed>, Error> {
-    let RemoveRequest { name, force } = read_json(body).await?;
-    let name = name.ok_or_else(|| Error::BadRequest("give the name of the owner to forget".to_owned()))?;
-    Ok(Json(peer.forget(&name, force).await?))
 }
 
 /// The table, the request's id, and the rest.

@@ -108,6 +108,7 @@ impl From<Error> for Failure {
             Error::Statement(Statement::Timeout) | Error::Cancelled => "57014",
             Error::Statement(Statement::Busy) => "55P03",
             Error::Statement(Statement::Storage(_)) => "58030",
+            Error::Forbidden(_) => "42501",
             Error::Overloaded => "53000",
             Error::Statement(Statement::Sql(_)) | Error::Placed { .. } => code_of(&message),
             _ => "42000",

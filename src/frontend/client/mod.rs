@@ -1,5 +1,7 @@
 //! A client for a running peer's HTTP interface.
 
+mod membership;
+
 use std::io::{BufRead, BufReader, ErrorKind, Read};
 use std::time::Duration;
 
@@ -11,12 +13,12 @@ use ureq::{Agent, Body, BodyReader, SendBody};
 
 use crate::disk::{Endpoint, Folder};
 use crate::frontend::api::{
-    AdviceRequest, AnyViewMode, AnyViewRequest, AutoIndexRequest, Balance, BalanceRequest, DetailedInvite,
-    DetailedPeers, DetailedStatus, DetailedSummary, DropIndexRequest, DropKeyRequest, DropViewRequest,
-    EstimateRequest, Failure, Follow, FollowRequest, Follows, Imported, IndexRequest, Indexes, Invite,
-    KeyRange, KeyRequest, KeySuggestions, Keys, NetworkSchema, PeerStatus, Peers, Ping, Progress,
-    QueryRequest, RemoveRequest, Removed, Route, SchemaReport, ShareRequest, Shares, SignIn, Suggestion,
-    Summary, TableOwners, TableOwnersRequest, ViewAdvice, ViewEstimate, ViewList, ViewRequest, Views,
+    AdviceRequest, AnyViewMode, AnyViewRequest, AutoIndexRequest, Balance, BalanceRequest, DetailedPeers,
+    DetailedStatus, DetailedSummary, DropIndexRequest, DropKeyRequest, DropViewRequest, EstimateRequest,
+    Failure, Follow, FollowRequest, Follows, Imported, IndexRequest, Indexes, KeyRange, KeyRequest,
+    KeySuggestions, Keys, NetworkSchema, PeerStatus, Peers, Ping, Progress, QueryRequest, Route,
+    SchemaReport, ShareRequest, Shares, SignIn, Suggestion, Summary, TableOwners, TableOwnersRequest,
+    ViewAdvice, ViewEstimate, ViewList, ViewRequest, Views,
 };
 use crate::transfer::import;
 
@@ -140,12 +142,6 @@ impl Client {
         self.json(self.authorized(self.agent.delete(self.url(&format!("/v1/follows/{id}")))).call())
     }
 
-    /// Takes the named owner out of the network for good, or else this peer.
-    pub fn remove(&self, request: &RemoveRequest) -> Result<Removed> {
-        let route = if request.name.is_some() { "/v1/forget" } else { "/v1/leave" };
-        self.json(self.post(route).send(serde_json::to_vec(request)?))
-    }
-
     /// With the `id`, its [progress](Self::progress) can be asked for meanwhile.
     pub fn import(
         &self,
@@ -252,15 +248,6 @@ impl Client {
     pub fn console_address(&self) -> Result<String> {
         let SignIn { code } = self.json(self.post("/v1/console").send_empty())?;
         Ok(self.url(&format!("/#code={code}")))
-    }
-
-    pub fn invite(&self) -> Result<Invite> {
-        self.get("/v1/invite")
-    }
-
-    /// The same, with a warning if nobody could join with it.
-    pub fn detailed_invite(&self) -> Result<DetailedInvite> {
-        self.get("/v1/invite")
     }
 
     pub fn route(&self, keys: KeyRange) -> Result<Route> {
