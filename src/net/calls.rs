@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use tokio::sync::{Semaphore, oneshot};
-use tokio::time::timeout;
+use tokio::time::sleep;
 use trawl_model::PeerId;
 use trawl_node::{SpillId, codec};
 
@@ -93,15 +93,19 @@ impl Net {
         };
         self.send_call(peer, awaited.1, &call).then_some(()).ok_or(CallError::Silent)?;
         loop {
-            // If the link is dead, it must have time to find that out.
-            let detection = if self.fails_silently(&link) {
-                self.allowed_silence(&link) + 2 * CHECK_PERIOD
-            } else {
-                Duration::ZERO
-            };
             let received = link.spill_bytes();
-            if let Ok(reply) = timeout(budget + detection + 4 * link.round_trip(), &mut reply).await {
-                return reply.unwrap_or(Err(CallError::Broken));
+            let patience = async {
+                sleep(budget + 4 * link.round_trip()).await;
+                // If the link is dead, it must have time to find that out.
+                if self.fails_silently(&link) && link.spill_bytes() == received && link.ping().await.is_none()
+                {
+                    sleep(CHECK_PERIOD).await;
+                }
+            };
+            tokio::select! {
+                biased;
+                reply = &mut reply => return reply.unwrap_or(Err(CallError::Broken)),
+                () = patience => {}
             }
             if link.spill_bytes() == received {
                 link = self.link(peer).filter(|newer| newer.opened > link.opened).ok_or(CallError::Silent)?;

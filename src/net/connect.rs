@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use futures::stream;
 use tokio::sync::oneshot;
-use tokio::time::timeout;
+use tokio::time::{sleep, timeout};
 use trawl_model::PeerId;
 
 use super::Net;
@@ -36,6 +36,11 @@ impl Net {
         Duration::from_secs(10) + 12 * self.distance()
     }
 
+    /// By then a circuit would have been made.
+    fn circuit_time(&self) -> Duration {
+        Duration::from_secs(1) + 8 * self.distance()
+    }
+
     /// Returns only if it fails, since the link that it makes ends the dial.
     pub(super) async fn connect(self: &Arc<Self>, peer: PeerId) -> Failures {
         let (key, ways) = self.ways_to(peer);
@@ -45,9 +50,7 @@ impl Net {
             return vec![(self.name_of(peer), Error::Other(why.to_owned()))];
         }
         let attempts: Vec<_> = ways.into_iter().map(|way| self.attempt(peer, key, way)).collect();
-        // By then a circuit would have been made.
-        let delay = Duration::from_secs(1) + 8 * self.distance();
-        race(stream::iter(attempts), delay).await.err().unwrap_or_default()
+        race(stream::iter(attempts), self.circuit_time()).await.err().unwrap_or_default()
     }
 
     /// A dialable peer has come through a relay, and no hole was punched. This peer can still dial it.
@@ -134,7 +137,19 @@ impl Net {
         if matches!(link.remote.path, Path::Relayed(_)) {
             return Err(refuse("that relay cannot be dialled from here"));
         }
-        let _turn = self.circuit_dials.acquire().await;
-        self.dial(Some(key), Target::Circuit(link.remote.key)).await
+        let dial = async || {
+            let _turn = link.circuit_dials.acquire().await;
+            self.dial(Some(key), Target::Circuit(link.remote.key)).await
+        };
+        // The relay may be dead. Or too many have asked it for this peer at once, and libp2p's then leaves some unanswered.
+        let again = async {
+            sleep(2 * self.circuit_time()).await;
+            link.suspect();
+            dial().await
+        };
+        tokio::select! {
+            outcome = dial() => outcome,
+            outcome = again => outcome,
+        }
     }
 }

@@ -22,7 +22,7 @@ use std::sync::{Arc, Mutex, Weak};
 
 use futures::future::BoxFuture;
 use tokio::net::TcpListener;
-use tokio::sync::{Notify, Semaphore, mpsc};
+use tokio::sync::{Notify, mpsc};
 use tracing::warn;
 use trawl_model::PeerId;
 use trawl_node::codec::{self, MAX_MESSAGE_BYTES};
@@ -45,8 +45,6 @@ pub use ticket::Ticket;
 use crate::util::spawn;
 
 const QUEUED_COMMANDS: usize = 256;
-/// libp2p drops any request for a circuit past the tenth that is under way on one connection.
-const CIRCUIT_DIALS: usize = 8;
 
 /// Whom the transport serves. [`Net::send`] and [`Net::open`] never call it, so it may hold its own lock around them.
 pub(crate) trait Host: Send + Sync {
@@ -80,7 +78,6 @@ pub(crate) struct Net {
     table: Mutex<Table>,
     calls: Calls,
     swarm: mpsc::Sender<Command>,
-    circuit_dials: Semaphore,
     reachability: Mutex<Reachability>,
     review_due: Notify,
     throttle: Arc<Throttle>,
@@ -126,7 +123,6 @@ impl Net {
             table: Mutex::default(),
             calls: Calls::new(),
             swarm,
-            circuit_dials: Semaphore::new(CIRCUIT_DIALS),
             reachability: Mutex::new(Reachability::new(options.is_dialable)),
             review_due: Notify::new(),
             throttle: Arc::new(Throttle::new(options.relay_cap, Arc::clone(&counters))),

@@ -109,10 +109,7 @@ impl Net {
 
     /// Whether a stream that the link's peer opens may be a circuit to somebody else.
     pub(super) fn may_relay_for(&self, link: &Link) -> bool {
-        let reachability = lock(&self.reachability);
-        link.remote.ip.is_some()
-            && !reachability.guests.is_empty()
-            && !reachability.relays.contains(&link.peer)
+        link.remote.ip.is_some() && !lock(&self.reachability).guests.is_empty()
     }
 
     pub(super) fn on_guest(&self, peer: PeerId, is_reserved: bool) {
@@ -265,16 +262,13 @@ impl Reviewer {
         // Even a dialable address is of no use to members beyond its scope.
         let (is_hidden, scope) =
             (self.is_hidden_from_some || !self.net.is_dialable(), AddressScope::of(&self.address));
-        let held = self.net.relays();
-        if held.len() >= RELAYS || (!is_hidden && scope == AddressScope::Public) {
+        if !is_hidden && scope == AddressScope::Public {
             return false;
         }
-        let mut candidates = self.candidates(|access, address| {
+        let suitable = self.candidates(|access, address| {
             access.is_dialable && access.offers_relay && (is_hidden || AddressScope::of(address) > scope)
         });
-        candidates.retain(|(member, _)| !held.contains(member));
-        let possible = RELAYS.min(held.len() + candidates.len());
-        candidates.truncate(RELAYS - held.len());
+        let candidates = relays_to_try(&suitable, &self.net.relays());
         let links = join_all(candidates.iter().map(|(member, _)| self.net.link_to(*member))).await;
         let mut attempts = Vec::new();
         for (link, (_, address)) in links.into_iter().zip(&candidates) {
@@ -297,7 +291,7 @@ impl Reviewer {
         let held = self.net.relays();
         let refused = candidates.iter().filter(|(member, _)| !held.contains(member));
         self.failures.extend(refused.map(|(member, _)| (*member, Instant::now())));
-        held.len() < possible
+        !relays_to_try(&suitable, &held).is_empty()
     }
 
     async fn listen_for_quic(&mut self, address: SocketAddr) {
@@ -305,6 +299,17 @@ impl Reviewer {
             let _ = self.net.swarm.send(Command::ListenForQuic(address)).await;
         }
     }
+}
+
+/// The first of the `suitable` members that would make up the number. A relay on a shop's own network may stand in for a
+/// public one, but outsiders cannot use it, so the public one is still tried.
+fn relays_to_try(suitable: &[(PeerId, String)], held: &[PeerId]) -> Vec<(PeerId, String)> {
+    let widest = suitable.iter().map(|(_, address)| AddressScope::of(address)).max();
+    let counts =
+        |(_, address): &&(PeerId, String)| held.len() < RELAYS || Some(AddressScope::of(address)) == widest;
+    let (have, others): (Vec<_>, Vec<_>) =
+        suitable.iter().filter(counts).partition(|(member, _)| held.contains(member));
+    others.into_iter().take(RELAYS.saturating_sub(have.len())).cloned().collect()
 }
 
 /// Only a link over QUIC shows, and keeps open, the UDP port on the router at which a hole can be punched.
@@ -328,5 +333,22 @@ async fn reserve_with(net: Arc<Net>, link: Arc<Link>, quic_address: Option<Strin
         if !matches!(timeout(net.handshake_timeout(), accepted).await, Ok(Err(_))) {
             return;
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_public_relay_is_tried_again_though_private_ones_have_taken_its_place() {
+        let suitable = [(1, "10.0.0.1:1"), (2, "10.0.0.2:1"), (3, "10.0.0.3:1"), (4, "192.0.2.1:1")];
+        let suitable = suitable.map(|(id, address)| (PeerId(id), address.to_owned()));
+        let to_try = |held: &[u64]| {
+            let held = Vec::from_iter(held.iter().copied().map(PeerId));
+            Vec::from_iter(relays_to_try(&suitable, &held).into_iter().map(|(id, _)| id.0))
+        };
+        assert_eq!([to_try(&[]), to_try(&[4]), to_try(&[1, 2])], [vec![1, 2], vec![1], vec![4]]);
+        assert!(to_try(&[1, 4]).is_empty() && to_try(&[1, 2, 4]).is_empty());
     }
 }

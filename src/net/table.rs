@@ -222,12 +222,14 @@ impl Net {
             if self.link(peer).is_some_and(|open| link.remote.process.is_older_than(&open.remote.process)) {
                 self.report_duplicate(&link);
             }
-        } else if was_open || link.may_have_lost() {
+            return;
+        }
+        self.calls.fail(peer, super::CallError::Broken);
+        if was_open || link.may_have_lost() {
             if let Path::Relayed(relay) = link.remote.path {
                 self.link(relay).iter().for_each(|link| link.suspect());
             }
             self.on_broken();
-            self.calls.fail(peer, super::CallError::Broken);
             self.input(Input::Disconnected(peer));
         }
     }
@@ -262,7 +264,7 @@ impl Net {
     }
 
     /// How long a link may owe a sign of life. Only over TCP, and past no router, does a dead peer's machine say so.
-    pub(super) fn allowed_silence(&self, link: &Link) -> Duration {
+    fn allowed_silence(&self, link: &Link) -> Duration {
         Duration::from_secs(if self.fails_silently(link) { 5 } else { 11 }) + 4 * link.round_trip()
     }
 

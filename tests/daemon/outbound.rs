@@ -8,9 +8,7 @@ use crate::harness::{Peer, eventually, marked_network, missing};
 
 fn join_outbound(name: &str, script: &str, ticket: &str) -> Peer {
     let mut peer = Peer::new(name, script);
-    let db = peer.file("own.db");
-    let flags = ["--name", name, "--db", db.to_str().unwrap(), "--http=127.0.0.1:0", "--share", "t"];
-    peer.start(&[&flags[..], &["--outbound-only", "--join", ticket]].concat());
+    peer.first_start(&["--share=t", "--outbound-only", "--join", ticket]);
     peer.await_ready();
     peer
 }
@@ -20,11 +18,7 @@ fn marked(mark: u32) -> String {
 }
 
 fn await_relays(peer: &Peer, relays: &[&str]) {
-    eventually("it had its relays", || {
-        let log = peer.log();
-        let last = log.lines().rfind(|line| line.contains("how others reach")).unwrap_or_default();
-        relays.iter().all(|relay| last.contains(relay))
-    });
+    eventually("it had its relays", || peer.json(&["status"])["access"]["relays"] == json!(relays));
 }
 
 #[test]
@@ -60,7 +54,6 @@ fn a_member_that_declines_to_relay_is_passed_over() {
     let shops = [("york", 4), ("hull", 8)].map(|(name, mark)| join_outbound(name, &marked(mark), &ticket));
     shops.iter().for_each(|shop| await_relays(shop, &["p1"]));
     assert_eq!(shops[0].rows("SELECT sum(a) FROM t"), json!([[15]]));
-    assert!(!shops[0].log().lines().any(|line| line.contains("how others reach") && line.contains("p0")));
 }
 
 #[test]
@@ -80,7 +73,7 @@ fn a_copy_of_a_running_peer_without_a_port_is_refused() {
 #[test]
 fn a_port_and_no_port_cannot_both_be_asked_for() {
     let mut peer = Peer::new("p0", "");
-    peer.first_start(&["--outbound-only"]);
+    peer.first_start(&["--outbound-only", "--listen=127.0.0.1:0"]);
     let (status, log) = peer.await_exit();
     assert!(status == Some(1) && log.contains("--outbound-only opens no port"), "{log}");
 }

@@ -156,7 +156,14 @@ impl Link {
 
 impl Reader {
     fn on_frame(&mut self, state: &mut State, tag: Tag, bytes: Vec<u8>) -> io::Result<Option<Incoming>> {
-        (state.unanswered_checks, state.may_have_lost) = (None, false);
+        let incoming = self.take_in(state, tag, bytes);
+        // The rest of a message is owed like an answer.
+        state.unanswered_checks = (!self.inbox.is_empty()).then_some(0);
+        state.may_have_lost = !self.inbox.is_empty() || state.outbox.has_messages();
+        incoming
+    }
+
+    fn take_in(&mut self, state: &mut State, tag: Tag, bytes: Vec<u8>) -> io::Result<Option<Incoming>> {
         match tag {
             Tag::Alive | Tag::Tunnel => Ok(None),
             Tag::Ping if state.outbox.has_room(0) => {

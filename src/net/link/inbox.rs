@@ -21,6 +21,10 @@ impl Inbox {
         is_bounded.then_some(()).ok_or_else(|| malformed("message"))
     }
 
+    pub(super) fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
     pub(super) fn finish(&mut self, lane: Lane, last: Vec<u8>, is_compressed: bool) -> io::Result<Vec<u8>> {
         let mut message = match self.0.remove(&lane) {
             Some(mut earlier) => {

@@ -14,7 +14,7 @@ use std::sync::{Arc, Mutex};
 use std::task::Waker;
 use std::time::{Duration, Instant};
 
-use tokio::sync::oneshot;
+use tokio::sync::{Semaphore, oneshot};
 use tokio_util::sync::CancellationToken;
 use trawl_model::PeerId;
 
@@ -35,6 +35,8 @@ pub(super) const CHECK_PERIOD: Duration = Duration::from_millis(1500);
 const PING_CHECKS: u32 = 14;
 /// Callers that may await a pong at once.
 const MAX_PINGERS: usize = 64;
+/// libp2p drops any request for a circuit past the tenth that is under way on one connection.
+const CIRCUIT_DIALS: usize = 8;
 
 /// What a link runs over, the least preferred first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -71,6 +73,7 @@ pub(super) struct Link {
     pub(super) ended: CancellationToken,
     /// Each of libp2p's streams on the connection, such as a circuit, holds a clone.
     pub(super) streams: Arc<()>,
+    pub(super) circuit_dials: Semaphore,
     state: Mutex<State>,
 }
 
@@ -85,7 +88,7 @@ struct State {
     unanswered_checks: Option<u32>,
     /// Checks since a message came in, if nothing has gone out since.
     owed_checks: Option<u32>,
-    /// Whether a message is among what is unanswered.
+    /// Whether a message would be lost with the link.
     may_have_lost: bool,
     spill_bytes: u64,
     /// Each with the pongs that it still awaits.
@@ -130,7 +133,8 @@ impl Link {
             pingers: VecDeque::new(),
         };
         let (peer, ended, streams) = (short_id(&remote.key), CancellationToken::new(), Arc::default());
-        Self { peer, remote, opened: state.used, ended, streams, state: Mutex::new(state) }
+        let circuit_dials = Semaphore::new(CIRCUIT_DIALS);
+        Self { peer, remote, opened: state.used, ended, streams, circuit_dials, state: Mutex::new(state) }
     }
 
     /// Queues a message, and says whether there was room.

@@ -8,7 +8,7 @@ use std::time::Instant;
 use flate2::Compression;
 use flate2::write::DeflateEncoder;
 
-use super::frame::{Lane, MAX_FRAME_BYTES, Tag};
+use super::frame::{Lane, Tag};
 use super::window::Window;
 
 /// What may wait to be sent to one peer. Beyond it, messages are dropped as if lost.
@@ -53,7 +53,8 @@ impl Outbox {
     }
 
     pub(super) fn push(&mut self, lane: Lane, bytes: &[u8]) {
-        let is_ready = bytes.len() <= self.window.fragment_bytes() && !self.would_compress(bytes);
+        let fits = self.frames.len() + bytes.len() <= self.window.fragment_bytes();
+        let is_ready = fits && !self.would_compress(bytes);
         if is_ready && self.may_send(lane) && !self.lanes.contains_key(&lane) {
             return self.write(lane, bytes, true, false);
         }
@@ -69,13 +70,14 @@ impl Outbox {
         tag.write(&[], &mut self.frames);
     }
 
-    /// The frames to write next. They are few, so that an urgent message finds little before it.
+    /// The frames to write next. They are few, so that an urgent message finds little before it, and since the other side can
+    /// decrypt none of them until it has all.
     pub(super) fn take(&mut self) -> Vec<u8> {
         // A window that has shrunk may be full of bytes that no ping covers.
         if self.window.is_ping_due() {
             self.signal(Tag::Ping);
         }
-        while self.frames.len() < MAX_FRAME_BYTES
+        while self.frames.len() < self.window.fragment_bytes()
             && let Some(lane) = self.next_lane()
         {
             self.last_lane = lane;

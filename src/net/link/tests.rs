@@ -101,3 +101,20 @@ async fn only_a_link_that_owes_an_answer_is_hung_up_on() {
     }
     assert_eq!([&near, &lonely].map(|end| end.link.ended.is_cancelled()), [false, true]);
 }
+
+#[tokio::test]
+async fn a_new_link_writes_little_at_once_and_half_a_message_is_not_awaited_for_ever() {
+    let mut outbox = Outbox::new(Window::new(Duration::from_millis(100), false));
+    outbox.push(REPLY, &noise(100_000));
+    let first = outbox.take();
+    assert!((2000..2100).contains(&first.len()));
+
+    let (mut near, far) = pipe();
+    let far = start(far);
+    near.write_all(&first).await.unwrap();
+    while !far.link.may_have_lost() {
+        tokio::task::yield_now().await;
+    }
+    far.link.check(CHECK_PERIOD);
+    assert!(far.link.ended.is_cancelled());
+}

@@ -60,8 +60,10 @@ impl Window {
         self.sent - self.acknowledged < self.size
     }
 
+    /// Small until the link has shown some speed, since only a whole fragment is a sign of life.
     pub(super) fn fragment_bytes(&self) -> usize {
-        MAX_FRAME_BYTES.min((self.size / PINGS) as usize)
+        let size = if self.size > FIRST_BYTES { self.size } else { LEAST_BYTES };
+        MAX_FRAME_BYTES.min((size / PINGS) as usize)
     }
 
     pub(super) fn is_slow(&self) -> bool {

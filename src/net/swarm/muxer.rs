@@ -6,7 +6,7 @@
 use std::io;
 use std::pin::Pin;
 use std::sync::Arc;
-use std::task::{Context, Poll, ready};
+use std::task::{Context, Poll, Waker, ready};
 
 use libp2p::core::muxing::{StreamMuxer, StreamMuxerBox, StreamMuxerEvent, StreamMuxerExt};
 use libp2p::core::upgrade::{InboundConnectionUpgrade, OutboundConnectionUpgrade};
@@ -90,5 +90,7 @@ impl StreamMuxer for Muxer {
 impl Drop for Muxer {
     fn drop(&mut self) {
         self.link.ended.cancel();
+        // Otherwise a QUIC connection would stay for as long as a circuit holds one of its streams.
+        let _ = Pin::new(&mut self.streams).poll_close(&mut Context::from_waker(Waker::noop()));
     }
 }

@@ -17,6 +17,7 @@ use libp2p::core::transport::{DialOpts, ListenerId, TransportError, TransportEve
 use libp2p::multiaddr::Protocol;
 use libp2p::{Multiaddr, quic, relay};
 use tokio::net::TcpListener;
+use tokio::sync::Semaphore;
 use tokio::time::{Sleep, sleep, timeout};
 use tracing::{debug, warn};
 
@@ -31,6 +32,9 @@ use crate::net::session::{Channel, Error, Intent, Secured, Session};
 /// A link has its own, shorter limit and its own pings.
 const QUIC_IDLE_MILLISECONDS: u32 = 120_000;
 const QUIC_KEEPALIVE: Duration = Duration::from_secs(100);
+/// What a QUIC connection may send ahead, and how many may do so before they have proven that they are members.
+const QUIC_BUFFER_BYTES: u32 = 2 << 20;
+const QUIC_HANDSHAKES: usize = 64;
 
 type Connected = Result<(libp2p::PeerId, StreamMuxerBox), Error>;
 type Upgrade = BoxFuture<'static, Connected>;
@@ -43,6 +47,7 @@ pub(super) struct Transport {
     pause: Option<Pin<Box<Sleep>>>,
     /// Made when it first listens, so that a peer whose network is on one machine does without its memory.
     quic: Option<quic::tokio::Transport>,
+    quic_handshakes: Arc<Semaphore>,
     circuits: relay::client::Transport,
 }
 
@@ -53,6 +58,7 @@ impl Transport {
             tcp: tcp.map(|listener| (ListenerId::next(), listener)),
             pause: None,
             quic: None,
+            quic_handshakes: Arc::new(Semaphore::new(QUIC_HANDSHAKES)),
             circuits,
         }
     }
@@ -90,7 +96,9 @@ impl Transport {
         let (net, from) = (Arc::clone(&self.net), sender(&event));
         let ip = socket_address(&from).map(|from| from.ip());
         Poll::Ready(event.map_upgrade(|connecting| {
+            let turn = Arc::clone(&self.quic_handshakes).try_acquire_owned();
             let accept = async move {
+                let _turn = turn.map_err(|_| other("too many handshakes are under way"))?;
                 let (key, mut connection) = connecting.await.map_err(other)?;
                 let stream =
                     poll_fn(|context| connection.poll_inbound_unpin(context)).await.map_err(other)?;
@@ -143,6 +151,7 @@ impl libp2p::Transport for Transport {
             let mut config = quic::Config::new(&self.net.credentials.keys);
             (config.max_idle_timeout, config.keep_alive_interval) = (QUIC_IDLE_MILLISECONDS, QUIC_KEEPALIVE);
             config.max_concurrent_stream_limit = MAX_STREAMS as u32;
+            (config.max_stream_data, config.max_connection_data) = (QUIC_BUFFER_BYTES / 2, QUIC_BUFFER_BYTES);
             quic::tokio::Transport::new(config)
         });
         quic.listen_on(id, address).map_err(|error| error.map(other))
