@@ -33,7 +33,7 @@ mod sqlite;
 mod storage;
 mod syntax;
 
-pub use base::{Deadline, Error, blocking, disk, limits};
+pub use base::{Deadline, Error, blocking, disk, limits, tally};
 pub use derived::{
     AccessPattern, Analyzer, Checkpoint, Export, Exported, Histogram, IdProbe, IdProfile, IndexTuples,
     KeyAdvice, KeyCandidates, Page, Progress, ReplicaId, ReplicaOp, ReplicaOpResult, ReplicaSource, Span,

@@ -114,6 +114,13 @@ impl Node {
         &self.state.features.replication.replicas
     }
 
+    /// Who follows the query that this very scan is of.
+    pub fn follower_of(&self, scan: &std::sync::Arc<trawl_sql::Scan>) -> Option<PeerId> {
+        let follow =
+            self.state.features.follows.all().find(|(_, spec)| std::sync::Arc::ptr_eq(&spec.scan, scan));
+        follow.map(|(coordinator, _)| coordinator)
+    }
+
     pub fn views(&self) -> &Views {
         &self.state.features.replication.views
     }

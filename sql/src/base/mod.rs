@@ -7,6 +7,7 @@ mod error;
 pub(crate) mod heap;
 pub mod limits;
 mod number;
+pub mod tally;
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 

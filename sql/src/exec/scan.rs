@@ -94,6 +94,11 @@ impl Scan {
         &self.selections
     }
 
+    /// What an owner runs, without the values of its parameters.
+    pub fn statements(&self) -> impl Iterator<Item = &str> {
+        self.fragments.iter().map(|fragment| fragment.sql.as_str())
+    }
+
     /// Whether this owner's rows of the table count. If not, it is read as if it did not share the table.
     pub fn admits(&self, owner: &str, table: &str) -> bool {
         let declared = self.owners.iter().find(|(name, _)| name.eq_ignore_ascii_case(table));

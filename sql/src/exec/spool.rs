@@ -9,7 +9,7 @@ use trawl_model::{Rows, ValueRef};
 
 use crate::base::blocking::{self, SlowToDrop};
 use crate::base::limits::{MIB, RESULT_BYTES, ROW_BYTES, VALUE_BYTES};
-use crate::base::{Error, disk};
+use crate::base::{Error, disk, tally};
 use crate::sqlite::from_sqlite;
 
 const MEMORY_BYTES: usize = 256 * 1024;
@@ -32,6 +32,7 @@ pub struct Spool {
     /// Closing it frees its blocks.
     file: SlowToDrop<File>,
     size: u64,
+    row_count: u64,
 }
 
 impl Spool {
@@ -61,6 +62,7 @@ impl Spool {
     }
 
     pub fn append(&mut self, other: &Self) -> Result<(), Error> {
+        self.row_count += other.row_count;
         (0..other.size).step_by(MEMORY_BYTES).try_for_each(|offset| {
             self.append_bytes(
                 &other.read_at(offset, (other.size - offset).min(MEMORY_BYTES as u64) as usize)?,
@@ -70,6 +72,11 @@ impl Spool {
 
     pub fn size(&self) -> u64 {
         self.size
+    }
+
+    /// Rows that came through [`append_bytes`](Self::append_bytes) are not counted.
+    pub fn row_count(&self) -> u64 {
+        self.row_count
     }
 
     /// Whether the rows are few enough to be held in memory, and to travel inside a message.
@@ -199,6 +206,9 @@ impl Spool {
         if rows.is_empty() {
             return Ok(());
         }
+        let count = rows.iter().count() as u64;
+        self.row_count += count;
+        tally::add(count);
         self.append_bytes([part, rows.as_bytes().len() as u32].map(u32::to_le_bytes).as_flattened())?;
         self.append_bytes(rows.as_bytes())
     }

@@ -56,7 +56,7 @@ impl FollowLists {
     }
 
     /// Each with its coordinator.
-    pub(super) fn all(&self) -> impl Iterator<Item = (PeerId, &FollowSpec)> {
+    pub(crate) fn all(&self) -> impl Iterator<Item = (PeerId, &FollowSpec)> {
         self.lists.values().flat_map(|list| list.follows.iter().map(|follow| (list.coordinator, follow)))
     }
 
