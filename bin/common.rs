@@ -136,3 +136,22 @@ pub(crate) fn share(text: &str) -> Result<f64, &'static str> {
         .map_or_else(|| text.parse(), |percent| percent.parse().map(|percent: f64| percent / 100.0));
     share.ok().filter(|share| (0.0..=1.0).contains(share)).ok_or("write it like 0.2 or 20%")
 }
+
+/// Of seconds since 1970.
+pub(crate) fn local_time(seconds: u64) -> String {
+    let time = i64::try_from(seconds).ok().and_then(|seconds| jiff::Timestamp::from_second(seconds).ok());
+    let local = |time: jiff::Timestamp| {
+        time.to_zoned_datetime(jiff::tz::TimeZone::system()).strftime("%F %T").to_string()
+    };
+    time.map(local).unwrap_or_default()
+}
+
+/// `north`, `ann at north`.
+pub(crate) fn asker(peer: &str, user: Option<&str>) -> String {
+    user.map_or_else(|| peer.to_owned(), |user| format!("{user} at {peer}"))
+}
+
+/// The SQL on one line, or else the tables.
+pub(crate) fn subject(sql: Option<&str>, tables: &[String]) -> String {
+    sql.map_or_else(|| tables.join(", "), |sql| sql.split_whitespace().collect::<Vec<_>>().join(" "))
+}

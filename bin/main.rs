@@ -1,5 +1,7 @@
 //! The `trawl` command. Each subcommand has a file of its own.
 
+mod activity;
+mod audit;
 mod balance;
 mod bench;
 mod common;
@@ -24,6 +26,7 @@ mod sim;
 mod status;
 mod table;
 mod testnet;
+mod user;
 mod view;
 
 use std::io::{self, ErrorKind};
@@ -86,6 +89,13 @@ enum Command {
     Ping(ping::Args),
     #[command(flatten)]
     Membership(membership::Command),
+    /// Add, list and remove this peer's users, each with a token of its own
+    #[command(subcommand)]
+    User(user::Command),
+    /// Show what runs on this peer, for whom and at what cost, or end it
+    Activity(activity::Args),
+    /// Show who has read this owner's rows, what was refused, and changes of members, users and grants
+    Audit(audit::Args),
     /// Find the peers that hold a key, or a range of keys, in the overlay
     Route(route::Args),
     /// Spread a hypergraph's items over parts, so that each query finds its items evenly among them
@@ -135,6 +145,9 @@ fn run(Cli { dir, command }: Cli) -> Result<ExitCode> {
         Command::Status(args) => status::run(&client()?, &args)?,
         Command::Peers(args) => peers::run(&client()?, &args)?,
         Command::Ping(args) => ping::run(&client()?, &args)?,
+        Command::User(command) => user::run(&client()?, command)?,
+        Command::Activity(args) => activity::run(&client()?, args)?,
+        Command::Audit(args) => audit::run(&client()?, args)?,
         Command::Route(args) => route::run(&client()?, &args)?,
         Command::Decluster(args) => decluster::run(&args)?,
         Command::Testnet(command) => testnet::run(&folder()?, command)?,

@@ -31,7 +31,7 @@ export async function redeem(code) {
 }
 
 /**
- * Uses the peer's token for one request, to get a code.
+ * Uses the peer's token, or a user's, for one request, to get a code.
  * @param {string} token
  */
 export async function signIn(token) {
@@ -69,8 +69,8 @@ export function ping() {
  * @param {AbortSignal} signal
  * @param {object} [body]
  */
-export async function send(path, signal, body) {
-  const [token, method] = [sessionToken(), body ? "POST" : "GET"];
+export async function send(path, signal, body, method = body ? "POST" : "GET") {
+  const token = sessionToken();
   const response = await reach(path, { method, headers: bearer(token), signal, body: JSON.stringify(body) });
   if (response.ok) return response;
   if (response.status === 401) expireSession(token);
@@ -88,6 +88,11 @@ export async function send(path, signal, body) {
 export async function ask(path, signal, body, timeoutMs = TIMEOUT_MS) {
   const response = await send(path, AbortSignal.any([signal, AbortSignal.timeout(timeoutMs)]), body);
   return response.json();
+}
+
+/** @param {string} path */
+export function remove(path) {
+  return send(path, AbortSignal.timeout(LOCAL_TIMEOUT_MS), undefined, "DELETE");
 }
 
 /** @param {string | null} token */

@@ -1,5 +1,6 @@
 // Signs in, and shows the panel that the address names.
 
+import { refreshActivity } from "./activity.js";
 import { ask, redeem, signIn, signOut } from "./api.js";
 import { refreshCells } from "./cells.js";
 import { byId } from "./dom.js";
@@ -23,8 +24,10 @@ const PANELS = new Map([
   ["cells", refreshCells],
   ["load", refreshLoad],
   ["views", refreshViews],
+  ["activity", refreshActivity],
 ]);
-const EXPIRED = "The session has ended: it was over 12 hours old, or the peer has restarted. Sign in again.";
+const EXPIRED = "The session has ended: it was over 12 hours old, the peer has restarted, " +
+  "or its user has been removed. Sign in again.";
 const UNCONFIRMED = "This browser is signed out, but the peer did not confirm it. " +
   "There the session ends within 12 hours, or with a restart.";
 

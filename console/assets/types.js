@@ -20,6 +20,22 @@
 
 /** @typedef {{last_seen_ms: number | null, expected_back_ms: number | null}} Absence */
 /** @typedef {Absence & {name: string, reason: string, estimated_rows: number | null}} MissingOwner */
+/** @typedef {{user: string | null, running: Running[]}} Activity */
+
+/**
+ * @typedef {object} Running
+ * @property {number} id
+ * @property {string} kind
+ * @property {string} state
+ * @property {string} asker
+ * @property {string | null} user
+ * @property {string | null} sql
+ * @property {string[]} tables
+ * @property {number} elapsed_ms
+ * @property {number} processor_ms
+ * @property {number} rows
+ */
+
 /** @typedef {{peers: Owner[]}} Peers */
 /** @typedef {Absence & Connection & Member} Owner */
 /** @typedef {{transport: string | null, relay: string | null, round_trip_ms: number | null}} Connection */

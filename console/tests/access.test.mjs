@@ -2,7 +2,7 @@ import assert from "node:assert/strict";
 import { once } from "node:events";
 import { createServer } from "node:http";
 import { describe, test } from "node:test";
-import { net, newPage, openConsole, plainPage, run, screenshot, setUp } from "./harness.mjs";
+import { net, newPage, openConsole, plainPage, run, screenshot, setUp, showPanel } from "./harness.mjs";
 import { until } from "./testnet.mjs";
 
 const sessionOf = (page) => page.evaluate(() => localStorage.getItem("session"));
@@ -38,6 +38,34 @@ describe("access", () => {
     await page.keyboard.press("Enter");
     assert.match(await run(page, "SELECT 1"), /^complete/);
     assert.ok(!(await stored(page)).includes(net.token));
+  });
+
+  test("a user signs in, sees and kills only its own statement, and is signed out by its removal", async () => {
+    const [page, token] = [await newPage(), (await net.run("user", "add", "ann", "--read-only")).trim()];
+    await page.goto(net.origin);
+    await page.getByLabel("Token").fill(token);
+    await page.keyboard.press("Enter");
+    assert.match(await run(page, "DELETE FROM orders"), /ann is read-only/);
+
+    const endless = "WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n) SELECT max(i) FROM n";
+    const replies = [net.token, token].map((key, at) => fetch(`${net.origin}/v1/query`, {
+      method: "POST",
+      headers: { Authorization: `Bearer ${key}` },
+      body: JSON.stringify({ sql: `${endless} AS "<b>${at}"`, timeout_ms: 600_000 }),
+    }));
+    await until("both run", async () => (await net.api("/v1/activity")).running.length === 2);
+    page.on("dialog", (dialog) => dialog.accept());
+    const rows = (await showPanel(page, "Activity")).locator("tbody tr");
+    assert.match(await rows.textContent(), /ann at p0select.*"<b>1"/);
+    await screenshot(page, "activity");
+    await rows.getByRole("button").click();
+    await page.getByText("Nothing is running").waitFor();
+    const { running } = await net.api("/v1/activity");
+    await net.run("activity", "kill", `${running.find(({ user }) => user === null).id}`);
+    assert.deepEqual((await Promise.all(replies)).map(({ status }) => status), [409, 409]);
+
+    await net.run("user", "remove", "ann");
+    await page.getByText("The session has ended").waitFor();
   });
 
   test("a reload keeps the session and the draft, and signing out forgets both", async () => {

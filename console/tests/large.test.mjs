@@ -3,7 +3,7 @@ import { describe, test } from "node:test";
 import { BY_PRIORITY, PHONE, openConsole, overflow, run, screenshot, setUp, showPanel } from "./harness.mjs";
 import { network, partialReply } from "./mocks.mjs";
 
-const PANELS = ["Query", "Peers", "Overlay", "Cells", "Load", "Views"];
+const PANELS = ["Query", "Peers", "Overlay", "Cells", "Load", "Views", "Activity"];
 
 async function runPartial(page, replies) {
   const body = partialReply(replies["/v1/peers"].peers.filter((owner) => !owner.online), 256);

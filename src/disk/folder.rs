@@ -68,6 +68,10 @@ impl Folder {
         self.0.join("follows")
     }
 
+    pub(crate) fn audit(&self) -> PathBuf {
+        self.0.join("audit")
+    }
+
     fn endpoint(&self) -> PathBuf {
         self.0.join("endpoint.json")
     }

@@ -1,12 +1,16 @@
 //! A peer's folder, and the formats of what it stores there.
 
+mod audit;
 mod export;
 mod folder;
 mod member;
 mod settings;
 mod state;
+mod user;
 mod writer;
 
+pub(crate) use audit::AuditFiles;
+pub use audit::{AuditEntry, AuditKind};
 pub(crate) use export::{Target, Type};
 pub use folder::Folder;
 pub(crate) use folder::{Endpoint, FolderLock};
@@ -14,4 +18,5 @@ pub(crate) use folder::{Endpoint, FolderLock};
 pub(crate) use member::StoredMember;
 pub(crate) use settings::{Port, Settings};
 pub(crate) use state::{Reading, State};
+pub(crate) use user::{ScramVerifier, StoredUser};
 pub(crate) use writer::StateWriter;

@@ -11,7 +11,7 @@ use trawl_replica::ReplicationConfig;
 use trawl_replica::views::ViewRateLimits;
 use trawl_sql::Shares;
 
-use super::{Folder, Target};
+use super::{Folder, StoredUser, Target};
 use crate::net::{Listening, Secret};
 use crate::util::permanent;
 
@@ -63,6 +63,8 @@ pub(crate) struct Settings {
     /// In bytes a second, or zero for none.
     #[serde(default)]
     pub(crate) relay_cap: u64,
+    #[serde(default)]
+    pub(crate) users: Vec<StoredUser>,
 }
 
 #[derive(Default, Serialize, Deserialize)]

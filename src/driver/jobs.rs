@@ -4,12 +4,14 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use tracing::debug;
+use trawl_model::PeerId;
 use trawl_node::{Input, JobId, Output, Priority, QueryId, Work};
 use trawl_sql::{Deadline, Error, IdProfile, Scan, SharedTables, Spool};
 
 use super::clock::processor_time;
 use super::quick_scans::{INSTANT_BUDGET, QUICK};
-use super::{Core, Driver};
+use super::reads::Reading;
+use super::{Core, Description, Driver, Event, KILLED, Listed, Purpose, Task};
 use crate::util::{lock, spawn};
 
 #[derive(Clone, Copy)]
@@ -39,6 +41,12 @@ impl Driver {
         if job.query.origin == core.me && work.is_for_coordinator() {
             core.workspaces.entry(job.query).or_default();
         }
+        let (asker, client) = (core.asker_of(job, &work), self.client_of(core, job, &work));
+        let user = client.as_ref().and_then(|task| task.about.user.as_deref());
+        let read = Event::of_work(asker, &work).map(|read| read.by(user));
+        if read.is_some() && self.activity.was_killed(job.query) {
+            return Some(core.conclude(job, Err(killed())));
+        }
         let attempt = match work {
             Work::Scan(scan) if may_scan => self.scan_on_the_spot(core, job, scan),
             Work::Plan { statement, schema, planner } => {
@@ -48,11 +56,25 @@ impl Driver {
             other => Attempt::Deferred(other),
         };
         match attempt {
-            Attempt::Done(result) => Some(core.conclude(job, result)),
+            Attempt::Done(result) => {
+                Reading::new(self, read).finish(&result);
+                Some(core.conclude(job, result))
+            }
             Attempt::Deferred(work) => {
-                let driver = Arc::clone(self);
+                let (charged, listed) = match client {
+                    Some(task) => (task, None),
+                    None => {
+                        let listed = self.list_job(job, asker, &work, read.as_ref());
+                        (Arc::clone(&listed.task), Some(listed))
+                    }
+                };
+                let (driver, mut reading) = (Arc::clone(self), Reading::new(self, read));
                 let task = spawn(async move {
-                    let result = driver.run(job, work).await;
+                    let result = charged.scope(driver.run(job, work, &mut reading)).await;
+                    let result =
+                        result.map_err(|error| if charged.killed.is_cancelled() { killed() } else { error });
+                    reading.finish(&result);
+                    drop(listed);
                     let mut core = lock(&driver.core);
                     let done = core.conclude(job, result);
                     driver.feed(&mut core, done);
@@ -63,11 +85,25 @@ impl Driver {
         }
     }
 
-    async fn run(self: &Arc<Self>, job: Job, work: Work) -> Result<Output, Error> {
+    /// The task of the client that is waiting for the job's query.
+    fn client_of(&self, core: &Core, job: Job, work: &Work) -> Option<Arc<Task>> {
+        self.activity.task_of(match work {
+            Work::Plan { statement, .. } => statement,
+            _ => core.workspaces.get(&job.query)?.statement.as_ref()?,
+        })
+    }
+
+    fn list_job(&self, job: Job, asker: PeerId, work: &Work, read: Option<&Event>) -> Listed {
+        let (sql, tables) = read.map(|read| (read.sql.clone(), read.tables.clone())).unwrap_or_default();
+        let purpose = Purpose::Job(job.query, work.name());
+        self.activity.enter(Description { purpose, asker, user: None, label: None, sql, tables })
+    }
+
+    async fn run(self: &Arc<Self>, job: Job, work: Work, reading: &mut Reading) -> Result<Output, Error> {
         let (driver, deadline) = (Arc::clone(self), Deadline::new(job.budget));
         let rows = match work {
             Work::Scan(scan) => self.scan(scan, job.query.priority(), deadline).await?,
-            Work::ScanStage(scan) => return self.scan_stage(job, scan, deadline).await,
+            Work::ScanStage(scan) => return self.scan_stage(job, scan, deadline, reading).await,
             Work::ReleaseSnapshot(query) => {
                 let release = move |_: &Deadline| {
                     driver.database.release_snapshot(query.key());
@@ -109,6 +145,7 @@ impl Driver {
                 return stored.map(Output::Stored);
             }
         };
+        reading.set_rows(rows.row_count());
         self.inline_or_spill(job, rows)
     }
 
@@ -136,12 +173,14 @@ impl Driver {
         job: Job,
         scan: Arc<Scan>,
         deadline: Deadline,
+        reading: &mut Reading,
     ) -> Result<Output, Error> {
         let driver = Arc::clone(self);
         let scan = move |deadline: &Deadline| driver.database.scan_stage(job.query.key(), &scan, deadline);
         let (rows, tables, snapshot) =
             self.scanners.run_by_priority(job.query.priority(), deadline, scan).await?;
         self.publish_if_changed(&tables).await;
+        reading.set_rows(rows.row_count());
         Ok(Output::Stage { rows: Box::new(self.inline_or_spill(job, rows)?), snapshot })
     }
 
@@ -186,7 +225,20 @@ impl Driver {
     }
 }
 
+/// As a failure of this owner, so that the answer names it as missing.
+fn killed() -> Error {
+    Error::Storage(KILLED.to_owned())
+}
+
 impl Core {
+    /// An owner runs a followed query by itself, under an id of its own, to leave the result for the follower.
+    fn asker_of(&self, job: Job, work: &Work) -> PeerId {
+        match work {
+            Work::Scan(scan) if job.query.origin == self.me => self.node.follower_of(scan).unwrap_or(self.me),
+            _ => job.query.origin,
+        }
+    }
+
     fn conclude(&mut self, Job { id, query, .. }: Job, result: Result<Output, Error>) -> Input {
         // An error's text may quote the statement, which stays out of the log.
         debug!(%query, job = id.0, ok = result.is_ok(), "finished");

@@ -1,5 +1,7 @@
 //! Runs the node: feeds it inputs, one at a time, and carries out its effects.
 
+mod activity;
+mod audit;
 mod barrier;
 mod clock;
 mod effects;
@@ -7,7 +9,9 @@ mod follows;
 mod host;
 mod indexing;
 mod jobs;
+mod meter;
 mod quick_scans;
+mod reads;
 mod requests;
 mod shares;
 mod spills;
@@ -19,6 +23,7 @@ mod workers;
 mod workspace;
 
 use std::collections::BTreeMap;
+use std::path::PathBuf;
 use std::sync::{Arc, Mutex, Weak};
 use std::time::{Duration, Instant};
 
@@ -33,6 +38,10 @@ use trawl_sql::{Database, Plans, SharedTables, Store};
 use crate::disk::StateWriter;
 use crate::net::{Net, Port};
 use crate::util::{lock, permanent, spawn};
+use activity::Activity;
+pub(crate) use activity::{Description, KILLED, Listed, Purpose, Task};
+use audit::Audit;
+pub(crate) use audit::Event;
 use barrier::Barrier;
 use clock::time_since_boot;
 pub(crate) use clock::{Calendar, Clocks, wall_time};
@@ -61,6 +70,8 @@ pub(crate) struct Driver {
     pub(crate) database: Arc<Database>,
     pub(crate) store: Store,
     pub(crate) state: StateWriter,
+    pub(crate) activity: Activity,
+    pub(crate) audit: Audit,
     /// For a coordinator's steps, and any other part of a client's request.
     pub(crate) queries: Workers,
     follows: Arc<dyn FollowStore>,
@@ -125,7 +136,7 @@ pub(crate) struct Parts {
 
 impl Driver {
     /// The driver answers other peers from now on, but says nothing itself before [`Driver::begin`].
-    pub(crate) fn new(parts: Parts) -> (Arc<Self>, mpsc::Receiver<Lifecycle>) {
+    pub(crate) fn new(parts: Parts, audit_folder: PathBuf) -> (Arc<Self>, mpsc::Receiver<Lifecycle>) {
         let Parts { node, me, port, database, store, state, follows, calendar, disk_budget } = parts;
         let own = node.catalog().get(me).cloned();
         own.iter().flat_map(|own| shares::warnings(own)).for_each(|warning| warn!("{warning}"));
@@ -152,6 +163,8 @@ impl Driver {
             database,
             state,
             store,
+            activity: Activity::default(),
+            audit: Audit::new(audit_folder, me),
             queries: Workers::new(QUERY_WORKERS),
             follows,
             spills: Spills::default(),
@@ -169,6 +182,7 @@ impl Driver {
         driver.read_clock();
         spawn(Arc::clone(&driver).keep_time());
         spawn(Arc::clone(&driver).release_held_effects());
+        spawn(Arc::clone(&driver).keep_audit_log());
         (driver, receiver)
     }
 

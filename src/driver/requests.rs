@@ -7,7 +7,7 @@ use tokio::sync::oneshot;
 use trawl_node::{Answer, Gather, Gathered, Input, Missing, Operation, Reply, Request, RequestId, Targets};
 use trawl_sql::{Error, Spool};
 
-use super::Driver;
+use super::{Driver, Task};
 use crate::util::lock;
 
 pub(super) struct Waiter {
@@ -25,6 +25,9 @@ pub(crate) struct Pending {
 
 impl Driver {
     pub(crate) fn request(self: &Arc<Self>, request: Request) -> Pending {
+        if let (Request::Query { statement, .. }, Some(task)) = (&request, Task::current()) {
+            task.submit(statement);
+        }
         let (sender, reply) = oneshot::channel();
         let mut core = lock(&self.core);
         core.last_request += 1;

@@ -6,13 +6,17 @@ use std::time::{Duration, Instant};
 use trawl_node::{Input, MAX_TIMEOUT};
 use trawl_sql::{Deadline, Error, ReplicaId, ReplicaOp, ReplicaOpResult};
 
-use super::Driver;
 use super::clock::processor_time;
+use super::{Driver, Event};
 use crate::util::lock;
 
 impl Driver {
     pub(super) async fn run_replica_op(self: Arc<Self>, copy: ReplicaId, op: ReplicaOp) {
         let (driver, is_packing) = (Arc::clone(&self), matches!(op, ReplicaOp::Pack { .. }));
+        if let ReplicaOp::Record(schema, _) = &op {
+            let why = format!("to keep the view {} current", schema.view.name);
+            self.audit.record(Event::scan(copy.owner, &schema.view.scan()).with_detail(&why));
+        }
         let work = move |deadline: &Deadline| {
             let began = processor_time();
             driver.store.set_budget(driver.disk_budget.saturating_sub(driver.state.size()));

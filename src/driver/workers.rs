@@ -1,6 +1,7 @@
 //! Threads for SQLite, so that nothing slow runs beside the network.
 
 use std::collections::VecDeque;
+use std::pin::pin;
 use std::sync::{Arc, Mutex};
 
 use tokio::sync::oneshot;
@@ -8,6 +9,7 @@ use trawl_node::Priority;
 use trawl_sql::blocking::SlowToDrop;
 use trawl_sql::{Deadline, Error};
 
+use super::Task;
 use crate::util::{lock, on_sqlite_thread};
 
 /// A bound on how many jobs of one kind run at once.
@@ -39,7 +41,8 @@ impl Workers {
         Self(Arc::new(Mutex::new(Queue { free: count, waiting: VecDeque::new() })))
     }
 
-    /// Runs `job` on a thread. Dropping the future cancels the deadline, which stops the job.
+    /// Runs `job` on a thread. Dropping the future cancels the deadline, which stops the job. So does killing the
+    /// current [`Task`], and the future then tells how the job has ended.
     pub(crate) async fn run<T, E>(
         &self,
         deadline: Deadline,
@@ -62,15 +65,36 @@ impl Workers {
         T: Send + 'static,
         E: From<Error> + Send + 'static,
     {
-        let mut job = SlowToDrop(Some(job));
-        let Ok(Ok(turn)) =
-            tokio::time::timeout(deadline.remaining(), self.enqueue(priority, &deadline)).await
-        else {
-            return Err(Error::Timeout.into());
+        let (mut job, task) = (SlowToDrop(Some(job)), Task::current());
+        let mut killed = pin!(async {
+            match &task {
+                Some(task) => task.killed.cancelled().await,
+                None => std::future::pending().await,
+            }
+        });
+        let waited = tokio::select! {
+            biased;
+            () = &mut killed => return Err(Error::Timeout.into()),
+            waited = tokio::time::timeout(deadline.remaining(), self.enqueue(priority, &deadline)) => waited,
         };
-        let mut guard = CancelOnDrop(Some(deadline.clone()));
+        let Ok(Ok(turn)) = waited else { return Err(Error::Timeout.into()) };
+        let (mut guard, charged) = (CancelOnDrop(Some(deadline.clone())), task.clone());
+        let run = move || {
+            job.take().map(|job| match charged {
+                Some(task) => task.meter.measure(|| job(&deadline)),
+                None => job(&deadline),
+            })
+        };
         // The turn comes back with the result, so that the queue's lock is not held by a thread of low priority.
-        let finished = on_sqlite_thread(move || (job.take().map(|job| job(&deadline)), turn)).await;
+        let mut running = pin!(on_sqlite_thread(move || (run(), turn)));
+        let finished = tokio::select! {
+            biased;
+            finished = &mut running => finished,
+            () = killed => {
+                guard.0.iter().for_each(Deadline::cancel);
+                running.await
+            }
+        };
         guard.0 = None;
         finished?.0.unwrap_or_else(|| Err(Error::Timeout.into()))
     }

@@ -11,7 +11,7 @@ pub(crate) enum Error {
     #[error("{0}")]
     NotFound(String),
     #[error(
-        "the token is missing or wrong, or its session has ended; send `Authorization: Bearer TOKEN` with the one in endpoint.json"
+        "the token is missing or wrong, or its session has ended; send `Authorization: Bearer TOKEN` with a user's, or the one in endpoint.json"
     )]
     Unauthorized,
     #[error("that sign-in code is wrong, used or too old; `trawl console` gives a new one")]

@@ -10,7 +10,7 @@ use trawl_sql::Batch;
 use super::api::{QueryRequest, Summary};
 use super::error::Error;
 use super::http;
-use super::service::{Reply, Service};
+use super::service::{Caller, Reply, Service, next_batch};
 use crate::driver::Batches;
 use crate::util::{Owned, Scope};
 
@@ -38,15 +38,17 @@ impl Rows {
         let ((send_head, head), (send_batch, batches)) = (oneshot::channel(), mpsc::channel(1));
         let task = Owned(scope.spawn(async move {
             let Some(service) = service.upgrade() else { return };
-            let run = async { Ok((service.admit().await?, http::execute(&service, request).await?)) };
-            let (_admission, Reply { table, summary }) = match run.await {
+            let run = async {
+                Ok((service.admit().await?, http::execute(&service, &Caller::Operator, request).await?))
+            };
+            let (_admission, (Reply { table, summary }, listed)) = match run.await {
                 Ok(done) => done,
                 Err(error) => return drop(send_head.send(Err(error))),
             };
             let (columns, spools) = table.unwrap_or_default();
             let (_, mut batches) = (send_head.send(Ok((columns, summary))), Batches::new(spools));
             loop {
-                let batch = batches.next().await.map_err(Error::from);
+                let batch = next_batch(&listed.task, &mut batches).await;
                 let is_last = !matches!(batch, Ok(Some(_)));
                 if send_batch.send(batch).await.is_err() || is_last {
                     return;

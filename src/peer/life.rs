@@ -18,7 +18,6 @@ use crate::disk::{Endpoint, Folder, FolderLock};
 use crate::driver::{Driver, Lifecycle};
 use crate::frontend::service::Service;
 use crate::frontend::{http, pg};
-use crate::net::Secret;
 use crate::util::{Scope, on_file_thread, spawn};
 
 /// How long requests in progress, then the departure from the overlay, and then the threads may each delay a shutdown.
@@ -95,7 +94,7 @@ impl Resources {
         is_ready: oneshot::Sender<Weak<Service>>,
         mut stop: oneshot::Receiver<()>,
     ) -> Result<()> {
-        let (me, (driver, mut lifecycle)) = (parts.me, Driver::new(parts));
+        let (me, (driver, mut lifecycle)) = (parts.me, Driver::new(parts, folder.audit()));
         self.driver = Some(Arc::clone(&driver));
         let path = settings.database_path(folder);
         let service = Arc::new(Service::new(Arc::clone(&driver), me, &settings, path, follows));
@@ -120,8 +119,8 @@ impl Resources {
         let owners = driver.inspect(|node| node.catalog().len());
         info!(name = settings.name, http = address, pg = pg_address, owners, "ready");
         let (stop_http, http_stopping) = oneshot::channel();
-        let pg_server = spawn(pg::serve(pg, Arc::clone(&service), settings.token, Secret::generate()?));
-        let server = spawn(http::serve(http, Arc::clone(&service), settings.token, http_stopping));
+        let pg_server = spawn(pg::serve(pg, Arc::clone(&service)));
+        let server = spawn(http::serve(http, Arc::clone(&service), http_stopping));
         let _ = is_ready.send(Arc::downgrade(&service));
 
         let event = tokio::select! { _ = stop => None, event = lifecycle.recv() => event };
@@ -156,6 +155,7 @@ impl Drop for Resources {
             let is_idle = scope.join(SHUTDOWN_TIMEOUT);
             // Only now have the workers let go of their connections.
             if let Some(driver) = driver {
+                driver.write_audit_log();
                 driver.state.close();
                 driver.database.close();
             }

@@ -151,6 +151,7 @@ impl Settings {
             outbound_only: false,
             no_relay: false,
             relay_cap: 0,
+            users: Vec::new(),
         })
     }
 }

@@ -1,5 +1,6 @@
 //! Small things that every other folder may use.
 
+mod abridged;
 pub(crate) mod beat;
 mod literal;
 pub(crate) mod memory;
@@ -8,6 +9,7 @@ mod pool;
 mod printable;
 mod scope;
 
+pub(crate) use abridged::abridged;
 pub(crate) use literal::literal;
 pub use permanent::PermanentError;
 pub(crate) use permanent::permanent;

@@ -22,13 +22,7 @@ fn sign_in(peer: &Peer) -> String {
 
 /// The status of a request without a body.
 fn status(peer: &Peer, method: &str, route: &str, token: &str) -> u16 {
-    let agent: ureq::Agent =
-        ureq::Agent::config_builder().http_status_as_error(false).proxy(None).build().into();
-    let request = ureq::http::Request::builder()
-        .method(method)
-        .uri(format!("http://{}{route}", peer.endpoint()["http"].as_str().unwrap()))
-        .header("Authorization", format!("Bearer {token}"));
-    agent.run(request.body(()).unwrap()).unwrap().status().as_u16()
+    peer.call(method, route, Some(token), "").0
 }
 
 #[test]

@@ -250,19 +250,34 @@ impl Peer {
         serde_json::from_slice(&fs::read(self.dir().join("endpoint.json")).unwrap()).unwrap()
     }
 
-    /// The HTTP status and the body.
+    /// Returns its token.
+    pub(crate) fn add_user(&self, args: &[&str]) -> String {
+        stdout(&self.run(&[&["user", "add"], args].concat())).trim().to_owned()
+    }
+
     pub(crate) fn post(&self, route: &str, token: Option<&str>, body: &str) -> (u16, Value) {
+        self.call("POST", route, token, body)
+    }
+
+    /// The HTTP status, and the body if there is one.
+    pub(crate) fn call(&self, method: &str, route: &str, token: Option<&str>, body: &str) -> (u16, Value) {
         let endpoint = self.endpoint();
         let agent: ureq::Agent =
             ureq::Agent::config_builder().http_status_as_error(false).proxy(None).build().into();
-        let request = agent.post(format!("http://{}{route}", endpoint["http"].as_str().unwrap()));
+        let request = ureq::http::Request::builder()
+            .method(method)
+            .uri(format!("http://{}{route}", endpoint["http"].as_str().unwrap()));
         let token = token.or(endpoint["token"].as_str()).unwrap();
-        let send = || request.header("Authorization", format!("Bearer {token}")).send(body).unwrap();
+        let send = || {
+            agent.run(request.header("Authorization", format!("Bearer {token}")).body(body).unwrap()).unwrap()
+        };
         let response = match &self.namespace {
             Some(namespace) => namespace.run(|| Ok(send())).unwrap(),
             None => send(),
         };
-        (response.status().as_u16(), serde_json::from_reader(response.into_body().into_reader()).unwrap())
+        let status = response.status().as_u16();
+        let reader = response.into_body().into_reader();
+        (status, if status == 204 { Value::Null } else { serde_json::from_reader(reader).unwrap() })
     }
 
     #[track_caller]

@@ -3,6 +3,7 @@
 mod absence;
 mod balance;
 mod cli;
+mod clients;
 mod computed;
 mod console;
 mod cubes;
@@ -22,6 +23,7 @@ mod mappings;
 mod networks;
 mod operations;
 mod outbound;
+mod oversight;
 mod owner_file;
 mod packaging;
 mod partition;

@@ -4,8 +4,10 @@ mod balance;
 mod detailed;
 mod keys;
 mod membership;
+mod oversight;
 mod reach;
 mod schema;
+mod users;
 mod views;
 
 use serde::{Deserialize, Serialize};
@@ -18,8 +20,10 @@ pub use balance::*;
 pub use detailed::*;
 pub use keys::*;
 pub use membership::*;
+pub use oversight::*;
 pub use reach::*;
 pub use schema::*;
+pub use users::*;
 pub use views::*;
 
 pub const DEFAULT_TIMEOUT_MS: u64 = 5000;

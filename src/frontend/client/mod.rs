@@ -1,6 +1,8 @@
 //! A client for a running peer's HTTP interface.
 
 mod membership;
+mod oversight;
+mod users;
 
 use std::io::{BufRead, BufReader, ErrorKind, Read};
 use std::time::Duration;
@@ -139,7 +141,7 @@ impl Client {
     }
 
     pub fn cancel_follow(&self, id: u64) -> Result<Follow> {
-        self.json(self.authorized(self.agent.delete(self.url(&format!("/v1/follows/{id}")))).call())
+        self.delete(&format!("/v1/follows/{id}"))
     }
 
     /// With the `id`, its [progress](Self::progress) can be asked for meanwhile.
@@ -163,7 +165,7 @@ impl Client {
 
     /// Stops the query with this `id` on every owner.
     pub fn cancel(&self, id: &str) -> Result<Progress> {
-        self.json(self.authorized(self.agent.delete(self.url(&format!("/v1/running/{id}")))).call())
+        self.delete(&format!("/v1/running/{id}"))
     }
 
     pub fn set_shared(&self, table: &str, is_shared: bool) -> Result<Shares> {
@@ -261,6 +263,10 @@ impl Client {
     fn get_within<T: DeserializeOwned>(&self, route: &str, timeout: Duration) -> Result<T> {
         let request = self.authorized(self.agent.get(self.url(route)));
         self.json(request.config().timeout_recv_response(Some(timeout)).build().call())
+    }
+
+    fn delete<T: DeserializeOwned>(&self, route: &str) -> Result<T> {
+        self.json(self.authorized(self.agent.delete(self.url(route))).call())
     }
 
     fn post(&self, route: &str) -> ureq::RequestBuilder<ureq::typestate::WithBody> {

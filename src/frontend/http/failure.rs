@@ -1,12 +1,16 @@
 //! Errors as HTTP replies.
 
-use axum::Json;
 use axum::http::StatusCode;
 use axum::response::{IntoResponse, Response};
+use axum::{Extension, Json};
 use trawl_sql::Error as Statement;
 
 use crate::frontend::api::{Failure, FailureDetail};
 use crate::frontend::error::Error;
+
+/// Goes with a reply of 403, and has the reason for the audit log.
+#[derive(Clone)]
+pub(super) struct Refused(pub(super) String);
 
 pub(super) fn respond(status: StatusCode, code: &str, message: String) -> Response {
     (status, Json(Failure { error: FailureDetail { code: code.to_owned(), message, position: None } }))
@@ -16,7 +20,8 @@ pub(super) fn respond(status: StatusCode, code: &str, message: String) -> Respon
 impl IntoResponse for Error {
     fn into_response(self) -> Response {
         let (status, error) = self.describe();
-        (status, Json(Failure { error })).into_response()
+        let refused = (status == StatusCode::FORBIDDEN).then(|| Extension(Refused(error.message.clone())));
+        (status, refused, Json(Failure { error })).into_response()
     }
 }
 

@@ -7,10 +7,13 @@ mod follows;
 mod indexes;
 mod keys;
 mod membership;
+mod oversight;
 mod params;
 mod reply;
+mod rights;
 mod server;
 mod upload;
+mod users;
 mod views;
 
 use std::sync::Arc;
@@ -23,22 +26,21 @@ use axum::http::{StatusCode, header};
 use axum::middleware;
 use axum::response::Response;
 use axum::routing::{get, post};
-use axum::{Json, Router};
+use axum::{Extension, Json, Router};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::value::RawValue;
 use tokio::net::TcpListener;
 use tokio::sync::oneshot;
 use trawl_node::MAX_TIMEOUT;
-use trawl_sql::{StatementKind, classify};
 
+use crate::driver::Listed;
 use crate::frontend::api::{
     Balance, DEFAULT_TIMEOUT_MS, DetailedPeers, Imported, KeyRange, OverlayMap, Ping, Progress, QueryRequest,
-    Route, Shares, Suggestion, TableOwners,
+    Route, ShareRequest, Shares, Suggestion, TableOwners,
 };
 use crate::frontend::error::Error;
-use crate::frontend::service::{Reply, Service, Statement};
-use crate::net::Secret;
+use crate::frontend::service::{Caller, Reply, Service, Statement};
 use crate::transfer::import;
 
 const MAX_JSON_BYTES: usize = 16 << 20;
@@ -46,20 +48,12 @@ const MAX_JSON_BYTES: usize = 16 << 20;
 const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
 
 type Peer = State<Arc<Service>>;
+type Who = Extension<Caller>;
 
 /// Serves until `stopping` fires and the requests in progress have ended.
-pub(crate) async fn serve(
-    listener: TcpListener,
-    service: Arc<Service>,
-    token: Secret,
-    stopping: oneshot::Receiver<()>,
-) {
-    let access = access::Access::new(token);
+pub(crate) async fn serve(listener: TcpListener, service: Arc<Service>, stopping: oneshot::Receiver<()>) {
+    let access = access::Access::new(Arc::clone(&service));
     let issuer = Arc::clone(&access);
-    let credentials = Router::new()
-        .route("/v1/console", post(async move || issuer.issue_code()))
-        .merge(membership::credential_routes())
-        .route_layer(middleware::from_fn_with_state(Arc::clone(&access), access::require_token));
     let routes = Router::new()
         .route("/v1/query", post(query))
         .route("/v1/import", post(import))
@@ -80,11 +74,16 @@ pub(crate) async fn serve(
         .route("/v1/route", get(route))
         .route(
             "/v1/running/{id}",
-            get(|peer, id| running(peer, id, false)).delete(|peer, id| running(peer, id, true)),
+            get(|peer, caller, id| running(peer, caller, id, false))
+                .delete(|peer, caller, id| running(peer, caller, id, true)),
         )
         .route("/v1/overlay", get(overlay))
         .route("/metrics", get(async |peer: Peer| ([(header::CONTENT_TYPE, OPEN_METRICS)], peer.metrics())))
-        .merge(credentials)
+        .route("/v1/console", post(async move |Extension(caller): Who| issuer.issue_code(caller)))
+        .merge(membership::credential_routes())
+        .merge(users::routes())
+        .merge(oversight::routes())
+        .route_layer(middleware::from_fn_with_state(Arc::clone(&service), access::authorize))
         .fallback(async || {
             failure::respond(StatusCode::NOT_FOUND, "not_found", "there is no such route".into())
         })
@@ -95,7 +94,7 @@ pub(crate) async fn serve(
                 "this route takes another method".into(),
             )
         })
-        .layer(middleware::from_fn_with_state(Arc::clone(&access), access::authorize))
+        .layer(middleware::from_fn_with_state(Arc::clone(&access), access::authenticate))
         .route("/healthz", get(async || Json(serde_json::json!({"status": "ok"}))))
         .merge(console::routes(access))
         .with_state(service);
@@ -114,22 +113,20 @@ fn read_query<T>(query: Result<Query<T>, QueryRejection>) -> Result<T, Error> {
     query.map(|Query(query)| query).map_err(|rejection| Error::BadRequest(rejection.body_text()))
 }
 
-async fn query(peer: Peer, body: Body) -> Result<Response, Error> {
+async fn query(peer: Peer, caller: Who, body: Body) -> Result<Response, Error> {
     let admission = peer.admit().await?;
-    reply::respond(execute(&peer, read_json(body).await?).await?, admission).await
+    reply::respond(execute(&peer, &caller, read_json(body).await?).await?, admission).await
 }
 
-pub(super) async fn execute(service: &Service, request: QueryRequest) -> Result<Reply, Error> {
+pub(super) async fn execute(
+    service: &Service,
+    caller: &Caller,
+    request: QueryRequest,
+) -> Result<(Reply, Listed), Error> {
     let QueryRequest { sql, params, fresh, timeout_ms, id } = request;
     let statement =
         Statement { fresh: fresh.unwrap_or(false), ..statement(sql, params.as_deref(), timeout_ms)? };
-    // A write could have committed while its client is told otherwise.
-    let can_cancel = id.is_some() && classify(&statement.sql) != Ok(StatementKind::Write);
-    let named = service.running.enter(id)?;
-    tokio::select! {
-        reply = service.execute(statement) => reply,
-        () = named.task.cancelled.notified(), if can_cancel => Err(Error::Cancelled),
-    }
+    service.execute(caller, statement, id).await
 }
 
 fn statement(sql: String, params: Option<&RawValue>, timeout_ms: Option<u64>) -> Result<Statement, Error> {
@@ -168,22 +165,23 @@ fn import_parameters(
     ))
 }
 
-/// The file is kept whole before any of it is loaded: types depend on its last row too, and the
-/// database is not locked while a slow client uploads.
 async fn import(
     peer: Peer,
+    caller: Who,
     query: Result<Query<Vec<(String, String)>>, QueryRejection>,
     body: Body,
 ) -> Result<Json<Imported>, Error> {
     let _admission = peer.admit().await?;
-    let (table, id, options) = import_parameters(read_query(query)?)?;
-    let named = peer.running.enter(id)?;
-    let file = upload::receive(body).await?;
-    Ok(Json(peer.import(table, file, options, Arc::clone(&named.task)).await?))
+    let parameters = import_parameters(read_query(query)?)?;
+    Ok(Json(peer.import_for(&caller, parameters, upload::receive(body)).await?))
 }
 
 async fn set_shared(peer: Peer, body: Body, is_shared: bool) -> Result<Json<Shares>, Error> {
-    Ok(Json(peer.set_shared(read_json(body).await?, is_shared).await?))
+    let request: ShareRequest = read_json(body).await?;
+    let name = request.target.iter().fold(request.table.clone(), |table, name| format!("{table} as {name}"));
+    let shares = peer.set_shared(request, is_shared).await?;
+    peer.record_change(format!("{} {name}", if is_shared { "shared" } else { "unshared" })).await;
+    Ok(Json(shares))
 }
 
 async fn set_table_owners(peer: Peer, body: Body) -> Result<Json<TableOwners>, Error> {
@@ -212,8 +210,13 @@ async fn ping(peer: Peer, named: Result<Query<Named>, QueryRejection>) -> Result
     Ok(Json(peer.ping_peer(&named.map_err(usage)?.name).await?))
 }
 
-async fn running(peer: Peer, Path(id): Path<String>, cancels: bool) -> Result<Json<Progress>, Error> {
-    Ok(Json(peer.running.progress(&id, cancels)?))
+async fn running(
+    peer: Peer,
+    caller: Who,
+    Path(id): Path<String>,
+    cancels: bool,
+) -> Result<Json<Progress>, Error> {
+    Ok(Json(peer.progress(&caller, &id, cancels)?))
 }
 
 async fn overlay(peer: Peer) -> Result<Json<OverlayMap>, Error> {

@@ -17,10 +17,10 @@ use serde::Serialize;
 use tokio::sync::OwnedSemaphorePermit;
 use trawl_model::{Rows, ValueRef};
 
-use crate::driver::Batches;
+use crate::driver::{Batches, Listed};
 use crate::frontend::api::DetailedSummary;
 use crate::frontend::error::Error;
-use crate::frontend::service::Reply;
+use crate::frontend::service::{Reply, next_batch};
 
 const CHUNK_BYTES: usize = 64 * 1024;
 const NOT_UTF8: &str = "some text is not UTF-8 and is shown with U+FFFD; CAST it AS BLOB for its bytes";
@@ -31,11 +31,12 @@ struct Encoder {
     /// Taken when it has been written.
     summary: Option<DetailedSummary>,
     chunk: Vec<u8>,
+    listed: Listed,
     _admission: OwnedSemaphorePermit,
 }
 
 pub(super) async fn respond(
-    Reply { table, summary }: Reply,
+    (Reply { table, summary }, listed): (Reply, Listed),
     admission: OwnedSemaphorePermit,
 ) -> Result<Response, Error> {
     let Some((columns, spools)) = table else { return Ok(Json(summary).into_response()) };
@@ -43,7 +44,7 @@ pub(super) async fn respond(
     write_json(&mut chunk, &columns);
     chunk.extend(br#","rows":["#);
     let (batches, summary) = (Batches::new(spools), Some(summary));
-    let mut encoder = Encoder { batches, has_rows: false, summary, chunk, _admission: admission };
+    let mut encoder = Encoder { batches, has_rows: false, summary, chunk, listed, _admission: admission };
     let first = encoder.next_chunk().await?.unwrap_or_default();
     let body = match encoder.summary {
         None => Body::from(first),
@@ -58,9 +59,9 @@ pub(super) async fn respond(
 }
 
 impl Encoder {
-    async fn next_chunk(&mut self) -> Result<Option<Vec<u8>>, trawl_sql::Error> {
+    async fn next_chunk(&mut self) -> Result<Option<Vec<u8>>, Error> {
         while self.chunk.len() < CHUNK_BYTES && self.summary.is_some() {
-            match self.batches.next().await? {
+            match next_batch(&self.listed.task, &mut self.batches).await? {
                 Some(batch) => self.write_rows(&batch.rows),
                 None => self.write_summary(),
             }

@@ -1,23 +1,53 @@
 //! Accepts HTTP connections. axum's own loop would leave their tasks running when an embedded peer stops.
 
+use std::net::SocketAddr;
 use std::pin::pin;
+use std::sync::Arc;
 use std::time::Duration;
 
 use axum::Router;
 use hyper::server::conn::http1;
+use hyper::service::{Service, service_fn};
+use hyper::{Request, body::Incoming};
 use hyper_util::rt::TokioIo;
 use hyper_util::service::TowerToHyperService;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::{oneshot, watch};
 use tracing::warn;
 
+use crate::frontend::service::Caller;
 use crate::util::spawn;
+
+/// Goes with each of its requests.
+pub(super) struct Connection {
+    pub(super) address: SocketAddr,
+    /// That of the latest request. A proxy may send several users' over one connection.
+    caller: watch::Sender<Caller>,
+}
+
+impl Connection {
+    pub(super) fn set_caller(&self, caller: &Caller) {
+        self.caller.send_if_modified(|last| {
+            std::mem::replace(last, caller.clone()).user().or(caller.user()).is_some()
+        });
+    }
+
+    async fn caller_removed(&self) {
+        let mut callers = self.caller.subscribe();
+        loop {
+            let caller = callers.borrow_and_update().clone();
+            tokio::select! { biased; _ = callers.changed() => {}, () = caller.removed() => return }
+        }
+    }
+}
 
 pub(super) async fn run(listener: TcpListener, routes: Router, mut stopping: oneshot::Receiver<()>) {
     let connections = watch::Sender::new(());
     loop {
         match tokio::select! { accepted = listener.accept() => accepted, _ = &mut stopping => break } {
-            Ok((socket, _)) => drop(spawn(converse(socket, routes.clone(), connections.subscribe()))),
+            Ok((socket, address)) => {
+                drop(spawn(converse(socket, address, routes.clone(), connections.subscribe())))
+            }
             Err(error) if error.kind() == std::io::ErrorKind::ConnectionAborted => {}
             Err(error) => {
                 warn!("cannot accept: {error}");
@@ -30,11 +60,20 @@ pub(super) async fn run(listener: TcpListener, routes: Router, mut stopping: one
     connections.closed().await;
 }
 
-async fn converse(socket: TcpStream, routes: Router, mut stopping: watch::Receiver<()>) {
+async fn converse(socket: TcpStream, address: SocketAddr, routes: Router, mut stopping: watch::Receiver<()>) {
     let _ = socket.set_nodelay(true);
-    let mut connection =
-        pin!(http1::Builder::new().serve_connection(TokioIo::new(socket), TowerToHyperService::new(routes)));
-    tokio::select! { _ = connection.as_mut() => return, _ = stopping.changed() => {} }
+    let shared = Arc::new(Connection { address, caller: watch::Sender::new(Caller::Operator) });
+    let routes = TowerToHyperService::new(routes);
+    let service = service_fn(|mut request: Request<Incoming>| {
+        request.extensions_mut().insert(Arc::clone(&shared));
+        routes.call(request)
+    });
+    let mut connection = pin!(http1::Builder::new().serve_connection(TokioIo::new(socket), service));
+    tokio::select! {
+        _ = connection.as_mut() => return,
+        () = shared.caller_removed() => return,
+        _ = stopping.changed() => {}
+    }
     connection.as_mut().graceful_shutdown();
     let _ = connection.await;
 }

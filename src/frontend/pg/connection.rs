@@ -4,6 +4,7 @@ use std::collections::HashMap;
 use std::io;
 use std::pin::pin;
 use std::sync::Arc;
+use std::time::Duration;
 
 use futures::{FutureExt, SinkExt};
 use pgwire::error::ErrorInfo;
@@ -31,16 +32,19 @@ use super::sample::Samples;
 use super::session::Session;
 use super::settings::{REPORTED, Settings};
 use super::{Socket, receive};
-use crate::frontend::service::Service;
+use crate::frontend::service::{Caller, Service, next_batch};
 
 const MAX_MESSAGE_BYTES: usize = 16 << 20;
 const MAX_STATEMENTS: usize = 1024;
 const MAX_STATEMENT_BYTES: usize = 16 << 20;
 const MAX_PORTALS: usize = 16;
+/// How long a removed user has to read why its connection ends.
+const FAREWELL: Duration = Duration::from_secs(1);
 
 pub(super) struct Connection {
     socket: Framed<MaybeTls, Codec>,
     pub(super) service: Arc<Service>,
+    pub(super) caller: Caller,
     pub(super) cancelled: Arc<Notify>,
     pub(super) session: Session,
     /// The settings as the client last heard of them.
@@ -70,11 +74,13 @@ impl Connection {
         socket: Socket,
         settings: Settings,
         service: Arc<Service>,
+        caller: Caller,
         cancelled: Arc<Notify>,
     ) -> Self {
         Self {
             socket: socket.map_codec(|inner| Codec { inner, encoding: settings.encoding() }),
             service,
+            caller,
             cancelled,
             session: Session::new(settings.clone()),
             reported: settings,
@@ -85,6 +91,17 @@ impl Connection {
     }
 
     pub(super) async fn converse(mut self) -> io::Result<()> {
+        let caller = self.caller.clone();
+        tokio::select! {
+            biased;
+            () = caller.removed() => {}
+            ended = self.answer_messages() => return ended,
+        }
+        let failure = Failure::new("57P01", "terminating connection because its user has been removed");
+        tokio::time::timeout(FAREWELL, self.hang_up(failure)).await?
+    }
+
+    async fn answer_messages(&mut self) -> io::Result<()> {
         let mut has_failed = false;
         while let Some(message) = receive(&mut self.socket, MAX_MESSAGE_BYTES).await {
             let ends_batch = matches!(message, Ok((Frontend::Query(_) | Frontend::Sync(_), _)));
@@ -141,7 +158,7 @@ impl Connection {
         self.feed(warning(message)).await
     }
 
-    async fn hang_up(mut self, failure: Failure) -> io::Result<()> {
+    async fn hang_up(&mut self, failure: Failure) -> io::Result<()> {
         let mut info = ErrorInfo::from(failure);
         info.severity = "FATAL".to_owned();
         self.socket.send(Backend::ErrorResponse(info.into())).await
@@ -311,7 +328,7 @@ impl Connection {
         Portal { ran, formats, rest, .. }: &mut Portal,
         most: Option<usize>,
     ) -> Result<(), Failure> {
-        let Some(Ran { columns, batches, tag: Some(tag) }) = ran else {
+        let Some(Ran { columns, batches, tag: Some(tag), listed }) = ran else {
             return self.feed(Backend::EmptyQueryResponse(EmptyQueryResponse::new())).await;
         };
         let (signal, mut sent) = (Arc::clone(&self.cancelled), 0);
@@ -319,8 +336,14 @@ impl Connection {
         loop {
             let (batch, skipped) = match rest.take() {
                 Some(rest) => rest,
-                None if let Some(batch) = batches.next().await? => (batch, 0),
-                None => break,
+                None => {
+                    let next = match listed {
+                        Some(listed) => next_batch(&listed.task, batches).await?,
+                        None => batches.next().await?,
+                    };
+                    let Some(batch) = next else { break };
+                    (batch, 0)
+                }
             };
             if cancelled.as_mut().now_or_never().is_some() {
                 return Err(Failure::cancelled());
@@ -341,6 +364,7 @@ impl Connection {
                 return self.feed(Backend::PortalSuspended(PortalSuspended::new())).await;
             }
         }
+        *listed = None;
         let tag = if tag == "SELECT" { format!("SELECT {sent}") } else { tag.clone() };
         self.feed(Backend::CommandComplete(CommandComplete::new(tag))).await
     }

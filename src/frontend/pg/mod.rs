@@ -19,27 +19,22 @@ mod run;
 mod sample;
 mod session;
 mod settings;
+mod sign_in;
 mod untyped;
 mod warnings;
 mod words;
 
 use std::collections::HashMap;
-use std::sync::{Arc, Mutex, OnceLock};
+use std::sync::{Arc, Mutex};
 use std::task::Poll;
 use std::time::Duration;
 
-use async_trait::async_trait;
-use futures::{SinkExt, StreamExt};
-use pgwire::api::auth::sasl::SASLAuthStartupHandler;
-use pgwire::api::auth::sasl::scram::{SCRAM_ITERATIONS, ScramAuth, gen_salted_password};
-use pgwire::api::auth::{
-    AuthSource, DefaultServerParameterProvider, LoginInfo, Password, ServerParameterProvider, StartupHandler,
-};
-use pgwire::api::{ClientInfo, PgWireConnectionState};
-use pgwire::error::{ErrorInfo, PgWireError, PgWireResult};
+use futures::StreamExt;
+use pgwire::api::ClientInfo;
+use pgwire::api::auth::{DefaultServerParameterProvider, ServerParameterProvider};
+use pgwire::error::PgWireError;
 use pgwire::messages::startup::SecretKey;
-use pgwire::messages::{PgWireBackendMessage as Backend, PgWireFrontendMessage as Frontend};
-use pgwire::tokio::server::{MaybeTls, PgWireMessageServerCodec, negotiate_tls};
+use pgwire::tokio::server::{MaybeTls, PgWireMessageServerCodec};
 use socket2::{SockRef, TcpKeepalive};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::{Notify, Semaphore};
@@ -48,7 +43,6 @@ use tokio_util::codec::{Decoder, Framed};
 use tracing::{debug, warn};
 
 use crate::frontend::service::Service;
-use crate::net::Secret;
 use crate::util::{lock, spawn};
 use connection::Connection;
 use failure::Failure;
@@ -56,11 +50,9 @@ use settings::Settings;
 
 /// Clients choose their catalog queries by it.
 const SERVER_VERSION: &str = concat!("15.0 (trawl ", env!("CARGO_PKG_VERSION"), ")");
-const MAX_SESSIONS: usize = 256;
 /// Connections that have not signed in, cancellations among them.
 const MAX_UNAUTHENTICATED: usize = 256;
 const SIGN_IN_TIMEOUT: Duration = Duration::from_secs(10);
-const MAX_SIGN_IN_BYTES: usize = 64 << 10;
 /// A client that has vanished gives its session up after two minutes.
 const KEEPALIVE: TcpKeepalive = TcpKeepalive::new()
     .with_time(Duration::from_secs(60))
@@ -71,7 +63,7 @@ type Socket = Framed<MaybeTls, PgWireMessageServerCodec<()>>;
 
 struct Server {
     service: Arc<Service>,
-    authenticator: SASLAuthStartupHandler<Greeting>,
+    greeting: Arc<Greeting>,
     /// By the process id that each client was told.
     sessions: Mutex<HashMap<i32, (SecretKey, Arc<Notify>)>>,
 }
@@ -90,27 +82,12 @@ impl ServerParameterProvider for Greeting {
     }
 }
 
-/// The token is the password of every user. Stretching it is put off until a client comes.
-#[derive(Debug)]
-struct Token(Secret, Secret, OnceLock<Vec<u8>>);
-
-#[async_trait]
-impl AuthSource for Token {
-    async fn get_password(&self, _: &LoginInfo) -> PgWireResult<Password> {
-        let salt = String::from(self.1).into_bytes();
-        let stretched =
-            self.2.get_or_init(|| gen_salted_password(&String::from(self.0), &salt, SCRAM_ITERATIONS));
-        Ok(Password::new(Some(salt), stretched.clone()))
-    }
-}
-
-pub(crate) async fn serve(listener: TcpListener, service: Arc<Service>, token: Secret, salt: Secret) {
+pub(crate) async fn serve(listener: TcpListener, service: Arc<Service>) {
     let mut parameters = DefaultServerParameterProvider::default();
     (parameters.server_version, parameters.is_superuser) = (SERVER_VERSION.to_owned(), false);
     (parameters.date_style, parameters.time_zone) = ("ISO, MDY".to_owned(), "UTC".to_owned());
-    let scram = ScramAuth::new(Arc::new(Token(token, salt, OnceLock::new())));
-    let authenticator = SASLAuthStartupHandler::new(Arc::new(Greeting(parameters))).with_scram(scram);
-    let server = Arc::new(Server { service, authenticator, sessions: Mutex::default() });
+    let server =
+        Arc::new(Server { service, greeting: Arc::new(Greeting(parameters)), sessions: Mutex::default() });
     let unauthenticated = Arc::new(Semaphore::new(MAX_UNAUTHENTICATED));
     while let Ok(permit) = Arc::clone(&unauthenticated).acquire_owned().await {
         let Ok(socket) = accept(&listener).await.inspect_err(|error| warn!("cannot accept: {error}")) else {
@@ -119,13 +96,16 @@ pub(crate) async fn serve(listener: TcpListener, service: Arc<Service>, token: S
         };
         let server = Arc::clone(&server);
         spawn(async move {
-            let Ok(Some(socket)) = timeout(SIGN_IN_TIMEOUT, server.sign_in(socket)).await else { return };
+            let Ok(Some((socket, caller))) = timeout(SIGN_IN_TIMEOUT, server.sign_in(socket)).await else {
+                return;
+            };
             drop(permit);
             let Ok(settings) = Settings::at_startup(socket.metadata()) else { return };
             let ((pid, key), cancelled) = (socket.pid_and_secret_key(), Arc::new(Notify::new()));
             lock(&server.sessions).insert(pid, (key, Arc::clone(&cancelled)));
-            let ended =
-                Connection::new(socket, settings, Arc::clone(&server.service), cancelled).converse().await;
+            let ended = Connection::new(socket, settings, Arc::clone(&server.service), caller, cancelled)
+                .converse()
+                .await;
             debug!(?ended, "a PostgreSQL client has gone");
             lock(&server.sessions).remove(&pid);
         });
@@ -136,46 +116,6 @@ async fn accept(listener: &TcpListener) -> std::io::Result<TcpStream> {
     let (socket, _) = listener.accept().await?;
     SockRef::from(&socket).set_tcp_keepalive(&KEEPALIVE)?;
     Ok(socket)
-}
-
-impl Server {
-    async fn sign_in(&self, socket: TcpStream) -> Option<Socket> {
-        let mut socket: Socket = negotiate_tls(socket, None).await.ok()??;
-        while !matches!(socket.state(), PgWireConnectionState::ReadyForQuery) {
-            let mut refusal: ErrorInfo = match receive(&mut socket, MAX_SIGN_IN_BYTES).await? {
-                Ok(Frontend::CancelRequest(request)) => {
-                    let sessions = lock(&self.sessions);
-                    sessions
-                        .get(&request.pid)
-                        .filter(|(key, _)| key.eq_value(&request.secret_key))?
-                        .1
-                        .notify_waiters();
-                    return None;
-                }
-                Ok(_) if lock(&self.sessions).len() >= MAX_SESSIONS => Failure::new(
-                    "53300",
-                    format!("a peer takes {MAX_SESSIONS} PostgreSQL sessions; close some"),
-                )
-                .into(),
-                Ok(Frontend::Startup(startup))
-                    if let Err(failure) = Settings::at_startup(&startup.parameters) =>
-                {
-                    failure.into()
-                }
-                Ok(message) => match self.authenticator.on_startup(&mut socket, message).await {
-                    Ok(()) => continue,
-                    Err(error) => error.into(),
-                },
-                Err(failure) => failure.into(),
-            };
-            refusal.severity = "FATAL".to_owned();
-            refusal.hint = (refusal.code == "28P01")
-                .then(|| "The password is the token in the peer's endpoint.json.".to_owned());
-            socket.send(Backend::ErrorResponse(refusal.into())).await.ok()?;
-            return None;
-        }
-        Some(socket)
-    }
 }
 
 /// `None` once the client has gone. pgwire itself would wait for a gigabyte.

@@ -14,7 +14,7 @@ use super::inference::Kind;
 use super::pg_catalog::{self, Facts};
 use super::prepared::{Action, Description, PLANNING, Prepared};
 use super::words;
-use crate::driver::{Batches, spool_of};
+use crate::driver::{Batches, Listed, spool_of};
 use crate::frontend::api::{Completeness, DetailedSummary, Status};
 use crate::frontend::service::{Reply, Statement};
 use crate::util::lock;
@@ -29,6 +29,8 @@ pub(super) struct Ran {
     pub(super) batches: Batches,
     /// `None` for an empty statement. That of a `SELECT` still lacks the count.
     pub(super) tag: Option<String>,
+    /// Until its rows have been sent.
+    pub(super) listed: Option<Listed>,
 }
 
 impl Connection {
@@ -39,12 +41,12 @@ impl Connection {
         values: Vec<Value>,
         promised: Option<Description>,
     ) -> Result<Ran, Failure> {
-        let (mut columns, spools, tag) = match &prepared.action {
+        let (mut columns, spools, tag, listed) = match &prepared.action {
             Action::Nothing => return Ok(Ran::default()),
             Action::Control => return self.control(&prepared.original).await,
             Action::Catalog(sql) => {
                 let (columns, rows) = self.ask_catalog(sql.clone(), Some(values)).await?;
-                (columns, vec![rows], "SELECT".to_owned())
+                (columns, vec![rows], "SELECT".to_owned(), None)
             }
             Action::Read(sql) | Action::Write(sql) => {
                 let is_write = matches!(prepared.action, Action::Write(_));
@@ -54,7 +56,7 @@ impl Connection {
                 self.session.has_queried = true;
                 self.warn_of_differences(&prepared.differences).await?;
                 let statement = self.statement(sql, values);
-                let Reply { table, summary } =
+                let (Reply { table, summary }, listed) =
                     if is_write { self.write(statement).await? } else { self.read(statement).await? };
                 self.report(&summary).await?;
                 let tag =
@@ -62,7 +64,7 @@ impl Connection {
                 let Some((names, spools)) = table else {
                     return Ok(Ran { tag: Some(tag), ..Ran::default() });
                 };
-                (prepared.named(names), spools, tag)
+                (prepared.named(names), spools, tag, Some(listed))
             }
         };
         let width = columns.len();
@@ -86,7 +88,7 @@ impl Connection {
                 }
             }
         }
-        Ok(Ran { columns: Some(columns), batches: Batches::new(spools), tag: Some(tag) })
+        Ok(Ran { columns: Some(columns), batches: Batches::new(spools), tag: Some(tag), listed })
     }
 
     pub(super) fn statement(&self, sql: &str, values: Vec<Value>) -> Statement {
@@ -99,10 +101,10 @@ impl Connection {
     }
 
     /// Dropping the query stops it on every owner.
-    pub(super) async fn read(&self, statement: Statement) -> Result<Reply, Failure> {
+    pub(super) async fn read(&self, statement: Statement) -> Result<(Reply, Listed), Failure> {
         let run = async {
             let _admission = self.service.admit().await?;
-            self.service.execute(statement).await
+            self.service.execute(&self.caller, statement, None).await
         };
         tokio::select! {
             reply = run => Ok(reply?),
@@ -112,9 +114,9 @@ impl Connection {
     }
 
     /// It is not cancelled, since it could have committed while the client is told otherwise.
-    async fn write(&mut self, statement: Statement) -> Result<Reply, Failure> {
+    async fn write(&mut self, statement: Statement) -> Result<(Reply, Listed), Failure> {
         let _admission = self.service.admit().await?;
-        let mut reply = self.service.execute(statement).await?;
+        let (mut reply, listed) = self.service.execute(&self.caller, statement, None).await?;
         self.session.writes += 1;
         if reply.summary.changes == Some(0) {
             // It may have changed a table's definition.
@@ -124,7 +126,7 @@ impl Connection {
         reply.summary.warnings.extend(
             is_first.then(|| "this write is committed already; trawl cannot roll it back".to_owned()),
         );
-        Ok(reply)
+        Ok((reply, listed))
     }
 
     async fn report(&mut self, summary: &DetailedSummary) -> Result<(), Failure> {
@@ -181,7 +183,7 @@ impl Connection {
                 rows.push([ValueRef::Text(value.as_bytes())]);
                 let columns = Some(vec![Column { name, kind: Kind::Text }]);
                 let batches = Batches::new([spool_of(vec![Batch { part: 0, rows }]).await?]);
-                return Ok(Ran { columns, batches, tag: Some("SHOW".to_owned()) });
+                return Ok(Ran { columns, batches, tag: Some("SHOW".to_owned()), listed: None });
             }
         };
         Ok(Ran { tag: Some(tag.to_owned()), ..Ran::default() })

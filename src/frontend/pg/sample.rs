@@ -79,7 +79,7 @@ impl Connection {
             "SELECT CASE WHEN typeof({column}) IN ('text', 'blob') THEN substr({column}, 1, {SAMPLE_CHARACTERS}) ELSE {column} END
              FROM {table} WHERE {column} <> '' LIMIT {SAMPLE_ROWS}"
         );
-        let (_, spools) = self.read(self.statement(&sql, Vec::new())).await?.table.unwrap_or_default();
+        let (_, spools) = self.read(self.statement(&sql, Vec::new())).await?.0.table.unwrap_or_default();
         let mut content = Content::Empty;
         let mut batches = Batches::new(spools);
         while let Some(batch) = batches.next().await? {

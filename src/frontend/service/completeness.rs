@@ -2,6 +2,7 @@
 
 use trawl_node::{Account, Missing, Reason, Stale};
 
+use crate::driver::KILLED;
 use crate::frontend::api::{Completeness, Forecast, MissingOwner, StaleOwner, Status};
 
 pub(super) fn of_account(Account { answered, missing, stale, matched, .. }: &Account) -> Completeness {
@@ -74,6 +75,9 @@ pub(super) fn describe(owner: &Missing) -> MissingOwner {
 /// The warning that goes with the reason `error`.
 pub(super) fn trouble(owner: &Missing) -> Option<String> {
     let Reason::Error(message) = &owner.reason else { return None };
+    if message == KILLED {
+        return Some(format!("{} is missing: {KILLED}", owner.name));
+    }
     Some(format!("{} cannot read its database: {message}", owner.name))
 }
 

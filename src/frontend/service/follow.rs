@@ -10,8 +10,9 @@ use trawl_sql::{Deadline, Query, StatementKind, classify};
 
 use super::follow_file::Record;
 use super::read::with_hint;
-use super::{Reply, Service, Statement};
-use crate::driver::wall_time;
+use super::running::supervise;
+use super::{Caller, Reply, Service, Statement};
+use crate::driver::{Listed, Purpose, wall_time};
 use crate::frontend::api::{DetailedStats, DetailedSummary, Follow, FollowState, Stats};
 use crate::frontend::error::Error;
 use crate::util::spawn;
@@ -25,7 +26,12 @@ const LONG_POLL: Duration = Duration::from_secs(20);
 
 impl Service {
     /// Returns once the first round is stored here, and the network has been told of the query.
-    pub(crate) async fn follow(&self, statement: Statement, expiry: Duration) -> Result<Follow, Error> {
+    pub(crate) async fn follow(
+        &self,
+        caller: &Caller,
+        statement: Statement,
+        expiry: Duration,
+    ) -> Result<Follow, Error> {
         if classify(&statement.sql)? != StatementKind::Read {
             return Err(Error::BadRequest("only a SELECT can be followed".to_owned()));
         }
@@ -35,10 +41,13 @@ impl Service {
         self.follows.check_room()?;
         let number = getrandom::u64().map_err(|cause| trawl_sql::Error::Storage(cause.to_string()))?;
         let goal = Goal::Follow { number, expires: wall_time() + expiry };
-        let reply =
-            self.driver.request(Request::Query { statement: Arc::new(statement), goal }).reply().await;
-        match reply.map_err(|error| with_hint(error, &self.schema()))? {
-            trawl_node::Reply::Followed(id) => Ok(self.watch_follow(id)?.borrow().follow.clone()),
+        let listed = self.begin(caller, Purpose::Select, None, Some(&statement.sql), Vec::new())?;
+        let first_round = async {
+            let pending = self.driver.request(Request::Query { statement: Arc::new(statement), goal });
+            Ok(pending.reply().await.map_err(|error| with_hint(error, &self.schema()))?)
+        };
+        match supervise(&listed.task, first_round).await? {
+            trawl_node::Reply::Followed(id) => Ok(self.watch_follow(caller, id)?.borrow().follow.clone()),
             _ => {
                 Err(Error::BadRequest("the query reads no table, so there is nothing to wait for".to_owned()))
             }
@@ -47,34 +56,45 @@ impl Service {
 
     pub(crate) async fn delete_old_follows(self: Arc<Self>) {
         loop {
-            for Follow { id, expires_at, .. } in self.follows() {
+            for Follow { id, expires_at, .. } in self.follows(&Caller::Operator) {
                 if WallTime(expires_at) + RETENTION <= wall_time() {
-                    let _ = self.cancel_follow(id).await;
+                    let _ = self.cancel_follow(&Caller::Operator, id).await;
                 }
             }
             tokio::time::sleep(RETENTION_CHECK).await;
         }
     }
 
-    pub(crate) fn follows(&self) -> Vec<Follow> {
-        self.follows.list()
+    pub(super) async fn cancel_follows_of(self: &Arc<Self>, user: &str) -> Result<(), Error> {
+        for Follow { id, .. } in self.follows.list(|record| record.user.as_deref() == Some(user)) {
+            self.cancel_follow(&Caller::Operator, id).await?;
+        }
+        Ok(())
+    }
+
+    pub(crate) fn follows(&self, caller: &Caller) -> Vec<Follow> {
+        self.follows.list(|record| caller.oversees(record.user.as_deref()))
     }
 
     /// Waits a while for a revision beyond `after`, unless none can come.
-    pub(crate) async fn await_follow(&self, id: u64, after: u64) -> Result<Follow, Error> {
-        let mut watched = self.watch_follow(id)?;
+    pub(crate) async fn await_follow(&self, caller: &Caller, id: u64, after: u64) -> Result<Follow, Error> {
+        let mut watched = self.watch_follow(caller, id)?;
         let is_news =
             |record: &Record| record.follow.revision > after || record.follow.state != FollowState::Waiting;
         let _ = tokio::time::timeout(LONG_POLL, watched.wait_for(is_news)).await;
-        Ok(self.watch_follow(id)?.borrow().follow.clone())
+        Ok(self.watch_follow(caller, id)?.borrow().follow.clone())
     }
 
-    pub(crate) async fn follow_answer(&self, id: u64) -> Result<Reply, Error> {
-        let (began, file, latest) = (
-            std::time::Instant::now(),
-            self.follows.file(id),
-            self.watch_follow(id)?.borrow().follow.clone(),
-        );
+    pub(crate) async fn follow_answer(&self, caller: &Caller, id: u64) -> Result<(Reply, Listed), Error> {
+        let latest = self.watch_follow(caller, id)?.borrow().follow.clone();
+        let listed = self.begin(caller, Purpose::Select, None, Some(&latest.sql), Vec::new())?;
+        let reply = supervise(&listed.task, self.finalize_follow(latest)).await?;
+        listed.task.begin_sending();
+        Ok((reply, listed))
+    }
+
+    async fn finalize_follow(&self, latest: Follow) -> Result<Reply, Error> {
+        let (began, file) = (std::time::Instant::now(), self.follows.file(latest.id));
         if let Some(cause) = latest.error {
             return Err(trawl_sql::Error::Sql(cause).into());
         }
@@ -105,8 +125,8 @@ impl Service {
     }
 
     /// Withdraws the query from the network, and deletes its answer.
-    pub(crate) async fn cancel_follow(self: &Arc<Self>, id: u64) -> Result<Follow, Error> {
-        let follow = self.watch_follow(id)?.borrow().follow.clone();
+    pub(crate) async fn cancel_follow(self: &Arc<Self>, caller: &Caller, id: u64) -> Result<Follow, Error> {
+        let follow = self.watch_follow(caller, id)?.borrow().follow.clone();
         // From here it must not matter whether the client stays.
         let service = Arc::clone(self);
         let cancel = spawn(async move {
@@ -117,8 +137,9 @@ impl Service {
         cancel.await.unwrap_or_else(|cause| Err(trawl_sql::Error::Storage(cause.to_string()).into()))
     }
 
-    fn watch_follow(&self, id: u64) -> Result<watch::Receiver<Record>, Error> {
-        self.follows.watch(id).ok_or_else(|| {
+    fn watch_follow(&self, caller: &Caller, id: u64) -> Result<watch::Receiver<Record>, Error> {
+        let is_visible = |record: &watch::Receiver<Record>| caller.oversees(record.borrow().user.as_deref());
+        self.follows.watch(id).filter(is_visible).ok_or_else(|| {
             Error::NotFound(format!(
                 "this peer has no followed query {id}; it may have been cancelled, see `trawl follow list`"
             ))

@@ -31,6 +31,9 @@ pub(crate) struct Record {
     pub(super) counted: Vec<PeerId>,
     pub(super) matched: Option<u64>,
     pub(super) warnings: Vec<String>,
+    /// The named user that started it.
+    #[serde(default)]
+    pub(super) user: Option<String>,
 }
 
 #[derive(Clone)]

@@ -15,7 +15,7 @@ use trawl_sql::{Deadline, Error};
 
 use super::completeness;
 use super::follow_file::{FollowFile, Record};
-use crate::driver::{Checkpoint, FollowStore, Workers};
+use crate::driver::{Checkpoint, FollowStore, Task, Workers};
 use crate::frontend::api::{Completeness, Follow, FollowState};
 use crate::util::lock;
 
@@ -78,8 +78,10 @@ impl Follows {
         records.filter(|record| record.follow.state == FollowState::Waiting).map(resume).collect()
     }
 
-    pub(super) fn list(&self) -> Vec<Follow> {
-        lock(&self.kept).values().map(|record| record.borrow().follow.clone()).collect()
+    pub(super) fn list(&self, is_wanted: impl Fn(&Record) -> bool) -> Vec<Follow> {
+        let kept = lock(&self.kept);
+        let wanted = kept.values().map(watch::Sender::borrow).filter(|record| is_wanted(record));
+        wanted.map(|record| record.follow.clone()).collect()
     }
 
     pub(super) fn file(&self, id: u64) -> FollowFile {
@@ -110,7 +112,7 @@ impl Follows {
     fn record(
         &self,
         Checkpoint { id, progress, round, .. }: &Checkpoint,
-        sql: String,
+        (sql, user): (String, Option<String>),
         known: Completeness,
     ) -> Record {
         let FollowCheckpoint {
@@ -145,6 +147,7 @@ impl Follows {
             counted,
             matched,
             warnings,
+            user,
         }
     }
 }
@@ -152,7 +155,8 @@ impl Follows {
 impl FollowStore for Follows {
     fn create(&self, sql: String, first: Checkpoint) -> BoxFuture<'_, Result<(), Error>> {
         async move {
-            let (id, record) = (first.id, self.record(&first, sql, completeness::of(0, None, &[])));
+            let user = Task::current().and_then(|task| task.about.user.clone());
+            let (id, record) = (first.id, self.record(&first, (sql, user), completeness::of(0, None, &[])));
             let file = self.file(id);
             let create = move |_: &Deadline| file.create(&record, &first.rows).map(|()| record);
             let record = self.writers.run(Deadline::new(MAX_TIMEOUT), create).await?;
@@ -169,10 +173,9 @@ impl FollowStore for Follows {
     fn update(&self, next: Checkpoint) -> BoxFuture<'_, Result<(), Error>> {
         async move {
             // Otherwise it has just been cancelled.
-            let Some(known) = self.watch(next.id).map(|record| record.borrow().follow.clone()) else {
-                return Ok(());
-            };
-            let mut record = self.record(&next, known.sql, known.completeness);
+            let Some(watched) = self.watch(next.id) else { return Ok(()) };
+            let (known, user) = (watched.borrow().follow.clone(), watched.borrow().user.clone());
+            let mut record = self.record(&next, (known.sql, user), known.completeness);
             // A round that has only renewed the estimates is not worth a write.
             if (record.follow.revision, record.follow.state) != (known.revision, known.state) {
                 let file = self.file(known.id);

@@ -1,6 +1,7 @@
 //! What clients can ask of a peer, whichever protocol they speak.
 
 mod admission;
+mod audit;
 mod balance;
 mod completeness;
 mod describe;
@@ -18,13 +19,18 @@ mod reach;
 mod read;
 mod running;
 mod table_owners;
+mod upload;
+mod users;
 mod views;
 mod write;
 
 #[cfg(test)]
 pub(crate) use follow_file::Record as FollowRecord;
 pub(crate) use follow_store::Follows;
+pub(crate) use running::next_batch;
+use running::supervise;
 pub(crate) use trawl_node::Statement;
+pub(crate) use users::Caller;
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -37,7 +43,7 @@ use trawl_overlay::Kind;
 use trawl_sql::{Deadline, Diagnosis, Projection, Schema, Spool, StatementKind, classify, diagnose};
 
 use crate::disk::{Settings, Target};
-use crate::driver::{Driver, Workers};
+use crate::driver::{Driver, Listed, Purpose, Workers};
 use crate::frontend::api::DetailedSummary;
 use crate::frontend::error::Error;
 use crate::net::Secret;
@@ -54,7 +60,7 @@ pub(crate) struct Service {
     writes: Workers,
     follows: Arc<Follows>,
     exports: Exports,
-    pub(crate) running: running::Running,
+    pub(crate) users: users::Users,
     metrics: metrics::Metrics,
     defining_views: tokio::sync::Mutex<()>,
 }
@@ -82,7 +88,7 @@ impl Service {
             admission: admission::Admission::default(),
             writes: Workers::new(1),
             exports: Exports::default(),
-            running: running::Running::default(),
+            users: users::Users::new(settings),
             metrics: metrics::Metrics::default(),
             defining_views: tokio::sync::Mutex::default(),
             follows,
@@ -98,10 +104,19 @@ impl Service {
         self.admission.admit().await
     }
 
-    pub(crate) async fn execute(&self, statement: Statement) -> Result<Reply, Error> {
+    /// The statement stays listed as activity until the caller has sent its rows. `label` is the client's id for it.
+    pub(crate) async fn execute(
+        &self,
+        caller: &Caller,
+        statement: Statement,
+        label: Option<String>,
+    ) -> Result<(Reply, Listed), Error> {
         let (began, sql) = (Instant::now(), statement.sql.clone());
+        let kind = classify(&sql);
+        let purpose = if kind == Ok(StatementKind::Write) { Purpose::Write } else { Purpose::Select };
+        let listed = self.begin(caller, purpose, label, Some(&sql), Vec::new())?;
         let run = async {
-            match classify(&sql)? {
+            match kind? {
                 StatementKind::Read => self.select(statement).await,
                 StatementKind::Explain(select) => {
                     self.explain(Statement { sql: select.to_owned(), ..statement }, false).await
@@ -109,12 +124,20 @@ impl Service {
                 StatementKind::Analyze(select) => {
                     self.explain(Statement { sql: select.to_owned(), ..statement }, true).await
                 }
-                StatementKind::Write => self.write(statement).await,
+                StatementKind::Write if caller.may_write() => self.write(statement).await,
+                StatementKind::Write => Err(Error::Forbidden(format!(
+                    "the user {} is read-only; use one that may write",
+                    caller.user().unwrap_or_default()
+                ))),
             }
         };
-        let result = run.await.map_err(|error| self.diagnosed(error, &sql));
+        let result = supervise(&listed.task, run).await.map_err(|error| self.diagnosed(error, &sql));
         self.metrics.count(&result, began.elapsed());
-        result
+        if let Err(Error::Forbidden(reason)) = &result {
+            self.record_refusal(caller, Some(&sql), reason);
+        }
+        listed.task.begin_sending();
+        result.map(|reply| (reply, listed))
     }
 
     /// Points into the SQL, and offers the nearest name.

@@ -1,0 +1,170 @@
+//! `trawl activity` and `trawl audit`.
+
+use std::io::{Read, Write};
+use std::net::TcpStream;
+use std::thread;
+
+use rustix::process::Signal;
+use serde_json::{Value, json};
+
+use crate::harness::{Peer, eventually, marked_network, missing, network, stderr, stdout};
+
+/// It never ends on an owner that has the row 1.
+pub(crate) const ENDLESS: &str = "SELECT count(*) FROM t WHERE a = 1 AND 0 < \
+    (WITH RECURSIVE n(i) AS (SELECT a UNION ALL SELECT i + 1 FROM n) SELECT max(i) FROM n)";
+
+pub(crate) fn patiently(sql: &str) -> Value {
+    json!({"sql": sql, "timeout_ms": 600_000})
+}
+
+fn await_task(peer: &Peer, is_it: impl Fn(&Value) -> bool) -> Value {
+    let mut found = None;
+    eventually("the task was listed", || {
+        found =
+            peer.json(&["activity"])["running"].as_array().unwrap().iter().find(|task| is_it(task)).cloned();
+        found.is_some()
+    });
+    found.unwrap()
+}
+
+/// Waits until it has taken some processor time.
+pub(crate) fn await_running(peer: &Peer, kind: &str) -> Value {
+    await_task(peer, |task| {
+        task["kind"] == kind && task["state"] == "running" && task["processor_ms"].as_u64() > Some(50)
+    })
+}
+
+fn kill(peer: &Peer, task: &Value) {
+    peer.json(&["activity", "kill", &task["id"].to_string()]);
+    eventually("the work ended", || peer.json(&["activity"])["running"] == json!([]));
+}
+
+fn reads(peer: &Peer, asker: &str) -> Vec<Value> {
+    peer.json(&["audit", "--kind", "read", "--asker", asker])["entries"].as_array().unwrap().clone()
+}
+
+#[test]
+fn killing_another_peers_scan_leaves_this_owner_missing_with_the_cause() {
+    let peers = marked_network(2);
+    thread::scope(|scope| {
+        let asking = scope.spawn(|| peers[1].ask_with(&patiently(ENDLESS)));
+        let task = await_running(&peers[0], "scan");
+        assert_eq!(
+            (&task["asker"], &task["user"], &task["tables"]),
+            (&json!("p1"), &Value::Null, &json!(["t"]))
+        );
+        assert!(stdout(&peers[0].run(&["activity"])).contains("RECURSIVE"));
+        assert_eq!(await_task(&peers[1], |task| task["kind"] == "select")["sql"], ENDLESS);
+        kill(&peers[0], &task);
+        let answer = asking.join().unwrap();
+        assert_eq!(missing(&answer), ["p0 error"]);
+        assert!(answer["warnings"].to_string().contains("p0 is missing: its operator ended"), "{answer}");
+        assert!(
+            stderr(&peers[0].run(&["activity", "kill", &task["id"].to_string()])).contains("nothing with")
+        );
+    });
+    assert_eq!(reads(&peers[0], "p1").last().unwrap()["detail"], "killed");
+    assert_eq!(peers[1].rows("SELECT sum(a) FROM t"), json!([[3]]));
+
+    thread::scope(|scope| {
+        let asking = scope.spawn(|| peers[1].post("/v1/query", None, &patiently(ENDLESS).to_string()));
+        await_running(&peers[0], "scan");
+        kill(&peers[1], &await_task(&peers[1], |task| task["kind"] == "select"));
+        assert_eq!(asking.join().unwrap().1["error"]["code"], "cancelled");
+        eventually("the owner stopped too", || {
+            reads(&peers[0], "p1").last().unwrap()["detail"] == "cancelled"
+        });
+    });
+}
+
+#[test]
+fn a_killed_write_is_rolled_back_and_a_killed_answer_breaks_off() {
+    let peer = &marked_network(1)[0];
+    let numbers = "WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n)";
+    thread::scope(|scope| {
+        let write = patiently(&format!("{numbers} INSERT INTO t SELECT i FROM n WHERE i < 9")).to_string();
+        let writing = scope.spawn(move || peer.post("/v1/query", None, &write));
+        kill(peer, &await_running(peer, "write"));
+        assert_eq!(writing.join().unwrap().0, 409);
+    });
+    assert_eq!(peer.rows("SELECT a FROM t"), json!([[1]]));
+
+    let send = |route: &str, length: usize, body: &str| {
+        let endpoint = peer.endpoint();
+        let mut socket = TcpStream::connect(endpoint["http"].as_str().unwrap()).unwrap();
+        let token = endpoint["token"].as_str().unwrap();
+        let head = format!("Host: x\r\nAuthorization: Bearer {token}\r\nContent-Length: {length}");
+        write!(socket, "POST {route} HTTP/1.1\r\n{head}\r\n\r\n{body}").unwrap();
+        socket
+    };
+    let large = patiently(&format!("{numbers} SELECT hex(zeroblob(5000)) FROM n LIMIT 3000")).to_string();
+    let mut socket = send("/v1/query", large.len(), &large);
+    kill(peer, &await_task(peer, |task| task["state"] == "sending" && task["rows"].as_u64() > Some(0)));
+    let mut reply = String::new();
+    socket.read_to_string(&mut reply).unwrap();
+    assert!(reply.starts_with("HTTP/1.1 200") && !reply.contains("completeness"));
+
+    let _upload = send("/v1/import?table=t", 100, "a\n5\n");
+    kill(peer, &await_task(peer, |task| task["kind"] == "import"));
+    assert_eq!(peer.rows("SELECT a FROM t"), json!([[1]]));
+}
+
+#[test]
+fn every_way_to_read_an_owner_is_in_its_log_which_outlasts_a_restart() {
+    let script = "CREATE TABLE t(id INTEGER PRIMARY KEY, a INTEGER, note TEXT);
+        WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n LIMIT 500)
+        INSERT INTO t SELECT i, i, hex(zeroblob(500)) FROM n";
+    let mut peers = network(&[script; 2]);
+    let [owner, asker] = &mut peers[..] else { unreachable!() };
+    // A repeated small scan takes a shorter way, and a large one is spilled.
+    (0..5).for_each(|_| drop(asker.rows("SELECT a FROM t WHERE id < 4")));
+    asker.rows("SELECT note FROM t");
+    let entries = reads(owner, "p1");
+    assert_eq!(Vec::from_iter(entries.iter().map(|entry| entry["rows"].clone())), [3, 3, 3, 3, 3, 500]);
+    assert!(entries[5]["sql"].as_str().unwrap().contains("note"), "{}", entries[5]);
+    assert_eq!((&entries[5]["tables"], &entries[5]["allowed"]), (&json!(["t"]), &json!(true)));
+
+    asker.rows("SELECT count(*) FROM t WHERE a > (SELECT avg(a) FROM t)");
+    assert_eq!(reads(owner, "p1").len(), 8);
+    owner.post("/v1/query", Some(&owner.add_user(&["ann"])), r#"{"sql": "SELECT max(a) FROM t"}"#);
+    assert_eq!(reads(owner, "ann")[0]["asker"], "p0");
+
+    owner.signal(Signal::TERM);
+    owner.await_exit();
+    asker.post("/v1/follows", None, r#"{"sql": "SELECT min(note) FROM t"}"#);
+    owner.restart();
+    eventually("the follow was logged", || json!(reads(owner, "p1")).to_string().contains("min("));
+    assert!(!json!(reads(owner, "p0")).to_string().contains("min("));
+    assert_eq!(reads(owner, "p1")[..6], entries);
+
+    asker.json(&["key", "suggest"]);
+    asker.json(&["index", "add", "t", "a", "--policy", "full"]);
+    asker.json(&["view", "add", "ids", "--mode", "central", "SELECT id FROM t"]);
+    for detail in ["to suggest keys", "to make an index", "to keep indexes current", "the view ids current"] {
+        eventually(detail, || stdout(&owner.run(&["audit", "--since", "1d"])).contains(detail));
+    }
+    let copied = || rusqlite::Connection::open(asker.dir().join("views.db")).unwrap();
+    eventually("the copy was whole", || {
+        copied().query_row("SELECT count(*) FROM ids", [], |row| row.get(0)) == Ok(1000)
+    });
+    let newest = owner.json(&["audit", "--limit", "2"]);
+    assert!(newest["entries"].as_array().unwrap().len() == 2 && newest["warnings"] != json!([]));
+    assert_eq!(owner.json(&["audit", "--since", "0s", "--asker", "ann"])["entries"], json!([]));
+
+    owner.kill();
+    eventually("a copy answered", || asker.ask("SELECT sum(id) FROM t")["completeness"]["status"] == "stale");
+    assert!(json!(reads(asker, "p1")).to_string().contains("from a view's copy, for p0"));
+}
+
+#[test]
+fn a_log_that_cannot_be_written_says_so_and_then_how_much_it_lost() {
+    let peer = &marked_network(1)[0];
+    let (folder, aside) = (peer.dir().join("audit"), peer.file("audit"));
+    peer.add_user(&["ann"]);
+    std::fs::rename(&folder, &aside).unwrap();
+    std::os::unix::fs::symlink("nowhere", &folder).unwrap();
+    (0..3).for_each(|_| drop(peer.rows("SELECT a FROM t")));
+    assert!(stderr(&peer.run(&["audit"])).contains("cannot write the audit log"));
+    std::fs::remove_file(&folder).unwrap();
+    assert!(stdout(&peer.run(&["audit"])).contains("3 entries were lost"));
+}
