@@ -88,11 +88,11 @@ impl Peer {
         Rows::query(&self.scope, self.service.clone(), request).await
     }
 
-    /// A ticket for another peer's [`ServeOptions::join`]. It holds the network's key.
+    /// A ticket for another peer's [`ServeOptions::join`], which makes it an admin. Only an admin gets one.
     pub async fn invite(&self) -> Result<Ticket> {
         let service = self.service.clone();
-        let invited = self.scope.spawn(async move { service.upgrade().map(|service| service.invite()) });
-        invited.await.ok().flatten().context(STOPPED)
+        let invited = self.scope.spawn(async move { Some(service.upgrade()?.invite().await) });
+        Ok(invited.await.ok().flatten().context(STOPPED)??)
     }
 
     /// Waits until the peer ends by itself: with `Ok` after `trawl leave`, or with an error if it has been removed or its

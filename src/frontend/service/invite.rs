@@ -6,14 +6,15 @@ use trawl_node::MemberRecord;
 
 use super::Service;
 use crate::frontend::api::DetailedInvite;
+use crate::frontend::error::Error;
 use crate::net::{AddressScope, Ticket};
 
 /// A ticket names others too, so that it outlives the inviter.
 const TICKET_MEMBERS: usize = 4;
 
 impl Service {
-    pub(crate) fn invite(&self) -> Ticket {
-        self.ticket_and_warning().0
+    pub(crate) async fn invite(&self) -> Result<Ticket, Error> {
+        Ok(self.ticket_and_warning().0)
     }
 
     pub(crate) fn detailed_invite(&self) -> DetailedInvite {
