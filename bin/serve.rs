@@ -68,6 +68,18 @@ struct Settings {
     /// Where to listen for PostgreSQL clients [default: 127.0.0.1:7402, or a free port]
     #[arg(long, value_name = "HOST:PORT", env = "TRAWL_PG")]
     pg: Option<String>,
+    /// Take only TLS from HTTP and PostgreSQL clients, with a certificate made in DIR/tls.crt; =false undoes it
+    #[arg(long, env = "TRAWL_TLS", value_name = "BOOL", num_args = 0..=1, require_equals = true, default_missing_value = "true", value_parser = BoolishValueParser::new(), hide_possible_values = true)]
+    tls: Option<bool>,
+    /// A name or address for that certificate, besides this machine's; repeat for more
+    #[arg(long, value_name = "HOST", env = "TRAWL_TLS_NAME")]
+    tls_name: Vec<String>,
+    /// Take only TLS, with this certificate and any intermediate ones after it, in PEM
+    #[arg(long, value_name = "FILE", env = "TRAWL_TLS_CERT")]
+    tls_cert: Option<PathBuf>,
+    /// Its private key, in PEM
+    #[arg(long, value_name = "FILE", env = "TRAWL_TLS_KEY")]
+    tls_key: Option<PathBuf>,
     /// How many peers keep this owner's metadata [default: 8]
     #[arg(long, value_name = "N", env = "TRAWL_REPLICAS", value_parser = clap::value_parser!(u8).range(1..=i64::from(MAX_REPLICAS)))]
     replicas: Option<u8>,
@@ -160,6 +172,13 @@ fn configure(
     host.outbound_only = given.outbound_only.or(file.outbound_only);
     host.no_relay = given.no_relay.or(file.no_relay);
     host.relay_cap = given.relay_cap.or(file.relay_cap).map(|kibibytes| u64::from(kibibytes) * 1024);
+    host.tls = given.tls.or(file.tls);
+    (host.tls_cert, host.tls_key, host.tls_names) = (given.tls_cert, given.tls_key, given.tls_name);
+    if given.tls != Some(false) {
+        host.tls_cert = host.tls_cert.or(file.tls_cert);
+        host.tls_key = host.tls_key.or(file.tls_key);
+        host.tls_names.extend(file.tls_name);
+    }
     Ok((options, host))
 }
 
@@ -172,7 +191,9 @@ fn read_config(path: &Path) -> Result<Settings> {
     })?;
     let is_sound = settings.replicas.is_none_or(|replicas| (1..=MAX_REPLICAS).contains(&replicas));
     ensure!(is_sound, "{}: replicas takes a number from 1 to {MAX_REPLICAS}", path.display());
-    settings.db = settings.db.map(|db| path.parent().unwrap_or(path).join(db));
+    for file in [&mut settings.db, &mut settings.tls_cert, &mut settings.tls_key].into_iter().flatten() {
+        *file = path.parent().unwrap_or(path).join(&file);
+    }
     Ok(settings)
 }
 

@@ -19,6 +19,9 @@ pub(crate) struct Endpoint {
     #[serde(default)]
     pub(crate) pg: String,
     pub(crate) token: String,
+    /// In PEM, if the ports take TLS. Its file may have been renewed since the start.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) certificate: Option<String>,
 }
 
 /// The right to run a daemon in a folder. The system releases it however the process ends.
@@ -70,6 +73,11 @@ impl Folder {
 
     pub(crate) fn audit(&self) -> PathBuf {
         self.0.join("audit")
+    }
+
+    /// And its key.
+    pub(super) fn own_certificate(&self) -> (PathBuf, PathBuf) {
+        (self.0.join("tls.crt"), self.0.join("tls.key"))
     }
 
     fn endpoint(&self) -> PathBuf {

@@ -1,6 +1,7 @@
 //! A peer's folder, and the formats of what it stores there.
 
 mod audit;
+mod certificate;
 mod export;
 mod folder;
 mod member;
@@ -11,6 +12,7 @@ mod writer;
 
 pub(crate) use audit::AuditFiles;
 pub use audit::{AuditEntry, AuditKind};
+pub(crate) use certificate::{Certificate, Tls, read_certificates};
 pub(crate) use export::{Target, Type};
 pub use folder::Folder;
 pub(crate) use folder::{Endpoint, FolderLock};

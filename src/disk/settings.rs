@@ -11,7 +11,7 @@ use trawl_replica::ReplicationConfig;
 use trawl_replica::views::ViewRateLimits;
 use trawl_sql::Shares;
 
-use super::{Folder, StoredUser, Target};
+use super::{Folder, StoredUser, Target, Tls};
 use crate::net::{Listening, Secret};
 use crate::util::permanent;
 
@@ -65,6 +65,8 @@ pub(crate) struct Settings {
     pub(crate) relay_cap: u64,
     #[serde(default)]
     pub(crate) users: Vec<StoredUser>,
+    #[serde(default)]
+    pub(crate) tls: Option<Tls>,
 }
 
 #[derive(Default, Serialize, Deserialize)]

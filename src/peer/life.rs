@@ -8,17 +8,17 @@ use anyhow::{Result, anyhow};
 use tokio::runtime::Handle;
 use tokio::sync::oneshot;
 use tokio::time::{sleep, timeout};
-use tracing::info;
+use tracing::{info, warn};
 use trawl_node::Input;
 use trawl_sql::disk::Disk;
 
 use super::opening::{Opened, open};
 use super::options::{HostOptions, ServeOptions};
-use crate::disk::{Endpoint, Folder, FolderLock};
+use crate::disk::{Certificate, Endpoint, Folder, FolderLock};
 use crate::driver::{Driver, Lifecycle};
 use crate::frontend::service::Service;
 use crate::frontend::{http, pg};
-use crate::util::{Scope, on_file_thread, spawn};
+use crate::util::{Scope, on_file_thread, permanent, spawn};
 
 /// How long requests in progress, then the departure from the overlay, and then the threads may each delay a shutdown.
 const SHUTDOWN_TIMEOUT: Duration = Duration::from_secs(2);
@@ -94,6 +94,13 @@ impl Resources {
         is_ready: oneshot::Sender<Weak<Service>>,
         mut stop: oneshot::Receiver<()>,
     ) -> Result<()> {
+        let (tls, own_folder) = (settings.tls.clone(), folder.clone());
+        let certificate = on_file_thread(move || tls.map(|tls| tls.open(&own_folder)).transpose()).await?;
+        let certificate = certificate.map_err(permanent)?;
+        let ports = [("HTTP", http.local_addr()?), ("PostgreSQL", pg.local_addr()?)];
+        let warnings =
+            Vec::from_iter(ports.into_iter().filter_map(exposure).filter(|_| certificate.is_none()));
+        warnings.iter().for_each(|warning| warn!("{warning}"));
         let (me, (driver, mut lifecycle)) = (parts.me, Driver::new(parts, folder.audit()));
         self.driver = Some(Arc::clone(&driver));
         let path = settings.database_path(folder);
@@ -113,14 +120,16 @@ impl Resources {
             http: address.clone(),
             pg: pg_address.clone(),
             token: settings.token.into(),
+            certificate: certificate.as_ref().map(Certificate::to_pem),
         };
         let publisher = Arc::clone(&lock);
         on_file_thread(move || publisher.publish(&endpoint)).await??;
         let owners = driver.inspect(|node| node.catalog().len());
         info!(name = settings.name, http = address, pg = pg_address, owners, "ready");
         let (stop_http, http_stopping) = oneshot::channel();
-        let pg_server = spawn(pg::serve(pg, Arc::clone(&service)));
-        let server = spawn(http::serve(http, Arc::clone(&service), http_stopping));
+        let tls = certificate.as_ref().map(|certificate| certificate.acceptor("http/1.1"));
+        let pg_server = spawn(pg::serve(pg, certificate, Arc::clone(&service)));
+        let server = spawn(http::serve(http, tls, Arc::clone(&service), warnings, http_stopping));
         let _ = is_ready.send(Arc::downgrade(&service));
 
         let event = tokio::select! { _ = stop => None, event = lifecycle.recv() => event };
@@ -168,6 +177,15 @@ impl Drop for Resources {
         let thread = std::thread::Builder::new().name("trawl close".to_owned());
         let _ = thread.stack_size(trawl_sql::limits::STACK_BYTES).spawn(close);
     }
+}
+
+/// The warning for a port without TLS.
+fn exposure((protocol, address): (&str, SocketAddr)) -> Option<String> {
+    (!address.ip().to_canonical().is_loopback()).then(|| {
+        format!(
+            "{protocol} on {address} is open to other machines and not encrypted; start the peer with --tls"
+        )
+    })
 }
 
 /// Where a client on this machine reaches a listener.

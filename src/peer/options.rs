@@ -3,10 +3,11 @@
 use std::path::{self, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
+use rustls::pki_types::ServerName;
 use trawl_overlay::Kind;
 use trawl_replica::ReplicationConfig;
 
-use crate::disk::{Port, Settings};
+use crate::disk::{Certificate, Port, Settings, Tls};
 use crate::net::{Secret, Ticket};
 
 const MAX_NAME_CHARACTERS: usize = 64;
@@ -50,6 +51,13 @@ pub struct HostOptions {
     pub no_relay: Option<bool>,
     /// What it carries for other peers in all, in bytes a second. Zero, as at first, for no cap.
     pub relay_cap: Option<u64>,
+    /// HTTP and the PostgreSQL port take only TLS. Without the two files, the peer makes a certificate.
+    pub tls: Option<bool>,
+    /// In PEM, with any intermediate certificates after it. This and the next two each turn TLS on.
+    pub tls_cert: Option<PathBuf>,
+    pub tls_key: Option<PathBuf>,
+    /// Host names and addresses for the peer's own certificate, besides this machine's.
+    pub tls_names: Vec<String>,
 }
 
 /// Checks that an owner's name can be shown anywhere.
@@ -61,6 +69,32 @@ pub fn check_name(name: &str) -> Result<(), String> {
     Err(format!(
         "a name has 1 to {MAX_NAME_CHARACTERS} characters, no control characters, and no space at its ends"
     ))
+}
+
+fn resolve_tls(stored: Option<Tls>, host: &HostOptions) -> Result<Option<Tls>> {
+    let given = match (&host.tls_cert, &host.tls_key, &host.tls_names[..]) {
+        (None, None, []) => None,
+        (None, None, names) => {
+            if let Some(name) = names.iter().find(|name| ServerName::try_from(name.as_str()).is_err()) {
+                bail!("--tls-name takes a host name or an address, without a port, not {name}");
+            }
+            Some(Tls::Own { names: names.to_vec() })
+        }
+        (Some(certificate), Some(key), []) => {
+            Certificate::read(certificate, key)?;
+            Some(Tls::Files { certificate: path::absolute(certificate)?, key: path::absolute(key)? })
+        }
+        (Some(_), Some(_), _) => {
+            bail!("--tls-name is for the peer's own certificate; leave it out with --tls-cert")
+        }
+        _ => bail!("--tls-cert and --tls-key go together; give both"),
+    };
+    Ok(match host.tls {
+        Some(false) if given.is_some() => bail!("--tls=false turns TLS off; leave out the other --tls flags"),
+        Some(false) => None,
+        Some(true) => given.or(stored).or(Some(Tls::Own { names: Vec::new() })),
+        None => given.or(stored),
+    })
 }
 
 impl Settings {
@@ -116,6 +150,7 @@ impl Settings {
         settings.outbound_only = host.outbound_only.unwrap_or(settings.outbound_only && !has_address);
         settings.no_relay = host.no_relay.unwrap_or(settings.no_relay);
         settings.relay_cap = host.relay_cap.unwrap_or(settings.relay_cap);
+        settings.tls = resolve_tls(settings.tls.take(), host)?;
         settings.incarnation += 1;
         Ok(settings)
     }
@@ -152,6 +187,7 @@ impl Settings {
             no_relay: false,
             relay_cap: 0,
             users: Vec::new(),
+            tls: None,
         })
     }
 }

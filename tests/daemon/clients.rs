@@ -8,8 +8,9 @@ use tokio_postgres::error::SqlState;
 use tokio_postgres::{Client, NoTls};
 
 use crate::harness::{Peer, eventually, marked_network, stderr, stdout};
-use crate::oversight::{ENDLESS, await_running, patiently};
+use crate::oversight::{await_running, patiently};
 
+const ENDLESS: &str = "WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n) SELECT max(i) FROM n";
 const SELECT: &str = r#"{"sql": "SELECT a FROM t"}"#;
 const INSERT: &str = r#"{"sql": "INSERT INTO t VALUES (2)"}"#;
 
@@ -180,11 +181,11 @@ async fn postgresql_knows_each_user_by_its_own_password() {
 
     writer.batch_execute("SET statement_timeout = '10min'; SET trawl.timeout = '10min'").await.unwrap();
     let endless = tokio::spawn(async move {
-        [writer.batch_execute(ENDLESS).await, writer.batch_execute(&format!("{ENDLESS} + 1")).await]
+        [writer.batch_execute(ENDLESS).await, writer.batch_execute(&format!("{ENDLESS} AS again")).await]
     });
     let task = await_running(peer, "select");
     peer.json(&["activity", "kill", &task["id"].to_string()]);
-    eventually("the next one ran", || peer.json(&["activity"]).to_string().contains("+ 1"));
+    eventually("the next one ran", || peer.json(&["activity"]).to_string().contains("again"));
     peer.json(&["user", "remove", "writer"]);
     let codes = endless.await.unwrap().map(|ended| ended.unwrap_err().code().cloned());
     assert_eq!(codes, [Some(SqlState::QUERY_CANCELED), Some(SqlState::ADMIN_SHUTDOWN)]);

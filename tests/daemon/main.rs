@@ -33,6 +33,7 @@ mod reach;
 mod shares;
 mod table_owners;
 mod testnet;
+mod tls;
 mod traffic;
 mod upgrade;
 mod users;

@@ -9,12 +9,11 @@ use serde_json::{Value, json};
 
 use crate::harness::{Peer, eventually, marked_network, missing, network, stderr, stdout};
 
-/// It never ends on an owner that has the row 1.
-pub(crate) const ENDLESS: &str = "SELECT count(*) FROM t WHERE a = 1 AND 0 < \
-    (WITH RECURSIVE n(i) AS (SELECT a UNION ALL SELECT i + 1 FROM n) SELECT max(i) FROM n)";
+/// It takes about a millisecond for each row.
+const SLOW: &str = "SELECT count(*) FROM t WHERE instr(hex(zeroblob(500000 + a)), 'x') = 0";
 
 pub(crate) fn patiently(sql: &str) -> Value {
-    json!({"sql": sql, "timeout_ms": 600_000})
+    json!({"sql": sql, "timeout_ms": 60_000})
 }
 
 fn await_task(peer: &Peer, is_it: impl Fn(&Value) -> bool) -> Value {
@@ -45,16 +44,18 @@ fn reads(peer: &Peer, asker: &str) -> Vec<Value> {
 
 #[test]
 fn killing_another_peers_scan_leaves_this_owner_missing_with_the_cause() {
-    let peers = marked_network(2);
+    let peers = network(&[200_000, 1].map(|rows| {
+        format!("CREATE TABLE t(a INTEGER); WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT 1 FROM n LIMIT {rows}) INSERT INTO t SELECT i FROM n")
+    }));
     thread::scope(|scope| {
-        let asking = scope.spawn(|| peers[1].ask_with(&patiently(ENDLESS)));
+        let asking = scope.spawn(|| peers[1].ask_with(&patiently(SLOW)));
         let task = await_running(&peers[0], "scan");
         assert_eq!(
             (&task["asker"], &task["user"], &task["tables"]),
             (&json!("p1"), &Value::Null, &json!(["t"]))
         );
-        assert!(stdout(&peers[0].run(&["activity"])).contains("RECURSIVE"));
-        assert_eq!(await_task(&peers[1], |task| task["kind"] == "select")["sql"], ENDLESS);
+        assert!(stdout(&peers[0].run(&["activity"])).contains("zeroblob"));
+        assert_eq!(await_task(&peers[1], |task| task["kind"] == "select")["sql"], SLOW);
         kill(&peers[0], &task);
         let answer = asking.join().unwrap();
         assert_eq!(missing(&answer), ["p0 error"]);
@@ -64,10 +65,10 @@ fn killing_another_peers_scan_leaves_this_owner_missing_with_the_cause() {
         );
     });
     assert_eq!(reads(&peers[0], "p1").last().unwrap()["detail"], "killed");
-    assert_eq!(peers[1].rows("SELECT sum(a) FROM t"), json!([[3]]));
+    assert_eq!(peers[1].rows("SELECT sum(a) FROM t"), json!([[200_001]]));
 
     thread::scope(|scope| {
-        let asking = scope.spawn(|| peers[1].post("/v1/query", None, &patiently(ENDLESS).to_string()));
+        let asking = scope.spawn(|| peers[1].post("/v1/query", None, &patiently(SLOW).to_string()));
         await_running(&peers[0], "scan");
         kill(&peers[1], &await_task(&peers[1], |task| task["kind"] == "select"));
         assert_eq!(asking.join().unwrap().1["error"]["code"], "cancelled");
@@ -125,7 +126,8 @@ fn every_way_to_read_an_owner_is_in_its_log_which_outlasts_a_restart() {
     assert_eq!((&entries[5]["tables"], &entries[5]["allowed"]), (&json!(["t"]), &json!(true)));
 
     asker.rows("SELECT count(*) FROM t WHERE a > (SELECT avg(a) FROM t)");
-    assert_eq!(reads(owner, "p1").len(), 8);
+    let stages = json!(reads(owner, "p1")[6..]).to_string();
+    assert!(stages.contains("partial_sum(") && stages.contains("> ?1"), "{stages}");
     owner.post("/v1/query", Some(&owner.add_user(&["ann"])), r#"{"sql": "SELECT max(a) FROM t"}"#);
     assert_eq!(reads(owner, "ann")[0]["asker"], "p0");
 

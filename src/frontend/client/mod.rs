@@ -2,6 +2,7 @@
 
 mod membership;
 mod oversight;
+mod tls;
 mod users;
 
 use std::io::{BufRead, BufReader, ErrorKind, Read};
@@ -52,8 +53,12 @@ impl Client {
     pub fn new(folder: &Folder) -> Result<Self> {
         // The token is for this peer alone, so neither a proxy nor a redirect may see it.
         let config = Agent::config_builder().http_status_as_error(false).proxy(None).max_redirects(0);
-        let agent = config.timeout_connect(Some(TIMEOUT)).build().into();
-        let client = Self { agent, folder: folder.clone(), endpoint: folder.read_endpoint()? };
+        let (config, endpoint) = (config.timeout_connect(Some(TIMEOUT)).build(), folder.read_endpoint()?);
+        let agent = match &endpoint.certificate {
+            Some(certificate) => tls::agent(config, certificate)?,
+            None => config.into(),
+        };
+        let client = Self { agent, folder: folder.clone(), endpoint };
         // A statement may rightly take any time, so a peer that is suspended has to be noticed first.
         client.get_within::<serde::de::IgnoredAny>("/healthz", HEALTH_TIMEOUT)?;
         Ok(client)
@@ -274,7 +279,8 @@ impl Client {
     }
 
     fn url(&self, route: &str) -> String {
-        format!("http://{}{route}", self.endpoint.http)
+        let scheme = if self.endpoint.certificate.is_some() { "https" } else { "http" };
+        format!("{scheme}://{}{route}", self.endpoint.http)
     }
 
     fn authorized<B>(&self, request: ureq::RequestBuilder<B>) -> ureq::RequestBuilder<B> {

@@ -32,6 +32,7 @@ use serde::de::DeserializeOwned;
 use serde_json::value::RawValue;
 use tokio::net::TcpListener;
 use tokio::sync::oneshot;
+use tokio_rustls::TlsAcceptor;
 use trawl_node::MAX_TIMEOUT;
 
 use crate::driver::Listed;
@@ -50,10 +51,21 @@ const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset
 type Peer = State<Arc<Service>>;
 type Who = Extension<Caller>;
 
-/// Serves until `stopping` fires and the requests in progress have ended.
-pub(crate) async fn serve(listener: TcpListener, service: Arc<Service>, stopping: oneshot::Receiver<()>) {
+/// Serves until `stopping` fires and the requests in progress have ended. The `warnings` go into the status.
+pub(crate) async fn serve(
+    listener: TcpListener,
+    tls: Option<TlsAcceptor>,
+    service: Arc<Service>,
+    warnings: Vec<String>,
+    stopping: oneshot::Receiver<()>,
+) {
     let access = access::Access::new(Arc::clone(&service));
     let issuer = Arc::clone(&access);
+    let status = async move |peer: Peer| {
+        let mut status = peer.status();
+        status.basic.warnings.extend(warnings.iter().cloned());
+        Json(status)
+    };
     let routes = Router::new()
         .route("/v1/query", post(query))
         .route("/v1/import", post(import))
@@ -67,7 +79,7 @@ pub(crate) async fn serve(listener: TcpListener, service: Arc<Service>, stopping
         .merge(indexes::routes())
         .merge(keys::routes())
         .merge(views::routes())
-        .route("/v1/status", get(async |peer: Peer| Json(peer.status())))
+        .route("/v1/status", get(status))
         .route("/v1/peers", get(peers))
         .route("/v1/ping", get(ping))
         .route("/v1/balance", get(|peer| balance(peer, Body::from("{}"))).post(balance))
@@ -98,7 +110,7 @@ pub(crate) async fn serve(listener: TcpListener, service: Arc<Service>, stopping
         .route("/healthz", get(async || Json(serde_json::json!({"status": "ok"}))))
         .merge(console::routes(access))
         .with_state(service);
-    server::run(listener, routes, stopping).await;
+    server::run(listener, tls, routes, stopping).await;
 }
 
 /// Reads a body as JSON, whatever type it claims to be. An empty one has no fields.

@@ -39,9 +39,11 @@ use socket2::{SockRef, TcpKeepalive};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::{Notify, Semaphore};
 use tokio::time::timeout;
+use tokio_rustls::TlsAcceptor;
 use tokio_util::codec::{Decoder, Framed};
 use tracing::{debug, warn};
 
+use crate::disk::Certificate;
 use crate::frontend::service::Service;
 use crate::util::{lock, spawn};
 use connection::Connection;
@@ -64,6 +66,9 @@ type Socket = Framed<MaybeTls, PgWireMessageServerCodec<()>>;
 struct Server {
     service: Arc<Service>,
     greeting: Arc<Greeting>,
+    tls: Option<TlsAcceptor>,
+    /// The certificate in PEM, for channel binding. Only the peer's own is sure to have a signature that libpq can bind to.
+    binding: Option<String>,
     /// By the process id that each client was told.
     sessions: Mutex<HashMap<i32, (SecretKey, Arc<Notify>)>>,
 }
@@ -82,12 +87,19 @@ impl ServerParameterProvider for Greeting {
     }
 }
 
-pub(crate) async fn serve(listener: TcpListener, service: Arc<Service>) {
+pub(crate) async fn serve(listener: TcpListener, certificate: Option<Certificate>, service: Arc<Service>) {
     let mut parameters = DefaultServerParameterProvider::default();
     (parameters.server_version, parameters.is_superuser) = (SERVER_VERSION.to_owned(), false);
     (parameters.date_style, parameters.time_zone) = ("ISO, MDY".to_owned(), "UTC".to_owned());
-    let server =
-        Arc::new(Server { service, greeting: Arc::new(Greeting(parameters)), sessions: Mutex::default() });
+    let tls = certificate.as_ref().map(|certificate| certificate.acceptor("postgresql"));
+    let binding = certificate.filter(|certificate| certificate.is_own).map(|own| own.to_pem());
+    let server = Arc::new(Server {
+        service,
+        greeting: Arc::new(Greeting(parameters)),
+        tls,
+        binding,
+        sessions: Mutex::default(),
+    });
     let unauthenticated = Arc::new(Semaphore::new(MAX_UNAUTHENTICATED));
     while let Ok(permit) = Arc::clone(&unauthenticated).acquire_owned().await {
         let Ok(socket) = accept(&listener).await.inspect_err(|error| warn!("cannot accept: {error}")) else {

@@ -49,7 +49,7 @@ impl AuthSource for Verifier {
 
 impl Server {
     pub(super) async fn sign_in(&self, socket: TcpStream) -> Option<(Socket, Caller)> {
-        let mut socket: Socket = negotiate_tls(socket, None).await.ok()??;
+        let mut socket: Socket = negotiate_tls(socket, self.tls.clone()).await.ok()??;
         let signed_in = match receive(&mut socket, MAX_SIGN_IN_BYTES).await? {
             Ok(Frontend::CancelRequest(request)) => {
                 let sessions = lock(&self.sessions);
@@ -57,6 +57,12 @@ impl Server {
                 key.eq_value(&request.secret_key).then(|| cancelled.notify_waiters());
                 return None;
             }
+            // Not so a cancellation, which older clients always send in the clear.
+            Ok(_) if self.tls.is_some() && !socket.is_secure() => Err(Failure::new(
+                "28000",
+                "this port takes only TLS; connect with sslmode=require or stricter",
+            )
+            .into()),
             Ok(Frontend::Startup(startup)) => self.authenticate(&mut socket, startup).await,
             Ok(_) => Err(out_of_turn().into()),
             Err(failure) => Err(failure.into()),
@@ -76,7 +82,12 @@ impl Server {
         Settings::at_startup(&startup.parameters)?;
         let name = startup.parameters.get("user").map_or("", String::as_str);
         let Some((caller, verifier)) = self.service.users.by_name(name) else { return Ok(None) };
-        let scram = ScramAuth::new(Arc::new(Verifier(verifier)));
+        let mut scram = ScramAuth::new(Arc::new(Verifier(verifier)));
+        if let Some(certificate) = &self.binding {
+            scram
+                .configure_certificate(certificate.as_bytes())
+                .map_err(|error| Refusal(Box::new(error.into())))?;
+        }
         let handler = SASLAuthStartupHandler::new(Arc::clone(&self.greeting)).with_scram(scram);
         let mut message = Frontend::Startup(startup);
         loop {

@@ -3,6 +3,7 @@
 //! Owners feed this peer's own store as for any central view, so they never see the credentials, and do not wait while the
 //! database is down.
 
+mod connect;
 mod table;
 mod types;
 

@@ -3,23 +3,21 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Context, Result, ensure};
 use futures::SinkExt;
 use tokio::task::AbortHandle;
 use tokio::time::timeout;
-use tokio_postgres::{Client, Config, NoTls, Transaction};
+use tokio_postgres::{Client, Transaction};
 use trawl_model::{PeerId, Row, ValueRef};
 use trawl_sql::{Export, Exported, PEER_COLUMN, Projection, Spool, quote_name};
 
+use super::connect::connect;
 use super::types::{write_field, write_row};
 use crate::disk::{Target, Type};
 use crate::driver::Batches;
 use crate::transfer::import::Error;
-use crate::util::spawn;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
-/// A server that has vanished is noticed after this long.
-const SILENCE: Duration = Duration::from_secs(60);
 /// A wait for a lock ends in an error, so that it can be reported.
 const LOCK_TIMEOUT: &str = "SET lock_timeout = '3s'";
 /// The table's readers queue behind a change to it that waits.
@@ -80,18 +78,10 @@ impl Target {
     }
 
     pub(super) async fn connect(&self) -> Result<Session<'_>> {
-        // The parser's own message may quote a part of the password.
-        let mut config: Config = self
-            .url
-            .parse()
-            .map_err(|_| anyhow!("--to takes a URL like postgresql://user:password@host:5432/database"))?;
-        config.application_name("trawl").keepalives_idle(SILENCE).tcp_user_timeout(SILENCE);
-        let connected = timeout(CONNECT_TIMEOUT, config.connect(NoTls))
+        let (client, connection) = timeout(CONNECT_TIMEOUT, connect(&self.url))
             .await
-            .context("PostgreSQL did not answer in time")?;
-        let (client, connection) =
-            connected.context("cannot connect to PostgreSQL; check that it runs, and the URL")?;
-        let session = Session { target: self, client, connection: spawn(connection).abort_handle() };
+            .context("PostgreSQL did not answer in time")??;
+        let session = Session { target: self, client, connection };
         timeout(CONNECT_TIMEOUT, session.client.batch_execute(LOCK_TIMEOUT))
             .await
             .context("PostgreSQL did not answer in time")??;
