@@ -21,6 +21,13 @@ export function network({ kind = "baton", size = 256, offline = 12, name = (at) 
   const rates = list(256, (cell) => 40 * bell((cell - 108) / 9) + 6 * bell((cell - 205) / 5));
   const values = { from: "100000", below: `'${name("-value")}'` };
   return {
+    "/v1/activity": {
+      user: null,
+      running: list(Math.min(size, 16), (id) => ({
+        id, kind: "scan", state: "running", asker: name(id), user: null, sql: `SELECT ${column} FROM ${table}`,
+        tables: [table], elapsed_ms: 8200, processor_ms: 7900, rows: 24_000,
+      })),
+    },
     "/v1/overlay": { kind, peers },
     "/v1/peers": { peers: owners },
     "/v1/status": {
