@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, VecDeque};
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, Mutex, Weak};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use tokio_util::sync::CancellationToken;
 use trawl_model::PeerId;
@@ -16,6 +16,8 @@ use crate::util::lock;
 /// What the coordinator is told in the place of rows.
 pub(crate) const KILLED: &str = "its operator ended the scan with `trawl activity kill`";
 const REMEMBERED_KILLS: usize = 64;
+/// A followed query keeps its id, and is let through again after this.
+const KILL_MEMORY: Duration = Duration::from_secs(60);
 
 tokio::task_local! {
     static CURRENT: Arc<Task>;
@@ -30,7 +32,7 @@ struct Tasks {
     running: BTreeMap<u64, Arc<Task>>,
     last_id: u64,
     /// A coordinator may ask again, or go on to its next stage.
-    killed: VecDeque<QueryId>,
+    killed: VecDeque<(QueryId, Instant)>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -112,12 +114,12 @@ impl Activity {
         }
         if let Purpose::Job(query, _) = task.about.purpose {
             tasks.killed.truncate(REMEMBERED_KILLS - 1);
-            tasks.killed.push_front(query);
+            tasks.killed.push_front((query, Instant::now()));
         }
     }
 
     pub(super) fn was_killed(&self, query: QueryId) -> bool {
-        lock(&self.0).killed.contains(&query)
+        lock(&self.0).killed.iter().any(|(killed, at)| *killed == query && at.elapsed() < KILL_MEMORY)
     }
 
     pub(super) fn task_of(&self, statement: &Arc<Statement>) -> Option<Arc<Task>> {

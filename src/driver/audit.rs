@@ -1,8 +1,9 @@
 //! The audit log. Events wait in memory for a moment, and a file thread writes them in batches.
 
+use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::sync::{Arc, Mutex};
-use std::time::{Duration, SystemTime};
+use std::time::{Duration, Instant, SystemTime};
 
 use tokio::sync::Notify;
 use tracing::error;
@@ -17,6 +18,8 @@ use crate::util::{abridged, lock, on_file_thread};
 const BATCH_INTERVAL: Duration = Duration::from_millis(250);
 /// Of each kind.
 const MAX_QUEUED: usize = 8192;
+/// A busy file is read for its indexes and views all the time, which would soon push out what others have asked.
+const UPKEEP_INTERVAL: Duration = Duration::from_secs(3600);
 const MAX_TABLES: usize = 64;
 /// About what an entry takes besides its SQL.
 const ENTRY_BYTES: usize = 256;
@@ -28,8 +31,9 @@ pub(crate) struct Event {
     user: Option<String>,
     pub(super) sql: Option<String>,
     pub(super) tables: Vec<String>,
-    pub(super) rows: Option<u64>,
+    pub(crate) rows: Option<u64>,
     pub(super) detail: Option<String>,
+    is_upkeep: bool,
 }
 
 pub(crate) struct Audit {
@@ -38,9 +42,13 @@ pub(crate) struct Audit {
     /// For each of [`AuditKind::ALL`].
     queues: Mutex<[Queue; 4]>,
     has_events: Notify,
+    /// When each kind of upkeep was last recorded, by its tables and detail.
+    upkeep: Mutex<BTreeMap<Upkeep, Instant>>,
     /// Held while writing. It has the cause of the last failure, until a write succeeds.
     writing: Mutex<Option<String>>,
 }
+
+type Upkeep = (Vec<String>, Option<String>);
 
 #[derive(Default)]
 struct Queue {
@@ -56,7 +64,16 @@ impl Event {
         tables.truncate(MAX_TABLES);
         tables.iter_mut().for_each(|table| table.truncate(table.floor_char_boundary(ENTRY_BYTES)));
         let sql = sql.map(abridged);
-        Self { kind: AuditKind::Read, asker, user: None, sql, tables, rows: None, detail: None }
+        Self {
+            kind: AuditKind::Read,
+            asker,
+            user: None,
+            sql,
+            tables,
+            rows: None,
+            detail: None,
+            is_upkeep: false,
+        }
     }
 
     pub(crate) fn refusal(asker: PeerId, sql: Option<&str>, tables: Vec<String>, reason: &str) -> Self {
@@ -77,12 +94,17 @@ impl Event {
         Self { user: user.map(str::to_owned), ..self }
     }
 
-    pub(super) fn with_detail(self, detail: &str) -> Self {
+    pub(crate) fn with_detail(self, detail: &str) -> Self {
         Self { detail: Some(abridged(detail)), ..self }
     }
 
+    /// For this peer's own reads that keep an index or a view current.
+    pub(super) fn upkeep(self, what: &str) -> Self {
+        Self { is_upkeep: true, ..self.with_detail(&format!("to keep {what} current")) }
+    }
+
     fn into_entry(self, at: SystemTime, name: String) -> AuditEntry {
-        let Self { kind, asker, user, sql, tables, rows, detail } = self;
+        let Self { kind, asker, user, sql, tables, rows, detail, .. } = self;
         let at = at.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default().as_millis() as f64 / 1000.0;
         let allowed = matches!(kind, AuditKind::Read | AuditKind::Change);
         AuditEntry {
@@ -102,11 +124,15 @@ impl Event {
 
 impl Audit {
     pub(super) fn new(folder: PathBuf, me: PeerId) -> Self {
-        Self { folder, me, queues: Mutex::default(), has_events: Notify::new(), writing: Mutex::default() }
+        let (queues, has_events, upkeep, writing) = Default::default();
+        Self { folder, me, queues, has_events, upkeep, writing }
     }
 
     /// Only queues it, so any thread may call this under any lock.
     pub(crate) fn record(&self, event: Event) {
+        if event.is_upkeep && !self.is_due((event.tables.clone(), event.detail.clone())) {
+            return;
+        }
         let queue = &mut lock(&self.queues)[event.kind as usize];
         if queue.events.is_empty() {
             self.has_events.notify_one();
@@ -116,6 +142,12 @@ impl Audit {
         } else {
             queue.lost += 1;
         }
+    }
+
+    fn is_due(&self, upkeep: Upkeep) -> bool {
+        let (mut recorded, now) = (lock(&self.upkeep), Instant::now());
+        recorded.retain(|_, at| now.duration_since(*at) < UPKEEP_INTERVAL);
+        !recorded.contains_key(&upkeep) && recorded.insert(upkeep, now).is_none()
     }
 
     pub(crate) fn files(&self, kind: AuditKind) -> AuditFiles {

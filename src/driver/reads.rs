@@ -26,7 +26,7 @@ impl Event {
 
     /// `None` for work that reads no stored rows.
     pub(super) fn of_work(asker: PeerId, work: &Work) -> Option<Self> {
-        let whole = |tables, why| Self::read(asker, None, tables).with_detail(why);
+        let sample = |tables, why| Self::read(asker, None, tables).with_detail(why);
         let for_owners = |scan, source: &str, owners: BTreeSet<&str>| {
             let owners = Vec::from_iter(owners).join(", ");
             Self::scan(asker, scan).with_detail(&format!("from {source}, for {owners}"))
@@ -39,11 +39,12 @@ impl Event {
             Work::ScanReplicas { scan, sources } => {
                 for_owners(scan, "a view's copy", sources.iter().map(|source| &source.name[..]).collect())
             }
-            Work::Sample { index, .. } => whole(vec![index.tuple().name], "a sample, to make an index"),
+            Work::Sample { index, .. } => sample(vec![index.tuple().name], "a sample, to make an index"),
             Work::ReadIndexes(specs) => {
-                whole(specs.iter().map(|spec| spec.index.tuple().name).collect(), "to keep indexes current")
+                Self::read(asker, None, specs.iter().map(|spec| spec.index.tuple().name).collect())
+                    .upkeep("indexes")
             }
-            Work::ProfileIds { tables, .. } => whole(tables.clone(), "a sample, to suggest keys"),
+            Work::ProfileIds { tables, .. } => sample(tables.clone(), "a sample, to suggest keys"),
             _ => return None,
         })
     }

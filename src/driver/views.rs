@@ -14,8 +14,8 @@ impl Driver {
     pub(super) async fn run_replica_op(self: Arc<Self>, copy: ReplicaId, op: ReplicaOp) {
         let (driver, is_packing) = (Arc::clone(&self), matches!(op, ReplicaOp::Pack { .. }));
         if let ReplicaOp::Record(schema, _) = &op {
-            let why = format!("to keep the view {} current", schema.view.name);
-            self.audit.record(Event::scan(copy.owner, &schema.view.scan()).with_detail(&why));
+            let view = format!("the view {}", schema.view.name);
+            self.audit.record(Event::scan(copy.owner, &schema.view.scan()).upkeep(&view));
         }
         let work = move |deadline: &Deadline| {
             let began = processor_time();

@@ -128,8 +128,12 @@ fn every_way_to_read_an_owner_is_in_its_log_which_outlasts_a_restart() {
     asker.rows("SELECT count(*) FROM t WHERE a > (SELECT avg(a) FROM t)");
     let stages = json!(reads(owner, "p1")[6..]).to_string();
     assert!(stages.contains("partial_sum(") && stages.contains("> ?1"), "{stages}");
-    owner.post("/v1/query", Some(&owner.add_user(&["ann"])), r#"{"sql": "SELECT max(a) FROM t"}"#);
-    assert_eq!(reads(owner, "ann")[0]["asker"], "p0");
+    let ann = owner.add_user(&["ann"]);
+    for sql in ["SELECT max(a) FROM t", "UPDATE t SET a = a WHERE id < 3 RETURNING note"] {
+        owner.post("/v1/query", Some(&ann), &patiently(sql).to_string());
+    }
+    let hers = Vec::from_iter(reads(owner, "ann").iter().map(|entry| json!([entry["asker"], entry["rows"]])));
+    assert_eq!(json!(hers), json!([["p0", 1], ["p0", 2]]));
 
     owner.signal(Signal::TERM);
     owner.await_exit();
@@ -145,10 +149,12 @@ fn every_way_to_read_an_owner_is_in_its_log_which_outlasts_a_restart() {
     for detail in ["to suggest keys", "to make an index", "to keep indexes current", "the view ids current"] {
         eventually(detail, || stdout(&owner.run(&["audit", "--since", "1d"])).contains(detail));
     }
+    owner.ask("INSERT INTO t(a) VALUES (0)");
     let copied = || rusqlite::Connection::open(asker.dir().join("views.db")).unwrap();
     eventually("the copy was whole", || {
-        copied().query_row("SELECT count(*) FROM ids", [], |row| row.get(0)) == Ok(1000)
+        copied().query_row("SELECT count(*) FROM ids", [], |row| row.get(0)) == Ok(1001)
     });
+    assert_eq!(json!(reads(owner, "p0")).to_string().matches("the view ids current").count(), 1);
     let newest = owner.json(&["audit", "--limit", "2"]);
     assert!(newest["entries"].as_array().unwrap().len() == 2 && newest["warnings"] != json!([]));
     assert_eq!(owner.json(&["audit", "--since", "0s", "--asker", "ann"])["entries"], json!([]));

@@ -63,6 +63,13 @@ impl Service {
         self.driver.audit.record(Event::refusal(self.me, sql, Vec::new(), reason).by(caller.user()));
     }
 
+    /// A write with `RETURNING` reads rows too.
+    pub(super) fn record_returned(&self, caller: &Caller, sql: &str, rows: u64) {
+        let mut read = Event::read(self.me, Some(sql), Vec::new()).with_detail("returned by a write");
+        read.rows = Some(rows);
+        self.driver.audit.record(read.by(caller.user()));
+    }
+
     pub(crate) fn record_failed_sign_in(&self, user: Option<&str>, how: &str) {
         self.driver.audit.record(Event::failed_sign_in(self.me, how).by(user));
     }

@@ -133,8 +133,12 @@ impl Service {
         };
         let result = supervise(&listed.task, run).await.map_err(|error| self.diagnosed(error, &sql));
         self.metrics.count(&result, began.elapsed());
-        if let Err(Error::Forbidden(reason)) = &result {
-            self.record_refusal(caller, Some(&sql), reason);
+        match &result {
+            Err(Error::Forbidden(reason)) => self.record_refusal(caller, Some(&sql), reason),
+            Ok(Reply { table: Some((_, rows)), .. }) if purpose == Purpose::Write => {
+                self.record_returned(caller, &sql, rows.iter().map(Spool::row_count).sum())
+            }
+            _ => {}
         }
         listed.task.begin_sending();
         result.map(|reply| (reply, listed))
