@@ -26,6 +26,8 @@ pub(crate) fn run(client: &Client, args: &Args) -> Result<()> {
         [
             owner.name.clone(),
             state,
+            peer.role.to_string(),
+            peer.groups.join(", "),
             reach,
             round_trip,
             version,
@@ -37,7 +39,18 @@ pub(crate) fn run(client: &Client, args: &Args) -> Result<()> {
     args.format.print(&list, |out| {
         text_table(
             out,
-            ["name", "state", "reach", "round trip", "version", "load", "address", "tables"],
+            [
+                "name",
+                "state",
+                "role",
+                "groups",
+                "reach",
+                "round trip",
+                "version",
+                "load",
+                "address",
+                "tables",
+            ],
             rows,
         )?;
         list.fairness.map_or(Ok(()), |_| writeln!(out, "\n{}", describe_fairness(list.fairness)))

@@ -23,7 +23,10 @@ mod query;
 mod scatter;
 mod wire;
 
-pub use catalog::{Access, Catalog, Definition, Digests, MAX_VIEWS, MemberRecord, ObjectDef, ObjectKey};
+pub use catalog::{
+    Access, Application, Catalog, Change, Definition, Digests, Entry, MAX_VIEWS, MemberRecord, ObjectDef,
+    ObjectKey, Rights, Role, Roster, Subject, TicketState, TicketTerms,
+};
 pub use env::link_budget;
 pub use features::balance::CollectLoads;
 pub use features::index::{CollectIndexStats, MAX_INDEXES};
@@ -35,13 +38,13 @@ pub use interface::{
     Timer, Work,
 };
 pub use machine::{Config, Gather, Input, Node, Request, confirmed_moves, is_publication};
-pub use membership::{Locate, Located};
+pub use membership::{Amendment, Enrolment, Introduction, Locate, Located, Rejection};
 pub use query::{
     Balancing, CubeScheduler, Goal, MAX_DIRECT_COMBINED_OWNERS, MAX_DIRECT_OWNERS, MAX_FOLLOWED_BYTES,
     MAX_WORKERS,
 };
 pub use scatter::{MAX_TIMEOUT, Operation, Targets};
 pub use wire::{
-    Envelope, JobId, Keys, Kind, Message, Priority, QueryId, RequestId, Signature, SpillId, Traffic,
+    Envelope, Hash, JobId, Keys, Kind, Message, Priority, QueryId, RequestId, Signature, SpillId, Traffic,
     VERSIONS, codec,
 };

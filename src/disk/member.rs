@@ -22,6 +22,8 @@ pub(crate) struct StoredMember {
     #[serde(default)]
     reverted: Arc<[String]>,
     #[serde(default)]
+    certificate: Option<Signature>,
+    #[serde(default)]
     signature: Option<Signature>,
     #[serde(default)]
     access: Option<StoredAccess>,
@@ -45,8 +47,18 @@ impl StoredMember {
 
 impl From<MemberRecord> for StoredMember {
     fn from(record: MemberRecord) -> Self {
-        let MemberRecord { id, version, name, address, access, tables, warnings, reverted, signature } =
-            record;
+        let MemberRecord {
+            id,
+            version,
+            name,
+            address,
+            access,
+            tables,
+            warnings,
+            reverted,
+            certificate,
+            signature,
+        } = record;
         let Access { is_dialable, relays, offers_relay, release } = access;
         let access = Some(StoredAccess { is_dialable, relays, offers_relay, release });
         Self {
@@ -58,6 +70,7 @@ impl From<MemberRecord> for StoredMember {
             follows: Vec::new(),
             warnings,
             reverted,
+            certificate,
             signature,
             access,
         }
@@ -67,7 +80,17 @@ impl From<MemberRecord> for StoredMember {
 impl From<StoredMember> for MemberRecord {
     fn from(stored: StoredMember) -> Self {
         let StoredMember {
-            id, version, name, address, tables, warnings, reverted, signature, access, ..
+            id,
+            version,
+            name,
+            address,
+            tables,
+            warnings,
+            reverted,
+            certificate,
+            signature,
+            access,
+            ..
         } = stored;
         let access = access.map_or_else(
             Access::default,
@@ -78,6 +101,6 @@ impl From<StoredMember> for MemberRecord {
                 release,
             },
         );
-        Self { id, version, name, address, access, tables, warnings, reverted, signature }
+        Self { id, version, name, address, access, tables, warnings, reverted, certificate, signature }
     }
 }

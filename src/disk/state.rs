@@ -1,12 +1,13 @@
 //! What a peer remembers between starts, in a SQLite file of its own. `docs/internals/state.md` gives the format.
 
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use rusqlite::{Connection, OptionalExtension};
 use trawl_model::{PeerId, WallTime};
-use trawl_node::{Catalog, Definition, FollowList, MemberRecord};
+use trawl_node::{Catalog, Definition, Entry, FollowList, Hash, MemberRecord, Roster};
 use trawl_replica::{Change, Metadata, MetadataRecord};
 use trawl_sql::{blocking, disk};
 
@@ -26,6 +27,8 @@ const TABLES: &str = "
     CREATE TABLE metadata(owner TEXT, part TEXT, json TEXT NOT NULL, PRIMARY KEY (owner, part));";
 const TABLES_SINCE_2: &str = "
     CREATE TABLE follow_lists(coordinator TEXT PRIMARY KEY, json TEXT NOT NULL);
+    CREATE TABLE roster(id BLOB PRIMARY KEY, json TEXT NOT NULL);
+    CREATE TABLE network(only INTEGER PRIMARY KEY CHECK (only = 1), key BLOB);
     CREATE TABLE IF NOT EXISTS clock(only INTEGER PRIMARY KEY CHECK (only = 1), time INTEGER, setback INTEGER);";
 
 /// The row of the `clock` table.
@@ -146,7 +149,39 @@ impl State {
         self.read(|connection| {
             let members =
                 read_all::<StoredMember>(connection, "catalog")?.into_iter().map(MemberRecord::from);
-            Ok(Catalog::new(members).with_definitions(read_all(connection, "definitions")?))
+            let roster = Roster::new(read_all::<Arc<Entry>>(connection, "roster ORDER BY rowid")?);
+            Ok(Catalog::new(members)
+                .with_definitions(read_all(connection, "definitions")?)
+                .with_roster(roster))
+        })
+    }
+
+    /// This peer's own are synced, since no other may have them.
+    pub(crate) fn save_entry(&self, entry: &Entry, voided: &[Hash], me: PeerId) -> Result<()> {
+        let save = |connection: &Connection| {
+            let transaction = connection.unchecked_transaction()?;
+            for Hash(id) in voided {
+                connection.execute("DELETE FROM roster WHERE id = ?", [id])?;
+            }
+            let row = (entry.id().0, serde_json::to_string(entry)?);
+            connection.prepare_cached("INSERT OR IGNORE INTO roster VALUES (?, ?)")?.execute(row)?;
+            Ok(transaction.commit()?)
+        };
+        self.write(
+            |connection| if entry.author() == me { synced(connection, save) } else { save(connection) },
+        )
+    }
+
+    /// The public half of the network key, unless the settings have the key itself.
+    pub(crate) fn network(&self) -> Result<Option<Vec<u8>>> {
+        self.read(|connection| {
+            Ok(connection.query_row("SELECT key FROM network", [], |row| row.get(0)).optional()?.flatten())
+        })
+    }
+
+    pub(crate) fn save_network(&self, key: Option<&[u8]>) -> Result<()> {
+        self.write(|connection| {
+            Ok(connection.execute("REPLACE INTO network VALUES (1, ?)", [key]).map(drop)?)
         })
     }
 
@@ -197,8 +232,9 @@ impl State {
     /// Forgets a network that the peer never finished joining.
     pub(crate) fn clear_catalog(&self) -> Result<()> {
         self.write(|connection| {
-            Ok(connection
-                .execute_batch("DELETE FROM catalog; DELETE FROM definitions; DELETE FROM follow_lists")?)
+            Ok(connection.execute_batch(
+                "DELETE FROM catalog; DELETE FROM definitions; DELETE FROM follow_lists; DELETE FROM roster",
+            )?)
         })
     }
 
@@ -259,12 +295,18 @@ fn read_settings(connection: &Connection) -> Result<Option<Settings>> {
 }
 
 fn write_settings(connection: &Connection, settings: &Settings) -> Result<()> {
+    let json = serde_json::to_string(settings)?;
+    synced(connection, |connection| {
+        Ok(connection.execute("REPLACE INTO settings VALUES (1, ?)", [json]).map(drop)?)
+    })
+}
+
+fn synced(connection: &Connection, write: impl FnOnce(&Connection) -> Result<()>) -> Result<()> {
     connection.execute_batch("PRAGMA synchronous = FULL")?;
-    let written =
-        connection.execute("REPLACE INTO settings VALUES (1, ?)", [serde_json::to_string(settings)?]);
+    let written = write(connection);
     // The catalog and metadata change too often to sync each time, and other peers can supply them again.
     connection.execute_batch("PRAGMA synchronous = NORMAL")?;
-    Ok(written.map(drop)?)
+    written
 }
 
 /// Damage that merely hid a row would make the peer forget an owner.

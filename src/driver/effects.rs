@@ -12,9 +12,9 @@ use trawl_sql::Error;
 
 use super::jobs::Job;
 use super::requests::Waiter;
-use super::{Core, Driver, Lifecycle, shares};
+use super::{Core, Driver, Event, Lifecycle, shares};
 use crate::disk::State;
-use crate::util::{lock, permanent, spawn};
+use crate::util::{lock, permanent, printable, spawn};
 
 impl Driver {
     pub(super) fn feed(self: &Arc<Self>, core: &mut Core, input: Input) {
@@ -100,6 +100,18 @@ impl Driver {
             Effect::StoreDefinition(definition) => {
                 self.store_first(core, move |state| state.save_definition(&definition))
             }
+            Effect::StoreEntry { entry, voided } => {
+                // A newcomer is sent the whole history.
+                if core.own.is_some() {
+                    let mut what = core.node.catalog().describe(&entry);
+                    if !voided.is_empty() {
+                        what += &format!(", and so undid {} of the other changes", voided.len());
+                    }
+                    self.audit.record(Event::change(entry.author(), what));
+                }
+                let me = core.me;
+                self.store_first(core, move |state| state.save_entry(&entry, &voided, me));
+            }
             Effect::StoreFollowList(coordinator, list) => {
                 self.store_first(core, move |state| state.save_follow_list(coordinator, list.as_deref()))
             }
@@ -107,6 +119,10 @@ impl Driver {
             Effect::StoreMetadata(change) => {
                 let (me, budget) = (core.me, self.disk_budget);
                 self.state.store_lazily(move |state| state.save_metadata(&change, me, budget));
+            }
+            Effect::NewMember(member) => {
+                let role = core.node.catalog().role_of(member);
+                self.audit.record(Event::change(member, format!("joined with the role {role}")));
             }
             Effect::CheckForDuplicate { address } => self.watch_for_duplicate(address),
             Effect::ReplicaOp { copy, op } => drop(spawn(Arc::clone(self).run_replica_op(copy, *op))),
@@ -155,8 +171,16 @@ impl Core {
                     tried.join("\n  ")
                 )
             }
-            Refusal::NoBootstrapPeer => anyhow!("cannot join: {refusal}"),
-            Refusal::NameTaken(_) => permanent(anyhow!("cannot join: {refusal}")),
+            Refusal::NoBootstrapPeer | Refusal::UnknownTicket | Refusal::CannotAdmit => {
+                anyhow!("cannot join: {refusal}")
+            }
+            Refusal::NameTaken(_)
+            | Refusal::Locked
+            | Refusal::TicketExpired
+            | Refusal::TicketUsedUp
+            | Refusal::TicketRevoked => {
+                permanent(anyhow!("cannot join: {}", printable(&refusal.to_string())))
+            }
             Refusal::Removed => {
                 permanent(anyhow!("{refusal}; to take part again, join with a new --dir and the same --db"))
             }

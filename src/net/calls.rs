@@ -134,7 +134,7 @@ impl Net {
         let (call, turn) =
             (codec::decode(&bytes).ok()?, Arc::clone(&self.calls.served).try_acquire_owned().ok()?);
         let (net, link, host) = (Arc::clone(self), Arc::clone(link), self.host.upgrade()?);
-        if self.is_removed(link.peer) {
+        if self.is_shut_out(link.peer) {
             return None;
         }
         spawn(async move {

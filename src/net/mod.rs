@@ -26,7 +26,7 @@ use tokio::sync::{Notify, mpsc};
 use tracing::warn;
 use trawl_model::PeerId;
 use trawl_node::codec::{self, MAX_MESSAGE_BYTES};
-use trawl_node::{Input, MemberRecord, Message, Node};
+use trawl_node::{Input, Introduction, MemberRecord, Message, Node, Rejection};
 
 pub(crate) use advertise::Listening;
 use calls::Calls;
@@ -50,6 +50,10 @@ const QUEUED_COMMANDS: usize = 256;
 pub(crate) trait Host: Send + Sync {
     fn on_input(self: Arc<Self>, input: Input);
     fn show_node(&self, look: &mut dyn FnMut(&Node));
+    fn introduction(&self, answers: Option<&Introduction>) -> Introduction;
+    /// Whether the holder of this public key may have a link.
+    fn judge(self: Arc<Self>, peer: PeerId, key: &[u8], introduction: &Introduction)
+    -> Result<(), Rejection>;
     fn on_unreachable(self: Arc<Self>, peer: PeerId, tried: &[String]);
     /// Another process with this identity has been running there for longer.
     fn on_duplicate(&self, place: &str);
@@ -169,7 +173,7 @@ impl Net {
         self.record(peer).map_or_else(|| peer.to_string(), |record| record.name.clone())
     }
 
-    fn is_removed(&self, peer: PeerId) -> bool {
-        self.inspect(|node| node.catalog().is_removed(peer)) == Some(true)
+    fn is_shut_out(&self, peer: PeerId) -> bool {
+        self.inspect(|node| node.catalog().is_shut_out(peer)) == Some(true)
     }
 }

@@ -117,7 +117,7 @@ impl Net {
             if short_id(&secured.key) != peer {
                 return Err(Error::WrongPeer);
             }
-            self.credentials.open(secured, (Path::Tcp, Some(address.ip())), || Ok(Intent::Probe)).await
+            self.open_session(secured, (Path::Tcp, Some(address.ip())), || Ok(Intent::Probe)).await
         };
         race_found(found, attempt).await.ok()
     }

@@ -1,7 +1,8 @@
 //! The handshake by which two members know each other, on every connection and before it serves any purpose.
 //!
 //! Noise, or QUIC's TLS, has authenticated both identities. Then each side sends a greeting: its protocol versions, and a
-//! signature over both identities by the network key. Nothing else is read or sent until that holds.
+//! proof that it knows the network's public key. Its introduction follows, which the other's node judges. Nothing else
+//! is read or sent until both hold.
 
 use std::io::{self, ErrorKind};
 use std::net::IpAddr;
@@ -12,10 +13,12 @@ use futures::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use libp2p::core::upgrade::{InboundConnectionUpgrade, OutboundConnectionUpgrade};
 use libp2p::identity::Keypair;
 use libp2p::noise;
+use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
-use trawl_node::{VERSIONS, codec};
+use trawl_node::{Input, Introduction, Refusal, Rejection, VERSIONS, codec};
 
-use super::identity::{Identity, Secret};
+use super::Net;
+use super::identity::{Identity, Secret, public_key, short_id};
 use super::link::{Path, Remote};
 
 pub(super) trait Duplex: AsyncRead + AsyncWrite + Send + Unpin {}
@@ -25,11 +28,19 @@ pub(super) type Channel = Box<dyn Duplex>;
 
 /// The greeting's layout is the same in every version, so that a mismatch can be explained.
 const MAGIC: &[u8; 4] = b"trwl";
+/// Of an introduction, or a verdict on one.
+const MAX_INTRODUCTION_BYTES: u32 = 1 << 20;
 
 #[derive(Debug, thiserror::Error)]
 pub(super) enum Error {
     #[error("it does not accept this network key; get a new ticket from `trawl invite`")]
     WrongKey,
+    /// Its verdict on this peer.
+    #[error("{}", crate::util::printable(&.0.to_string()))]
+    Rejected(Refusal),
+    /// This peer's verdict on it.
+    #[error("it is not a member of the network")]
+    NoMember(Refusal),
     #[error("it speaks protocol {} and this peer speaks {}; upgrade the older one", .0, VERSIONS.end())]
     WrongVersion(u16),
     #[error("a different peer listens there now; if this one has moved, a new ticket has its address")]
@@ -140,19 +151,41 @@ impl Credentials {
         Ok(Secured { key, channel: Box::new(channel) })
     }
 
+    /// Useless to anyone who sees it: it holds only from this sender to this receiver.
+    fn proof(&self, sender: &libp2p::PeerId, receiver: &libp2p::PeerId) -> blake3::Hash {
+        self.network_key.sign(&[MAGIC.to_vec(), sender.to_bytes(), receiver.to_bytes()].concat())
+    }
+
+    /// With its length before it, in one byte.
+    fn opening(&self, intent: Intent) -> Vec<u8> {
+        let opening = Opening { intent, instance: self.process.instance, uptime: self.process.uptime() };
+        let bytes = codec::encode(&opening).unwrap_or_default();
+        [&[bytes.len() as u8], &bytes[..]].concat()
+    }
+}
+
+impl Net {
     /// `intend` is asked last, and may still call it off.
-    pub(super) async fn open(
+    pub(super) async fn open_session(
         &self,
         Secured { key, mut channel }: Secured,
         (path, ip): (Path, Option<IpAddr>),
         intend: impl FnOnce() -> Result<Intent, Error>,
     ) -> Result<Session, Error> {
-        let began = Instant::now();
-        send(&mut channel, &greeting(Some(self.proof(&self.me, &key)))).await?;
-        check_greeting(&mut channel, self.proof(&key, &self.me)).await?;
+        let (own, began) = (&self.credentials, Instant::now());
+        let first = [greeting(Some(own.proof(&own.me, &key))), with_length(&self.introduction(None)?)];
+        send(&mut channel, &first.concat()).await?;
+        check_greeting(&mut channel, own.proof(&key, &own.me)).await?;
+        let answer = read_with_length::<Result<Introduction, Rejection>>(&mut channel).await?;
+        let answer = answer.map_err(|rejection| {
+            let refusal = rejection.refusal.clone();
+            self.input(Input::Rejected { by: short_id(&key), rejection });
+            Error::Rejected(refusal)
+        })?;
         let ((_, process), round_trip) = (read_opening(&mut channel).await?, began.elapsed());
+        self.judge(&key, &answer)?.map_err(|rejection| Error::NoMember(rejection.refusal))?;
         let intent = intend()?;
-        send(&mut channel, &self.opening(intent)).await?;
+        send(&mut channel, &own.opening(intent)).await?;
         Ok(Session {
             remote: Remote { key, process, path, ip, is_dialler: false, round_trip },
             intent,
@@ -161,20 +194,24 @@ impl Credentials {
     }
 
     /// `direct` is `None` for a circuit.
-    pub(super) async fn accept(
+    pub(super) async fn accept_session(
         &self,
         Secured { key, mut channel }: Secured,
         direct: Option<(Path, IpAddr)>,
     ) -> Result<Session, Error> {
-        if let Err(refusal) = check_greeting(&mut channel, self.proof(&key, &self.me)).await {
-            send(&mut channel, &greeting(None)).await?;
-            // This lets the dialler read why, and hang up first.
-            let _ = channel.read(&mut [0]).await;
-            return Err(refusal);
+        let own = &self.credentials;
+        if let Err(refusal) = check_greeting(&mut channel, own.proof(&key, &own.me)).await {
+            return refuse(channel, &greeting(None), refusal).await;
         }
+        let greeting = greeting(Some(own.proof(&own.me, &key)));
+        let introduction = read_with_length(&mut channel).await?;
+        if let Err(rejection) = self.judge(&key, &introduction)? {
+            let reply = [greeting, with_length(&Err::<Introduction, _>(&rejection))].concat();
+            return refuse(channel, &reply, Error::NoMember(rejection.refusal)).await;
+        }
+        let answer = with_length(&Ok::<_, Rejection>(self.introduction(Some(&introduction))?));
         let began = Instant::now();
-        let proof = Some(self.proof(&self.me, &key));
-        send(&mut channel, &[greeting(proof), self.opening(Intent::Link)].concat()).await?;
+        send(&mut channel, &[greeting, answer, own.opening(Intent::Link)].concat()).await?;
         let ((intent, process), round_trip) = (read_opening(&mut channel).await?, began.elapsed());
         let (path, ip) = match (direct, intent) {
             (Some((path, ip)), _) => (path, Some(ip)),
@@ -188,17 +225,37 @@ impl Credentials {
         })
     }
 
-    /// Useless to anyone who sees it: it holds only from this sender to this receiver.
-    fn proof(&self, sender: &libp2p::PeerId, receiver: &libp2p::PeerId) -> blake3::Hash {
-        self.network_key.sign(&[MAGIC.to_vec(), sender.to_bytes(), receiver.to_bytes()].concat())
+    fn introduction(&self, answers: Option<&Introduction>) -> Result<Introduction, Error> {
+        Ok(self.host.upgrade().ok_or(Error::Silent)?.introduction(answers))
     }
 
-    /// With its length before it, in one byte.
-    fn opening(&self, intent: Intent) -> Vec<u8> {
-        let opening = Opening { intent, instance: self.process.instance, uptime: self.process.uptime() };
-        let bytes = codec::encode(&opening).unwrap_or_default();
-        [&[bytes.len() as u8], &bytes[..]].concat()
+    fn judge(&self, key: &libp2p::PeerId, shown: &Introduction) -> Result<Result<(), Rejection>, Error> {
+        Ok(self.host.upgrade().ok_or(Error::Silent)?.judge(short_id(key), public_key(key), shown))
     }
+}
+
+/// Lets the dialler read why, and hang up first.
+async fn refuse(mut channel: Channel, reply: &[u8], why: Error) -> Result<Session, Error> {
+    send(&mut channel, reply).await?;
+    let rest = channel.take(2 * u64::from(MAX_INTRODUCTION_BYTES));
+    let _ = futures::io::copy(rest, &mut futures::io::sink()).await;
+    Err(why)
+}
+
+fn with_length(value: &impl Serialize) -> Vec<u8> {
+    let bytes = codec::encode(value).unwrap_or_default();
+    [&(bytes.len() as u32).to_be_bytes()[..], &bytes].concat()
+}
+
+async fn read_with_length<T: DeserializeOwned>(channel: &mut Channel) -> Result<T, Error> {
+    let (mut length, mut bytes) = ([0; 4], Vec::new());
+    channel.read_exact(&mut length).await?;
+    let length = u32::from_be_bytes(length);
+    if length > MAX_INTRODUCTION_BYTES {
+        return Err(Error::Other("its certificates are too long".to_owned()));
+    }
+    channel.take(length.into()).read_to_end(&mut bytes).await?;
+    codec::decode(&bytes).map_err(|error| Error::NotTrawl(error.to_string()))
 }
 
 async fn send(channel: &mut Channel, bytes: &[u8]) -> io::Result<()> {

@@ -282,6 +282,14 @@ impl Net {
                 table.open.values().chain(&table.closing).cloned().collect()
             };
             links.iter().for_each(|link| link.check(self.allowed_silence(link)));
+            // It gets one period to read why.
+            for link in links.iter().filter(|link| self.is_shut_out(link.peer)) {
+                if self.link(link.peer).is_some_and(|open| Arc::ptr_eq(&open, link)) {
+                    self.retire(link);
+                } else {
+                    link.ended.cancel();
+                }
+            }
             self.close_surplus(true);
         }
     }

@@ -18,6 +18,14 @@ impl Host for Recorder {
 
     fn show_node(&self, _: &mut dyn FnMut(&Node)) {}
 
+    fn introduction(&self, _: Option<&Introduction>) -> Introduction {
+        Introduction::default()
+    }
+
+    fn judge(self: Arc<Self>, _: PeerId, _: &[u8], _: &Introduction) -> Result<(), Rejection> {
+        Ok(())
+    }
+
     fn on_unreachable(self: Arc<Self>, peer: PeerId, _: &[String]) {
         self.on_input(Input::Unreachable(peer));
     }

@@ -28,7 +28,7 @@ struct JsonColumn {
     rewrite: fn(&str) -> serde_json::Result<String>,
 }
 
-fn columns() -> [JsonColumn; 7] {
+fn columns() -> [JsonColumn; 8] {
     fn column<T: Serialize + DeserializeOwned>(name: &'static str) -> JsonColumn {
         JsonColumn {
             name,
@@ -49,6 +49,7 @@ fn columns() -> [JsonColumn; 7] {
         // It has the key in `metadata.part` too.
         column::<trawl_replica::MetadataRecord>("metadata.json"),
         column::<crate::disk::StoredMember>("catalog.json"),
+        column::<trawl_node::Entry>("roster.json"),
         column::<trawl_node::FollowList>("follow_lists.json"),
         column::<crate::frontend::service::FollowRecord>("record.json"),
     ]

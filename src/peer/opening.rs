@@ -10,7 +10,7 @@ use rand::SeedableRng;
 use tokio::net::TcpListener;
 use tracing::{info, warn};
 use trawl_model::{Random, WallTime};
-use trawl_node::{Access, Config, MAX_DIRECT_COMBINED_OWNERS, MemberRecord, Node};
+use trawl_node::{Access, Config, Enrolment, Keys, MAX_DIRECT_COMBINED_OWNERS, MemberRecord, Node};
 use trawl_overlay::Overlay;
 use trawl_replica::Replicas;
 use trawl_replica::views::Views;
@@ -22,7 +22,7 @@ use super::systemd;
 use crate::disk::{Folder, Settings, State, StateWriter};
 use crate::driver::{Calendar, Clocks, Parts};
 use crate::frontend::service::Follows;
-use crate::net::{self, Identity, Listening, Port};
+use crate::net::{self, Identity, Listening, Port, Secret};
 use crate::util::permanent;
 
 const DEFAULT_PEER_PORT: u16 = 7400;
@@ -51,7 +51,7 @@ pub(super) fn open(
     let state = State::open(&folder.state())?;
     let stored = state.settings()?;
     let known_database = stored.as_ref().map(|stored| stored.database_path(folder));
-    let mut settings = Settings::resolve(stored, options, host).map_err(permanent)?;
+    let (mut settings, enrolment) = enrol(&state, stored, options, host)?;
     disk.set_reserve(settings.disk_reserve);
     let identity = Identity::new(settings.identity)?;
     let me = identity.id();
@@ -64,6 +64,11 @@ pub(super) fn open(
         !is_taken,
         permanent(anyhow!("another owner is already named {}; choose a different --name", settings.name))
     );
+    if let Some(name) = catalog.required_name(me, &settings.name) {
+        bail!(permanent(anyhow!(
+            "this peer's certificate is for the name {name}; leave out --name, or join with a new --dir"
+        )));
+    }
 
     let listener = listen_for_peers(&mut settings)?;
     let http = TcpListener::from_std(settings.http.bind("--http", DEFAULT_HTTP_PORT)?)?;
@@ -109,12 +114,13 @@ pub(super) fn open(
         offers_relay: access.offers_relay,
         relay_cap: NonZeroU64::new(settings.relay_cap),
     };
-    let port = Port::new(&identity, settings.network_key, listener, net_options)?;
+    let port = Port::new(&identity, Secret::of_network(&enrolment.network), listener, net_options)?;
     let own = (address.clone(), access.clone());
     let follows = Arc::new(Follows::load(folder.follows(), me)?);
     let node = Node::new(Config {
         record: MemberRecord { access, ..MemberRecord::new(me, settings.name.clone(), address, tables) },
         keys: Arc::new(identity),
+        enrolment,
         follow_lists: state.follow_lists()?,
         follows: follows.waiting(),
         incarnation: settings.incarnation,
@@ -143,6 +149,31 @@ pub(super) fn open(
         disk_budget,
     };
     Ok(Opened { parts, own, follows, http, pg, settings })
+}
+
+/// The settings for this start, and what they and the ticket say about the network.
+fn enrol(
+    state: &State,
+    stored: Option<Settings>,
+    options: &ServeOptions,
+    host: &HostOptions,
+) -> Result<(Settings, Enrolment)> {
+    let mut options = options.clone();
+    let enrolment = |secret| -> Result<Enrolment> {
+        let keys = Identity::of_ticket(secret)?;
+        Ok(Enrolment { network: state.network()?.unwrap_or_else(|| keys.public_key()), keys: Arc::new(keys) })
+    };
+    match (stored.as_ref().filter(|stored| stored.enrolled), &options.join) {
+        // For a member, any ticket to its network is only a list of addresses.
+        (Some(stored), Some(ticket)) if ticket.network_key()? == enrolment(stored.network_key)?.network => {
+            options.join = None;
+        }
+        (Some(_), _) => {}
+        (None, ticket) => state.save_network(ticket.as_ref().and_then(|ticket| ticket.network.as_deref()))?,
+    }
+    let settings = Settings::resolve(stored, &options, host).map_err(permanent)?;
+    let enrolment = enrolment(settings.network_key)?;
+    Ok((settings, enrolment))
 }
 
 fn listen_for_peers(settings: &mut Settings) -> Result<Option<(TcpListener, Listening)>> {

@@ -20,6 +20,7 @@ mod layout;
 mod library;
 mod lifecycle;
 mod mappings;
+mod membership;
 mod networks;
 mod operations;
 mod outbound;

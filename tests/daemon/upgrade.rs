@@ -10,7 +10,7 @@ use rusqlite::Connection;
 use serde_json::{Value, json};
 use tokio::net::TcpSocket;
 
-use crate::harness::{Peer, eventually, missing, stdout};
+use crate::harness::{Peer, eventually, missing, stderr, stdout};
 
 const RELEASES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/releases");
 
@@ -162,6 +162,35 @@ fn a_stored_index_is_used_and_an_old_ticket_admits_a_peer() {
         newcomer.first_start(&["--join", &with_address(&ticket, &address(&network.hub))]);
         newcomer.await_ready();
         assert_eq!(newcomer.rows("SELECT sum(price) FROM orders"), json!([[126.5]]));
+    }
+}
+
+#[test]
+fn a_lock_keeps_a_member_that_has_not_been_upgraded_and_an_old_removal_spreads() {
+    for mut network in releases().into_iter().map(Restored::start) {
+        let hub = &mut network.hub;
+        hub.kill();
+        let tombstone =
+            r#"{"id": 7, "version": 18446744073709551615, "name": "gone", "address": "", "tables": []}"#;
+        let state = Connection::open(hub.dir().join("state.db")).unwrap();
+        state.execute("INSERT INTO catalog VALUES ('0000000000000007', ?)", [tombstone]).unwrap();
+        drop(state);
+        hub.restart();
+        hub.json(&["member", "set", "kiosk", "--role", "member", "--group", "tills"]);
+        hub.json(&["network", "lock"]);
+        let mut reader = Peer::new("reader", "");
+        reader
+            .first_start(&["--join", hub.json(&["invite", "--role", "reader"])["ticket"].as_str().unwrap()]);
+        reader.await_ready();
+        assert_eq!(missing(&reader.ask("SELECT sum(price) FROM orders")), ["kiosk offline"]);
+        assert_eq!(reader.json(&["index", "list"])["indexes"][0]["column"], "price");
+
+        let kiosk = network.start_kiosk();
+        assert_eq!(reader.rows("SELECT sum(price) FROM orders"), json!([[126.5]]));
+        assert!(stderr(&kiosk.run(&["invite"])).contains("is a member"));
+        eventually("the removal was signed", || {
+            stdout(&network.depot.run(&["audit"])).contains("removed 0000000000000007")
+        });
     }
 }
 

@@ -1,4 +1,4 @@
-//! The part of the catalog that belongs to no owner. Any peer may change it, and the later version wins.
+//! The part of the catalog that belongs to no owner. Any admin may change it, and the later version wins.
 
 use std::sync::Arc;
 
@@ -8,6 +8,8 @@ use trawl_model::scramble;
 use trawl_placement::Tuning;
 use trawl_replica::views::View;
 use trawl_sql::{OwnerKey, TableOwners, VirtualView};
+
+use super::roster::Proof;
 
 /// In one network.
 pub const MAX_VIEWS: usize = 32;
@@ -19,6 +21,9 @@ pub struct Definition {
     pub(crate) version: DefinitionVersion,
     #[serde(rename = "meaning")]
     pub value: ObjectDef,
+    /// `None` for an automatic index, and for what an earlier release has stored.
+    #[serde(default)]
+    pub(crate) approval: Option<Approval>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -57,10 +62,18 @@ pub enum ObjectDef {
     VirtualView(Arc<VirtualView>),
 }
 
+/// An admin's signature.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Approval {
+    /// Those that an index may include.
+    pub(super) columns: Vec<String>,
+    pub(super) proof: Proof,
+}
+
 /// Whatever a user does outranks what a peer does meanwhile on its own.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(crate) struct DefinitionVersion {
-    by_users: u32,
+    pub(super) by_users: u32,
     by_peers: u32,
     /// Decides between simultaneous changes.
     nonce: u64,

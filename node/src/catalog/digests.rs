@@ -15,6 +15,8 @@ pub struct Digests {
     pub schemas: u64,
     /// Indexes, views and settings.
     pub definitions: u64,
+    /// Tickets, roles and groups.
+    pub roster: u64,
     /// Any change to a record, such as a new address. No query depends on it.
     versions: u64,
 }
@@ -23,26 +25,27 @@ pub struct Digests {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(crate) struct Fingerprint {
     pub(crate) members: u64,
-    /// Of members, schemas and definitions.
+    /// Of members, schemas, definitions and the roster.
     pub(crate) contents: u64,
 }
 
 impl Digests {
-    /// Adds a record, or takes it out again.
+    /// Adds a member's record, or takes it out again.
     pub(super) fn toggle(&mut self, record: &MemberRecord) {
         let id = scramble(record.id.0);
         self.versions ^= scramble(id.wrapping_add(record.version));
-        if !record.is_tombstone() {
-            let schema =
-                codec::encode_any_size(&(&record.name, &record.tables, &record.warnings, &record.reverted));
-            let word = |chunk: &[u8]| chunk.iter().fold(0, |word, byte| word << 8 | u64::from(*byte));
-            self.members ^= id;
-            self.schemas ^= schema.chunks(8).fold(id, |hash, chunk| scramble(hash ^ word(chunk)));
-        }
+        let schema =
+            codec::encode_any_size(&(&record.name, &record.tables, &record.warnings, &record.reverted));
+        let word = |chunk: &[u8]| chunk.iter().fold(0, |word, byte| word << 8 | u64::from(*byte));
+        self.members ^= id;
+        self.schemas ^= schema.chunks(8).fold(id, |hash, chunk| scramble(hash ^ word(chunk)));
     }
 
     pub(crate) fn fingerprint(&self) -> Fingerprint {
-        Fingerprint { members: self.members, contents: self.members ^ self.schemas ^ self.definitions }
+        Fingerprint {
+            members: self.members,
+            contents: self.members ^ self.schemas ^ self.definitions ^ self.roster,
+        }
     }
 
     pub(crate) fn all(&self) -> u64 {

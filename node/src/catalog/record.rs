@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 use trawl_model::{PeerId, Table};
 use trawl_sql::{Cause, SharedTables, TableWarning};
 
+use super::Subject;
 use crate::wire::{Keys, Purpose, Signature};
 
 const RECORD: Purpose = Purpose("trawl member");
@@ -26,6 +27,8 @@ pub struct MemberRecord {
     pub warnings: Arc<[TableWarning]>,
     /// The tables that restoring an older copy of its folder has shared or unshared, until its operator has had a say.
     pub reverted: Arc<[String]>,
+    /// The network key's, if the member has that. Otherwise its certificate is in the roster.
+    pub certificate: Option<Signature>,
     /// The member's own, over all the rest. A tombstone has none, nor has a record from before they were signed.
     pub signature: Option<Signature>,
 }
@@ -57,7 +60,18 @@ impl MemberRecord {
         SharedTables { tables, warnings }: SharedTables,
     ) -> Self {
         let (access, reverted) = Default::default();
-        Self { id, version: 0, name, address, access, tables, signature: None, warnings, reverted }
+        Self {
+            id,
+            version: 0,
+            name,
+            address,
+            access,
+            tables,
+            certificate: None,
+            signature: None,
+            warnings,
+            reverted,
+        }
     }
 
     pub fn signed(self, keys: &dyn Keys) -> Self {
@@ -65,16 +79,36 @@ impl MemberRecord {
         Self { signature, ..self }
     }
 
-    fn signed_part(&self) -> impl Serialize {
-        let Self { id, version, name, address, access, tables, warnings, reverted, signature: _ } = self;
-        (id, version, name, address, access, tables, warnings, reverted)
+    /// With a certificate from the `network` key, for the member whose `keys` these are.
+    pub fn certified(self, keys: &dyn Keys, network: &dyn Keys) -> Self {
+        Self { certificate: Some(Subject::new(self.id, &keys.public_key()).certify(network)), ..self }
     }
 
-    /// Whether it may follow the `known` one. Once a member has signed, only that key speaks for it, though any member may remove it.
+    pub(crate) fn subject(&self) -> Subject {
+        Subject { id: self.id, key: self.signature.as_ref().map(|signature| signature.key.clone()) }
+    }
+
+    fn signed_part(&self) -> impl Serialize {
+        let Self {
+            id,
+            version,
+            name,
+            address,
+            access,
+            tables,
+            warnings,
+            reverted,
+            certificate,
+            signature: _,
+        } = self;
+        (id, version, name, address, access, tables, warnings, reverted, certificate)
+    }
+
+    /// Whether it may follow the `known` one. Once a member has signed, only that key speaks for it.
     pub(crate) fn is_authentic(&self, keys: &dyn Keys, known: Option<&Self>) -> bool {
         let key = known.and_then(|known| known.signature.as_ref()).map(|signature| &signature.key);
         match &self.signature {
-            _ if self.is_tombstone() => true,
+            _ if self.is_tombstone() => false,
             Some(signature) => {
                 key.is_none_or(|key| *key == signature.key)
                     && RECORD.is_signed_by(keys, &self.signed_part(), signature, self.id)
@@ -131,14 +165,7 @@ impl MemberRecord {
         self.tables.iter().any(|own| own.is_named(table))
     }
 
-    /// What stands for this owner once it is removed. No record can follow it.
-    pub(crate) fn tombstone(&self) -> Self {
-        Self {
-            version: u64::MAX,
-            ..Self::new(self.id, self.name.clone(), self.address.clone(), SharedTables::default())
-        }
-    }
-
+    /// What an earlier release has stored for an owner that was removed. No record can follow it.
     pub(crate) fn is_tombstone(&self) -> bool {
         self.version == u64::MAX
     }

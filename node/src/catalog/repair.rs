@@ -1,6 +1,6 @@
 //! Brings two catalogs into agreement: one side lists its versions, and each sends what the other lacks.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -8,11 +8,13 @@ use serde::{Deserialize, Serialize};
 use trawl_model::PeerId;
 use trawl_replica::AbsenceBitmap;
 
-use super::{Catalog, Definition, DefinitionVersion, MemberRecord, ObjectKey};
+use super::{Catalog, Definition, DefinitionVersion, Entry, MemberRecord, ObjectKey};
 use crate::wire::{Kind, ScatterId, Traffic, Wire, codec};
 
 /// Records are sent in pages of about this size.
 const PAGE_BYTES: usize = 1 << 20;
+/// In place of the version of an owner that is removed.
+const UNWANTED: u64 = u64::MAX;
 /// Ticks for which a digest must be still before a difference is repaired. One that an announcement in flight has
 /// caused goes away by itself.
 const STILL_TICKS: u32 = 2;
@@ -24,12 +26,14 @@ pub(crate) struct CompareCatalog {
     pub(crate) requester: Requester,
     versions: Vec<(PeerId, u64)>,
     definitions: BTreeMap<ObjectKey, DefinitionVersion>,
+    entries: BTreeSet<u64>,
 }
 
 #[derive(Serialize, Deserialize)]
 pub(crate) struct CatalogDelta {
     pub(crate) records: Vec<Arc<MemberRecord>>,
     pub(crate) definitions: Vec<Arc<Definition>>,
+    pub(crate) entries: Vec<Arc<Entry>>,
     /// Absent when this only delivers records that were wanted.
     pub(crate) comparison: Option<Comparison>,
 }
@@ -40,6 +44,7 @@ pub(crate) struct Comparison {
     wanted: Vec<PeerId>,
     /// The answering peer's own, so that it can be sent any later ones.
     definitions: BTreeMap<ObjectKey, DefinitionVersion>,
+    entries: BTreeSet<u64>,
     pub(crate) has_more: bool,
     pub(crate) is_in_overlay: bool,
     /// Who is offline and as of how long ago, for a peer that is starting.
@@ -66,8 +71,10 @@ impl Wire for CatalogDelta {
 
 impl CompareCatalog {
     pub(crate) fn new(catalog: &Catalog, requester: Requester) -> Self {
-        let versions = catalog.records().map(|record| (record.id, record.version)).collect();
-        Self { requester, versions, definitions: definition_versions(catalog) }
+        let version =
+            |record: &MemberRecord| if catalog.is_removed(record.id) { UNWANTED } else { record.version };
+        let versions = catalog.records().map(|record| (record.id, version(record))).collect();
+        Self { requester, versions, definitions: definition_versions(catalog), entries: entry_ids(catalog) }
     }
 
     pub(crate) fn answer(
@@ -82,20 +89,24 @@ impl CompareCatalog {
         let is_due = |record: &&Arc<MemberRecord>| {
             theirs.get(&record.id) < Some(&record.version) || record.id == sender
         };
-        let (records, has_more) = page(catalog.records().filter(is_due));
-        let is_wanted =
-            |(id, version): &(&PeerId, &u64)| catalog.record(**id).is_none_or(|own| own.version < **version);
+        let (records, has_more) = page(catalog.members().filter(is_due));
+        let (entries, has_more_entries) = entries_besides(catalog, &self.entries);
+        let is_wanted = |(id, version): &(&PeerId, &u64)| {
+            **version != UNWANTED && catalog.record(**id).is_none_or(|own| own.version < **version)
+        };
         let comparison = Comparison {
             requester: self.requester,
             wanted: theirs.iter().filter(is_wanted).map(|(id, _)| *id).collect(),
             definitions: definition_versions(catalog),
-            has_more,
+            entries: entry_ids(catalog),
+            has_more: has_more || has_more_entries,
             is_in_overlay,
             liveness,
         };
         CatalogDelta {
             records,
             definitions: definitions_after(catalog, &self.definitions),
+            entries,
             comparison: Some(comparison),
         }
     }
@@ -104,14 +115,24 @@ impl CompareCatalog {
 impl Comparison {
     /// What the answering peer lacks, if anything.
     pub(crate) fn wanted(&self, catalog: &Catalog) -> Option<CatalogDelta> {
-        let (records, _) = page(self.wanted.iter().filter_map(|id| catalog.record(*id)));
+        let (records, _) = page(self.wanted.iter().filter_map(|id| catalog.get(*id)));
+        let (entries, _) = entries_besides(catalog, &self.entries);
         let definitions = definitions_after(catalog, &self.definitions);
-        (!records.is_empty() || !definitions.is_empty()).then_some(CatalogDelta {
+        (!records.is_empty() || !definitions.is_empty() || !entries.is_empty()).then_some(CatalogDelta {
             records,
             definitions,
+            entries,
             comparison: None,
         })
     }
+}
+
+fn entry_ids(catalog: &Catalog) -> BTreeSet<u64> {
+    catalog.roster().entries().map(|entry| entry.id().short()).collect()
+}
+
+fn entries_besides(catalog: &Catalog, theirs: &BTreeSet<u64>) -> (Vec<Arc<Entry>>, bool) {
+    page(catalog.roster().entries().filter(|entry| !theirs.contains(&entry.id().short())))
 }
 
 fn definition_versions(catalog: &Catalog) -> BTreeMap<ObjectKey, DefinitionVersion> {

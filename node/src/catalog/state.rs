@@ -10,7 +10,11 @@ use trawl_replica::MemberRing;
 use trawl_replica::views::View;
 use trawl_sql::{OwnerKey, Schema, VirtualView};
 
-use super::{Definition, DefinitionVersion, Digests, MemberRecord, ObjectDef, ObjectKey};
+use super::{
+    Authority, Change, Definition, DefinitionVersion, Digests, Entry, MemberRecord, ObjectDef, ObjectKey,
+    Roster, Subject,
+};
+use crate::wire::{Hash, Keys};
 
 /// A clone shares the records that the catalog was made with, so that thousands of simulated peers can
 /// start from one snapshot.
@@ -21,14 +25,25 @@ pub struct Catalog {
     changes: BTreeMap<PeerId, Arc<MemberRecord>>,
     /// The owners in `changes` that are not in `snapshot`.
     newcomers: Vec<PeerId>,
-    /// The owners that have left or been forgotten.
+    /// The owners whose records are here, but that are no members. Those records are in no digest.
     removed: BTreeSet<PeerId>,
+    roster: Roster,
     definitions: BTreeMap<ObjectKey, Arc<Definition>>,
     digests: Digests,
     /// Made when it is first needed after a change.
     schema: OnceLock<Arc<Schema>>,
     /// Lags behind until [`Catalog::ring`] is called.
     ring: MemberRing,
+}
+
+/// What has come of some entries.
+#[derive(Default)]
+pub(crate) struct Accepted {
+    /// Each with those that it has voided.
+    pub(crate) entries: Vec<(Arc<Entry>, Vec<Hash>)>,
+    pub(crate) removed: Vec<PeerId>,
+    /// In place of each definition that is void, one that is as if none had been made.
+    pub(crate) undefined: Vec<Arc<Definition>>,
 }
 
 impl Catalog {
@@ -41,16 +56,15 @@ impl Catalog {
             digests.toggle(&record);
             snapshot.push(sharing_tables(Arc::new(record), snapshot.last()));
         }
-        let removed =
-            snapshot.iter().filter(|record| record.is_tombstone()).map(|record| record.id).collect();
-        let mut catalog = Self { snapshot: snapshot.into(), removed, digests, ..Self::default() };
+        let mut catalog = Self { snapshot: snapshot.into(), digests, ..Self::default() };
+        catalog.review_all();
         catalog.ring();
         catalog
     }
 
     /// The record of a member.
     pub fn get(&self, id: PeerId) -> Option<&Arc<MemberRecord>> {
-        self.record(id).filter(|record| !record.is_tombstone())
+        self.record(id).filter(|_| !self.removed.contains(&id))
     }
 
     /// A peer that is not known here is taken to be.
@@ -59,10 +73,10 @@ impl Catalog {
     }
 
     pub fn is_removed(&self, id: PeerId) -> bool {
-        self.removed.contains(&id)
+        self.removed.contains(&id) || self.roster.is_removed(id)
     }
 
-    /// A record or a tombstone.
+    /// Also of an owner that is removed.
     pub fn record(&self, id: PeerId) -> Option<&Arc<MemberRecord>> {
         let in_snapshot =
             || Some(&self.snapshot[self.snapshot.binary_search_by_key(&id, |record| record.id).ok()?]);
@@ -74,12 +88,12 @@ impl Catalog {
         self.record(id).map_or_else(|| id.to_string(), |record| record.name.clone())
     }
 
-    /// Without tombstones.
     pub fn members(&self) -> impl Iterator<Item = &Arc<MemberRecord>> {
-        self.records().filter(|record| !record.is_tombstone())
+        self.records().filter(|record| !self.removed.contains(&record.id))
     }
 
-    pub(super) fn records(&self) -> impl Iterator<Item = &Arc<MemberRecord>> {
+    /// Also those of owners that are removed.
+    pub fn records(&self) -> impl Iterator<Item = &Arc<MemberRecord>> {
         self.snapshot
             .iter()
             .filter(|record| !self.changes.contains_key(&record.id))
@@ -88,7 +102,7 @@ impl Catalog {
 
     pub(crate) fn ids(&self) -> impl Iterator<Item = PeerId> {
         let all = self.snapshot.iter().map(|record| record.id).chain(self.newcomers.iter().copied());
-        all.filter(|id| !self.is_removed(*id))
+        all.filter(|id| !self.removed.contains(id))
     }
 
     pub(crate) fn ring(&mut self) -> &MemberRing {
@@ -123,14 +137,14 @@ impl Catalog {
     }
 
     fn build_schema(&self) -> Schema {
-        let warnings = self
-            .records()
+        let sharers = || self.members().filter(|record| !self.is_reader(record.id));
+        let warnings = sharers()
             .flat_map(|record| record.table_warnings().map(|warning| (record.name.as_str(), warning)));
         let owners = self.definitions().filter_map(|definition| match &definition.value {
             ObjectDef::TableOwners(owners) => Some(owners.clone()),
             _ => None,
         });
-        Schema::new(self.members().map(|record| (record.name.as_str(), &*record.tables)))
+        Schema::new(sharers().map(|record| (record.name.as_str(), &*record.tables)))
             .with_owners(owners)
             .with_keys(OwnerKey::merged(self.key_declarations().map(|(_, key)| key)))
             .with_warnings(warnings)
@@ -154,6 +168,7 @@ impl Catalog {
         let schemas = self.digests.schemas;
         match self.record(record.id).cloned() {
             Some(known) if known.version >= record.version => return None,
+            Some(_) if self.removed.remove(&record.id) => {}
             Some(known) => self.digests.toggle(&known),
             None => self.newcomers.push(record.id),
         }
@@ -161,10 +176,124 @@ impl Catalog {
         if self.digests.schemas != schemas {
             self.schema.take();
         }
-        self.removed.extend(record.is_tombstone().then_some(record.id));
         let record = sharing_tables(record, self.changes.values().next().or(self.snapshot.first()));
         self.changes.insert(record.id, Arc::clone(&record));
+        self.review(record.id);
         Some(record)
+    }
+}
+
+impl Catalog {
+    pub fn with_roster(mut self, roster: Roster) -> Self {
+        (self.digests.roster, self.roster) = (roster.digest(), roster);
+        if self.digests.roster != 0 {
+            self.review_all();
+            self.drop_void_definitions();
+        }
+        self
+    }
+
+    pub fn roster(&self) -> &Roster {
+        &self.roster
+    }
+
+    pub(crate) fn has_removed(&self) -> bool {
+        !self.removed.is_empty()
+    }
+
+    /// Those that are gone, but could still sign. That does not matter while the network key would let them in again.
+    pub(crate) fn unconfirmed_removals(&self) -> impl Iterator<Item = PeerId> {
+        let roster = &self.roster;
+        let is_certified = |id: &PeerId| {
+            roster.standing(*id).is_some()
+                || (roster.is_locked() && roster.honours_network_key(&Subject { id: *id, key: None }))
+        };
+        let is_old =
+            |id: &PeerId| !roster.is_removed(*id) && self.record(*id).is_some_and(|it| it.is_tombstone());
+        roster.departed().filter(is_certified).chain(self.removed.iter().copied().filter(is_old))
+    }
+
+    /// Takes those that are news and valid. `network` is the network's public key.
+    pub(crate) fn accept(&mut self, keys: &dyn Keys, network: &[u8], entries: &[Arc<Entry>]) -> Accepted {
+        let mut accepted = Vec::new();
+        // An entry may have been void only because of one that a later entry has voided.
+        for _ in 0..2 {
+            let new = entries
+                .iter()
+                .filter_map(|it| Some((Arc::clone(it), self.roster.accept(keys, network, it)?)));
+            accepted.extend(new);
+            if accepted.iter().all(|(_, voided): &(_, Vec<Hash>)| voided.is_empty()) {
+                break;
+            }
+        }
+        if accepted.is_empty() {
+            return Accepted::default();
+        }
+        self.roster.settle();
+        self.digests.roster = self.roster.digest();
+        self.schema.take();
+        let concerns_all =
+            accepted.iter().any(|(it, voided)| !voided.is_empty() || matches!(it.change, Change::Lock(_)));
+        let removed = if concerns_all {
+            self.review_all()
+        } else {
+            accepted.iter().filter_map(|(entry, _)| entry.member()).filter(|id| self.review(*id)).collect()
+        };
+        Accepted { entries: accepted, removed, undefined: self.drop_void_definitions() }
+    }
+
+    /// Returns the owners that are thereby removed.
+    fn review_all(&mut self) -> Vec<PeerId> {
+        let changed = self.records().filter(|it| self.is_members(it) == self.removed.contains(&it.id));
+        let changed: Vec<PeerId> = changed.map(|record| record.id).collect();
+        changed.into_iter().filter(|id| self.review(*id)).collect()
+    }
+
+    /// Brings `removed` up to date for one owner, and says whether that is thereby removed.
+    fn review(&mut self, id: PeerId) -> bool {
+        let Some(record) = self.record(id).cloned() else { return false };
+        let is_member = self.is_members(&record);
+        let has_changed = if is_member { self.removed.remove(&id) } else { self.removed.insert(id) };
+        if has_changed {
+            self.digests.toggle(&record);
+            self.schema.take();
+        }
+        has_changed && !is_member
+    }
+
+    fn drop_void_definitions(&mut self) -> Vec<Arc<Definition>> {
+        let is_void = |it: &Definition| {
+            it.approval.as_ref().is_some_and(|it| !self.roster.still_holds(&it.proof, None))
+        };
+        let mut undefined = Vec::new();
+        for (key, void) in self.definitions.extract_if(.., |_, definition| is_void(definition)) {
+            self.digests.definitions ^= void.version.hash();
+            let version = DefinitionVersion::default();
+            undefined.push(Arc::new(Definition { key, version, value: ObjectDef::Unset, approval: None }));
+        }
+        undefined
+    }
+
+    /// Signs what an earlier release has stored, so that other peers accept it. Returns the definitions among that.
+    pub(crate) fn sign_unsigned(
+        &mut self,
+        keys: &dyn Keys,
+        network: &dyn Keys,
+        me: PeerId,
+    ) -> Vec<Arc<Definition>> {
+        let unsigned = self.members().filter(|it| it.signature.is_none() && it.certificate.is_none());
+        for record in Vec::from_iter(unsigned.cloned()) {
+            let certificate = Some(record.subject().certify(network));
+            self.changes
+                .insert(record.id, Arc::new(MemberRecord { certificate, ..Arc::unwrap_or_clone(record) }));
+        }
+        let unsigned = self.definitions.values_mut().filter(|it| it.approval.is_none() && !it.is_automatic());
+        let sign = |definition: &mut Arc<Definition>| {
+            let authority = Authority::Network(Subject::new(me, &keys.public_key()).certify(network));
+            *definition = Arc::new(Definition::clone(definition).approved(keys, me, authority));
+            Arc::clone(definition)
+        };
+        unsigned.map(sign).collect()
     }
 }
 
@@ -290,6 +419,7 @@ mod tests {
             key: ObjectKey::OwnerKey(id),
             version: DefinitionVersion::default().next(true, id),
             value: ObjectDef::OwnerKey(key(columns)),
+            approval: None,
         };
         let (one, other) = (declare(1, &["a", "b"]), declare(2, &["c", "b"]));
         for order in [[one.clone(), other.clone()], [other, one]] {
@@ -300,7 +430,7 @@ mod tests {
     #[test]
     fn a_removed_owner_stays_removed() {
         let mut catalog = Catalog::new([record(1, 1), record(2, 1)]);
-        catalog.merge(Arc::new(record(2, 1).tombstone()));
+        catalog.merge(Arc::new(record(2, u64::MAX)));
         assert!(catalog.merge(Arc::new(record(2, 99))).is_none());
         assert_eq!((catalog.len(), catalog.ids().collect::<Vec<_>>()), (1, vec![PeerId(1)]));
         assert_eq!(catalog.ring().digest(), MemberRing::new([PeerId(1)]).digest());

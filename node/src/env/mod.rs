@@ -2,6 +2,7 @@
 
 mod health;
 mod links;
+mod roster;
 mod routed;
 mod state;
 

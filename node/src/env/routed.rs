@@ -77,12 +77,16 @@ impl Env {
     pub(crate) fn on_routed(&mut self, routed: Routed) -> Option<(PeerId, Vec<u8>)> {
         let Routed { contents: contents @ Contents { origin, to, .. }, proof, .. } = &routed;
         if *to != self.me {
-            if contents.message.len() <= MAX_BYTES && self.catalog.get(*to).is_some() {
+            if contents.message.len() <= MAX_BYTES
+                && self.catalog.get(*to).is_some()
+                && !self.catalog.is_shut_out(*origin)
+            {
                 self.pass_on(routed);
             }
             return None;
         }
         let is_authentic = *origin != self.me
+            && !self.catalog.is_shut_out(*origin)
             && self.catalog.may_have_key(*origin, &proof.key)
             && ROUTED.is_signed_by(&*self.keys, contents, proof, *origin);
         let Contents { origin, origin_key, message, .. } = is_authentic.then_some(routed.contents)?;
@@ -122,7 +126,7 @@ mod tests {
 
     use super::*;
     use crate::catalog::{Catalog, MemberRecord};
-    use crate::wire::{Envelope, Keys};
+    use crate::wire::{Envelope, Hash, Keys};
 
     const PEERS: usize = 200;
 
@@ -137,6 +141,14 @@ mod tests {
         fn signer(&self, message: &[u8], signature: &Signature) -> Option<PeerId> {
             signature.key.first().filter(|_| signature.bytes == message).map(|id| PeerId((*id).into()))
         }
+
+        fn hash(&self, _: &[u8]) -> Hash {
+            Hash::default()
+        }
+
+        fn public_key(&self) -> Vec<u8> {
+            self.sign(b"").key
+        }
     }
 
     /// Each has links to just its neighbours.
@@ -145,7 +157,8 @@ mod tests {
         let record = |id: &PeerId| MemberRecord::new(*id, id.to_string(), String::new(), Default::default());
         let (catalog, random) = (Catalog::new(ids.iter().map(record)), || Random::seed_from_u64(1));
         let env = |(id, overlay): (&PeerId, Overlay)| {
-            let mut env = Env::new(*id, 1, Arc::new(Copies(*id)), catalog.clone(), overlay, random());
+            let mut env =
+                Env::new(*id, 1, Arc::new(Copies(*id)), Vec::new(), catalog.clone(), overlay, random());
             env.overlay.neighbours().for_each(|peer| env.links.on_link(&catalog, peer, Some(Duration::ZERO)));
             env
         };

@@ -12,7 +12,7 @@ use trawl_sampling::Sampler;
 use super::health::LocalHealth;
 use super::links::{Links, link_budget};
 use crate::catalog::{Access, Catalog, Definition, Fingerprint, MemberRecord};
-use crate::interface::{Effect, Missing, Reason, Refusal, Timer, TimerKind, Work};
+use crate::interface::{Effect, Missing, Reason, Timer, TimerKind, Work};
 use crate::wire::{Header, JobId, Keys, Message, QueryId, Wire};
 
 pub(crate) struct Env {
@@ -22,6 +22,8 @@ pub(crate) struct Env {
     pub(crate) clock: (WallTime, Time),
     pub(crate) random: Random,
     pub(crate) keys: Arc<dyn Keys>,
+    /// The public half of the network key.
+    pub(crate) network: Vec<u8>,
     pub(crate) catalog: Catalog,
     pub(crate) overlay: Overlay,
     pub(crate) liveness: Liveness,
@@ -51,6 +53,7 @@ impl Env {
         me: PeerId,
         incarnation: u32,
         keys: Arc<dyn Keys>,
+        network: Vec<u8>,
         catalog: Catalog,
         overlay: Overlay,
         random: Random,
@@ -61,6 +64,7 @@ impl Env {
             clock: Default::default(),
             random,
             keys,
+            network,
             started_unsigned: catalog.get(me).is_some_and(|own| own.signature.is_none()),
             catalog,
             overlay,
@@ -169,8 +173,12 @@ impl Env {
         job
     }
 
+    /// Takes it if it is news, unless it lacks an admin's signature that it needs.
     pub(crate) fn define(&mut self, definition: Arc<Definition>) {
-        if self.catalog.define(&definition) {
+        if definition.version > self.catalog.version_of(&definition.key)
+            && definition.is_authorized(&*self.keys, &self.network, self.catalog.roster())
+            && self.catalog.define(&definition)
+        {
             self.events.push_back(CatalogEvent::Defined);
             self.emit(Effect::StoreDefinition(definition));
         }
@@ -180,23 +188,25 @@ impl Env {
         self.catalog.get(self.me).cloned()
     }
 
-    /// Merges a record that came from another peer, unless it is forged.
+    /// Merges a record that came from another peer, unless it is forged or no member's.
     pub(crate) fn learn(&mut self, record: Arc<MemberRecord>) {
         let known = self.catalog.record(record.id);
         let is_news = known
             .is_none_or(|known| known.version < record.version || (record.id == self.me && *known != record));
         // This peer may have issued one before it began to sign, and forgotten it since.
-        let is_unproven = record.id == self.me && record.signature.is_none() && !record.is_tombstone();
+        let is_unproven = record.id == self.me && record.signature.is_none();
         if !is_news || !record.is_authentic(&*self.keys, known.filter(|_| !is_unproven).map(Arc::as_ref)) {
             return;
         }
         match self.own_record().filter(|_| record.id == self.me) {
             None if is_unproven => {}
-            None => self.merge(record),
-            Some(_) if record.is_tombstone() => {
+            None if self.catalog.admits(&*self.keys, &self.network, &record) => {
+                if self.own_record().is_some() && self.catalog.record(record.id).is_none() {
+                    self.emit(Effect::NewMember(record.id));
+                }
                 self.merge(record);
-                self.emit(Effect::Refused(Refusal::Removed));
             }
+            None => {}
             // Only this peer may describe itself. Its folder was restored from a backup, or copied.
             Some(own) if record.version >= own.version => {
                 // Anyone could have written it. Peers that hold it still need a higher version.
@@ -236,9 +246,8 @@ impl Env {
         Some(self.revise_own_record(MemberRecord { address, access, ..MemberRecord::clone(&own) }))
     }
 
-    pub(crate) fn merge(&mut self, record: Arc<MemberRecord>) {
+    fn merge(&mut self, record: Arc<MemberRecord>) {
         if let Some(merged) = self.catalog.merge(record) {
-            self.events.extend(merged.is_tombstone().then_some(CatalogEvent::Removed(merged.id)));
             self.emit(Effect::Store(merged));
         }
     }

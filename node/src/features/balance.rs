@@ -8,7 +8,7 @@ use trawl_model::{PeerId, Time};
 use trawl_placement::{Balancer, CellStore, Copy, Group, Host, LoadRequest, Message};
 use trawl_replica::Liveness;
 
-use crate::catalog::{ObjectDef, ObjectKey};
+use crate::catalog::{ObjectDef, ObjectKey, Role};
 use crate::env::Env;
 use crate::scatter::{Call, Execute, Operation, Scatter, Scatters, Step, Targets, Ticket};
 use crate::wire::{Kind, Traffic, Wire};
@@ -56,6 +56,15 @@ impl Balancing {
         );
         self.balancer.take_outbox().iter().for_each(|(to, message)| env.send(*to, message));
         result
+    }
+
+    /// Under an automatic policy any peer may be the one that plans. Otherwise only an admin orders moves.
+    pub(crate) fn receive(&mut self, env: &mut Env, indexer: &mut Indexer, from: PeerId, message: Message) {
+        if !message.is_order() || self.balancer.is_active() || env.catalog.role_of(from) == Role::Admin {
+            self.with_balancer(env, indexer, |balancer, now, cells| {
+                balancer.receive(now, cells, from, message)
+            });
+        }
     }
 
     pub(crate) fn on_defined(&mut self, env: &Env) {

@@ -9,8 +9,8 @@ use trawl_replica::Change;
 use trawl_sql::{Batch, Error, ReplicaId, ReplicaOp};
 
 use super::{FollowList, Reply, Work};
-use crate::catalog::{Definition, MemberRecord};
-use crate::wire::{JobId, Message, QueryId, RequestId, ScatterId, SpillId};
+use crate::catalog::{Definition, Entry, MemberRecord};
+use crate::wire::{Hash, JobId, Message, QueryId, RequestId, ScatterId, SpillId};
 
 /// To be handed back when its time has come. One that is no longer wanted does nothing.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -41,10 +41,17 @@ pub enum Effect {
     Store(Arc<MemberRecord>),
     /// The same for a definition.
     StoreDefinition(Arc<Definition>),
+    /// The same for an entry of the roster, after deleting those that it has voided. Keep entries in order.
+    StoreEntry {
+        entry: Arc<Entry>,
+        voided: Vec<Hash>,
+    },
     /// The same for metadata.
     StoreMetadata(Change),
     /// The same for a coordinator's followed queries, or `None` to delete them.
     StoreFollowList(PeerId, Option<Arc<FollowList>>),
+    /// This peer has heard of a member for the first time, after its own join. It is for the audit log.
+    NewMember(PeerId),
     /// The network has this peer at another address. If a copy of it runs there, one must stop.
     CheckForDuplicate {
         address: String,
@@ -94,4 +101,18 @@ pub enum Refusal {
     NameTaken(String),
     #[error("this peer's identity has left the network or been forgotten, and is refused for good")]
     Removed,
+    #[error("the network has been locked since this ticket was issued; get a new one from `trawl invite`")]
+    Locked,
+    #[error("the ticket has expired; get a new one from `trawl invite`")]
+    TicketExpired,
+    #[error("the ticket has been used as often as it may; get a new one from `trawl invite`")]
+    TicketUsedUp,
+    #[error("the ticket has been revoked, or the network locked; get a new one from `trawl invite`")]
+    TicketRevoked,
+    #[error(
+        "it does not know this ticket; try again when it has been in touch with the inviter, or get a new one"
+    )]
+    UnknownTicket,
+    #[error("it cannot admit anyone just now; try again shortly")]
+    CannotAdmit,
 }

@@ -14,6 +14,7 @@ use trawl_sql::{Error, ReplicaId, ReplicaOpResult, Scan, SharedTables, TableStat
 
 use crate::catalog::{Access, Catalog, MemberRecord, ObjectDef, ObjectKey};
 use crate::interface::{FollowCheckpoint, FollowList, Gathered, Output, Reply, Statement, Timer};
+use crate::membership::{Amendment, Enrolment, Introduction, Rejection};
 use crate::query::Goal;
 use crate::scatter::{AnyOperation, Operation, Targets, erase};
 use crate::wire::{JobId, Keys, QueryId, RequestId};
@@ -23,6 +24,7 @@ pub struct Config {
     /// Itself as it is now. The version is worked out from the catalog.
     pub record: MemberRecord,
     pub keys: Arc<dyn Keys>,
+    pub enrolment: Enrolment,
     /// Must grow with every start of the same peer.
     pub incarnation: u32,
     /// What it stored in earlier runs.
@@ -54,7 +56,18 @@ pub enum Input {
     /// The first input, after the clock.
     Start,
     Timer(Timer),
-    /// `from` must have been authenticated as a member of the network.
+    /// The holder of this public key has shown this in a handshake. It may come at any time. Ask for the [verdict](crate::Node::judge) next.
+    Introduced {
+        peer: PeerId,
+        key: Vec<u8>,
+        introduction: Box<Introduction>,
+    },
+    /// That peer's verdict on this one.
+    Rejected {
+        by: PeerId,
+        rejection: Rejection,
+    },
+    /// `from` must have been [judged](crate::Node::judge) a member of the network.
     Message {
         from: PeerId,
         bytes: Vec<u8>,
@@ -149,6 +162,7 @@ pub enum Request {
     },
     /// Take this member, which may be this peer, out of the network for good.
     Remove(PeerId),
+    Amend(Amendment),
 }
 
 /// Any operation that has no rows, for some peers to execute.

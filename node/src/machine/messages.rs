@@ -17,16 +17,7 @@ pub(super) struct OverlayMessage {
     pub(super) load: Option<LoadGossip>,
 }
 
-/// The receiver has left the network or been forgotten.
-#[derive(Serialize, Deserialize)]
-pub(super) struct Removed;
-
 impl Wire for OverlayMessage {
     const KIND: Kind = Kind(1);
     const TRAFFIC: Traffic = Traffic::Upkeep;
-}
-
-impl Wire for Removed {
-    const KIND: Kind = Kind(14);
-    const TRAFFIC: Traffic = Traffic::Catalog;
 }

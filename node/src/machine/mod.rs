@@ -1,5 +1,6 @@
 //! The node itself: it hands each input to the part that it is for.
 
+mod admission;
 mod input;
 mod messages;
 mod node;

@@ -1,5 +1,8 @@
 //! The state machine, and what can be seen of it.
 
+use std::collections::VecDeque;
+use std::sync::Arc;
+
 use rand::{RngExt, SeedableRng};
 use trawl_index::{IndexId, Indexer};
 use trawl_model::{PeerId, Random, Time};
@@ -8,12 +11,12 @@ use trawl_placement::Balancer;
 use trawl_replica::views::Views;
 use trawl_replica::{Liveness, Replicas};
 use trawl_sampling::Estimates;
-use trawl_sql::Error;
+use trawl_sql::{Error, Scan};
 
 use super::messages::OverlayMessage;
 use super::operations::{OPERATIONS, State};
 use super::{Config, Input};
-use crate::catalog::{Catalog, CompareCatalog, RepairTrigger, Requester};
+use crate::catalog::{Catalog, CompareCatalog, MemberRecord, RepairTrigger, Requester, Subject};
 use crate::env::{CatalogEvent, Env, in_ticks};
 use crate::features::Features;
 use crate::features::balance::Balancing;
@@ -21,10 +24,12 @@ use crate::features::follows::{FollowLists, Hints};
 use crate::features::index::Indexing;
 use crate::features::replication::Replication;
 use crate::interface::{Effect, Output, Timer, TimerKind};
-use crate::membership::{HeartbeatRounds, JoinCandidates, Startup, announce};
+use crate::membership::{
+    HeartbeatRounds, Introduction, JoinCandidates, Startup, announce, confirm_removals, first_introduction,
+};
 use crate::query::Queries;
 use crate::scatter::Scatters;
-use crate::wire::{Envelope, JobId, QueryId};
+use crate::wire::{JobId, QueryId};
 
 pub struct Node {
     pub(super) env: Env,
@@ -33,22 +38,41 @@ pub struct Node {
     pub(super) repair: RepairTrigger,
     pub(super) state: State,
     pub(super) queries: Queries,
+    /// Before the roster had a certificate for it.
+    pub(super) introduction: Introduction,
+    /// What has come while it was catching up.
+    pub(super) deferred: VecDeque<(PeerId, Vec<u8>)>,
     candidates: JoinCandidates,
     /// Since the overlay's last one, which comes every `slowdown`.
     ticks: u32,
     slowdown: u32,
     is_stopping: bool,
-    malformed_messages: u64,
+    pub(super) malformed_messages: u64,
 }
 
 impl Node {
     pub fn new(config: Config) -> Self {
         let Config {
-            record, keys, incarnation, catalog, overlay, replicas, views, slowdown, mut random, ..
+            record,
+            keys,
+            enrolment,
+            incarnation,
+            mut catalog,
+            overlay,
+            replicas,
+            views,
+            slowdown,
+            mut random,
+            ..
         } = config;
         let indexer = Indexer::new(incarnation, config.index_budget, Random::from_rng(&mut random));
         let balancer = Balancer::new(record.id, incarnation, config.capacity, Random::from_rng(&mut random));
-        let mut env = Env::new(record.id, incarnation, keys, catalog, overlay, random);
+        let introduction = first_introduction(&*keys, &enrolment, record.id, &record.name);
+        let record = MemberRecord { certificate: introduction.certificate(), ..record };
+        let signed =
+            record.certificate.as_ref().map(|_| catalog.sign_unsigned(&*keys, &*enrolment.keys, record.id));
+        let mut env = Env::new(record.id, incarnation, keys, enrolment.network, catalog, overlay, random);
+        env.effects.extend(signed.into_iter().flatten().map(Effect::StoreDefinition));
         env.max_direct_combined_owners = config.max_direct_combined_owners;
         let mut features = Features {
             indexing: Indexing::new(indexer),
@@ -74,6 +98,8 @@ impl Node {
             repair: RepairTrigger::default(),
             state: State { rounds: HeartbeatRounds::new(), features },
             queries,
+            introduction,
+            deferred: VecDeque::new(),
             candidates: JoinCandidates::default(),
             slowdown,
             is_stopping: false,
@@ -114,15 +140,14 @@ impl Node {
         &self.state.features.replication.replicas
     }
 
-    /// Who follows the query that this very scan is of.
-    pub fn follower_of(&self, scan: &std::sync::Arc<trawl_sql::Scan>) -> Option<PeerId> {
-        let follow =
-            self.state.features.follows.all().find(|(_, spec)| std::sync::Arc::ptr_eq(&spec.scan, scan));
-        follow.map(|(coordinator, _)| coordinator)
-    }
-
     pub fn views(&self) -> &Views {
         &self.state.features.replication.views
+    }
+
+    /// Who follows the query that this very scan is of.
+    pub fn follower_of(&self, scan: &Arc<Scan>) -> Option<PeerId> {
+        let mut follows = self.state.features.follows.all();
+        follows.find(|(_, spec)| Arc::ptr_eq(&spec.scan, scan)).map(|(coordinator, _)| coordinator)
     }
 
     /// Whether it must be told of [changes](Input::Changed).
@@ -170,10 +195,17 @@ impl Node {
                 features.indexing.writes.on_timer(env, &mut features.indexing.indexer)
             }
             Input::Message { from, .. } if from == env.me => {}
-            Input::Message { from, bytes } => {
-                let received = Envelope::open(&bytes).ok().and_then(|envelope| self.receive(from, envelope));
-                self.malformed_messages += u64::from(received.is_none());
+            Input::Message { from, bytes } => self.on_message(from, bytes),
+            Input::Introduced { peer, key, introduction } => {
+                let may_admit = self.may_admit();
+                introduction.consider(
+                    &mut self.env,
+                    &mut self.scatters,
+                    &Subject::new(peer, &key),
+                    may_admit,
+                );
             }
+            Input::Rejected { by, rejection } => startup.on_rejected(env, by, rejection),
             Input::Moved { address, access } => startup.on_moved(env, scatters, address, access),
             Input::Link { peer, round_trip } => env.links.on_link(&env.catalog, peer, round_trip),
             Input::Progress(peer) => scatters.on_progress(env, peer),
@@ -259,8 +291,11 @@ impl Node {
             env.send(peer, &CompareCatalog::new(&env.catalog, Requester::Repair));
         }
         let is_member = self.startup.is_over() && !env.catalog.is_removed(env.me) && !self.is_stopping;
-        features.tick(env, scatters, is_member);
+        if !self.startup.is_catching_up() {
+            features.tick(env, scatters, is_member);
+        }
         if is_member {
+            confirm_removals(env, scatters);
             rounds.tick(env, scatters);
             self.queries.tick((env, scatters, features));
         }
@@ -272,10 +307,16 @@ impl Node {
             self.on_catalog_event(event);
             return true;
         }
-        let Self { env, scatters, startup, state, queries, .. } = self;
-        if scatters.execute_next(env, &OPERATIONS, state) {
+        if self.scatters.execute_next(&mut self.env, &OPERATIONS, &mut self.state) {
             return true;
         }
+        if !self.startup.is_catching_up()
+            && let Some((from, bytes)) = self.deferred.pop_front()
+        {
+            self.on_message(from, bytes);
+            return true;
+        }
+        let Self { env, scatters, startup, state, queries, .. } = self;
         let State { rounds, features } = state;
         if let Some(query) = scatters.next_finished() {
             if !queries.on_gathered((env, scatters, features), query) {

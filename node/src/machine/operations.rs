@@ -11,7 +11,7 @@ use crate::features::replication::{
     CollectProfiles, CollectReplicationStats, CollectWorkload, EstimateOwners, OfferReplicas, PriceViews,
     ReadReplicas,
 };
-use crate::membership::{Announce, Define, HeartbeatRounds, Locate, RoundRequest};
+use crate::membership::{Announce, AnnounceEntries, Define, HeartbeatRounds, Locate, RoundRequest};
 use crate::query::{ReleaseSnapshot, RunPartition, ScanOwners};
 use crate::scatter::Registry;
 
@@ -24,6 +24,7 @@ pub(super) static OPERATIONS: LazyLock<Registry<State>> = LazyLock::new(|| {
     Registry::<State>::new()
         .with::<Announce<Features>>(|state| &mut state.features)
         .with::<Define>(|_| ())
+        .with::<AnnounceEntries>(|_| ())
         .with::<Locate>(|_| ())
         .with::<RoundRequest<Features>>(|state| (&mut state.rounds, &mut state.features))
         .with::<PullEntries>(|state| &mut state.features.indexing.indexer)

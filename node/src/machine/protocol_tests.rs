@@ -1,11 +1,11 @@
 use std::collections::BTreeSet;
 
-use super::messages::{OverlayMessage, Removed};
+use super::messages::OverlayMessage;
 use super::operations::OPERATIONS;
 use crate::catalog::{CatalogDelta, CompareCatalog};
 use crate::env::Routed;
 use crate::features::follows::{PullFollows, PushFollows};
-use crate::membership::{JoinReply, JoinRequest};
+use crate::membership::{Introduction, JoinReply, JoinRequest, Rejection, Removed};
 use crate::scatter::{CancelBranch, DiscardSpill, GatherReply, ScatterRequest};
 use crate::wire::golden::{lines, message};
 use crate::wire::{Header, Kind, Unsupported, VERSIONS};
@@ -13,6 +13,8 @@ use crate::wire::{Header, Kind, Unsupported, VERSIONS};
 fn encodings() -> Vec<String> {
     [
         lines::<(u16, Kind, Option<Header>)>("envelope"),
+        lines::<Introduction>("introduction"),
+        lines::<Rejection>("rejection"),
         message::<Unsupported>(),
         message::<OverlayMessage>(),
         message::<Routed>(),

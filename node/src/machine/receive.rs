@@ -1,40 +1,53 @@
 //! Where each kind of message goes.
 
-use std::sync::Arc;
-
 use trawl_model::PeerId;
 
 use super::Node;
-use super::messages::{OverlayMessage, Removed};
+use super::messages::OverlayMessage;
 use super::operations::OPERATIONS;
 use crate::catalog::{CatalogDelta, CompareCatalog, Requester};
 use crate::env::Routed;
+use crate::features::Features;
 use crate::features::follows::{PullFollows, PushFollows};
-use crate::interface::{Effect, Refusal};
-use crate::membership::{JoinReply, JoinRequest, absorb_delta, answer_comparison, consider_join};
-use crate::scatter::{CancelBranch, DiscardSpill, GatherReply, ScatterRequest};
+use crate::membership::{
+    Announce, AnnounceEntries, JoinReply, JoinRequest, Removed, absorb_delta, answer_comparison,
+    consider_join,
+};
+use crate::scatter::{CancelBranch, DiscardSpill, GatherReply, Operation, ScatterRequest};
 use crate::wire::{Envelope, Message};
 
+/// Messages that wait for a returning peer to catch up, and their bytes. Further ones are lost.
+const MAX_DEFERRED: (usize, usize) = (1024, 16 << 20);
+
 impl Node {
+    pub(super) fn on_message(&mut self, from: PeerId, bytes: Vec<u8>) {
+        let envelope = Envelope::open(&bytes).ok();
+        if self.startup.is_catching_up() && envelope.as_ref().is_some_and(|it| !is_for_catching_up(it)) {
+            let size = self.deferred.iter().fold(bytes.len(), |size, (_, other)| size + other.len());
+            if self.deferred.len() < MAX_DEFERRED.0 && size <= MAX_DEFERRED.1 {
+                self.deferred.push_back((from, bytes));
+            }
+        } else if envelope.and_then(|envelope| self.receive(from, envelope)).is_none() {
+            self.malformed_messages += 1;
+        }
+    }
+
     /// A malformed one is dropped.
-    pub(super) fn receive(&mut self, from: PeerId, envelope: Envelope<'_>) -> Option<()> {
+    fn receive(&mut self, from: PeerId, envelope: Envelope<'_>) -> Option<()> {
         let Self { env, scatters, state, startup, .. } = self;
         let features = &mut state.features;
         if envelope.is::<GatherReply>() {
             // Even from a removed member: its rows are either wholly in or out.
             scatters.on_reply(env, from, envelope.body()?, envelope.size);
         } else if envelope.is::<Removed>() {
-            (!env.catalog.is_removed(from) && !env.catalog.is_removed(env.me)).then(|| {
-                match env.own_record() {
-                    Some(own) => env.learn(Arc::new(own.tombstone())),
-                    None => env.emit(Effect::Refused(Refusal::Removed)),
-                }
-            });
-        } else if env.catalog.is_removed(from) {
-            env.send(from, &Removed);
+            env.learn_entries(&envelope.body::<Removed>()?.0);
+        } else if env.catalog.is_shut_out(from) {
+            Removed::send(env, from);
         } else if envelope.is::<ScatterRequest>() {
-            let request = envelope.body()?;
-            scatters.on_request(env, &OPERATIONS, from, envelope.header?, request, envelope.size);
+            let (request, header): (ScatterRequest, _) = (envelope.body()?, envelope.header?);
+            if is_announcement(&request) || !env.catalog.is_shut_out(header.query.origin) {
+                scatters.on_request(env, &OPERATIONS, from, header, request, envelope.size);
+            }
         } else if envelope.is::<OverlayMessage>() {
             self.on_overlay_message(from, envelope.body()?);
         } else if envelope.is::<Routed>() {
@@ -49,10 +62,7 @@ impl Node {
             let message = envelope.body()?;
             features.replication.with_views(env, |views, env| views.receive(env, from, message));
         } else if envelope.is::<trawl_placement::Message>() {
-            let (message, indexer) = (envelope.body()?, &mut features.indexing.indexer);
-            features.balancing.with_balancer(env, indexer, |balancer, now, cells| {
-                balancer.receive(now, cells, from, message)
-            });
+            features.balancing.receive(env, &mut features.indexing.indexer, from, envelope.body()?);
         } else if envelope.is::<CancelBranch>() {
             scatters.on_cancel(env, from, envelope.body()?);
         } else if envelope.is::<DiscardSpill>() {
@@ -113,6 +123,20 @@ impl Node {
             Requester::Repair => {}
         }
     }
+}
+
+/// Those prove themselves, and may be the first news of their origin, or the last.
+fn is_announcement(request: &ScatterRequest) -> bool {
+    [Announce::<Features>::KIND, AnnounceEntries::KIND].contains(&request.kind())
+}
+
+fn is_for_catching_up(envelope: &Envelope<'_>) -> bool {
+    envelope.is::<CompareCatalog>()
+        || envelope.is::<CatalogDelta>()
+        || envelope.is::<Removed>()
+        || envelope.is::<OverlayMessage>()
+        || envelope.is::<GatherReply>()
+        || envelope.body().is_some_and(|request| is_announcement(&request))
 }
 
 /// Whether it carries an owner's entries straight to a holder.

@@ -1,14 +1,11 @@
 //! How each of the driver's requests begins.
 
-use std::sync::Arc;
-
 use trawl_sql::Error;
 
-use super::messages::Removed;
 use super::{Gather, Node, Request};
 use crate::features::Features;
 use crate::interface::{Effect, Gathered, Reply};
-use crate::membership::{announce, define};
+use crate::membership::{amend, announce, define, remove};
 use crate::scatter::Scatter;
 use crate::wire::RequestId;
 
@@ -49,16 +46,8 @@ impl Node {
                 let record = env.revise_own_record(own.sharing(shared, confirmed.as_deref()));
                 announce::<Features>(env, scatters, Some(id), record);
             }
-            Request::Remove(member) => {
-                let tombstone = Arc::new(
-                    env.catalog.record(member).ok_or_else(|| refuse("there is no such owner"))?.tombstone(),
-                );
-                env.merge(Arc::clone(&tombstone));
-                if member != env.me {
-                    env.send(member, &Removed);
-                }
-                announce::<Features>(env, scatters, Some(id), tombstone);
-            }
+            Request::Remove(member) => remove(env, scatters, Some(id), member)?,
+            Request::Amend(amendment) => amend(env, scatters, id, amendment)?,
         }
         Ok(())
     }

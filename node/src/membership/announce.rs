@@ -7,8 +7,9 @@ use rand::RngExt;
 use serde::{Deserialize, Serialize};
 
 use super::Piggyback;
-use crate::catalog::{Definition, MemberRecord, ObjectDef, ObjectKey};
+use crate::catalog::{Definition, Entry, MemberRecord, ObjectDef, ObjectKey, Role};
 use crate::env::Env;
+use crate::interface::Effect;
 use crate::scatter::{Call, Execute, Operation, Scatter, Scatters, Step, Targets, erase};
 use crate::wire::{Kind, RequestId, Traffic};
 
@@ -18,8 +19,16 @@ pub(crate) const ANNOUNCE_TIMEOUT: Duration = Duration::from_secs(3);
 #[derive(Serialize, Deserialize)]
 #[serde(bound = "")]
 pub(crate) struct Announce<P: Piggyback> {
-    pub(super) record: Arc<MemberRecord>,
-    pub(super) arrival: Option<P::Arrival>,
+    record: Arc<MemberRecord>,
+    /// Its certificate, for a peer that has not heard of that.
+    chain: Vec<Arc<Entry>>,
+    arrival: Option<P::Arrival>,
+}
+
+impl<P: Piggyback> Announce<P> {
+    pub(super) fn new(env: &Env, record: Arc<MemberRecord>, arrival: Option<P::Arrival>) -> Self {
+        Self { record, chain: env.own_chain(), arrival }
+    }
 }
 
 #[derive(Serialize, Deserialize)]
@@ -32,7 +41,7 @@ pub(crate) fn announce<P: Piggyback>(
     client: Option<RequestId>,
     record: Arc<MemberRecord>,
 ) {
-    let announcement = erase(Announce::<P> { record, arrival: None });
+    let announcement = erase(Announce::<P>::new(env, record, None));
     scatters.start_for(env, client, announcement, Scatter::to(Targets::Live, ANNOUNCE_TIMEOUT));
 }
 
@@ -45,7 +54,13 @@ pub(crate) fn define(
     value: ObjectDef,
 ) {
     let version = env.catalog.version_of(&key).next(client.is_some(), env.random.random());
-    let definition = Arc::new(Definition { key, version, value });
+    let approval = env.catalog.definition(&key).and_then(|known| known.approval.clone());
+    let definition = Definition { key, version, value, approval };
+    let definition = Arc::new(match client.map(|request| (request, env.authority(Role::Admin))) {
+        None => definition,
+        Some((_, Ok(authority))) => definition.approved(&*env.keys, env.me, authority),
+        Some((request, Err(error))) => return env.emit(Effect::Reply { request, reply: Err(error) }),
+    });
     env.define(Arc::clone(&definition));
     scatters.start_for(env, client, erase(Define(definition)), Scatter::to(Targets::Live, ANNOUNCE_TIMEOUT));
 }
@@ -62,9 +77,11 @@ impl<P: Piggyback> Execute for Announce<P> {
     type State<'a> = &'a mut P;
 
     fn execute(&self, features: &mut P, env: &mut Env, call: Call) -> Step<()> {
-        if !self.record.is_tombstone() {
-            env.liveness.note_return(call.query.origin, env.now);
+        env.learn_entries(&self.chain);
+        if env.catalog.is_shut_out(call.query.origin) {
+            return Step::Done(());
         }
+        env.liveness.note_return(call.query.origin, env.now);
         env.learn(Arc::clone(&self.record));
         self.arrival.iter().for_each(|arrival| features.on_arrival(env, arrival));
         Step::Done(())

@@ -1,5 +1,7 @@
-//! Who is in the network and who is online: start-up, announcements, repair of the catalog, and heartbeat rounds.
+//! Who is in the network and who is online: admission, start-up, announcements, repair of the catalog, and heartbeat rounds.
 
+mod admission;
+mod amend;
 mod announce;
 mod candidates;
 mod heartbeat;
@@ -9,6 +11,10 @@ mod startup;
 mod suspicion;
 mod sync;
 
+pub(crate) use admission::first_introduction;
+pub use admission::{Enrolment, Introduction, Rejection};
+pub use amend::Amendment;
+pub(crate) use amend::{AnnounceEntries, Removed, amend, confirm_removals, remove};
 pub(crate) use announce::{ANNOUNCE_TIMEOUT, Announce, Define, announce, define};
 pub(crate) use candidates::JoinCandidates;
 pub(crate) use heartbeat::{HeartbeatRounds, RoundRequest};

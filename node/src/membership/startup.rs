@@ -1,6 +1,7 @@
 //! From a process that has just started to a peer that every reachable peer's queries include.
 //!
-//! A newcomer joins; a returning peer looks for any member. Either fetches the catalog, and announces itself to everyone
+//! A newcomer joins; a returning peer looks for two members, since one may have been removed meanwhile and keep that quiet.
+//! Either fetches the catalog, and announces itself to everyone
 //! in it, which also tells them that it is online. Then it compares catalogs again and tells anyone new. Of two
 //! simultaneous newcomers, the one that finishes announcing last is thus sure to learn of the other, so neither is ready
 //! before both know.
@@ -13,7 +14,7 @@ use serde::{Deserialize, Serialize};
 use trawl_model::PeerId;
 use trawl_sampling::{Event, Footprint};
 
-use super::{ANNOUNCE_TIMEOUT, Announce, Piggyback};
+use super::{ANNOUNCE_TIMEOUT, Announce, Piggyback, Rejection};
 use crate::catalog::{Access, CompareCatalog, MemberRecord, Requester};
 use crate::env::{Env, in_ticks};
 use crate::interface::{Effect, Missing, Refusal, Route};
@@ -28,6 +29,8 @@ const SHORT_WAIT_TICKS: u32 = 4;
 const CATALOG_TICKS: u32 = 20;
 /// Members that a returning peer tries in its first tick. The number doubles with each tick.
 const FIRST_CONTACTS: usize = 3;
+/// Members in the overlay whose catalogs a returning peer fetches before it serves anyone, if there are as many.
+const CONTACTS: usize = 2;
 /// Rounds of announcements, after which pings are left to spread the news.
 const MAX_ROUNDS: u32 = 4;
 
@@ -60,7 +63,7 @@ pub(crate) struct Startup<P: Piggyback> {
 
 enum Phase<P: Piggyback> {
     New {
-        record: MemberRecord,
+        record: Box<MemberRecord>,
         bootstrap: Vec<PeerId>,
     },
     /// The last of the bootstrap peers is being asked.
@@ -71,6 +74,7 @@ enum Phase<P: Piggyback> {
     Contacting {
         untried: Vec<PeerId>,
         waiting: BTreeSet<PeerId>,
+        found: Vec<PeerId>,
     },
     Announcing(Round, Ticket<Announce<P>>),
     Confirming(Round),
@@ -102,11 +106,22 @@ fn compare(env: &mut Env, peer: PeerId) {
 
 impl<P: Piggyback> Startup<P> {
     pub(crate) fn new(record: MemberRecord, bootstrap: Vec<PeerId>) -> Self {
-        Self { phase: Phase::New { record, bootstrap }, ticks: 0, arrival: None, moved: None, contact: None }
+        Self {
+            phase: Phase::New { record: Box::new(record), bootstrap },
+            ticks: 0,
+            arrival: None,
+            moved: None,
+            contact: None,
+        }
     }
 
     pub(crate) fn is_over(&self) -> bool {
         matches!(self.phase, Phase::Over)
+    }
+
+    /// Whether it may not know yet who has been removed while it was away.
+    pub(crate) fn is_catching_up(&self) -> bool {
+        matches!(self.phase, Phase::New { .. } | Phase::Contacting { .. })
     }
 
     fn enter(&mut self, phase: Phase<P>) -> Phase<P> {
@@ -121,15 +136,18 @@ impl<P: Piggyback> Startup<P> {
             return self.refuse(env, Refusal::Removed);
         }
         if !bootstrap.is_empty() {
-            let record = Arc::new(MemberRecord { version: 1, ..record.clone() }.signed(&*env.keys));
+            let record =
+                Arc::new(MemberRecord { version: 1, ..MemberRecord::clone(record) }.signed(&*env.keys));
             return self.join(env, record, bootstrap.iter().rev().copied().collect());
         }
-        let stored =
-            env.own_record().map_or_else(|| record.clone(), |stored| stored.sharing(record.shared(), None));
+        let stored = env
+            .own_record()
+            .map_or_else(|| MemberRecord::clone(record), |stored| stored.sharing(record.shared(), None));
         env.revise_own_record(MemberRecord {
             name: record.name.clone(),
             address: record.address.clone(),
             access: record.access.clone(),
+            certificate: record.certificate.clone(),
             ..stored
         });
         if env.overlay.is_joined() {
@@ -139,7 +157,7 @@ impl<P: Piggyback> Startup<P> {
         untried.shuffle(&mut env.random);
         // The last are tried first.
         untried.sort_by_key(|peer| env.catalog.is_dialable(*peer));
-        self.enter(Phase::Contacting { untried, waiting: BTreeSet::new() });
+        self.enter(Phase::Contacting { untried, waiting: BTreeSet::new(), found: Vec::new() });
         self.contact_more(env, scatters, FIRST_CONTACTS);
     }
 
@@ -158,7 +176,8 @@ impl<P: Piggyback> Startup<P> {
             _ => {
                 if let Some(record) = env.move_to(address, access) {
                     let scatter = self.to_everyone(env);
-                    scatters.start_for(env, None, erase(Announce::<P> { record, arrival: None }), scatter);
+                    let announcement = erase(Announce::<P>::new(env, record, None));
+                    scatters.start_for(env, None, announcement, scatter);
                 }
             }
         }
@@ -189,6 +208,22 @@ impl<P: Piggyback> Startup<P> {
         env.emit(Effect::Refused(refusal));
     }
 
+    /// Another peer has refused a connection. Only a newcomer takes its word, and then only if no other could know better.
+    pub(crate) fn on_rejected(
+        &mut self,
+        env: &mut Env,
+        by: PeerId,
+        Rejection { refusal, evidence }: Rejection,
+    ) {
+        match &self.phase {
+            _ if matches!(refusal, Refusal::UnknownTicket | Refusal::CannotAdmit) => {}
+            Phase::New { bootstrap, .. } | Phase::Joining { bootstrap, .. } if bootstrap.contains(&by) => {
+                self.refuse(env, refusal)
+            }
+            _ => env.learn_entries(&evidence),
+        }
+    }
+
     pub(crate) fn on_join_reply(&mut self, env: &mut Env, from: PeerId, JoinReply(reply): JoinReply) {
         let Phase::Joining { bootstrap, .. } = &self.phase else { return };
         match reply {
@@ -199,17 +234,23 @@ impl<P: Piggyback> Startup<P> {
     }
 
     fn contact_more(&mut self, env: &mut Env, scatters: &mut Scatters, count: usize) {
-        let Phase::Contacting { untried, waiting } = &mut self.phase else { return };
+        let Phase::Contacting { untried, waiting, .. } = &mut self.phase else { return };
         for peer in untried.split_off(untried.len().saturating_sub(count)) {
             waiting.insert(peer);
             compare(env, peer);
         }
         if waiting.is_empty() {
-            self.proceed(env, scatters, None);
+            self.stop_contacting(env, scatters);
         }
     }
 
-    /// `peer` is of no help.
+    fn stop_contacting(&mut self, env: &mut Env, scatters: &mut Scatters) {
+        let Phase::Contacting { found, .. } = &self.phase else { return };
+        let contact = found.iter().copied().find(|peer| !env.catalog.is_removed(*peer));
+        self.proceed(env, scatters, contact);
+    }
+
+    /// There is nothing more to wait for from `peer`.
     fn try_another(&mut self, env: &mut Env, scatters: &mut Scatters, peer: PeerId) {
         if let Phase::Contacting { waiting, .. } = &mut self.phase
             && waiting.remove(&peer)
@@ -233,7 +274,16 @@ impl<P: Piggyback> Startup<P> {
                 env.emit(Effect::Joined);
                 self.proceed(env, scatters, Some(peer));
             }
-            Phase::Contacting { .. } if is_in_overlay => self.proceed(env, scatters, Some(peer)),
+            Phase::Contacting { found, waiting, .. } if is_in_overlay && !found.contains(&peer) => {
+                found.push(peer);
+                found.retain(|peer| !env.catalog.is_removed(*peer));
+                waiting.remove(&peer);
+                if found.len() >= CONTACTS {
+                    self.stop_contacting(env, scatters);
+                } else if waiting.is_empty() {
+                    self.contact_more(env, scatters, 1);
+                }
+            }
             Phase::Contacting { .. } => self.try_another(env, scatters, peer),
             Phase::Confirming(_) if self.contact == Some(peer) => self.tell_newcomers(env, scatters),
             _ => {}
@@ -249,7 +299,8 @@ impl<P: Piggyback> Startup<P> {
 
     fn announce(&mut self, env: &mut Env, scatters: &mut Scatters, round: Round, scatter: Scatter) {
         let Some(record) = env.own_record() else { return };
-        let ticket = scatters.start(env, Announce { record, arrival: self.arrival.clone() }, scatter);
+        let announcement = Announce::new(env, record, self.arrival.clone());
+        let ticket = scatters.start(env, announcement, scatter);
         self.enter(Phase::Announcing(round, ticket));
     }
 
@@ -323,7 +374,7 @@ impl<P: Piggyback> Startup<P> {
                     .for_each(|peer| env.send(*peer, &JoinRequest(Arc::clone(record))));
             }
             Phase::Contacting { .. } if self.ticks >= SHORT_WAIT_TICKS + patience => {
-                self.proceed(env, scatters, None)
+                self.stop_contacting(env, scatters)
             }
             Phase::Contacting { .. } if self.ticks < SHORT_WAIT_TICKS => {
                 self.contact_more(env, scatters, FIRST_CONTACTS << self.ticks)

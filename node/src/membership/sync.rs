@@ -14,6 +14,7 @@ pub(crate) fn answer_comparison(env: &mut Env, peer: PeerId, request: CompareCat
 /// Merges it, and returns the comparison if that has thereby ended.
 pub(crate) fn absorb_delta(env: &mut Env, peer: PeerId, delta: CatalogDelta) -> Option<Comparison> {
     let before = env.catalog.digests();
+    env.learn_entries(&delta.entries);
     delta.records.into_iter().for_each(|record| env.learn(record));
     delta.definitions.into_iter().for_each(|definition| env.define(definition));
     let mut comparison = delta.comparison?;

@@ -50,6 +50,8 @@ pub(super) struct Stage {
     /// What managers have said unasked.
     estimates: BTreeMap<PeerId, Estimate>,
     shares_snapshot: bool,
+    /// Its digest when the stage began.
+    roster: u64,
 }
 
 enum Step {
@@ -86,6 +88,7 @@ impl Stage {
             rows,
             estimates,
             shares_snapshot: false,
+            roster: ctx.env.catalog.digests().roster,
         }
     }
 
@@ -104,7 +107,10 @@ impl Stage {
             let next = match &mut self.step {
                 Step::Pruning => {
                     let Some(pruning) = ctx.inbox.pruned.take() else { return Poll::Pending };
-                    self.account.pruning = pruning;
+                    // The holders' rows cannot be told apart by owner.
+                    if !pruning.copied.iter().any(|owner| ctx.env.catalog.is_reader(*owner)) {
+                        self.account.pruning = pruning;
+                    }
                     // The lookups' travel is not the owners' time.
                     self.deadline = (self.deadline + ctx.env.slack()).min(ctx.env.now + self.timeout);
                     self.after_pruning(ctx)
@@ -143,6 +149,7 @@ impl Stage {
             .retain(|missing| missing.owner.is_none_or(|owner| !account.answered.contains(&owner)));
         match &self.reach {
             Reach::Awaited { owners, .. } => account.exclude(catalog, &self.scan, owners.iter().copied()),
+            Reach::Ping { .. } => {}
             _ => account.exclude(catalog, &self.scan, catalog.ids()),
         }
         account.route = match self.reach {
@@ -191,7 +198,12 @@ impl Stage {
         let Gathered { answered, missing, partial, rows, hops, .. } = gathered;
         account.answered.extend(answered);
         account.missing.extend(missing);
-        account.exclude_missing(&ctx.env.catalog, &self.scan);
+        if !matches!(self.reach, Reach::Ping { .. }) {
+            if ctx.env.catalog.digests().roster != self.roster {
+                account.miss_promoted(ctx.env, &self.scan);
+            }
+            account.exclude_missing(&ctx.env.catalog, &self.scan);
+        }
         account.matched =
             account.matched.zip(partial.rows()).map(|(before, more)| before.saturating_add(more));
         account.hops = account.hops.max(hops);

@@ -126,6 +126,13 @@ impl Wire for DiscardSpill {
     const TRAFFIC: Traffic = Traffic::Request;
 }
 
+impl ScatterRequest {
+    /// That of its operation.
+    pub(crate) fn kind(&self) -> Kind {
+        self.payload.kind
+    }
+}
+
 impl Payload {
     pub(super) fn signed_part<'a>(&'a self, header: &Header) -> (QueryId, u8, &'a Self) {
         (header.query, header.stage, self)

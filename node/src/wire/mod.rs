@@ -14,4 +14,4 @@ pub(crate) use envelope::{Header, Wire};
 pub(crate) use ids::ScatterId;
 pub use ids::{JobId, Priority, QueryId, RequestId, SpillId};
 pub(crate) use signature::Purpose;
-pub use signature::{Keys, Signature};
+pub use signature::{Hash, Keys, Signature};

@@ -119,6 +119,10 @@ pub(crate) struct Ctx<'a> {
 }
 
 impl Message {
+    pub fn is_order(&self) -> bool {
+        matches!(self.0, Body::Order(_))
+    }
+
     /// How many cells it confirms as moved.
     pub fn moves(&self) -> usize {
         if let Body::Confirm { taken, .. } = &self.0 { taken.len() } else { 0 }

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Owner, PeerStatus};
+use super::{Owner, PeerStatus, Role};
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -60,6 +60,10 @@ pub struct DetailedOwner {
     pub version: Option<String>,
     /// Whether a connection to its address gets through.
     pub dialable: Option<bool>,
+    #[serde(default)]
+    pub role: Role,
+    #[serde(default)]
+    pub groups: Vec<String>,
 }
 
 /// The whole reply to `GET /v1/status`.

@@ -8,13 +8,16 @@ use trawl_placement::{Band, Cause, Group, Host, MoveOrder, Tuning, Utilisations}
 use super::describe::GATHER_TIMEOUT;
 use super::write::unaware_warning;
 use super::{Service, indexes};
-use crate::frontend::api::{Balance, BalanceRequest, HostLoad, LoadStatus, Move};
+use crate::frontend::api::{Balance, BalanceRequest, HostLoad, LoadStatus, Move, Role};
 use crate::frontend::error::Error;
 
 const RECENT_MOVES: usize = 50;
 
 impl Service {
     pub(crate) async fn balance(&self, request: BalanceRequest) -> Result<Balance, Error> {
+        if request.now || request.policy.is_some() || request.tolerance.or(request.damping).is_some() {
+            self.require(Role::Admin, "change balancing")?;
+        }
         let mut warnings = self.tune(&request).await?;
         let mut hosts = self.hosts().await?;
         self.driver.inspect(|node| hosts.sort_by_cached_key(|host| node.catalog().name_of(host.peer)));

@@ -42,6 +42,9 @@ impl Service {
                 let refused = own.tables.iter().filter(|table| !schema.may_share(&own.name, &table.name));
                 refused.filter_map(|table| schema.owners_warning(&table.name))
             }));
+            if node.catalog().is_reader(self.me) && own.is_some_and(|own| !own.tables.is_empty()) {
+                warnings.push("this peer is a reader, so no query sees the tables that it shares".to_owned());
+            }
             warnings.extend(node.views().failures().into_iter().filter_map(|(id, cause)| {
                 let view = node.catalog().views().find(|view| view.projection.id == id)?;
                 Some(format!("this peer cannot keep the view {} current: {cause}", view.projection.name))
@@ -146,7 +149,12 @@ impl Service {
                     load_level: levels.get(&record.id).copied(),
                     last_seen_ms: away.and_then(|away| away.last_seen_ms),
                     expected_back_ms: away.and_then(|away| away.expected_back_ms),
-                    tables: record.tables.iter().map(|table| table.name.clone()).collect(),
+                    tables: record
+                        .tables
+                        .iter()
+                        .filter(|_| !node.catalog().is_reader(record.id))
+                        .map(|table| table.name.clone())
+                        .collect(),
                 };
                 let link = self.driver.net.link_report(record.id).filter(|_| basic.online);
                 DetailedOwner {
@@ -154,6 +162,8 @@ impl Service {
                     connection: link.map(|link| reach::connection(node, &link)).unwrap_or_default(),
                     version: reach::version(record),
                     dialable: Some(record.access.is_dialable),
+                    role: node.catalog().role_of(record.id),
+                    groups: node.catalog().groups_of(record.id).to_vec(),
                 }
             });
             owners.collect()

@@ -9,7 +9,7 @@ use trawl_node::{CollectIndexStats, MAX_INDEXES, ObjectDef, ObjectKey, Request, 
 use super::Service;
 use super::describe::GATHER_TIMEOUT;
 use super::write::unaware_warning;
-use crate::frontend::api::{HotRange, IndexRequest, IndexStatus, Indexes};
+use crate::frontend::api::{HotRange, IndexRequest, IndexStatus, Indexes, Role};
 use crate::frontend::error::Error;
 use crate::util::literal;
 
@@ -20,6 +20,7 @@ const BUILD_POLL: Duration = Duration::from_millis(150);
 impl Service {
     /// The reply lists just the new index.
     pub(crate) async fn add_index(&self, request: IndexRequest) -> Result<Indexes, Error> {
+        self.require(Role::Admin, "change indexes")?;
         let draft = self.draft_index(&request)?;
         let object = ObjectKey::index(&draft.table, &draft.key.name);
         let (known, count) = self.driver.inspect(|node| {
@@ -83,6 +84,7 @@ impl Service {
 
     /// It is not made again unasked. The reply lists those that remain.
     pub(crate) async fn drop_index(&self, table: &str, column: &str) -> Result<Indexes, Error> {
+        self.require(Role::Admin, "change indexes")?;
         let object = ObjectKey::index(table, column);
         if self
             .driver
@@ -96,6 +98,7 @@ impl Service {
     }
 
     pub(crate) async fn set_auto_index(&self, is_on: bool) -> Result<Indexes, Error> {
+        self.require(Role::Admin, "change indexes")?;
         self.define(ObjectKey::AutoIndex, if is_on { ObjectDef::Unset } else { ObjectDef::Off }).await
     }
 

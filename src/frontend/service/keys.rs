@@ -9,7 +9,7 @@ use trawl_sql::{Deadline, KeyAdvice, KeyCandidates, KeyColumn, OwnerKey, PEER_CO
 use super::Service;
 use super::mapping::{unknown, unknown_table};
 use super::write::{names, unaware_warning};
-use crate::frontend::api::{Key, KeySuggestions, Keys, SuggestedKey};
+use crate::frontend::api::{Key, KeySuggestions, Keys, Role, SuggestedKey};
 use crate::frontend::error::Error;
 
 /// In one network.
@@ -29,6 +29,7 @@ impl Service {
 
     /// The new declaration repeats the keys that it overlaps, so no column is lost whatever other peers do meanwhile.
     pub(crate) async fn add_key(&self, names: &[String]) -> Result<Keys, Error> {
+        self.require(Role::Admin, "change keys")?;
         let too_many = || limit(format!("a key may have {MAX_KEY_COLUMNS} columns"));
         let schema = self.schema();
         let given = match names.len() {
@@ -61,6 +62,7 @@ impl Service {
 
     /// The whole key that has this column.
     pub(crate) async fn drop_key(&self, name: &str) -> Result<Keys, Error> {
+        self.require(Role::Admin, "change keys")?;
         let schema = self.schema();
         let has_it = |key: &&OwnerKey| key.columns.iter().any(|it| it.to_string().eq_ignore_ascii_case(name));
         let Some(key) = schema.keys().iter().find(has_it) else {

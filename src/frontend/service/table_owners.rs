@@ -9,7 +9,7 @@ use trawl_sql::{Scan, Schema, Step};
 use super::Service;
 use super::mapping::{unknown, unknown_table};
 use super::write::unaware_warning;
-use crate::frontend::api::{TableOwners, TableOwnersRequest};
+use crate::frontend::api::{Role, TableOwners, TableOwnersRequest};
 use crate::frontend::error::Error;
 
 /// In one network.
@@ -24,6 +24,7 @@ impl Service {
         &self,
         TableOwnersRequest { table, owners, all }: TableOwnersRequest,
     ) -> Result<TableOwners, Error> {
+        self.require(Role::Admin, "declare a table's owners")?;
         if all != owners.is_empty() {
             return Err(Error::BadRequest("give either the owners' names, or `all`".to_owned()));
         }
@@ -80,18 +81,23 @@ impl Service {
     pub(super) fn count_concerned(&self, scan: &Scan, owners: &[PeerId]) -> usize {
         self.driver.inspect(|node| {
             let (catalog, schema) = (node.catalog(), node.catalog().schema());
-            owners.iter().filter(|owner| scan.concerns(&catalog.name_of(**owner), &schema)).count()
+            owners
+                .iter()
+                .filter(|owner| {
+                    !catalog.is_reader(**owner) && scan.concerns(&catalog.name_of(**owner), &schema)
+                })
+                .count()
         })
     }
 
     /// `None` if the scan concerns every owner.
     pub(super) fn explain_exclusion(&self, Account { excluded, .. }: &Account) -> Option<Step> {
-        (!excluded.is_empty()).then_some(())?;
-        let concerned: Vec<String> = self.driver.inspect(|node| {
+        let (count, concerned): (usize, Vec<String>) = self.driver.inspect(|node| {
             let members = node.catalog().members().filter(|record| !excluded.contains(&record.id));
-            members.map(|record| record.name.clone()).collect()
+            let ruled_out = excluded.iter().filter(|owner| !node.catalog().is_reader(**owner));
+            (ruled_out.count(), members.map(|record| record.name.clone()).collect())
         });
-        let (count, all) = (excluded.len(), excluded.len() + concerned.len());
+        let all = (count > 0).then_some(count + concerned.len())?;
         let who = if concerned.is_empty() { "none".to_owned() } else { format!("only {}", names(concerned)) };
         let action =
             format!("{who}: the filter on _peer, or the tables' declared owners, rule out {count} of {all}");

@@ -14,7 +14,7 @@ use super::mapping::check_name_is_free;
 use super::running::Task;
 use super::{Reply, Service, Statement};
 use crate::driver::{Driver, unexpected_reply};
-use crate::frontend::api::{DetailedSummary, Imported, ShareRequest, Shares};
+use crate::frontend::api::{DetailedSummary, Imported, Role, ShareRequest, Shares};
 use crate::frontend::error::Error;
 use crate::transfer::import::{self, Options, Source};
 
@@ -28,6 +28,7 @@ impl Service {
         &self,
         Statement { sql, params, timeout, .. }: Statement,
     ) -> Result<Reply, Error> {
+        self.require(Role::Member, "write")?;
         let (driver, check) = (Arc::clone(&self.driver), self.share_check());
         let job = move |budget: &Deadline| {
             with_share_change(&driver, |share| {
@@ -55,6 +56,7 @@ impl Service {
     /// Whatever was shared under the same name, as it is or through a mapping, is replaced.
     pub(crate) async fn set_shared(&self, request: ShareRequest, is_shared: bool) -> Result<Shares, Error> {
         if is_shared {
+            self.require(Role::Member, "share tables")?;
             self.share_check()(request.target.as_ref().unwrap_or(&request.table))?;
         }
         let mapping = match &request.target {
@@ -114,6 +116,7 @@ impl Service {
         options: Options,
         task: Arc<Task>,
     ) -> Result<Imported, Error> {
+        self.require(Role::Member, "import")?;
         // A mapping's source is shared under another name.
         if !self.driver.database.mappings().iter().any(|mapping| mapping.source.eq_ignore_ascii_case(&table))
         {

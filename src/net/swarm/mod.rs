@@ -115,7 +115,7 @@ fn build(net: &Arc<Net>, tcp: Option<TcpListener>) -> Swarm<Behaviour> {
 fn relay_config(net: &Arc<Net>) -> relay::Config {
     let members_only = || -> Vec<Box<dyn relay::RateLimiter>> {
         let net = Arc::clone(net);
-        vec![Box::new(move |key: libp2p::PeerId, _: &Multiaddr, _: Instant| !net.is_removed(short_id(&key)))]
+        vec![Box::new(move |key: libp2p::PeerId, _: &Multiaddr, _: Instant| !net.is_shut_out(short_id(&key)))]
     };
     relay::Config {
         max_reservations: MAX_INBOUND_CONNECTIONS as usize,

@@ -103,7 +103,7 @@ impl Transport {
                 let stream =
                     poll_fn(|context| connection.poll_inbound_unpin(context)).await.map_err(other)?;
                 let secured = Secured { key, channel: Box::new(stream) };
-                let session = net.credentials.accept(secured, ip.map(|ip| (Path::Quic, ip))).await?;
+                let session = net.accept_session(secured, ip.map(|ip| (Path::Quic, ip))).await?;
                 admit(&net, session, Some(connection)).await
             };
             self.inbound(accept, from)
@@ -125,6 +125,9 @@ impl Transport {
         let logged = move |connected: &Connected| match connected {
             Ok(_) => {}
             Err(Error::WrongKey) => warn!(address = %from, "refused a peer without the network key"),
+            Err(Error::NoMember(refusal)) if *refusal != trawl_node::Refusal::CannotAdmit => {
+                warn!(address = %from, "refused a peer, and told it: {}", crate::util::printable(&refusal.to_string()))
+            }
             Err(error @ Error::WrongVersion(_)) => warn!(address = %from, "refused a peer: {error}"),
             Err(error) => debug!(address = %from, "no link: {error}"),
         };
@@ -221,13 +224,13 @@ async fn open(
         Path::Relayed(relay) => Ok(Intent::RelayedLink(relay)),
         Path::Tcp | Path::Quic => Ok(Intent::Link),
     };
-    net.credentials.open(secured, (path, ip), intend).await
+    net.open_session(secured, (path, ip), intend).await
 }
 
 /// Over TCP from `ip`, or else over a circuit.
 async fn accept(net: &Arc<Net>, plain: Channel, ip: Option<IpAddr>) -> Connected {
     let secured = net.credentials.secure(plain, false).await?;
-    admit(net, net.credentials.accept(secured, ip.map(|ip| (Path::Tcp, ip))).await?, None).await
+    admit(net, net.accept_session(secured, ip.map(|ip| (Path::Tcp, ip))).await?, None).await
 }
 
 /// The session's channel becomes the link, and the swarm gets the connection's other streams.

@@ -5,7 +5,8 @@ use std::sync::Arc;
 
 use trawl_model::{PeerId, WallTime};
 use trawl_node::{
-    Account, Catalog, Definition, FollowCheckpoint, FollowList, FollowState, MemberRecord, Missing, ObjectKey,
+    Account, Catalog, Definition, Entry, FollowCheckpoint, FollowList, FollowState, Hash, MemberRecord,
+    Missing, ObjectKey, Roster,
 };
 use trawl_replica::{Change, Metadata};
 use trawl_sql::Batch;
@@ -16,6 +17,7 @@ pub(super) struct Disk {
     pub(super) prebuilt: Catalog,
     records: BTreeMap<PeerId, Arc<MemberRecord>>,
     definitions: BTreeMap<ObjectKey, Arc<Definition>>,
+    pub(super) entries: Vec<Arc<Entry>>,
     metadata: BTreeMap<PeerId, (WallTime, Metadata)>,
     follow_lists: BTreeMap<PeerId, Arc<FollowList>>,
     /// Each one's id is its place.
@@ -42,6 +44,11 @@ impl Disk {
 
     pub(super) fn store_definition(&mut self, definition: Arc<Definition>) {
         self.definitions.insert(definition.key.clone(), definition);
+    }
+
+    pub(super) fn store_entry(&mut self, entry: Arc<Entry>, voided: &[Hash]) {
+        self.entries.retain(|stored| !voided.contains(&stored.id()));
+        self.entries.push(entry);
     }
 
     pub(super) fn store_metadata(&mut self, change: Change) {
@@ -99,7 +106,7 @@ impl Disk {
     }
 
     pub(super) fn clear_catalog(&mut self) {
-        (self.prebuilt, self.records, self.definitions, self.follow_lists) = Default::default();
+        (self.prebuilt, self.records, self.definitions, self.entries, self.follow_lists) = Default::default();
     }
 
     pub(super) fn catalog(&self) -> Catalog {
@@ -109,7 +116,9 @@ impl Disk {
             let records = self.prebuilt.members().chain(self.records.values());
             Catalog::new(records.map(|record| MemberRecord::clone(record)))
         };
-        members.with_definitions(self.definitions.values().map(|definition| Definition::clone(definition)))
+        members
+            .with_definitions(self.definitions.values().map(|definition| Definition::clone(definition)))
+            .with_roster(Roster::new(self.entries.iter().cloned()))
     }
 
     pub(super) fn metadata(&self) -> impl Iterator<Item = (PeerId, WallTime, Metadata)> {

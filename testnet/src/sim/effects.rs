@@ -15,6 +15,7 @@ impl Network {
                 effect,
                 Effect::Store(_)
                     | Effect::StoreDefinition(_)
+                    | Effect::StoreEntry { .. }
                     | Effect::StoreMetadata(_)
                     | Effect::StoreFollowList(..)
                     | Effect::Run { work: Work::Checkpoint { .. }, .. }
@@ -73,7 +74,11 @@ impl Network {
                 machine.first_ready.get_or_insert(self.now);
                 self.note_state(peer);
             }
-            Effect::Stopped | Effect::Refused(_) => self.exit(peer),
+            Effect::Stopped => self.exit(peer),
+            Effect::Refused(refusal) => {
+                machine.refusal = Some(refusal);
+                self.exit(peer);
+            }
             Effect::Store(record) => {
                 machine.heard_of.entry(record.id).or_insert(self.now);
                 if record.id == machine.id || self.bug != Some(InjectedBug::UnsavedMember) {
@@ -81,8 +86,9 @@ impl Network {
                 }
             }
             Effect::StoreDefinition(definition) => machine.disk.store_definition(definition),
+            Effect::StoreEntry { entry, voided } => machine.disk.store_entry(entry, &voided),
             // Jobs are instant, and no identity is duplicated.
-            Effect::Abandon(_) | Effect::CheckForDuplicate { .. } => {}
+            Effect::Abandon(_) | Effect::CheckForDuplicate { .. } | Effect::NewMember(_) => {}
         }
     }
 

@@ -1,7 +1,10 @@
 //! A cheap stand-in for signatures: a hash that is keyed by the signer's id.
 
 use trawl_model::{PeerId, scramble};
-use trawl_node::{Keys, Signature};
+use trawl_node::{Hash, Keys, Signature};
+
+/// Of every simulated network.
+pub(super) const NETWORK_KEY: HashKeys = HashKeys(PeerId(0));
 
 /// Simulated peers sign only with their own.
 pub struct HashKeys(pub PeerId);
@@ -15,6 +18,15 @@ impl Keys for HashKeys {
     fn signer(&self, message: &[u8], signature: &Signature) -> Option<PeerId> {
         let id = u64::from_le_bytes(signature.key[..].try_into().ok()?);
         (signature.bytes == hash(id, message).to_le_bytes()).then_some(PeerId(id))
+    }
+
+    fn hash(&self, message: &[u8]) -> Hash {
+        let words = [0, 1, 2, 3].map(|key| hash(key, message).to_le_bytes());
+        Hash(std::array::from_fn(|at| words[at / 8][at % 8]))
+    }
+
+    fn public_key(&self) -> Vec<u8> {
+        self.0.0.to_le_bytes().to_vec()
     }
 }
 

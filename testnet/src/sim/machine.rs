@@ -6,13 +6,13 @@ use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 use trawl_model::{Affinity, Collation, Column, PeerId, Table, Time, ValueRef, WallTime};
-use trawl_node::{Access, Catalog, MemberRecord, Node, QueryId, SpillId};
+use trawl_node::{Access, Catalog, MemberRecord, Node, QueryId, Refusal, SpillId};
 use trawl_sql::{Batch, Database, Histogram, Store, TableStats};
 
 use super::connections::Connections;
 use super::disk::Disk;
 use super::jobs::Workspace;
-use super::keys::HashKeys;
+use super::keys::{HashKeys, NETWORK_KEY};
 use super::network::Event;
 use super::queue::Queue;
 use super::reach::Outages;
@@ -31,6 +31,10 @@ pub(super) const EPOCH: WallTime = WallTime(1_704_067_200);
 pub(super) struct Machine {
     pub(super) id: PeerId,
     pub(super) name: String,
+    /// The key of the ticket with which it joins.
+    pub(super) ticket: PeerId,
+    /// Why it has last had to stop.
+    pub(super) refusal: Option<Refusal>,
     /// `None` while the peer is down.
     pub(super) node: Option<Node>,
     pub(super) incarnation: u32,
@@ -75,6 +79,8 @@ impl Machine {
         Self {
             id,
             name: format!("p{number}"),
+            ticket: NETWORK_KEY.0,
+            refusal: None,
             node: None,
             incarnation: 0,
             is_ready: false,
@@ -104,12 +110,12 @@ impl Machine {
 
     pub(super) fn record(&self, tables: &Arc<[Table]>, access: Access) -> MemberRecord {
         let shared = trawl_sql::SharedTables { tables: Arc::clone(tables), ..Default::default() };
-        MemberRecord {
+        let record = MemberRecord {
             version: 1,
             access,
             ..MemberRecord::new(self.id, self.name.clone(), String::new(), shared)
-        }
-        .signed(&HashKeys(self.id))
+        };
+        record.certified(&HashKeys(self.id), &NETWORK_KEY).signed(&HashKeys(self.id))
     }
 
     pub(super) fn catalog(&self) -> Cow<'_, Catalog> {

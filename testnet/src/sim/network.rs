@@ -8,8 +8,8 @@ use rand::{Rng, RngExt, SeedableRng};
 use trawl_index::Index;
 use trawl_model::{PeerId, Random, Table, Time};
 use trawl_node::{
-    Account, Catalog, Config, CubeStats, FollowList, Input, Node, ObjectDef, ObjectKey, Request, RequestId,
-    SpillId, Traffic,
+    Account, Catalog, Config, CubeStats, Enrolment, FollowList, Input, Keys, Node, ObjectDef, ObjectKey,
+    Request, RequestId, SpillId, Traffic,
 };
 use trawl_overlay::{Kind, Overlay, TICK};
 use trawl_replica::views::{ViewRateLimits, Views};
@@ -17,6 +17,7 @@ use trawl_replica::{Replicas, ReplicationConfig};
 use trawl_sql::{Batch, Error};
 
 use super::event_queue::EventQueue;
+use super::keys::NETWORK_KEY;
 use super::machine::{Machine, TABLES};
 use super::reach::Cuts;
 use super::table::OwnRows;
@@ -48,12 +49,14 @@ pub struct Network {
     pub capacities: Vec<f32>,
     /// What new peers may use for views.
     pub view_limits: ViewRateLimits,
+    /// Whether peers introduce themselves before every message. Networks that only have plain tickets do without.
+    pub(super) has_handshakes: bool,
     pub bug: Option<InjectedBug>,
     /// If set, every message is added to it.
     pub log: Option<Vec<Sent>>,
     /// What every owner shares.
     pub(super) tables: Arc<[Table]>,
-    kind: Kind,
+    pub(super) kind: Kind,
     slowdown: u32,
     pub(super) now: Time,
     pub(super) random: Random,
@@ -142,6 +145,7 @@ impl Network {
             index_budget: trawl_index::DEFAULT_BUDGET,
             capacities: vec![trawl_placement::CAPACITY_OF_A_CORE],
             view_limits: ViewRateLimits::default(),
+            has_handshakes: false,
             bug: None,
             log: None,
             tables: Arc::clone(&TABLES),
@@ -416,7 +420,7 @@ impl Network {
         format!("{:016x}", self.trace)
     }
 
-    fn add_machine(&mut self) -> usize {
+    pub(super) fn add_machine(&mut self) -> usize {
         let (number, random) = (self.machines.len(), &mut self.random);
         let mut machine =
             Machine::new(PeerId(random.next_u64()), number, self.capacities[number % self.capacities.len()]);
@@ -436,7 +440,7 @@ impl Network {
         number
     }
 
-    fn start(&mut self, peer: usize, bootstrap: Option<usize>) {
+    pub(super) fn start(&mut self, peer: usize, bootstrap: Option<usize>) {
         // A ticket names a member that can be dialled.
         let server = || self.ready().find(|other| self.is_dialable(*other)).unwrap_or(0);
         let bootstrap = bootstrap.map(|member| if self.is_dialable(member) { member } else { server() });
@@ -446,7 +450,6 @@ impl Network {
     }
 
     fn boot(&mut self, peer: usize, bootstrap: Option<PeerId>, overlay: Overlay, delay: Duration) {
-        let access = self.access(peer);
         let machine = &mut self.machines[peer];
         machine.incarnation += 1;
         // As in the daemon, what an unfinished join left behind is dropped.
@@ -455,10 +458,30 @@ impl Network {
             machine.heard_of.clear();
         }
         (machine.is_silent, machine.has_joined, machine.changed) = (false, bootstrap.is_none(), self.now);
+        self.machines[peer].node = Some(self.new_node(peer, bootstrap, overlay));
+        let machine = &self.machines[peer];
+        let inputs = [
+            Input::Clock { wall_time: machine.calendar(self.now + delay), setback: Duration::ZERO },
+            Input::Start,
+            Input::Analyzed(vec![machine.table_stats(None)]),
+        ];
+        inputs.into_iter().for_each(|input| self.schedule(delay, peer, input, None));
+        if self.topology.is_some() {
+            self.enqueue(delay, peer, Payload::Sweep, None);
+        }
+    }
+
+    /// From what the peer has stored.
+    pub(super) fn new_node(&mut self, peer: usize, bootstrap: Option<PeerId>, overlay: Overlay) -> Node {
+        let (access, machine) = (self.access(peer), &self.machines[peer]);
         let stored = machine.disk.metadata();
-        machine.node = Some(Node::new(Config {
+        Node::new(Config {
             record: machine.record(&self.tables, access),
             keys: Arc::new(HashKeys(machine.id)),
+            enrolment: Enrolment {
+                network: NETWORK_KEY.public_key(),
+                keys: Arc::new(HashKeys(machine.ticket)),
+            },
             incarnation: machine.incarnation,
             replicas: Replicas::new(machine.id, machine.incarnation, ReplicationConfig::default(), stored),
             catalog: machine.disk.catalog(),
@@ -472,16 +495,7 @@ impl Network {
             slowdown: self.slowdown,
             max_direct_combined_owners: self.max_direct_combined_owners,
             random: Random::from_rng(&mut self.random),
-        }));
-        let inputs = [
-            Input::Clock { wall_time: machine.calendar(self.now + delay), setback: Duration::ZERO },
-            Input::Start,
-            Input::Analyzed(vec![machine.table_stats(None)]),
-        ];
-        inputs.into_iter().for_each(|input| self.schedule(delay, peer, input, None));
-        if self.topology.is_some() {
-            self.enqueue(delay, peer, Payload::Sweep, None);
-        }
+        })
     }
 
     pub(super) fn schedule(&mut self, after: Duration, peer: usize, input: Input, cause: Option<RequestId>) {

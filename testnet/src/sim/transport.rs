@@ -109,6 +109,9 @@ impl Network {
             return;
         }
         let Frame { from, bytes, is_garbled, .. } = frame;
+        if self.has_handshakes && !self.shake_hands(from, to) {
+            return self.schedule(Links::latency(to, from), from, Input::Unreachable(self.id(to)), cause);
+        }
         let malformed = |network: &Self| network.node(to).map_or(0, Node::malformed_messages);
         let before = malformed(self);
         self.handle(to, Input::Message { from: self.id(from), bytes }, cause);

@@ -88,7 +88,7 @@ fn only_a_member_itself_can_change_its_record() {
             &mut network,
             other,
             receiver,
-            encode(CATALOG_DELTA, None, (records, Vec::<()>::new(), None::<()>)),
+            encode(CATALOG_DELTA, None, (records, Vec::<()>::new(), Vec::<()>::new(), None::<()>)),
         );
         assert_eq!(known(&network).version > 1, is_accepted, "{signer:?}");
         assert!(is_accepted || network.audit().is_ok(), "{signer:?}");
@@ -108,7 +108,7 @@ fn a_peer_outranks_an_unsigned_record_of_itself_and_believes_none_of_it() {
             &mut network,
             1,
             0,
-            encode(CATALOG_DELTA, None, (vec![forged], Vec::<()>::new(), None::<()>)),
+            encode(CATALOG_DELTA, None, (vec![forged], Vec::<()>::new(), Vec::<()>::new(), None::<()>)),
         );
         let expected = MemberRecord { version: next, ..before }.signed(&HashKeys(network.id(0)));
         assert_eq!((own(&network), network.audit()), (expected, Ok(())));

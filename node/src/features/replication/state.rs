@@ -37,7 +37,10 @@ impl Replication {
     ) -> T {
         env.refresh_ring();
         let sharer = |owner, table: &str| {
-            env.catalog.get(owner).filter(|record| record.shares(table)).map(|record| record.name.as_str())
+            env.catalog
+                .get(owner)
+                .filter(|record| record.shares(table) && !env.catalog.is_reader(owner))
+                .map(|record| record.name.as_str())
         };
         let (today, catalog) = (env.wall_time() + self.clock_setback, env.catalog.digests().all());
         let is_dialable = |peer| env.catalog.is_dialable(peer);

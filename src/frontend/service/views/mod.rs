@@ -19,7 +19,8 @@ use super::Service;
 use super::write::unaware_warning;
 use crate::disk::Target;
 use crate::frontend::api::{
-    AnyViewMode, AnyViewRequest, DEFAULT_COPIES, ListedView, Materialization, ViewList, ViewMode, ViewStatus,
+    AnyViewMode, AnyViewRequest, DEFAULT_COPIES, ListedView, Materialization, Role, ViewList, ViewMode,
+    ViewStatus,
 };
 use crate::frontend::error::Error;
 
@@ -35,6 +36,7 @@ impl Service {
         &self,
         AnyViewRequest { name, mode, sql, copies, to }: AnyViewRequest,
     ) -> Result<ViewList, Error> {
+        self.require(Role::Admin, "change views")?;
         let refuse = |why: &str| Err(Error::BadRequest(why.to_owned()));
         let _one_at_a_time = self.defining_views.lock().await;
         let mode = match (mode, copies, &to) {
@@ -117,6 +119,7 @@ impl Service {
 
     /// The reply lists those that remain.
     pub(crate) async fn drop_view(&self, name: &str) -> Result<ViewList, Error> {
+        self.require(Role::Admin, "change views")?;
         let (exists, copied) =
             self.driver.inspect(|node| (exists(node, name), find(node, name).map(|view| view.projection.id)));
         if !exists {
@@ -159,7 +162,10 @@ impl Service {
         View { projection, sql, mode }: &View,
         stats: &ReplicationStats,
     ) -> ViewStatus {
-        let owners = node.catalog().members().filter(|record| record.shares(&projection.table.name));
+        let owners = node
+            .catalog()
+            .members()
+            .filter(|record| record.shares(&projection.table.name) && !node.catalog().is_reader(record.id));
         let copy =
             |owner| stats.copies.get(&ReplicaId { view: projection.id, owner }).copied().unwrap_or_default();
         let each: Vec<CopyStats> = owners.map(|record| copy(record.id)).collect();
