@@ -7,7 +7,7 @@ import { facts, note, scroller, warnings, wrapping } from "./parts.js";
 
 /** @import { Owner, Peers, Status } from "./types.js" */
 
-const COLUMNS = ["Name", "State", "Reach", "Round trip", "Version", "Address"];
+const COLUMNS = ["Name", "State", "Reach", "Round trip", "Version", "Address", "Role", "Groups"];
 const BY_NAME = new Intl.Collator("en", { numeric: true });
 
 const panel = byId("peers-panel", HTMLElement);
@@ -57,6 +57,8 @@ function ownerRow(owner, isThisPeer) {
     owner.round_trip_ms === null ? "" : `${rough(owner.round_trip_ms)} ms`,
     owner.version ?? "",
     owner.dialable ? owner.address : "cannot be dialled",
+    owner.role,
+    owner.groups.join(", "),
   ];
   return h("tr", {}, ...texts.map((text) => h("td", {}, wrapping(text))));
 }

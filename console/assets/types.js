@@ -42,6 +42,8 @@
 
 /**
  * @typedef {object} Member
+ * @property {string} role
+ * @property {string[]} groups
  * @property {string} name
  * @property {string} id
  * @property {string} address

@@ -13,6 +13,7 @@ export function network({ kind = "baton", size = 256, offline = 12, name = (at) 
   }));
   const owners = list(size, (at) => ({
     name: name(at), id: `${at}`, address: `${name(at)}:7400`, online: at < live, dialable: at === 1,
+    role: "member", groups: [name("-group")],
     version: name("-version"), transport: null, relay: null, round_trip_ms: null,
     ...at < live && { relay: name(1), round_trip_ms: 104.25, last_seen_ms: null, expected_back_ms: null },
     ...at >= live && { last_seen_ms: 3 * HOUR_MS, expected_back_ms: 11 * HOUR_MS },

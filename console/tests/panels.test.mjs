@@ -44,7 +44,8 @@ describe("panels on BATON", () => {
     await real.getByRole("row", { name: /^p0 online this peer/ }).waitFor();
     const page = await openConsole({ replies: network({ size: 8, offline: 1 }) });
     const shop = await showPanel(page, "Peers");
-    await shop.getByRole("row", { name: "p2 online relayed by p1 104 ms p-version cannot be dialled" }).waitFor();
+    await shop.getByRole("row", { name: "p2 online relayed by p1 104 ms p-version cannot be dialled member p-group" })
+      .waitFor();
     assert.equal(await shop.locator(".facts").textContent(), "Can be diallednoIts relaysp1");
     await screenshot(page, "peers");
   });

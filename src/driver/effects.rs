@@ -77,6 +77,7 @@ impl Driver {
             Effect::Run { job, query, work, budget } => {
                 return self.start_job(core, Job { id: job, query, budget }, work, may_scan);
             }
+            Effect::Ran { query, work, rows } => self.record_light_work(core, query, &work, rows),
             Effect::Send { to, message } => {
                 log_sending(to, &message);
                 if !self.net.send(to, &message) {

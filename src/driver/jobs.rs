@@ -41,7 +41,7 @@ impl Driver {
         if job.query.origin == core.me && work.is_for_coordinator() {
             core.workspaces.entry(job.query).or_default();
         }
-        let (asker, client) = (core.asker_of(job, &work), self.client_of(core, job, &work));
+        let (asker, client) = (core.asker_of(job, &work), self.client_of(core, job.query, &work));
         let user = client.as_ref().and_then(|task| task.about.user.as_deref());
         let read = Event::of_work(asker, &work).map(|read| read.by(user));
         if read.is_some() && self.activity.was_killed(job.query) {
@@ -85,11 +85,18 @@ impl Driver {
         }
     }
 
+    pub(super) fn record_light_work(&self, core: &Core, query: QueryId, work: &Work, rows: u64) {
+        let Some(mut read) = Event::of_work(query.origin, work) else { return };
+        read.rows = Some(rows);
+        let client = self.client_of(core, query, work);
+        self.audit.record(read.by(client.as_ref().and_then(|task| task.about.user.as_deref())));
+    }
+
     /// The task of the client that is waiting for the job's query.
-    fn client_of(&self, core: &Core, job: Job, work: &Work) -> Option<Arc<Task>> {
+    fn client_of(&self, core: &Core, query: QueryId, work: &Work) -> Option<Arc<Task>> {
         self.activity.task_of(match work {
             Work::Plan { statement, .. } => statement,
-            _ => core.workspaces.get(&job.query)?.statement.as_ref()?,
+            _ => core.workspaces.get(&query)?.statement.as_ref()?,
         })
     }
 

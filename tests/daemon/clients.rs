@@ -48,7 +48,11 @@ fn each_route_admits_just_whom_it_should() {
              POST keys/suggest, POST indexes, POST indexes/drop, POST indexes/auto, POST views, POST views/drop, \
              POST views/advise, POST balance, GET audit",
         ),
-        ("-----", "GET invite, POST leave, POST forget, GET users, POST users, DELETE users/writer"),
+        (
+            "-----",
+            "GET invite, POST invite, GET tickets, DELETE tickets/1, POST network/lock, POST members, \
+             POST leave, POST forget, GET users, POST users, DELETE users/writer",
+        ),
     ];
     for (wanted, routes) in rights {
         for (method, route) in routes.split(", ").map(|route| route.split_once(' ').unwrap()) {

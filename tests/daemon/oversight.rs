@@ -42,6 +42,11 @@ fn reads(peer: &Peer, asker: &str) -> Vec<Value> {
     peer.json(&["audit", "--kind", "read", "--asker", asker])["entries"].as_array().unwrap().clone()
 }
 
+fn from_index(owner: &Peer, asker: &Peer) -> Vec<Value> {
+    let entries = [owner, asker].into_iter().flat_map(|holder| reads(holder, &asker.name));
+    entries.filter(|entry| entry["detail"] == "from an index, for p0, p1").collect()
+}
+
 #[test]
 fn killing_another_peers_scan_leaves_this_owner_missing_with_the_cause() {
     let peers = network(&[200_000, 1].map(|rows| {
@@ -148,6 +153,12 @@ fn every_way_to_read_an_owner_is_in_its_log_which_outlasts_a_restart() {
     asker.json(&["view", "add", "ids", "--mode", "central", "SELECT id FROM t"]);
     for detail in ["to suggest keys", "to make an index", "to keep indexes current", "the view ids current"] {
         eventually(detail, || stdout(&owner.run(&["audit", "--since", "1d"])).contains(detail));
+    }
+    // A holder adds up a total by itself, and leaves other scans to a worker.
+    for sql in ["SELECT count(a) FROM t WHERE a = 7", "SELECT a + 41 FROM t WHERE a = 7"] {
+        let before = from_index(owner, asker).len();
+        eventually("the index answered", || asker.ask(sql)["stats"]["owners_asked"] == 0);
+        assert!(from_index(owner, asker).len() > before, "{sql}");
     }
     owner.ask("INSERT INTO t(a) VALUES (0)");
     let copied = || rusqlite::Connection::open(asker.dir().join("views.db")).unwrap();

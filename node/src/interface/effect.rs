@@ -63,6 +63,12 @@ pub enum Effect {
         work: Work,
         budget: Duration,
     },
+    /// The node has done this work by itself, since it is so light. For the audit log.
+    Ran {
+        query: QueryId,
+        work: Work,
+        rows: u64,
+    },
     /// Stop this job. Its output is no longer wanted.
     Abandon(JobId),
     /// Have the views' store do this, and answer with [`Input::Copied`](crate::Input::Copied).

@@ -54,6 +54,7 @@ impl Network {
             Effect::Spill { spill, query, batches } => {
                 drop(machine.spills.insert(spill, (query.origin, batches)))
             }
+            Effect::Ran { .. } => {}
             Effect::Discard(spill) => drop(machine.spills.remove(&spill)),
             Effect::Release(query) => drop(machine.workspaces.remove(&query)),
             Effect::Reply { request, reply } if request.0 >= FIRST_WRITE => {

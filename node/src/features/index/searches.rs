@@ -10,7 +10,7 @@ use trawl_sql::{Error, IndexTuples, Scan};
 
 use super::environment::for_index;
 use crate::env::Env;
-use crate::interface::{Output, TimerKind, Work};
+use crate::interface::{Effect, Output, TimerKind, Work};
 use crate::scatter::idle_timeout;
 use crate::wire::{Header, JobId, QueryId};
 
@@ -127,6 +127,8 @@ impl Searches {
         let rows = rows.filter(|(owner, _)| scan.admits(owner, &table.name)).collect();
         let tuples = IndexTuples { table, rows };
         if let Some(batches) = tuples.add_up(&scan, INSTANT_EFFORT) {
+            let rows = batches.iter().map(|batch| batch.rows.iter().count() as u64).sum();
+            env.emit(Effect::Ran { query: header.query, work: Work::ScanTuples { scan, tuples }, rows });
             return Some(Reply { to, header, body: finding.with_rows(Some(batches)) });
         }
         let job = env.run(header.query, Work::ScanTuples { scan, tuples }, SCAN_BUDGET);
