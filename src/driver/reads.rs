@@ -32,6 +32,8 @@ impl Event {
             Self::scan(asker, scan).with_detail(&format!("from {source}, for {owners}"))
         };
         Some(match work {
+            // It only asks who is there.
+            Work::Scan(scan) if scan.statements().next().is_none() => return None,
             Work::Scan(scan) | Work::ScanStage(scan) => Self::scan(asker, scan),
             Work::ScanTuples { scan, tuples } => {
                 for_owners(scan, "an index", tuples.rows.iter().map(|(owner, _)| &owner[..]).collect())

@@ -122,6 +122,7 @@ fn every_way_to_read_an_owner_is_in_its_log_which_outlasts_a_restart() {
         INSERT INTO t SELECT i, i, hex(zeroblob(500)) FROM n";
     let mut peers = network(&[script; 2]);
     let [owner, asker] = &mut peers[..] else { unreachable!() };
+    asker.json(&["peers"]);
     // A repeated small scan takes a shorter way, and a large one is spilled.
     (0..5).for_each(|_| drop(asker.rows("SELECT a FROM t WHERE id < 4")));
     asker.rows("SELECT note FROM t");
