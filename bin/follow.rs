@@ -64,7 +64,9 @@ pub(crate) fn watch(client: &Client, mut follow: Follow, printing: &Printing) ->
                 note(format_args!("{} Ctrl-C detaches.", how_to_return(client, &follow)))
             }
             FollowState::Waiting => {}
-            FollowState::Complete | FollowState::Expired | FollowState::Failed => {
+            // The missing owners deny it.
+            FollowState::Complete => return Ok(exit_code(true)),
+            FollowState::Expired | FollowState::Failed => {
                 note("the query has expired");
                 return Ok(exit_code(true));
             }

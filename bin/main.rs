@@ -8,6 +8,7 @@ mod common;
 mod console;
 mod decluster;
 mod follow;
+mod grant;
 mod import;
 mod index;
 mod key;
@@ -65,6 +66,8 @@ enum Command {
     Share(share::Share),
     /// Withdraw one of this peer's tables
     Unshare(share::Unshare),
+    #[command(flatten)]
+    Grant(grant::Command),
     /// Show the network's tables, and which owners differ
     Schema(schema::Args),
     /// Say which owners may share a table
@@ -136,6 +139,7 @@ fn run(Cli { dir, command }: Cli) -> Result<ExitCode> {
         Command::Import(args) => import::run(&client()?, &args)?,
         Command::Share(args) => share::share(&client()?, &args)?,
         Command::Unshare(args) => share::unshare(&client()?, &args)?,
+        Command::Grant(command) => grant::run(&client()?, command)?,
         Command::Schema(args) => schema::run(&client()?, &args)?,
         Command::Table(command) => table::run(&client()?, command)?,
         Command::Key(command) => key::run(&client()?, command)?,

@@ -8,6 +8,7 @@ use clap::ValueEnum;
 use clap::builder::BoolishValueParser;
 use serde::Deserialize;
 use tracing::Level;
+use trawl::api::GrantRequest;
 use trawl::{Folder, HostOptions, PermanentError, ServeOptions};
 use trawl_overlay::Kind;
 
@@ -41,6 +42,9 @@ struct Settings {
     /// A table, view or full-text table that queries may read; repeat for more
     #[arg(long, value_name = "TABLE", env = "TRAWL_SHARE")]
     share: Vec<String>,
+    /// Only in the file, as `[[grant]]`.
+    #[arg(skip)]
+    grant: Vec<GrantRequest>,
     /// Join the network that `trawl invite` printed this ticket for
     #[arg(long, value_name = "TICKET", env = "TRAWL_JOIN", hide_env_values = true)]
     join: Option<String>,
@@ -179,6 +183,7 @@ fn configure(
         host.tls_key = host.tls_key.or(file.tls_key);
         host.tls_names.extend(file.tls_name);
     }
+    host.grants = path.is_some().then_some(file.grant);
     Ok((options, host))
 }
 

@@ -59,6 +59,17 @@ pub(crate) enum Scenario {
         #[arg(long, default_value_t = 100)]
         seeds: u64,
     },
+    /// Check that no restricted value reaches a peer that may not read it, while grants change and everything fails
+    Grants {
+        #[command(flatten)]
+        setup: Setup,
+        /// How many seeds to run, from --seed on
+        #[arg(long, default_value_t = 100)]
+        seeds: u64,
+        /// Plant a leak, to see the run fail
+        #[arg(long)]
+        leak: bool,
+    },
     /// Predict what a view costs and gains from two weeks of synthetic traces, and measure it in a third
     Views(views::Args),
     /// Compare the index's policies over skews, query rates and update rates. Takes about half an hour on two cores
@@ -73,7 +84,7 @@ pub(crate) enum Scenario {
 
 #[derive(clap::Args)]
 pub(crate) struct Setup {
-    /// How many peers to simulate [default: 1000 for routing, 6 for balance and joins, 16 for churn and cube, 456 for views, else 256]
+    /// How many peers to simulate [default: 1000 for routing, 6 for balance and joins, 8 for grants, 16 for churn and cube, 456 for views, else 256]
     #[arg(long, value_parser = value_parser!(u32).range(1..=100_000))]
     peers: Option<u32>,
     /// The same seed gives the same run
@@ -185,6 +196,7 @@ pub(crate) fn run(scenario: &Scenario) -> Result<()> {
         Scenario::Balance(args) => balance::run(args),
         Scenario::Cube(args) => cube(args),
         Scenario::Joins { setup, seeds } => joins(setup, *seeds),
+        Scenario::Grants { setup, seeds, leak } => grants(setup, *seeds, *leak),
         Scenario::Views(args) => views::run(args),
         Scenario::Sweep { setup, plots } => sweep(setup, plots.as_deref()),
         Scenario::Sampling { setup, query_rate, index } => {
@@ -282,6 +294,18 @@ fn joins(setup: &Setup, seeds: u64) -> Result<()> {
     ensure!(peers <= 64, "each peer has a real database here; give at most 64 --peers");
     for seed in setup.seed..setup.seed.saturating_add(seeds) {
         let run = sim::joins::run(sim::joins::Setup { overlay: setup.overlay, peers, seed }, &mut report);
+        run.map_err(|fault| anyhow!("seed {seed}: {fault:#}"))?;
+    }
+    print(setup, &report)
+}
+
+fn grants(setup: &Setup, seeds: u64, leaks: bool) -> Result<()> {
+    let (peers, mut report) = (setup.peers.unwrap_or(8) as usize, sim::grants::Report::default());
+    let (range, bug) = (sim::grants::PEERS, leaks.then_some(sim::InjectedBug::TrustedRelay));
+    ensure!(range.contains(&peers), "give {} to {} --peers", range.start(), range.end());
+    for seed in setup.seed..setup.seed.saturating_add(seeds) {
+        let run =
+            sim::grants::run(sim::grants::Setup { overlay: setup.overlay, peers, seed, bug }, &mut report);
         run.map_err(|fault| anyhow!("seed {seed}: {fault:#}"))?;
     }
     print(setup, &report)

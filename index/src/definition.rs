@@ -39,6 +39,9 @@ pub struct Index {
     /// What all owners' tuple entries came to when the cells were cut.
     pub rows: u64,
     pub bytes: u64,
+    /// A digest of the owners whose keys not everyone may read. When that changes, the cells are cut again without theirs.
+    #[serde(default)]
+    pub unsampled: u64,
 }
 
 impl Index {
@@ -56,6 +59,7 @@ impl Index {
             cells,
             rows: 0,
             bytes: 0,
+            unsampled: 0,
         }
     }
 

@@ -6,7 +6,7 @@ use std::time::Duration;
 use trawl_model::{PeerId, Time};
 use trawl_overlay::Kind;
 
-use crate::{Invalidation, Message, PullEntries, ReadSpec};
+use crate::{Index, Invalidation, Message, PullEntries, ReadSpec};
 
 /// The most that distance adds to any wait.
 pub(crate) const MAX_TRAVEL: Duration = Duration::from_secs(8);
@@ -27,9 +27,23 @@ pub struct Env<'a> {
     /// How much longer than among near peers an answer may take: over each open link, and from any other peer.
     pub allowances: &'a BTreeMap<PeerId, Duration>,
     pub slack: Duration,
+    pub grants: &'a dyn Grants,
+}
+
+pub trait Grants {
+    /// If not, anyone may have anyone's entries.
+    fn is_restricted(&self, index: &Index) -> bool;
+    /// Whether `reader`, or with `None` any peer, may have the owner's entries.
+    fn may_copy(&self, reader: Option<PeerId>, owner: PeerId, index: &Index) -> bool;
 }
 
 impl Env<'_> {
+    /// The owners whose entries `reader` may have.
+    pub(crate) fn readable_by(&self, reader: Option<PeerId>, index: &Index) -> impl Fn(PeerId) -> bool {
+        let is_open = !self.grants.is_restricted(index);
+        move |owner| is_open || self.grants.may_copy(reader, owner, index)
+    }
+
     /// The time to add to a wait for `peer`'s answer.
     pub(crate) fn travel(&self, peer: PeerId) -> Duration {
         let travel = self.allowances.get(&peer).copied().unwrap_or(self.slack);

@@ -104,7 +104,7 @@ impl Indexer {
             Message::Acks(acks) => self.as_owner(env, |owner, ctx| owner.on_acks(ctx, from, &acks)),
             Message::Lookup(lookup) if lookup.probes.len() <= MAX_PROBES && lookup.travel <= MAX_TRAVEL => {
                 self.apply_invalidations(env, &lookup.invalidations);
-                let mut answer = self.holder.answer(env, &self.lease_table, &lookup);
+                let mut answer = self.holder.answer(env, &self.lease_table, from, &lookup);
                 let is_new = |invalidation: &Invalidation| {
                     lookup.holders.iter().any(|holder| invalidation.concerns(*holder))
                         && !lookup.invalidations.contains(invalidation)
@@ -124,11 +124,22 @@ impl Indexer {
         self.as_owner(env, |owner, ctx| owner.answer_pull(ctx, holder, pull, true))
     }
 
+    /// For an answer to a broadcast that must not go back with the others.
+    pub fn send_updates(&mut self, holder: PeerId, updates: Vec<Update>) {
+        self.outputs.push(Output::Send(holder, Message::Updates(updates)));
+    }
+
+    /// Who may read what has changed.
+    pub fn on_grants(&mut self, env: &Env<'_>) {
+        self.holder.drop_denied(env);
+        self.as_owner(env, Owner::on_grants);
+    }
+
     /// Takes in owners' updates, such as those that a broadcast has brought back.
     pub fn apply(&mut self, env: &Env<'_>, updates: Vec<Update>) -> Vec<Ack> {
         let apply = |update: Update| {
             self.apply_invalidations(env, &update.invalidations);
-            self.holder.apply(env.now, update)
+            self.holder.apply(env, update)
         };
         updates.into_iter().map(apply).collect()
     }
@@ -205,7 +216,13 @@ impl Indexer {
         let stats = |index: &Arc<Index>| {
             let live = env.owners.iter().copied().filter(|owner| !is_offline(*owner));
             let mut stats = self.holder.stats(index.id, env, live);
-            stats.merge(&self.owner.stats(index.id, env.now));
+            let own = self.owner.stats(index.id, env.now);
+            let is_public = env.readable_by(None, index)(env.me);
+            stats.merge(&if is_public {
+                own
+            } else {
+                IndexStats { is_behind: own.is_behind, ..IndexStats::default() }
+            });
             (index.id, stats)
         };
         IndexGossip {

@@ -38,7 +38,7 @@ pub use cell_set::{Cell, CellSet};
 pub use cells::Cells;
 pub use coordinator::{IndexUse, Progress, PruneResult, Search, Skipped};
 pub use definition::{Index, IndexId, MAX_INCLUDED, Policy};
-pub use env::{Env, Output};
+pub use env::{Env, Grants, Output};
 pub use gossip::{IndexGossip, IndexStats};
 pub use holder::{Answer, DEFAULT_BUDGET, Hosting, TupleScan};
 pub use indexer::{Indexer, Received};

@@ -82,6 +82,16 @@ pub struct Update {
     /// `changes` has all that were acknowledged within this many milliseconds.
     pub(crate) horizon: u16,
     pub(crate) invalidations: Vec<Invalidation>,
+    /// For the sender alone.
+    #[serde(skip)]
+    pub(crate) is_public: bool,
+}
+
+impl Update {
+    /// Whether any peer may read it on its way.
+    pub fn is_public(&self) -> bool {
+        self.is_public
+    }
 }
 
 /// Cells that have just changed, each with the version that changed it.

@@ -120,6 +120,12 @@ impl Metadata {
         records
     }
 
+    /// Empties parts without a new version, and returns their records.
+    pub(crate) fn erase(&mut self, is_it: impl Fn(&Key) -> bool) -> Vec<MetadataRecord> {
+        let records = self.parts.values_mut().filter(|record| is_it(&record.key));
+        records.filter_map(|record| record.part.take().map(|_| record.clone())).collect()
+    }
+
     pub fn version(&self) -> u64 {
         self.version
     }

@@ -121,6 +121,10 @@ impl Recorder {
         edits
     }
 
+    pub(crate) fn forget_tables(&mut self, is_it: impl Fn(&str) -> bool) {
+        self.drift.retain(|table, _| !is_it(table));
+    }
+
     fn release_histograms(&mut self, replicas: u8) -> Vec<Edit> {
         let mut edits = Vec::new();
         for (drift, held_back) in self.drift.values_mut() {

@@ -196,6 +196,29 @@ impl Replicas {
         });
     }
 
+    /// Removes what is known of an owner's restricted tables, and `with_hints` its hinted results. The owner tells its set
+    /// too, but a peer that has left that would never hear.
+    pub fn withdraw(&mut self, owner: PeerId, is_restricted: impl Fn(&str) -> bool, with_hints: bool) {
+        let is_withdrawn =
+            |key: &Key| key.table().map_or(with_hints && matches!(key, Key::Hint(_)), &is_restricted);
+        if owner == self.me {
+            self.edit(|recorder, own| {
+                recorder.forget_tables(&is_restricted);
+                own.records()
+                    .filter(|record| is_withdrawn(&record.key))
+                    .map(|record| (record.key.clone(), None))
+                    .collect()
+            });
+        } else if let Some(copy) = self.copies.get_mut(&owner) {
+            let records = copy.metadata.erase(is_withdrawn);
+            self.changes.extend((!records.is_empty()).then_some(Change::Keep {
+                owner,
+                seen: copy.seen,
+                records,
+            }));
+        }
+    }
+
     fn edit(&mut self, edits: impl FnOnce(&mut Recorder, &Metadata) -> Vec<Edit>) {
         let own = &mut self.copies.entry(self.me).or_default().metadata;
         let edits = edits(&mut self.recorder, own);

@@ -3,7 +3,7 @@
 //! A `SELECT` passes through four steps, and nothing here knows how they travel between peers:
 //!
 //! 1. [`Query::prepare`] has SQLite check it against the network's [`Schema`], and derives a [`Scan`].
-//! 2. Every owner runs that with [`Database::scan`].
+//! 2. Every owner runs that with [`Database::scan`], as far as its [`Permit`] goes.
 //! 3. Peers on the way back shrink what passes through them with [`Scan::combine`].
 //! 4. [`Query::finish`] turns what arrived into the answer.
 //!
@@ -18,7 +18,7 @@
 //! 3. `sqlite`: connections, with trawl's functions and file system layer.
 //! 4. `predicate`: filters as comparisons and ranges, and which implies which.
 //! 5. `exec`: scans, groups, cubes, spill files and the scratch databases.
-//! 6. `schema`: the network's tables and views.
+//! 6. `schema`: the network's tables and views, and who may read them.
 //! 7. `plan`: the planner, its cache, `EXPLAIN` and the diagnosis of errors.
 //! 8. `storage`: the owner's file, its guard, and mappings.
 //! 9. `derived`: statistics, index tuples and the view store.
@@ -46,12 +46,12 @@ pub use plan::{
 };
 pub use predicate::{Edge, Ranges, Selection};
 pub use schema::{
-    Cause, Expanded, KeyColumn, OwnerKey, Projection, Schema, SharedTables, Size, TableOwners, TableWarning,
-    VirtualView,
+    Audience, Cause, Expanded, Grant, Grantee, KeyColumn, OwnerKey, Projection, Restriction, Restrictions,
+    Schema, SharedTables, Size, TableOwners, TableWarning, VirtualView, Visibility,
 };
 pub use sqlite::{configure_process, from_sqlite};
 pub use storage::{
-    DataVersion, Database, Load, Mapping, Match, QueryKey, Sampled, ShareChange, Shares, Snapshot,
+    DataVersion, Database, Load, Mapping, Match, Permit, QueryKey, Sampled, ShareChange, Shares, Snapshot,
     SnapshotId, Written, name_likeness, suggest,
 };
 pub use syntax::{

@@ -7,6 +7,8 @@ use trawl_model::{PeerId, Table};
 use trawl_node::{Access, FollowList, FollowSpec, MemberRecord, Signature};
 use trawl_sql::TableWarning;
 
+use super::grant::StoredRestrictions;
+
 #[derive(Serialize, Deserialize)]
 pub(crate) struct StoredMember {
     id: PeerId,
@@ -19,6 +21,8 @@ pub(crate) struct StoredMember {
     follows: Vec<FollowSpec>,
     #[serde(default)]
     warnings: Arc<[TableWarning]>,
+    #[serde(default)]
+    restrictions: StoredRestrictions,
     #[serde(default)]
     reverted: Arc<[String]>,
     #[serde(default)]
@@ -55,6 +59,7 @@ impl From<MemberRecord> for StoredMember {
             access,
             tables,
             warnings,
+            restrictions,
             reverted,
             certificate,
             signature,
@@ -69,6 +74,7 @@ impl From<MemberRecord> for StoredMember {
             tables,
             follows: Vec::new(),
             warnings,
+            restrictions: (&restrictions).into(),
             reverted,
             certificate,
             signature,
@@ -86,6 +92,7 @@ impl From<StoredMember> for MemberRecord {
             address,
             tables,
             warnings,
+            restrictions,
             reverted,
             certificate,
             signature,
@@ -101,6 +108,19 @@ impl From<StoredMember> for MemberRecord {
                 release,
             },
         );
-        Self { id, version, name, address, access, tables, warnings, reverted, certificate, signature }
+        let restrictions = (&restrictions).into();
+        Self {
+            id,
+            version,
+            name,
+            address,
+            access,
+            tables,
+            warnings,
+            restrictions,
+            reverted,
+            certificate,
+            signature,
+        }
     }
 }

@@ -4,6 +4,7 @@ mod audit;
 mod certificate;
 mod export;
 mod folder;
+mod grant;
 mod member;
 mod settings;
 mod state;

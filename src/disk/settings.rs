@@ -9,8 +9,9 @@ use serde::{Deserialize, Serialize};
 use trawl_overlay::Kind;
 use trawl_replica::ReplicationConfig;
 use trawl_replica::views::ViewRateLimits;
-use trawl_sql::Shares;
+use trawl_sql::{Grantee, Shares};
 
+use super::grant::StoredRestrictions;
 use super::{Folder, StoredUser, Target, Tls};
 use crate::net::{Listening, Secret};
 use crate::util::permanent;
@@ -34,6 +35,11 @@ pub(crate) struct Settings {
     pub(crate) mappings: Vec<trawl_sql::Mapping>,
     #[serde(default)]
     pub(crate) computed: Vec<String>,
+    #[serde(default)]
+    pub(crate) restrictions: StoredRestrictions,
+    /// The table and the grantee of each grant that the configuration file had at the last start.
+    #[serde(default)]
+    pub(crate) configured_grants: Vec<(String, String)>,
     pub(crate) listen: Port,
     pub(crate) advertise: Option<String>,
     pub(crate) http: Port,
@@ -79,12 +85,22 @@ pub(crate) struct Port {
 
 impl Settings {
     pub(crate) fn shares(&self) -> Shares {
-        let Self { shared, mappings, computed, .. } = self;
-        Shares { tables: shared[..].into(), mappings: mappings[..].into(), computed: computed[..].into() }
+        Shares {
+            tables: self.shared[..].into(),
+            mappings: self.mappings[..].into(),
+            computed: self.computed[..].into(),
+            restrictions: (&self.restrictions).into(),
+        }
     }
 
-    pub(crate) fn set_shares(&mut self, Shares { tables, mappings, computed }: &Shares) {
+    pub(crate) fn set_shares(&mut self, Shares { tables, mappings, computed, restrictions }: &Shares) {
         (self.shared, self.mappings, self.computed) = (tables.to_vec(), mappings.to_vec(), computed.to_vec());
+        self.restrictions = restrictions.into();
+    }
+
+    pub(crate) fn configured_grants(&self) -> Vec<(String, Grantee)> {
+        let parse = |(table, to): &(String, String)| Some((table.clone(), Grantee::parse(to).ok()?));
+        self.configured_grants.iter().filter_map(parse).collect()
     }
 
     /// One thread takes in every lookup, so only a few more cores add to it.

@@ -8,7 +8,7 @@ use tracing::debug;
 use trawl_index::{Index, Partitioner, ReadSpec, Sampling};
 use trawl_model::Row;
 use trawl_node::{Input, MAX_TIMEOUT, Node, Output};
-use trawl_sql::{DataVersion, Database, Deadline, Error, IndexTuples, Scan, Spool};
+use trawl_sql::{Audience, DataVersion, Database, Deadline, Error, IndexTuples, Scan, Spool};
 
 use super::clock::processor_time;
 use super::jobs::Job;
@@ -39,6 +39,12 @@ impl Driver {
         };
         // Not among the scanners, where it could wait behind queries.
         let result = Workers::new(1).run(Deadline::new(MAX_TIMEOUT), read).await;
+        // The node goes by its own record to decide who gets the entries.
+        let restrictions = self.database.shares().restrictions.published();
+        let is_published = lock(&self.core).own.as_ref().is_some_and(|own| own.restrictions == restrictions);
+        let result = result.and_then(|output| {
+            (is_published || restrictions.all().is_empty()).then_some(output).ok_or(Error::Busy)
+        });
         result.inspect_err(|cause| debug!("cannot read for the indexes: {cause}"))
     }
 
@@ -46,8 +52,10 @@ impl Driver {
         let (database, seed) = (Arc::clone(&self.database), job.id.0 ^ lock(&self.core).me.0);
         let sample = move |deadline: &Deadline| {
             let mut sampling = Sampling::new(&index, owners, seed);
-            let (rows, _) = database.scan(&Scan::of_all_rows([index.tuple()]), deadline)?;
-            each_row(&rows, |tuple| sampling.push(tuple))?;
+            let scan = Scan::of_all_rows([index.tuple()]);
+            if let Some(permit) = database.permit(&scan, &Audience::Everyone) {
+                each_row(&database.scan(&scan, &permit, deadline)?.0, |tuple| sampling.push(tuple))?;
+            }
             Ok(Output::Sample(sampling.finish()))
         };
         self.scanners.run(Deadline::new(job.budget), sample).await

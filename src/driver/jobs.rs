@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use tracing::debug;
 use trawl_model::PeerId;
 use trawl_node::{Input, JobId, Output, Priority, QueryId, Work};
-use trawl_sql::{Deadline, Error, IdProfile, Scan, SharedTables, Spool};
+use trawl_sql::{Audience, Deadline, Error, IdProfile, Permit, Scan, SharedTables, Spool};
 
 use super::clock::processor_time;
 use super::quick_scans::{INSTANT_BUDGET, QUICK};
@@ -47,8 +47,9 @@ impl Driver {
         if read.is_some() && self.activity.was_killed(job.query) {
             return Some(core.conclude(job, Err(killed())));
         }
+        let is_asked_for = job.query.origin != core.me;
         let attempt = match work {
-            Work::Scan(scan) if may_scan => self.scan_on_the_spot(core, job, scan),
+            Work::Scan(scan, audience) if may_scan => self.scan_on_the_spot(core, job, scan, audience),
             Work::Plan { statement, schema, planner } => {
                 core.plan_on_the_spot(job, statement, schema, planner)
             }
@@ -57,7 +58,7 @@ impl Driver {
         };
         match attempt {
             Attempt::Done(result) => {
-                Reading::new(self, read).finish(&result);
+                Reading::new(self, read, is_asked_for).finish(&result);
                 Some(core.conclude(job, result))
             }
             Attempt::Deferred(work) => {
@@ -68,7 +69,7 @@ impl Driver {
                         (Arc::clone(&listed.task), Some(listed))
                     }
                 };
-                let (driver, mut reading) = (Arc::clone(self), Reading::new(self, read));
+                let (driver, mut reading) = (Arc::clone(self), Reading::new(self, read, is_asked_for));
                 let task = spawn(async move {
                     let result = charged.scope(driver.run(job, work, &mut reading)).await;
                     let result =
@@ -109,8 +110,15 @@ impl Driver {
     async fn run(self: &Arc<Self>, job: Job, work: Work, reading: &mut Reading) -> Result<Output, Error> {
         let (driver, deadline) = (Arc::clone(self), Deadline::new(job.budget));
         let rows = match work {
-            Work::Scan(scan) => self.scan(scan, job.query.priority(), deadline).await?,
-            Work::ScanStage(scan) => return self.scan_stage(job, scan, deadline, reading).await,
+            Work::Scan(ref scan, ref audience) | Work::ScanStage(ref scan, ref audience) => {
+                let Some(permit) = self.database.permit(scan, audience) else { return Ok(Output::Denied) };
+                let (scan, hides_rows) = (Arc::clone(scan), permit.hides_rows());
+                let output = match work {
+                    Work::Scan(..) => self.scan(job, (scan, permit), deadline, reading).await?,
+                    _ => self.scan_stage(job, (scan, permit), deadline, reading).await?,
+                };
+                return Ok(filtered_if(hides_rows, output));
+            }
             Work::ReleaseSnapshot(query) => {
                 let release = move |_: &Deadline| {
                     driver.database.release_snapshot(query.key());
@@ -158,32 +166,34 @@ impl Driver {
 
     async fn scan(
         self: &Arc<Self>,
-        scan: Arc<Scan>,
-        priority: Priority,
+        job: Job,
+        (scan, permit): (Arc<Scan>, Permit),
         deadline: Deadline,
-    ) -> Result<Spool, Error> {
-        let (rows, tables) = match self.scan_at_once(&scan) {
+        reading: &mut Reading,
+    ) -> Result<Output, Error> {
+        let (rows, tables) = match self.scan_at_once(&scan, &permit) {
             Some(scanned) => scanned,
             None => {
                 let driver = Arc::clone(self);
-                self.scanners
-                    .run_by_priority(priority, deadline, move |deadline| driver.scan_timed(&scan, deadline))
-                    .await?
+                let scan = move |deadline: &Deadline| driver.scan_timed(&scan, &permit, deadline);
+                self.scanners.run_by_priority(job.query.priority(), deadline, scan).await?
             }
         };
         self.publish_if_changed(&tables).await;
-        Ok(rows)
+        reading.set_rows(rows.row_count());
+        self.inline_or_spill(job, rows)
     }
 
     async fn scan_stage(
         self: &Arc<Self>,
         job: Job,
-        scan: Arc<Scan>,
+        (scan, permit): (Arc<Scan>, Permit),
         deadline: Deadline,
         reading: &mut Reading,
     ) -> Result<Output, Error> {
         let driver = Arc::clone(self);
-        let scan = move |deadline: &Deadline| driver.database.scan_stage(job.query.key(), &scan, deadline);
+        let scan =
+            move |deadline: &Deadline| driver.database.scan_stage(job.query.key(), &scan, &permit, deadline);
         let (rows, tables, snapshot) =
             self.scanners.run_by_priority(job.query.priority(), deadline, scan).await?;
         self.publish_if_changed(&tables).await;
@@ -198,26 +208,34 @@ impl Driver {
         }
     }
 
-    fn scan_on_the_spot(&self, core: &mut Core, job: Job, scan: Arc<Scan>) -> Attempt {
-        match self.scan_at_once(&scan) {
-            Some((rows, tables)) if core.has_published(&tables) => {
-                Attempt::Done(self.inline_or_spill(job, rows))
-            }
-            _ => Attempt::Deferred(Work::Scan(scan)),
+    fn scan_on_the_spot(&self, core: &mut Core, job: Job, scan: Arc<Scan>, audience: Audience) -> Attempt {
+        let Some(permit) = self.database.permit(&scan, &audience) else {
+            return Attempt::Done(Ok(Output::Denied));
+        };
+        match self.scan_at_once(&scan, &permit) {
+            Some((rows, tables)) if core.has_published(&tables) => Attempt::Done(
+                self.inline_or_spill(job, rows).map(|rows| filtered_if(permit.hides_rows(), rows)),
+            ),
+            _ => Attempt::Deferred(Work::Scan(scan, audience)),
         }
     }
 
     /// Whatever goes wrong here, the attempt on a thread will meet it again or get past it.
-    fn scan_at_once(&self, scan: &Scan) -> Option<(Spool, SharedTables)> {
+    fn scan_at_once(&self, scan: &Scan, permit: &Permit) -> Option<(Spool, SharedTables)> {
         self.quick_scans.is_quick(scan).then_some(())?;
         let deadline = Deadline::new(INSTANT_BUDGET);
-        let scanned = self.database.scan_if_ready(scan, &deadline).ok();
+        let scanned = self.database.scan_if_ready(scan, permit, &deadline).ok();
         self.quick_scans.note(scan, scanned.is_some() && !deadline.remaining().is_zero());
         scanned
     }
 
-    fn scan_timed(&self, scan: &Scan, deadline: &Deadline) -> Result<(Spool, SharedTables), Error> {
-        let (began, scanned) = (processor_time(), self.database.scan(scan, deadline));
+    fn scan_timed(
+        &self,
+        scan: &Scan,
+        permit: &Permit,
+        deadline: &Deadline,
+    ) -> Result<(Spool, SharedTables), Error> {
+        let (began, scanned) = (processor_time(), self.database.scan(scan, permit, deadline));
         self.quick_scans.note(scan, scanned.is_ok() && processor_time() - began < QUICK);
         scanned
     }
@@ -232,6 +250,10 @@ impl Driver {
     }
 }
 
+fn filtered_if(hides_rows: bool, output: Output) -> Output {
+    if hides_rows { Output::Filtered(Box::new(output)) } else { output }
+}
+
 /// As a failure of this owner, so that the answer names it as missing.
 fn killed() -> Error {
     Error::Storage(KILLED.to_owned())
@@ -241,7 +263,9 @@ impl Core {
     /// An owner runs a followed query by itself, under an id of its own, to leave the result for the follower.
     fn asker_of(&self, job: Job, work: &Work) -> PeerId {
         match work {
-            Work::Scan(scan) if job.query.origin == self.me => self.node.follower_of(scan).unwrap_or(self.me),
+            Work::Scan(scan, _) if job.query.origin == self.me => {
+                self.node.follower_of(scan).unwrap_or(self.me)
+            }
             _ => job.query.origin,
         }
     }

@@ -252,9 +252,10 @@ impl Core {
             Arc::ptr_eq(known, record)
                 && Arc::ptr_eq(&tables.tables, &shared.tables)
                 && Arc::ptr_eq(&tables.warnings, &shared.warnings)
+                && tables.restrictions == shared.restrictions
         });
         if !was_compared {
-            let is_equal = record.tables == shared.tables && record.warnings == shared.warnings;
+            let is_equal = record.shared() == *shared;
             self.published = is_equal.then(|| (Arc::clone(record), shared.clone()));
         }
         self.published.is_some()

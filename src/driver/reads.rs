@@ -15,6 +15,8 @@ pub(super) struct Reading {
     driver: Arc<Driver>,
     event: Option<Event>,
     ending: Option<&'static str>,
+    /// False if this peer reads for its own ends, such as a result to leave with its replica set.
+    is_asked_for: bool,
 }
 
 impl Event {
@@ -33,8 +35,8 @@ impl Event {
         };
         Some(match work {
             // It only asks who is there.
-            Work::Scan(scan) if scan.statements().next().is_none() => return None,
-            Work::Scan(scan) | Work::ScanStage(scan) => Self::scan(asker, scan),
+            Work::Scan(scan, _) if scan.statements().next().is_none() => return None,
+            Work::Scan(scan, _) | Work::ScanStage(scan, _) => Self::scan(asker, scan),
             Work::ScanTuples { scan, tuples } => {
                 for_owners(scan, "an index", tuples.rows.iter().map(|(owner, _)| &owner[..]).collect())
             }
@@ -53,8 +55,8 @@ impl Event {
 }
 
 impl Reading {
-    pub(super) fn new(driver: &Arc<Driver>, event: Option<Event>) -> Self {
-        Self { driver: Arc::clone(driver), event, ending: Some("cancelled") }
+    pub(super) fn new(driver: &Arc<Driver>, event: Option<Event>, is_asked_for: bool) -> Self {
+        Self { driver: Arc::clone(driver), event, ending: Some("cancelled"), is_asked_for }
     }
 
     pub(super) fn set_rows(&mut self, rows: u64) {
@@ -62,17 +64,32 @@ impl Reading {
     }
 
     pub(super) fn finish(mut self, result: &Result<Output, Error>) {
+        let result = match result {
+            Ok(Output::Denied) => return self.refuse(),
+            Ok(Output::Filtered(shown)) => {
+                self.event = self.event.take().map(|event| event.with_detail("only the granted rows"));
+                Ok(&**shown)
+            }
+            other => other.as_ref(),
+        };
         if let Ok(Output::Rows(batches)) = result
             && self.event.as_ref().is_some_and(|event| event.rows.is_none())
         {
             self.set_rows(batches.iter().map(|batch| batch.rows.iter().count() as u64).sum());
         }
         // An error's text may quote a row.
-        self.ending = result.as_ref().err().map(|error| match error {
+        self.ending = result.err().map(|error| match error {
             Error::Timeout => "timed out",
             Error::Storage(cause) if cause == super::KILLED => "killed",
             _ => "failed",
         });
+    }
+
+    fn refuse(mut self) {
+        if let Some(Event { asker, sql, tables, .. }) = self.event.take().filter(|_| self.is_asked_for) {
+            let reason = "it is not granted a table or a column that the statement uses";
+            self.driver.audit.record(Event::refusal(asker, sql.as_deref(), tables, reason));
+        }
     }
 }
 

@@ -6,8 +6,8 @@ use trawl_node::MemberRecord;
 pub(crate) fn warnings(own: &MemberRecord) -> Vec<String> {
     let reshared = own.reverted.iter().filter(|table| own.offers(table)).map(|table| {
         format!(
-            "{table} is shared, but was not when the network last heard from this peer, whose folder seems to have been \
-             restored; run `trawl unshare {table}`, or `trawl share {table}` if that is meant"
+            "{table} is shared, but was not, or with other grants, when the network last heard from this peer, whose folder \
+             seems to have been restored; run `trawl unshare {table}`, or check `trawl grants` and run `trawl share {table}`"
         )
     });
     own.table_warnings()

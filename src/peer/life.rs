@@ -15,7 +15,7 @@ use trawl_sql::disk::Disk;
 use super::opening::{Opened, open};
 use super::options::{HostOptions, ServeOptions};
 use crate::disk::{Certificate, Endpoint, Folder, FolderLock};
-use crate::driver::{Driver, Lifecycle};
+use crate::driver::{Driver, Event, Lifecycle};
 use crate::frontend::service::Service;
 use crate::frontend::{http, pg};
 use crate::util::{Scope, on_file_thread, permanent, spawn};
@@ -90,7 +90,7 @@ impl Resources {
     async fn run(
         &mut self,
         folder: &Folder,
-        (lock, Opened { parts, own, follows, http, pg, settings }): (Arc<FolderLock>, Opened),
+        (lock, Opened { parts, own, follows, http, pg, settings, changes }): (Arc<FolderLock>, Opened),
         is_ready: oneshot::Sender<Weak<Service>>,
         mut stop: oneshot::Receiver<()>,
     ) -> Result<()> {
@@ -103,6 +103,7 @@ impl Resources {
         warnings.iter().for_each(|warning| warn!("{warning}"));
         let (me, (driver, mut lifecycle)) = (parts.me, Driver::new(parts, folder.audit()));
         self.driver = Some(Arc::clone(&driver));
+        changes.into_iter().for_each(|what| driver.audit.record(Event::change(me, what)));
         let path = settings.database_path(folder);
         let service = Arc::new(Service::new(Arc::clone(&driver), me, &settings, path, follows));
         tokio::select! {
@@ -112,6 +113,7 @@ impl Resources {
             }
         }
         spawn(Arc::clone(&service).delete_old_follows());
+        spawn(Arc::clone(&service).bind_grants());
         service.resume_exports(settings.exports);
         let address = dialable(http.local_addr()?).to_string();
         let pg_address = dialable(pg.local_addr()?).to_string();

@@ -3,6 +3,7 @@
 mod daemon;
 #[cfg(test)]
 mod format_tests;
+mod grants;
 mod handle;
 mod life;
 mod opening;

@@ -18,7 +18,7 @@ use trawl_sql::disk::Disk;
 use trawl_sql::{Database, Deadline, Progress, ReplicaId, SharedTables, Store};
 
 use super::options::{HostOptions, ServeOptions};
-use super::systemd;
+use super::{grants, systemd};
 use crate::disk::{Folder, Settings, State, StateWriter};
 use crate::driver::{Calendar, Clocks, Parts};
 use crate::frontend::service::Follows;
@@ -39,6 +39,8 @@ pub(super) struct Opened {
     pub(super) http: TcpListener,
     pub(super) pg: TcpListener,
     pub(super) settings: Settings,
+    /// What the configuration file has changed, for the audit log.
+    pub(super) changes: Vec<String>,
 }
 
 /// Checks everything that can be wrong before any of it is remembered. It blocks, and needs a runtime's context.
@@ -89,7 +91,16 @@ pub(super) fn open(
     };
     let path = settings.database_path(folder);
     let last_tables = catalog.get(me).filter(|_| known_database.as_ref() == Some(&path)).map(|e| e.shared());
-    let (database, tables) = open_database(&path, &mut settings, &options.share, last_tables)?;
+    let granted = host.grants.iter().flatten().map(|grant| grant.table.clone());
+    let share: Vec<String> = options.share.iter().cloned().chain(granted).collect();
+    let mut changes = Vec::new();
+    let restrict = |settings: &mut Settings, database: &Database| {
+        let Some(grants) = &host.grants else { return Ok(()) };
+        let deadline = Deadline::new(LOCKED_DATABASE_TIMEOUT);
+        changes = grants::configure(grants, (settings, &catalog), database, &deadline)?;
+        Ok(())
+    };
+    let (database, tables) = open_database(&path, &mut settings, (&share, restrict), last_tables)?;
     if host.is_sole_user_of_database {
         database.close_descriptors_when_idle();
     }
@@ -148,7 +159,7 @@ pub(super) fn open(
         calendar,
         disk_budget,
     };
-    Ok(Opened { parts, own, follows, http, pg, settings })
+    Ok(Opened { parts, own, follows, http, pg, settings, changes })
 }
 
 /// The settings for this start, and what they and the ticket say about the network.
@@ -215,11 +226,12 @@ fn open_store(path: &Path) -> Result<(Store, Vec<(ReplicaId, Progress)>)> {
     }
 }
 
-/// `last_tables` is what the peer shared from this same file when it last ran.
+/// `last_tables` is what the peer shared from this same file when it last ran. `restrict` makes the grants,
+/// before anything is published.
 fn open_database(
     path: &Path,
     settings: &mut Settings,
-    share: &[String],
+    (share, restrict): (&[String], impl FnOnce(&mut Settings, &Database) -> Result<()>),
     last_tables: Option<SharedTables>,
 ) -> Result<(Database, SharedTables)> {
     if let Some(cause) = systemd::explain_hidden(path).filter(|_| !path.exists()) {
@@ -240,7 +252,9 @@ fn open_database(
     let mapped = settings.mappings.iter().flat_map(|mapping| [&mapping.source, &mapping.table]);
     let known: Vec<String> = settings.shared.iter().chain(mapped).cloned().collect();
     let is_new = |name: &&String| !known.iter().any(|shared| shared.eq_ignore_ascii_case(name));
-    let new_shares: Vec<&String> = share.iter().filter(is_new).collect();
+    let mut new_shares: Vec<&String> = share.iter().filter(is_new).collect();
+    new_shares.sort_by_key(|name| name.to_ascii_lowercase());
+    new_shares.dedup_by_key(|name| name.to_ascii_lowercase());
     settings.shared.extend(new_shares.iter().copied().cloned());
     let database = Database::open(path, &settings.name, &settings.shared)?;
     for name in &new_shares {
@@ -255,6 +269,8 @@ fn open_database(
         }
     }
     database.set_shares(settings.shares());
+    restrict(settings, &database)?;
+    database.set_shares(settings.shares());
     let is_first_look = last_tables.is_none();
     let shared = match (database.shared_tables(&Deadline::new(LOCKED_DATABASE_TIMEOUT)), last_tables) {
         (Ok(shared), _) => {
@@ -263,7 +279,7 @@ fn open_database(
         }
         (Err(cause), Some(last)) if new_shares.is_empty() => {
             warn!("queries will report this owner as missing until its database can be read: {cause}");
-            last
+            SharedTables { restrictions: settings.shares().restrictions.published(), ..last }
         }
         (Err(cause), _) => {
             return Err(cause).with_context(|| format!("cannot serve {}", path.display()));

@@ -8,6 +8,7 @@ use trawl_overlay::Kind;
 use trawl_replica::ReplicationConfig;
 
 use crate::disk::{Certificate, Port, Settings, Tls};
+use crate::frontend::api::GrantRequest;
 use crate::net::{Secret, Ticket};
 
 const MAX_NAME_CHARACTERS: usize = 64;
@@ -58,6 +59,8 @@ pub struct HostOptions {
     pub tls_key: Option<PathBuf>,
     /// Host names and addresses for the peer's own certificate, besides this machine's.
     pub tls_names: Vec<String>,
+    /// They take the place of those given at the last start, and share their tables. Grants made while it ran stay.
+    pub grants: Option<Vec<GrantRequest>>,
 }
 
 /// Checks that an owner's name can be shown anywhere.
@@ -171,6 +174,8 @@ impl Settings {
             shared: Vec::new(),
             mappings: Vec::new(),
             computed: Vec::new(),
+            restrictions: Default::default(),
+            configured_grants: Vec::new(),
             listen: Port::default(),
             advertise: None,
             http: Port::default(),

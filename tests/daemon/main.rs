@@ -12,6 +12,7 @@ mod durability;
 mod embedding;
 mod emulator;
 mod failures;
+mod grants;
 mod harness;
 mod indexes;
 mod joins;

@@ -46,19 +46,23 @@ impl IndexShard {
         env: &Env<'_>,
         lease_table: &LeaseTable,
         (probe, cells): (&Probe, CellSet),
-        Lookup { excluded, travel, .. }: &Lookup,
+        (asker, Lookup { excluded, travel, .. }): (PeerId, &Lookup),
     ) -> (ProbeResult, Vec<(PeerId, Arc<Tuples>)>) {
         // With a shorter list of changes, the coordinator might not notice that another holder's copy is older.
         let horizon = listing_period(*travel).as_millis();
         let served = cells & probe.cells & self.assignment.hot;
         let (mut probe_result, mut tuples) = (ProbeResult { served, ..ProbeResult::default() }, Vec::new());
         let enough = if excluded.is_empty() { 1 } else { usize::MAX };
+        let is_readable = env.readable_by(Some(asker), &self.index);
         // Both are in the order of the owners' ids.
         let mut copies = self.copies.iter().peekable();
         for (place, &owner) in (0..).zip(env.owners) {
             while copies.next_if(|(other, _)| **other < owner).is_some() {}
             let copy = copies.next_if(|(other, _)| **other == owner).map(|(_, copy)| copy).filter(|copy| {
-                copy.version > 0 && u128::from(copy.horizon) >= horizon && !lease_table.is_absent(owner)
+                copy.version > 0
+                    && u128::from(copy.horizon) >= horizon
+                    && !lease_table.is_absent(owner)
+                    && is_readable(owner)
             });
             if !served.is_empty() {
                 let owner_match =

@@ -216,16 +216,30 @@ impl Holder {
         self.next_pull = self.next_pull.min(now);
     }
 
-    pub(crate) fn apply(&mut self, now: Time, update: Update) -> Ack {
+    /// Forgets the entries that this peer may no longer have. It pulls again, in case its catalog is behind the owner's.
+    pub(crate) fn drop_denied(&mut self, env: &Env<'_>) {
+        self.last_assignment += 1;
+        for shard in self.shards.values_mut() {
+            shard.drop_denied(env, self.last_assignment);
+        }
+    }
+
+    pub(crate) fn apply(&mut self, env: &Env<'_>, update: Update) -> Ack {
         let (index, sequence) = (update.index, update.sequence);
         let assignment = match self.shards.get_mut(&index) {
-            Some(shard) => (shard.apply(now, update), shard.assignment.clone()).1,
+            Some(shard) => (shard.apply(env, update), shard.assignment.clone()).1,
             None => Assignment { index, number: self.last_assignment, ..Assignment::default() },
         };
         Ack { sequence, assignment }
     }
 
-    pub(crate) fn answer(&mut self, env: &Env<'_>, lease_table: &LeaseTable, lookup: &Lookup) -> Answer {
+    pub(crate) fn answer(
+        &mut self,
+        env: &Env<'_>,
+        lease_table: &LeaseTable,
+        asker: PeerId,
+        lookup: &Lookup,
+    ) -> Answer {
         let (mut reply, mut work) = (LookupReply { id: lookup.id, ..LookupReply::default() }, None);
         for (probe, cells) in &lookup.probes {
             let Some(shard) = self.shards.get_mut(&probe.index) else { continue };
@@ -251,11 +265,14 @@ impl Holder {
         }
         for (probe, cells) in &lookup.probes {
             let Some(shard) = self.shards.get(&probe.index) else { continue };
-            let (mut probe_result, tuples) = shard.run_probe(env, lease_table, (probe, *cells), lookup);
+            let (mut probe_result, tuples) =
+                shard.run_probe(env, lease_table, (probe, *cells), (asker, lookup));
             // This holder's matches for one index come from one update, but those for two indexes do not.
             let own = if lookup.probes.len() == 1 { probe_result.served } else { CellSet::default() };
             let probed = lookup.probes.iter().filter_map(|(other, _)| self.shards.get(&other.index));
             probe_result.changes = probed.flat_map(|shard| shard.changes(env, probe, own)).collect();
+            let is_readable = env.readable_by(Some(asker), &shard.index);
+            probe_result.changes.retain(|(place, ..)| is_readable(env.owners[*place as usize]));
             let scan = lookup.scan.as_ref().filter(|scan| scan.is_covered_by(&shard.index.tuple()));
             match scan.filter(|_| lookup.probes.len() == 1) {
                 Some(_) if tuples.is_empty() => reply.rows = Some(Vec::new()),

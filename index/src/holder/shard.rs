@@ -164,16 +164,39 @@ impl IndexShard {
         }
     }
 
-    pub(super) fn apply(&mut self, now: Time, update: Update) {
+    pub(super) fn drop_denied(&mut self, env: &Env<'_>, number: u64) {
+        let index = Arc::clone(&self.index);
+        let is_readable = env.readable_by(Some(env.me), &index);
+        let has_any = |copy: &OwnerEntries| copy.version > 0 || !copy.partitions.is_empty();
+        for (_, copy) in self.copies.iter_mut().filter(|(owner, copy)| has_any(copy) && !is_readable(**owner))
+        {
+            *copy = OwnerEntries { floor: number, received: env.now, ..OwnerEntries::default() };
+            (self.assignment.number, self.bytes) = (number, None);
+        }
+    }
+
+    pub(super) fn apply(&mut self, env: &Env<'_>, update: Update) {
+        // One that was sent before a revocation may arrive after it. If the catalog is behind instead, it is pulled again.
+        let is_denied = update.version > 0 && !env.readable_by(Some(env.me), &self.index)(update.owner);
         if self.assignment.is_empty() {
             return;
         }
+        let now = env.now;
         let copy = self.copies.entry(update.owner).or_default();
         if update.assignment < self.floor.max(copy.floor)
             || update.assignment > self.assignment.number
             || update.sequence <= copy.sequence
         {
             return;
+        }
+        if is_denied {
+            return *copy = OwnerEntries {
+                floor: copy.floor,
+                sequence: update.sequence,
+                is_lacking: true,
+                received: now,
+                ..OwnerEntries::default()
+            };
         }
         let mut before = std::mem::take(&mut copy.partitions);
         copy.is_lacking = false;
@@ -253,7 +276,7 @@ impl IndexShard {
 
     pub(super) fn stats(
         &self,
-        &Env { now, overlay, .. }: &Env<'_>,
+        env @ &Env { now, overlay, .. }: &Env<'_>,
         mut live: impl Iterator<Item = PeerId>,
     ) -> IndexStats {
         let Assignment { held, hot, .. } = self.assignment;
@@ -266,7 +289,9 @@ impl IndexShard {
             .map(|(cell, _)| *cell)
             .collect();
         let mut stats = IndexStats { hot, placed, queries, hits, ..IndexStats::default() };
-        for copy in self.copies.values() {
+        // Every peer is told these.
+        let is_public = env.readable_by(None, &self.index);
+        for (_, copy) in self.copies.iter().filter(|(owner, _)| is_public(**owner)) {
             for entry in copy.entries.iter().filter(|entry| !entry.is_gap) {
                 stats.range_entries += 1;
                 stats.covered_cells += entry.cells().len() as u64;
@@ -276,7 +301,7 @@ impl IndexShard {
                 stats.bytes += stored.tuples.bytes() as u64;
             }
         }
-        if live.all(|owner| !self.must_pull(owner)) {
+        if !env.grants.is_restricted(&self.index) && live.all(|owner| !self.must_pull(owner)) {
             stats.skip_hints =
                 SkipHints::of(overlay, held, self.copies.values().flat_map(|copy| &copy.entries));
         }

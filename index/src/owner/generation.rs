@@ -151,11 +151,16 @@ impl Generation {
             };
             sent.map_or(partition.tuples.is_some(), |sent| *sent != partition.digest)
         };
-        lease.assignment.hot.iter().any(is_unsent) || !self.entries_for(lease).eq(&lease.entries)
+        (!lease.is_denied && lease.assignment.hot.iter().any(is_unsent))
+            || !self.entries_for(lease).eq(&lease.entries)
     }
 
     fn entries_for(&self, lease: &Lease) -> impl Iterator<Item = &RangeEntry> {
-        let held = if self.partitions.is_empty() { CellSet::default() } else { lease.assignment.held };
+        let held = if self.partitions.is_empty() || lease.is_denied {
+            CellSet::default()
+        } else {
+            lease.assignment.held
+        };
         self.entries.iter().filter(move |entry| held.contains(entry.anchor))
     }
 
@@ -164,7 +169,7 @@ impl Generation {
         let entries: Vec<RangeEntry> = self.entries_for(self.leases.get(&holder)?).copied().collect();
         let lease = self.leases.get_mut(&holder)?;
         let (mut partitions, mut has_more) = (Vec::new(), false);
-        for cell in lease.assignment.hot.iter() {
+        for cell in lease.assignment.hot.iter().filter(|_| !lease.is_denied) {
             let Some(partition) = self.partitions.get(usize::from(cell)) else { break };
             let is_there =
                 lease.digests.get(&cell) == Some(&partition.digest) && !lease.unconfirmed.contains(cell);

@@ -27,6 +27,8 @@ pub(super) struct Lease {
     pub(super) expires: Option<Time>,
     /// The holder has failed a lookup, and gets no more until this time.
     pub(super) suspended_until: Time,
+    /// The holder may not have this owner's entries, and was last sent none.
+    pub(super) is_denied: bool,
 }
 
 /// Updates that have not been acknowledged.
@@ -56,6 +58,7 @@ impl Lease {
             has_more,
             expires,
             suspended_until,
+            is_denied: false,
         }
     }
 
@@ -96,6 +99,7 @@ impl Lease {
         *self = Self {
             assigned_at: self.assigned_at,
             expires: self.expires,
+            is_denied: self.is_denied,
             ..Self::new(self.assignment.clone(), self.assigned_at)
         };
     }

@@ -120,6 +120,18 @@ impl Owner {
         self.read_if_due(ctx);
     }
 
+    /// Takes its entries from the holders that may no longer have them, as it would for a change, and gives them to new ones.
+    pub(crate) fn on_grants(&mut self, ctx: &mut Ctx<'_>) {
+        let mut due = Vec::new();
+        for (&id, Generation { index, leases, .. }) in &self.generations {
+            let is_outdated = |(holder, lease): &(&PeerId, &Lease)| {
+                lease.is_denied == ctx.env.readable_by(Some(**holder), index)(ctx.env.me)
+            };
+            due.extend(leases.iter().filter(is_outdated).map(|(holder, _)| (*holder, id)));
+        }
+        self.push(ctx, due);
+    }
+
     fn read_if_due(&mut self, ctx: &mut Ctx<'_>) {
         if self.schedule.start(ctx.env.now) {
             self.being_read = self.generations.keys().copied().collect();
@@ -196,8 +208,19 @@ impl Owner {
     }
 
     fn compose(&mut self, ctx: &Ctx<'_>, holder: PeerId, index: IndexId, room: &mut usize) -> Option<Update> {
+        let may_read =
+            |reader, generation: &Generation| ctx.env.readable_by(reader, &generation.index)(ctx.env.me);
+        let is_public = self.generations.values().all(|generation| may_read(None, generation));
+        let mut changes = self.pending.recent_changes();
+        if !is_public {
+            let is_shown =
+                |index| self.generations.get(index).is_some_and(|known| may_read(Some(holder), known));
+            changes = changes.iter().filter(|(index, _)| is_shown(index)).cloned().collect();
+        }
         let generation = self.generations.get_mut(&index)?;
-        let lease = generation.leases.get(&holder).filter(|lease| lease.expires.is_none())?;
+        let is_denied = !may_read(Some(holder), generation);
+        let lease = generation.leases.get_mut(&holder).filter(|lease| lease.expires.is_none())?;
+        lease.is_denied = is_denied;
         let (assignment, promised) = (lease.assignment.number, lease.promised());
         let Contents { entries, partitions } = generation.compose(holder, room)?;
         self.sequence += 1;
@@ -210,12 +233,13 @@ impl Owner {
             index,
             assignment,
             sequence: self.sequence,
-            version: if generation.partitions.is_empty() { 0 } else { self.version },
+            version: if generation.partitions.is_empty() || is_denied { 0 } else { self.version },
             entries,
             partitions,
-            changes: self.pending.recent_changes(),
+            changes,
             horizon: self.pending.horizon(ctx.env.now),
             invalidations: ctx.lease_table.issued(LEASE_EXPIRY + MAX_TRAVEL, ctx.env.now).collect(),
+            is_public,
         })
     }
 

@@ -11,7 +11,7 @@ use crate::wire::codec;
 pub struct Digests {
     /// Who is a member.
     pub members: u64,
-    /// Their names and their tables.
+    /// Their names, tables and grants.
     pub schemas: u64,
     /// Indexes, views and settings.
     pub definitions: u64,
@@ -34,8 +34,8 @@ impl Digests {
     pub(super) fn toggle(&mut self, record: &MemberRecord) {
         let id = scramble(record.id.0);
         self.versions ^= scramble(id.wrapping_add(record.version));
-        let schema =
-            codec::encode_any_size(&(&record.name, &record.tables, &record.warnings, &record.reverted));
+        let MemberRecord { name, tables, warnings, restrictions, reverted, .. } = record;
+        let schema = codec::encode_any_size(&(name, tables, warnings, restrictions, reverted));
         let word = |chunk: &[u8]| chunk.iter().fold(0, |word, byte| word << 8 | u64::from(*byte));
         self.members ^= id;
         self.schemas ^= schema.chunks(8).fold(id, |hash, chunk| scramble(hash ^ word(chunk)));

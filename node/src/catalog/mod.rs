@@ -8,6 +8,7 @@ mod definitions;
 mod digests;
 mod record;
 mod repair;
+mod restrictions;
 mod rights;
 mod roster;
 mod state;

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 use trawl_model::{PeerId, Table};
-use trawl_sql::{Cause, SharedTables, TableWarning};
+use trawl_sql::{Cause, Restrictions, SharedTables, TableWarning};
 
 use super::Subject;
 use crate::wire::{Keys, Purpose, Signature};
@@ -25,7 +25,8 @@ pub struct MemberRecord {
     pub access: Access,
     pub tables: Arc<[Table]>,
     pub warnings: Arc<[TableWarning]>,
-    /// The tables that restoring an older copy of its folder has shared or unshared, until its operator has had a say.
+    pub restrictions: Restrictions,
+    /// The tables that restoring an older copy of its folder has shared, unshared or given other grants, until its operator has had a say.
     pub reverted: Arc<[String]>,
     /// The network key's, if the member has that. Otherwise its certificate is in the roster.
     pub certificate: Option<Signature>,
@@ -57,7 +58,7 @@ impl MemberRecord {
         id: PeerId,
         name: String,
         address: String,
-        SharedTables { tables, warnings }: SharedTables,
+        SharedTables { tables, warnings, restrictions }: SharedTables,
     ) -> Self {
         let (access, reverted) = Default::default();
         Self {
@@ -70,6 +71,7 @@ impl MemberRecord {
             certificate: None,
             signature: None,
             warnings,
+            restrictions,
             reverted,
         }
     }
@@ -97,11 +99,12 @@ impl MemberRecord {
             access,
             tables,
             warnings,
+            restrictions,
             reverted,
             certificate,
             signature: _,
         } = self;
-        (id, version, name, address, access, tables, warnings, reverted, certificate)
+        (id, version, name, address, access, tables, warnings, restrictions, reverted, certificate)
     }
 
     /// Whether it may follow the `known` one. Once a member has signed, only that key speaks for it.
@@ -118,7 +121,12 @@ impl MemberRecord {
     }
 
     pub fn shared(&self) -> SharedTables {
-        SharedTables { tables: Arc::clone(&self.tables), warnings: Arc::clone(&self.warnings) }
+        let Self { tables, warnings, restrictions, .. } = self;
+        SharedTables {
+            tables: Arc::clone(tables),
+            warnings: Arc::clone(warnings),
+            restrictions: restrictions.clone(),
+        }
     }
 
     /// What answers must say about its tables.
@@ -141,10 +149,10 @@ impl MemberRecord {
     /// With these tables. A table that is thereby shared or unshared, or is `confirmed` as it is, no longer counts as reverted.
     pub(crate) fn sharing(
         &self,
-        SharedTables { tables, warnings }: SharedTables,
+        SharedTables { tables, warnings, restrictions }: SharedTables,
         confirmed: Option<&str>,
     ) -> Self {
-        let next = Self { tables, warnings, ..self.clone() };
+        let next = Self { tables, warnings, restrictions, ..self.clone() };
         let is_open = |table: &&String| {
             self.offers(table) == next.offers(table)
                 && !confirmed.is_some_and(|name| name.eq_ignore_ascii_case(table))
@@ -154,8 +162,11 @@ impl MemberRecord {
 
     /// What follows `later`, which this same owner once issued and has forgotten.
     pub(crate) fn superseding(&self, later: &Self) -> Self {
-        let differing =
-            self.offered().chain(later.offered()).filter(|name| self.offers(name) != later.offers(name));
+        let differs = |name: &&String| {
+            self.offers(name) != later.offers(name)
+                || self.restrictions.of(name) != later.restrictions.of(name)
+        };
+        let differing = self.offered().chain(later.offered()).filter(differs);
         let reverted: BTreeSet<&String> = differing.chain(&*self.reverted).chain(&*later.reverted).collect();
         let version = later.version.saturating_add(1).min(u64::MAX - 1);
         Self { version, reverted: reverted.into_iter().cloned().collect(), ..self.clone() }

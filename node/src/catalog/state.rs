@@ -28,6 +28,8 @@ pub struct Catalog {
     /// The owners whose records are here, but that are no members. Those records are in no digest.
     removed: BTreeSet<PeerId>,
     roster: Roster,
+    /// The owners that have restricted tables.
+    restricting: BTreeSet<PeerId>,
     definitions: BTreeMap<ObjectKey, Arc<Definition>>,
     digests: Digests,
     /// Made when it is first needed after a change.
@@ -56,7 +58,12 @@ impl Catalog {
             digests.toggle(&record);
             snapshot.push(sharing_tables(Arc::new(record), snapshot.last()));
         }
-        let mut catalog = Self { snapshot: snapshot.into(), digests, ..Self::default() };
+        let restricting = snapshot
+            .iter()
+            .filter(|record| !record.restrictions.all().is_empty())
+            .map(|record| record.id)
+            .collect();
+        let mut catalog = Self { snapshot: snapshot.into(), restricting, digests, ..Self::default() };
         catalog.review_all();
         catalog.ring();
         catalog
@@ -98,6 +105,10 @@ impl Catalog {
             .iter()
             .filter(|record| !self.changes.contains_key(&record.id))
             .chain(self.changes.values())
+    }
+
+    pub(crate) fn restricting(&self) -> impl Iterator<Item = &MemberRecord> {
+        self.restricting.iter().filter_map(|id| self.get(*id)).map(Arc::as_ref)
     }
 
     pub(crate) fn ids(&self) -> impl Iterator<Item = PeerId> {
@@ -148,6 +159,7 @@ impl Catalog {
             .with_owners(owners)
             .with_keys(OwnerKey::merged(self.key_declarations().map(|(_, key)| key)))
             .with_warnings(warnings)
+            .with_restricted(self.restricting().flat_map(|record| record.restrictions.limited()))
             .with_views(self.views().map(|view| Arc::clone(&view.projection)))
             .with_virtual_views(self.virtual_views().cloned())
     }
@@ -176,6 +188,8 @@ impl Catalog {
         if self.digests.schemas != schemas {
             self.schema.take();
         }
+        self.restricting.remove(&record.id);
+        self.restricting.extend((!record.restrictions.all().is_empty()).then_some(record.id));
         let record = sharing_tables(record, self.changes.values().next().or(self.snapshot.first()));
         self.changes.insert(record.id, Arc::clone(&record));
         self.review(record.id);

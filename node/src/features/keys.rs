@@ -3,10 +3,11 @@
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
+use trawl_model::Table;
 use trawl_sql::{IdProbe, IdProfile};
 
 use crate::env::Env;
-use crate::interface::{Output, Work};
+use crate::interface::{Output, Reason, Work};
 use crate::scatter::{Call, Execute, Operation, Step};
 use crate::wire::Kind;
 
@@ -26,11 +27,16 @@ impl Operation for ProfileIds {
 impl Execute for ProfileIds {
     type State<'a> = ();
 
-    fn execute(&self, (): (), env: &mut Env, _: Call) -> Step<IdProfile> {
+    fn execute(&self, (): (), env: &mut Env, call: Call) -> Step<IdProfile> {
         let (Some(own), schema) = (env.own_record(), env.catalog.schema()) else {
             return Step::Done(IdProfile::default());
         };
-        let tables = own.tables.iter().map(|table| table.name.clone());
+        let (shown, hidden): (Vec<&Table>, _) =
+            own.tables.iter().partition(|table| env.catalog.may_copy(call.reader(), env.me, table));
+        if call.is_relayed && !hidden.is_empty() {
+            return Step::Failed(Reason::Denied);
+        }
+        let tables = shown.into_iter().map(|table| table.name.clone());
         let tables = tables.filter(|table| schema.may_share(&own.name, table)).collect();
         Step::Wait(Work::ProfileIds { tables, probe: Arc::clone(&self.0) }, IdProfile::default())
     }

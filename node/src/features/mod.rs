@@ -6,6 +6,8 @@ pub(crate) mod follows;
 pub(crate) mod index;
 pub(crate) mod keys;
 pub(crate) mod replication;
+mod restrictions;
 mod set;
 
+pub(crate) use restrictions::RestrictionWatch;
 pub(crate) use set::Features;

@@ -13,6 +13,7 @@ use super::balance::Balancing;
 use super::follows::{FollowLists, Hints};
 use super::index::{Indexing, LeaseRound};
 use super::replication::Replication;
+use super::restrictions::RestrictionWatch;
 use crate::env::Env;
 use crate::membership::{Piggyback, Round};
 use crate::scatter::{Call, Scatters};
@@ -23,6 +24,7 @@ pub(crate) struct Features {
     pub(crate) replication: Replication,
     pub(crate) follows: FollowLists,
     pub(crate) hints: Hints,
+    pub(crate) restrictions: RestrictionWatch,
     /// Queries that were not broadcast. Their footprints would all lie in one place, from where averaging takes long, so
     /// the next heartbeat round spreads them.
     pub(crate) unsampled_queries: u32,
@@ -40,6 +42,22 @@ impl Features {
         self.balancing.on_defined(env);
         self.replication.on_defined(env);
         self.indexing.on_defined(env);
+    }
+
+    /// Removes what this peer may no longer hold. Says whether there was anything to look at.
+    pub(crate) fn follow_restrictions(&mut self, env: &mut Env) -> bool {
+        let fingerprint = env.fingerprint();
+        let Some(owners) = self.restrictions.look(&env.catalog, fingerprint) else { return false };
+        for (owner, restrictions, is_changed) in owners {
+            // Nothing says which tables a hinted result is from.
+            self.replication.replicas.withdraw(owner, |table| restrictions.limits(table), is_changed);
+            if is_changed && owner == env.me {
+                self.hints.start_again(env);
+            }
+        }
+        self.indexing.on_restrictions(env);
+        self.replication.on_restrictions(env);
+        true
     }
 
     /// The owner's file may have changed.

@@ -33,6 +33,7 @@ pub struct FollowCheckpoint {
 #[derive(Clone, Debug, PartialEq)]
 pub enum FollowState {
     Waiting,
+    /// It has counted every owner that does not deny it.
     Complete,
     Expired,
     Failed(String),

@@ -81,6 +81,8 @@ pub struct Account {
     pub pruning: PruneResult,
     /// Which of `answered` were not asked, as the scan does not [concern](trawl_sql::Scan::concerns) them.
     pub excluded: BTreeSet<PeerId>,
+    /// The names of those of `answered` that show only some rows.
+    pub filtered: Vec<String>,
     /// What each owner has read, in one of several stages.
     pub snapshots: Vec<(PeerId, Snapshot)>,
     /// The first that was tried.
@@ -125,6 +127,8 @@ pub enum Reason {
     Busy,
     /// The owner's own trouble.
     Error(String),
+    /// It has not granted the origin a table or a column.
+    Denied,
 }
 
 /// An offline owner whose rows were read from a view's copy.
@@ -187,6 +191,23 @@ impl Account {
         self.answered.len().saturating_sub(unasked)
     }
 
+    /// What the answer must say about owners that show only some rows.
+    pub fn filter_warning(&self) -> Option<String> {
+        const NAMED: usize = 20;
+        let mut names: Vec<&str> = self.filtered.iter().map(String::as_str).collect();
+        names.sort_unstable();
+        let more =
+            if names.len() > NAMED { format!(" and {} more", names.len() - NAMED) } else { String::new() };
+        names.truncate(NAMED);
+        (!names.is_empty())
+            .then(|| format!("only some rows of {}{more} are granted to this peer", names.join(", ")))
+    }
+
+    /// Whether an owner is missing that may yet answer.
+    pub(crate) fn awaits_anyone(&self) -> bool {
+        self.missing.iter().any(|missing| missing.reason != Reason::Denied)
+    }
+
     /// Counts what a scatter has cost.
     pub(crate) fn add_traffic<P>(&mut self, gathered: &Gathered<P>) {
         self.messages = self.messages.saturating_add(gathered.messages);
@@ -201,6 +222,10 @@ impl Account {
 }
 
 impl Missing {
+    pub(crate) fn wants_estimate(&self) -> bool {
+        self.estimate.is_none() && self.reason != Reason::Denied
+    }
+
     /// Whether nothing was heard from it, rather than that it could not answer.
     pub fn is_away(&self) -> bool {
         matches!(self.reason, Reason::Offline | Reason::Timeout)

@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use trawl_index::{Index, IndexSnapshot, KeySample, ReadSpec};
 use trawl_sql::{
-    Analysis, Batch, CubePartition, IdProbe, IdProfile, IndexTuples, Options, Params, Plan, ReplicaSource,
-    Scan, Schema, Snapshot,
+    Analysis, Audience, Batch, CubePartition, IdProbe, IdProfile, IndexTuples, Options, Params, Plan,
+    ReplicaSource, Scan, Schema, Snapshot,
 };
 
 use super::{Account, FollowCheckpoint, Rows, SpillRef};
@@ -32,10 +32,11 @@ pub enum Planner {
 /// Each says which [`Output`] it gives. "Rows" are [`Output::Rows`] or [`Output::Spilled`].
 #[derive(Debug)]
 pub enum Work {
-    /// Run this on the peer's own database. Gives rows.
-    Scan(Arc<Scan>),
-    /// The same, on the snapshot of the query's last stage if that is still held. Gives [`Output::Stage`].
-    ScanStage(Arc<Scan>),
+    /// Run this on the peer's own database, as far as its grants to the audience go. Gives rows, [`Output::Filtered`] or
+    /// [`Output::Denied`].
+    Scan(Arc<Scan>, Audience),
+    /// The same, on the snapshot of the query's last stage if that is still held. Its rows are an [`Output::Stage`].
+    ScanStage(Arc<Scan>, Audience),
     /// Let go of that snapshot. Gives [`Output::Done`].
     ReleaseSnapshot(QueryId),
     /// Run this on other owners' tuple entries. Only [`Output::Rows`] is of use.
@@ -44,7 +45,7 @@ pub enum Work {
     ScanReplicas { scan: Arc<Scan>, sources: Vec<ReplicaSource> },
     /// Compute this part of a cube. Gives rows.
     RunPartition(Arc<CubePartition>),
-    /// Draw an [`Output::Sample`] of this peer's keys, as one of so many owners.
+    /// Draw an [`Output::Sample`] of this peer's keys, as one of so many owners. It is empty unless everyone may read them.
     Sample { index: Arc<Index>, owners: usize },
     /// Read [`Output::Snapshots`] of these indexes' tuple entries, all from one snapshot of the database.
     ReadIndexes(Vec<ReadSpec>),
@@ -83,8 +84,8 @@ impl Work {
     /// For the log.
     pub fn name(&self) -> &'static str {
         match self {
-            Self::Scan(_) => "scan",
-            Self::ScanStage(_) => "scan stage",
+            Self::Scan(..) => "scan",
+            Self::ScanStage(..) => "scan stage",
             Self::ReleaseSnapshot(_) => "release snapshot",
             Self::ScanTuples { .. } => "scan tuples",
             Self::ScanReplicas { .. } => "scan replicas",
@@ -108,8 +109,8 @@ impl Work {
         use Work::*;
         !matches!(
             self,
-            Scan(_)
-                | ScanStage(_)
+            Scan(..)
+                | ScanStage(..)
                 | ReleaseSnapshot(_)
                 | ScanTuples { .. }
                 | ScanReplicas { .. }
@@ -133,6 +134,9 @@ pub enum Output {
         rows: Box<Output>,
         snapshot: Snapshot,
     },
+    /// Grants have hidden some rows from this.
+    Filtered(Box<Output>),
+    Denied,
     Sample(KeySample),
     /// With the processor time that they took. An index has none if its rows may change while the file does not.
     Snapshots(Vec<Option<IndexSnapshot>>, Duration),

@@ -18,11 +18,11 @@ use super::operations::{OPERATIONS, State};
 use super::{Config, Input};
 use crate::catalog::{Catalog, CompareCatalog, MemberRecord, RepairTrigger, Requester, Subject};
 use crate::env::{CatalogEvent, Env, in_ticks};
-use crate::features::Features;
 use crate::features::balance::Balancing;
 use crate::features::follows::{FollowLists, Hints};
 use crate::features::index::Indexing;
 use crate::features::replication::Replication;
+use crate::features::{Features, RestrictionWatch};
 use crate::interface::{Effect, Output, Timer, TimerKind};
 use crate::membership::{
     HeartbeatRounds, Introduction, JoinCandidates, Startup, announce, confirm_removals, first_introduction,
@@ -80,6 +80,7 @@ impl Node {
             replication: Replication { replicas, views: Box::new(views), clock_setback: Default::default() },
             follows: FollowLists::new(&env, config.follow_lists),
             hints: Hints::default(),
+            restrictions: RestrictionWatch::new(&env.catalog),
             unsampled_queries: 0,
         };
         features.balancing.on_defined(&env);
@@ -235,7 +236,11 @@ impl Node {
                 features.replication.with_views(env, |views, env| views.on_done(env, copy, result, cost))
             }
             Input::Changed => features.on_changed(env),
-            Input::Analyzed(stats) => features.replication.replicas.analyzed(env.wall_time(), stats),
+            Input::Analyzed(mut stats) => {
+                // The table may have been restricted meanwhile.
+                env.own_record().inspect(|own| stats.retain(|stats| !own.restrictions.limits(&stats.table)));
+                features.replication.replicas.analyzed(env.wall_time(), stats)
+            }
             Input::Clock { wall_time, setback } => {
                 (env.clock, features.replication.clock_setback) = ((wall_time, now), setback);
                 features.replication.replicas.set_time(wall_time);
@@ -307,7 +312,9 @@ impl Node {
             self.on_catalog_event(event);
             return true;
         }
-        if self.scatters.execute_next(&mut self.env, &OPERATIONS, &mut self.state) {
+        if self.state.features.follow_restrictions(&mut self.env)
+            || self.scatters.execute_next(&mut self.env, &OPERATIONS, &mut self.state)
+        {
             return true;
         }
         if !self.startup.is_catching_up()

@@ -160,7 +160,13 @@ impl Coordinator {
                     let Output::Partitioned(sizes) = ready!(ctx.output(*job))? else {
                         return Poll::Ready(Err(wrong_output()));
                     };
-                    let live = self.answer.account.as_ref().map_or(&[][..], |account| &account.answered);
+                    let may_share = self.answer.plan.as_ref().is_some_and(|plan| !plan.is_restricted());
+                    let live = self
+                        .answer
+                        .account
+                        .as_ref()
+                        .filter(|_| may_share)
+                        .map_or(&[][..], |account| &account.answered);
                     Some(Phase::ComputingCube(CubeRun::new(ctx, live, sizes, *balancing, self.timeout)))
                 }
                 Phase::ComputingCube(run) => {

@@ -55,7 +55,7 @@ impl EstimateRound {
                     let place = account
                         .missing
                         .iter()
-                        .position(|missing| missing.owner == Some(reply.owner) && missing.estimate.is_none());
+                        .position(|missing| missing.owner == Some(reply.owner) && missing.wants_estimate());
                     match (place, reply.hinted.filter(|_| self.follow.is_some())) {
                         (Some(place), Some(batches)) => {
                             account.missing.remove(place);
@@ -76,7 +76,7 @@ impl EstimateRound {
             if !self.asking.is_empty() {
                 return Poll::Pending;
             }
-            if account.missing.is_empty() || self.rank == MAX_RANKS || ctx.env.now >= self.deadline {
+            if !account.awaits_anyone() || self.rank == MAX_RANKS || ctx.env.now >= self.deadline {
                 return Poll::Ready(());
             }
             self.queue_next_rank(ctx, account);
@@ -94,7 +94,7 @@ impl EstimateRound {
         for owner in account
             .missing
             .iter()
-            .filter(|missing| missing.estimate.is_none())
+            .filter(|missing| missing.wants_estimate())
             .filter_map(|missing| missing.owner)
         {
             let replicas = liveness.ring().after(owner).take(usize::from(u8::MAX));

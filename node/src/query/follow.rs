@@ -58,7 +58,8 @@ impl FollowCheckpoint {
         self.matched = self.matched.zip(round.matched).map(|(before, more)| before.saturating_add(more));
         let was_missing = std::mem::replace(&mut self.missing, round.missing.len());
         self.revision += u64::from(!round.answered.is_empty() || was_missing != self.missing);
-        if self.missing == 0 {
+        self.warnings.extend(round.filter_warning());
+        if !round.awaits_anyone() {
             self.state = FollowState::Complete;
         }
     }
@@ -119,7 +120,7 @@ impl Follow {
                 )))
             }
             Step::Asking(stage) => match ready!(stage.poll(ctx))? {
-                (round, rows) if round.missing.is_empty() => Step::Confirming {
+                (round, rows) if !round.awaits_anyone() => Step::Confirming {
                     ping: Box::new(Stage::ping(ctx, false, timeout)),
                     round: Box::new(round),
                     rows,
@@ -129,15 +130,19 @@ impl Follow {
             Step::Confirming { ping, round, rows } => {
                 let (all, _) = ready!(ping.poll(ctx))?;
                 let (mut round, rows) = (std::mem::take(&mut **round), std::mem::take(rows));
-                let counted: BTreeSet<&PeerId> = self.stored.counted.iter().chain(&round.answered).collect();
+                let denying = round.missing.iter().filter_map(|missing| missing.owner.as_ref());
+                let settled: BTreeSet<&PeerId> =
+                    self.stored.counted.iter().chain(&round.answered).chain(denying).collect();
                 let known = all
                     .answered
                     .into_iter()
                     .map(|owner| ctx.env.missing(owner, Reason::Timeout))
                     .chain(all.missing);
-                let uncounted =
-                    known.filter(|missing| missing.owner.is_none_or(|owner| !counted.contains(&owner)));
-                round.missing = uncounted.map(|missing| Missing { estimate: None, ..missing }).collect();
+                let unsettled =
+                    known.filter(|missing| missing.owner.is_none_or(|owner| !settled.contains(&owner)));
+                let unsettled: Vec<Missing> =
+                    unsettled.map(|missing| Missing { estimate: None, ..missing }).collect();
+                round.missing.extend(unsettled);
                 self.store(ctx, round, rows)
             }
             Step::Storing { job, next, should_back_off } => {
@@ -151,7 +156,8 @@ impl Follow {
 
     fn store(&self, ctx: &mut Ctx<'_>, mut round: Account, mut rows: Rows) -> Step {
         let (catalog, mut next) = (&ctx.env.catalog, FollowCheckpoint::clone(&self.stored));
-        let should_back_off = round.missing.iter().any(|missing| missing.reason != Reason::Offline);
+        let should_back_off =
+            round.missing.iter().any(|missing| !matches!(missing.reason, Reason::Offline | Reason::Denied));
         if next.counted.iter().chain(&round.answered).any(|owner| catalog.is_removed(*owner)) {
             // An owner that has left cannot be taken out of rows that were combined, and may be back under another identity
             // with the same rows. So the query starts again.

@@ -35,6 +35,8 @@ pub(crate) struct Matches {
     pub(super) offline: Vec<(PeerId, Estimate)>,
     /// What each owner has read, if the scan shares its snapshot.
     pub(super) snapshots: Vec<(PeerId, Snapshot)>,
+    /// The owners that show only some rows.
+    pub(super) filtered: Vec<PeerId>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -56,6 +58,7 @@ impl Operation for ScanOwners {
             (into.rows.saturating_add(other.rows), into.is_unknown || other.is_unknown);
         into.offline.extend(other.offline);
         into.snapshots.extend(other.snapshots);
+        into.filtered.extend(other.filtered);
     }
 
     fn combine(&self, batches: Vec<Batch>) -> Vec<Batch> {
@@ -70,13 +73,16 @@ impl Execute for ScanOwners {
         &self,
         Features { replication, indexing, .. }: &mut Features,
         env: &mut Env,
-        _: Call,
+        call: Call,
     ) -> Step<Matches> {
         indexing.leader.on_scan(env, &self.scan);
         let estimate = |owner| Some((owner, replication.estimate(env, owner, self.scan.selections())?));
         let offline = replication.replicas.managed(&env.liveness).filter_map(estimate).collect();
         let work = if self.shares_snapshot { Work::ScanStage } else { Work::Scan };
-        Step::Wait(work(Arc::clone(&self.scan)), Matches { offline, ..Matches::default() })
+        Step::Wait(
+            work(Arc::clone(&self.scan), call.audience(env)),
+            Matches { offline, ..Matches::default() },
+        )
     }
 
     fn resume(
@@ -87,6 +93,11 @@ impl Execute for ScanOwners {
         own: &mut Matches,
         output: Output,
     ) -> Option<Output> {
+        let output = match output {
+            Output::Denied => return Some(output),
+            Output::Filtered(shown) => (own.filtered.push(env.me), *shown).1,
+            all => all,
+        };
         let output = match output {
             Output::Stage { rows, snapshot } => (own.snapshots.push((env.me, snapshot)), *rows).1,
             rows => rows,

@@ -32,6 +32,10 @@ const MAX_DIRECT_BYTES: usize = 64 * 1024;
 pub(super) fn choose(env: &mut Env, scan: &Scan, account: &Account) -> Route {
     let Account { pruning, excluded, answered, .. } = account;
     let max_combined = if scan.shrinks_when_combined() { env.max_direct_combined_owners } else { usize::MAX };
+    // No relay may carry a restricted table's rows, so its owners would have to be asked a second time.
+    if scan.is_restricted() && env.fits_budget() {
+        return Route::Direct;
+    }
     // Without a recent heartbeat round it would dial owners that have long been offline.
     let may_dial_all = env.catalog.len().saturating_sub(excluded.len()) <= env.max_dials().min(max_combined)
         && (!excluded.is_empty() || env.liveness.is_current(env.now));
@@ -58,6 +62,8 @@ pub(super) fn to_counted(env: &mut Env, scan: &Scan, owners: &[PeerId]) -> Route
     // A large request may take long to arrive, and that must not be taken for silence.
     if codec::encoded_len(scan) > MAX_DIRECT_BYTES {
         Route::ByName
+    } else if scan.is_restricted() && owners.len() <= env.max_dials() {
+        Route::Direct
     } else if owners.len() > env.max_dials() {
         if slow_dials(env, owners).next().is_some() { Route::Overlay } else { Route::ByName }
     } else if !env.fits_budget() || warm_links(env, owners) {

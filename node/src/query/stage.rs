@@ -1,6 +1,6 @@
 //! One scan, from the coordinator to the owners and back: prune, scatter, estimate what is missing, read replicas.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::task::{Poll, ready};
 use std::time::Duration;
@@ -15,7 +15,7 @@ use super::estimates::EstimateRound;
 use super::operations::{Matches, ScanOwners};
 use super::replica_reads::ReplicaReads;
 use super::route;
-use crate::interface::{Account, Gathered, Missing, Route, Rows};
+use crate::interface::{Account, Gathered, Missing, Reason, Route, Rows};
 use crate::scatter::{MAX_TIMEOUT, Scatter, Targets, Ticket};
 
 /// Whose rows a stage is after, and what may take an owner's place.
@@ -148,7 +148,16 @@ impl Stage {
             .missing
             .retain(|missing| missing.owner.is_none_or(|owner| !account.answered.contains(&owner)));
         match &self.reach {
-            Reach::Awaited { owners, .. } => account.exclude(catalog, &self.scan, owners.iter().copied()),
+            Reach::Awaited { owners, .. } => {
+                account.exclude(catalog, &self.scan, owners.iter().copied());
+                // Asking again in every round would only fill their audit logs.
+                let denying = catalog.denying(ctx.env.me, &self.scan);
+                let denying =
+                    denying.filter(|owner| owners.contains(owner) && !account.answered.contains(owner));
+                let denying: Vec<Missing> =
+                    denying.map(|owner| ctx.env.missing(owner, Reason::Denied)).collect();
+                account.missing.extend(denying);
+            }
             Reach::Ping { .. } => {}
             _ => account.exclude(catalog, &self.scan, catalog.ids()),
         }
@@ -210,13 +219,20 @@ impl Stage {
         self.rows.append(rows);
         self.estimates.extend(partial.offline);
         account.snapshots = partial.snapshots;
+        account.filtered = partial.filtered.into_iter().map(|owner| ctx.env.catalog.name_of(owner)).collect();
+        // An absent owner would give no more if it were there.
+        let denying: BTreeSet<PeerId> = ctx.env.catalog.denying(ctx.env.me, &self.scan).collect();
+        let is_denied = |missing: &&mut Missing| missing.owner.is_some_and(|owner| denying.contains(&owner));
+        account.missing.iter_mut().filter(is_denied).for_each(|missing| missing.reason = Reason::Denied);
         if matches!(self.reach, Reach::Counted(_)) {
             return None;
         }
 
         let follow = if let Reach::Awaited { follow, .. } = self.reach { Some(follow) } else { None };
         // An estimate that came unasked says nothing about a hinted result.
-        for missing in account.missing.iter_mut().filter(|_| follow.is_none()) {
+        for missing in
+            account.missing.iter_mut().filter(|missing| follow.is_none() && missing.wants_estimate())
+        {
             missing.estimate = missing.owner.and_then(|owner| self.estimates.get(&owner).copied());
         }
         Some(Step::Estimating(EstimateRound::new(ctx, Arc::clone(&self.scan), follow)))

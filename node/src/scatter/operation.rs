@@ -4,7 +4,8 @@ use std::any::Any;
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;
-use trawl_sql::{Batch, Error};
+use trawl_model::PeerId;
+use trawl_sql::{Audience, Batch, Error};
 
 use crate::env::Env;
 use crate::interface::{Output, Reason, Work};
@@ -58,6 +59,20 @@ pub(crate) struct Call {
     pub(crate) query: QueryId,
     /// This peer has the origin's members, schemas and definitions.
     pub(crate) has_same_catalog: bool,
+    /// The result goes back through another peer than the origin. An owner that is [denied](Reason::Denied) then stays
+    /// unaccounted for, so that the origin asks it by name.
+    pub(crate) is_relayed: bool,
+}
+
+impl Call {
+    /// Who will see the result, or `None` if that may be any peer.
+    pub(crate) fn reader(&self) -> Option<PeerId> {
+        (!self.is_relayed).then_some(self.query.origin)
+    }
+
+    pub(crate) fn audience(&self, env: &Env) -> Audience {
+        env.catalog.audience(self.reader(), env.me)
+    }
 }
 
 pub(crate) enum Step<P> {

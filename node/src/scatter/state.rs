@@ -14,7 +14,7 @@ use super::messages::{
 use super::operation::{AnyOperation, Call, Progress};
 use crate::catalog::Fingerprint;
 use crate::env::Env;
-use crate::interface::{Effect, Output, SpillRef, TimerKind};
+use crate::interface::{Effect, Output, Reason, SpillRef, TimerKind};
 use crate::wire::{Header, JobId, Message, ScatterId, SpillId, Traffic, Wire};
 
 /// The longest that a peer works on one request.
@@ -44,6 +44,8 @@ pub(super) struct ScatterState {
     first_deadline: Time,
     /// That of the link to the peer that asked.
     parent_allowance: Duration,
+    /// That peer is not the origin.
+    is_relayed: bool,
     /// The origin's.
     pub(super) catalog: Fingerprint,
     pub(super) hops: u8,
@@ -79,6 +81,7 @@ impl ScatterState {
             deadline,
             first_deadline: deadline,
             parent_allowance: Duration::ZERO,
+            is_relayed: false,
             payload,
             operation,
             catalog: env.fingerprint(),
@@ -94,6 +97,7 @@ impl ScatterState {
 
     /// Makes it a relay's, which `parent` has given this long.
     pub(super) fn serve(&mut self, env: &Env, parent: PeerId, remaining: Duration) {
+        self.is_relayed = parent != self.header.query.origin;
         self.deadline = self.deadline.min(env.now + remaining.min(MAX_TIMEOUT));
         (self.first_deadline, self.parent_allowance) =
             (self.deadline, env.links.once_open(&env.catalog, parent));
@@ -252,7 +256,8 @@ impl ScatterState {
     }
 
     pub(super) fn call(&self, env: &Env) -> Call {
-        Call { query: self.header.query, has_same_catalog: env.fingerprint() == self.catalog }
+        let has_same_catalog = env.fingerprint() == self.catalog;
+        Call { query: self.header.query, has_same_catalog, is_relayed: self.is_relayed }
     }
 
     pub(super) fn on_own_progress(&mut self, env: &mut Env, progress: Progress) {
@@ -271,6 +276,9 @@ impl ScatterState {
             }
             (Progress::Done(Some(Output::Rows(batches))), _) => {
                 (own.answered, own.batches) = (vec![me], batches)
+            }
+            (Progress::Done(Some(Output::Denied)) | Progress::Failed(Reason::Denied), _) => {
+                own.failed.extend((!self.is_relayed).then_some((me, Reason::Denied)))
             }
             (Progress::Done(_), _) => own.answered.push(me),
             (Progress::Failed(reason), _) => own.failed.push((me, reason)),

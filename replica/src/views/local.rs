@@ -82,6 +82,7 @@ impl ViewReplicas {
     pub(super) fn schema(&self, env: &Env<'_>, id: ReplicaId) -> Option<ViewSchema> {
         let View { projection, mode, .. } = &**self.views.get(&id.view)?;
         let owner_name = (env.sharer)(id.owner, &projection.table.name)?.to_owned();
+        (env.may_copy)(Some(env.me), id.owner, projection).then_some(())?;
         let is_published = *mode == Mode::Central { store: env.me };
         (is_published || id.owner == env.me || matches!(mode, Mode::Replicated { .. })).then(|| ViewSchema {
             view: Arc::clone(projection),
@@ -99,7 +100,7 @@ impl ViewReplicas {
                 && id.owner != env.me
                 && env.liveness.is_current(env.now)
                 && !env.liveness.is_offline(id.owner)
-                && !view.targets(id.owner, env.liveness, env.is_dialable).contains(&env.me)
+                && !env.targets(view, id.owner).contains(&env.me)
         };
         self.schema(env, id).is_some() && !self.views.get(&id.view).is_some_and(is_surplus)
     }

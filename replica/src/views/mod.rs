@@ -87,11 +87,13 @@ pub struct Env<'a> {
     /// By a wall clock that is never set back, since a copy would then look younger than it is.
     pub today: WallTime,
     pub liveness: &'a Liveness,
-    /// Differs whenever `sharer` or `is_dialable` may.
+    /// Differs whenever one of the next three may.
     pub catalog: u64,
     /// The owner's name, if it is a member and shares that table.
     pub sharer: &'a dyn Fn(PeerId, &str) -> Option<&'a str>,
     pub is_dialable: &'a dyn Fn(PeerId) -> bool,
+    /// Whether a peer, or with `None` any peer, may have an owner's rows of a view.
+    pub may_copy: &'a dyn Fn(Option<PeerId>, PeerId, &Projection) -> bool,
     /// How much longer than among near peers a reply may take.
     pub allowance: Duration,
 }
@@ -119,6 +121,14 @@ impl Default for ViewRateLimits {
     }
 }
 
+impl Env<'_> {
+    fn targets(&self, view: &View, owner: PeerId) -> Vec<PeerId> {
+        view.targets(owner, self.liveness, self.is_dialable, |peer| {
+            (self.may_copy)(Some(peer), owner, &view.projection)
+        })
+    }
+}
+
 impl View {
     /// Who should hold an owner's rows now, in order of rank. Peers that can be dialled come first, but only from among the
     /// successors that readers ask. So none holds copies for more than [`MAX_COPIES`] live owners.
@@ -127,17 +137,25 @@ impl View {
         owner: PeerId,
         liveness: &Liveness,
         is_dialable: impl Fn(PeerId) -> bool,
+        may_copy: impl Fn(PeerId) -> bool,
     ) -> Vec<PeerId> {
         match self.mode {
             Mode::Replicated { copies } => {
-                let mut targets: Vec<PeerId> = liveness.ranked_after(owner).take(MAX_COPIES.into()).collect();
+                let mut targets: Vec<PeerId> = liveness
+                    .ranked_after(owner)
+                    .take(MAX_COPIES.into())
+                    .filter(|peer| may_copy(*peer))
+                    .collect();
                 targets.sort_by_key(|peer| !is_dialable(*peer));
                 targets.truncate(copies.into());
                 targets
             }
             Mode::Central { store } => Vec::from_iter(
-                (store != owner && liveness.ring().contains(store) && !liveness.is_offline(store))
-                    .then_some(store),
+                (store != owner
+                    && liveness.ring().contains(store)
+                    && !liveness.is_offline(store)
+                    && may_copy(store))
+                .then_some(store),
             ),
         }
     }
@@ -269,7 +287,8 @@ impl Views {
         self.advance(env);
     }
 
-    fn advance(&mut self, env: &Env<'_>) {
+    /// Does what is due. Call it when the catalog has changed, if that cannot wait for the next tick.
+    pub fn advance(&mut self, env: &Env<'_>) {
         let state = (env.liveness.generation(), env.catalog);
         if self.planned.replace(state) != Some(state) {
             self.local.drop_unwanted(env);

@@ -52,8 +52,14 @@ impl Views {
         replicas
     }
 
-    /// Those of the owners for which this peer has a whole copy of all that the scan reads.
-    pub fn offers(&self, env: &Env<'_>, scan: &Scan, owners: &[PeerId]) -> Vec<(Offer, ReplicaSource)> {
+    /// Those of the owners for which this peer has a whole copy of all that the scan reads, which `reader` may read too.
+    pub fn offers(
+        &self,
+        env: &Env<'_>,
+        reader: Option<PeerId>,
+        scan: &Scan,
+        owners: &[PeerId],
+    ) -> Vec<(Offer, ReplicaSource)> {
         let covering = self.covering(scan);
         let offer = |&owner: &PeerId| {
             let (mut views, mut oldest, mut name) = (Vec::new(), None::<(WallTime, bool)>, "");
@@ -62,7 +68,8 @@ impl Views {
                     views.push(None);
                     continue;
                 };
-                let dated = covering.iter().filter_map(|view| {
+                let readable = covering.iter().filter(|view| (env.may_copy)(reader, owner, &view.projection));
+                let dated = readable.filter_map(|view| {
                     let progress = self
                         .progress(ReplicaId { view: view.projection.id, owner })
                         .filter(Progress::is_whole)?;

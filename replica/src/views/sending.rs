@@ -128,7 +128,7 @@ impl Replicator {
             if id.owner != env.me && (view.is_central() || !env.liveness.is_offline(id.owner)) {
                 continue;
             }
-            let mut targets = view.targets(id.owner, env.liveness, env.is_dialable);
+            let mut targets = env.targets(view, id.owner);
             if id.owner != env.me && targets.first() != Some(&env.me) {
                 targets.truncate(1);
             }

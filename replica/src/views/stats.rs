@@ -62,11 +62,16 @@ impl ReplicationStats {
 }
 
 impl Views {
-    /// This peer's part.
-    pub fn stats(&self, env: &Env<'_>) -> ReplicationStats {
+    /// This peer's part, as far as `reader` may read the copies, and whether that is all of it.
+    pub fn stats(&self, env: &Env<'_>, reader: Option<PeerId>) -> (ReplicationStats, bool) {
+        let mut is_whole = true;
         let mut stats = ReplicationStats { sent: self.local.sent.clone(), ..ReplicationStats::default() };
         for (&id, copy) in &self.local.copies {
             let Some(schema) = self.local.schema(env, id) else { continue };
+            if !(env.may_copy)(reader, id.owner, &schema.view) {
+                (is_whole, _) = (false, stats.sent.remove(&id.view));
+                continue;
+            }
             if let Some(failure) = &copy.failure {
                 stats.add_failure((id.view, env.me, failure.cause.clone()));
             }
@@ -81,7 +86,7 @@ impl Views {
             };
             stats.copies.insert(id, account);
         }
-        stats
+        (stats, is_whole)
     }
 }
 

@@ -46,7 +46,15 @@ struct Pass {
 
 impl Analyzer {
     pub fn analyze(&mut self, database: &Database, deadline: &Deadline) -> Result<Vec<TableStats>, Error> {
-        let tables = database.read(deadline, |reader| Ok(reader.local_tables().to_vec()))?;
+        // The statistics go to the replica set, whoever that is.
+        let tables: Vec<LocalTable> = database.read(deadline, |reader| {
+            Ok(reader
+                .local_tables()
+                .iter()
+                .filter(|local| !reader.is_limited(&local.table.name))
+                .cloned()
+                .collect())
+        })?;
         let mut analyzed = Vec::new();
         for table in &tables {
             if table.is_computed() {

@@ -37,6 +37,9 @@ pub struct Scan {
     /// Set if only the greatest of its groups are wanted.
     #[serde(default)]
     pub(crate) round: Option<Box<Round>>,
+    /// The columns that the whole statement uses of each restricted table, so that the same grants apply in every stage.
+    #[serde(default)]
+    pub(crate) used: Vec<(String, Vec<String>)>,
 }
 
 /// A `SELECT` over one table, unless its scan has more.
@@ -165,6 +168,27 @@ impl Scan {
             table.columns.iter().filter(|column| !hidden.contains(&column.name)).collect()
         });
         stored.zip(&self.selections)
+    }
+
+    /// Whether its coordinator knew that it reads a restricted table.
+    pub fn is_restricted(&self) -> bool {
+        !self.used.is_empty()
+    }
+
+    /// Whether it or another stage of its statement does.
+    pub(crate) fn reads_table(&self, name: &str) -> bool {
+        self.tables().any(|(table, _)| table.is_named(name))
+            || self.used.iter().any(|(table, _)| table.eq_ignore_ascii_case(name))
+    }
+
+    /// Those that its statement uses, with the row id but without `_peer`.
+    pub(crate) fn columns_of(&self, name: &str) -> Vec<&str> {
+        let declared = self.tables().filter(|(table, _)| table.is_named(name)).flat_map(|(table, hidden)| {
+            let names = table.columns.iter().map(|column| &column.name);
+            names.filter(|name| *name != PEER_COLUMN || !hidden.contains(name))
+        });
+        let used = self.used.iter().filter(|(table, _)| table.eq_ignore_ascii_case(name));
+        declared.chain(used.flat_map(|(_, columns)| columns)).map(String::as_str).collect()
     }
 
     /// Each with its hidden columns.

@@ -208,7 +208,8 @@ impl Query {
         let (fragments, selections, finish) = match whole {
             Some(SplitPlan { source, filter, fragment, finish, is_reusable, top }) => {
                 let owners = schema.owner_count(source.table_name());
-                let top = top.filter(|_| options.strategy != Strategy::OneStage);
+                // A second round names some owners' groups to the others.
+                let top = top.filter(|_| options.strategy != Strategy::OneStage && !source.is_restricted);
                 round = top.map(|(column, limit)| Box::new(Round::First(Ranking { column, limit, owners })));
                 let selections = vec![selection(source, &filter)];
                 reuse = (is_reusable && !sql.contains(&now) && !normalize::has_time_zone(&checked.params))
@@ -238,8 +239,9 @@ impl Query {
         };
         let fragments = Vec::into_iter(fragments).map(lower).collect::<Result<_, _>>()?;
         let owners = schema.owners_for(&selections);
-        let scan =
-            Scan { fragments, params: checked.params, selections, now: time, owners, join: None, round };
+        let (used, params) =
+            (ship_rows::restricted_columns(&sources, &checked.read, &tokens), checked.params);
+        let scan = Scan { fragments, params, selections, now: time, owners, join: None, round, used };
         let (columns, views, keys) = (checked.columns, views.unwrap_or_default(), schema.keys().to_vec());
         let plan =
             Plan { columns, sources, expands_columns, scan, finish, quoted_text, views, keys, staged: None };
@@ -272,6 +274,11 @@ impl Plan {
         self.is_staged() || !matches!(self.finish, Finish::Original { .. })
     }
 
+    /// Whether what the owners send must stay with the coordinator.
+    pub fn is_restricted(&self) -> bool {
+        self.scan.is_restricted()
+    }
+
     pub fn is_cube(&self) -> bool {
         matches!(self.finish, Finish::Cube { .. })
     }
@@ -282,7 +289,9 @@ impl Plan {
             Some(view) => schema.view(&view.name).is_some_and(|known| known.id == view.id),
             None => schema.table(&source.table.name).is_some_and(|t| t.columns == source.visible_columns()),
         };
-        self.sources.iter().all(fits)
+        self.sources
+            .iter()
+            .all(|source| fits(source) && source.is_restricted == schema.is_restricted(source.table_name()))
             && schema.has_views(&self.views)
             && schema.keys() == self.keys
             && self.scan.owners == schema.owners_for(&self.scan.selections)

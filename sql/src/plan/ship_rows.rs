@@ -28,18 +28,7 @@ pub(super) fn plan(
     scratch: &ScratchDb,
 ) -> ShipRows {
     let table = &source.table;
-    // SQLite does not report the columns that USING and NATURAL compare.
-    let is_natural = tokens.iter().any(|token| token.is_natural());
-    let after_using = tokens.iter().skip_while(|token| token.kind != TK_USING);
-    let maybe_joined: BTreeSet<String> = after_using.map(|token| token.name()).collect();
-    let is_needed = |name: &String| {
-        is_natural
-            || maybe_joined.contains(&name.to_ascii_lowercase())
-            || read.contains_key(&(table.name.clone(), name.clone()))
-    };
-    let columns: Vec<usize> =
-        (0..table.columns.len()).filter(|at| is_needed(&table.columns[*at].name)).collect();
-
+    let columns = used_columns(source, read, tokens);
     let names: Vec<String> = columns.iter().map(|at| quote_name(&table.columns[*at].name)).collect();
     let head = if names.is_empty() { "NULL".to_owned() } else { names.join(", ") };
     let fragment = |filter: Option<&Expr>| {
@@ -49,4 +38,35 @@ pub(super) fn plan(
     let filter = select.and_then(|select| filter_for(select, table, references));
     let filter = filter.filter(|filter| scratch.accepts(&fragment(Some(filter)).sql));
     ShipRows { fragment: fragment(filter.as_ref()), columns, filter }
+}
+
+/// Of each restricted table, the stored columns that the statement uses, and the row id.
+pub(super) fn restricted_columns(
+    sources: &[Source],
+    read: &Reads,
+    tokens: &Tokens<'_>,
+) -> Vec<(String, Vec<String>)> {
+    let used = |source: &Source| {
+        let own =
+            used_columns(source, read, tokens).into_iter().filter(|at| Some(*at) != source.peer_column());
+        let columns = match &source.view {
+            Some(view) => view.read().columns,
+            None => own.map(|at| source.table.columns[at].clone()).collect(),
+        };
+        (source.table_name().to_owned(), columns.into_iter().map(|column| column.name).collect())
+    };
+    sources.iter().filter(|source| source.is_restricted).map(used).collect()
+}
+
+fn used_columns(Source { table, .. }: &Source, read: &Reads, tokens: &Tokens<'_>) -> Vec<usize> {
+    // SQLite does not report the columns that USING and NATURAL compare.
+    let is_natural = tokens.iter().any(|token| token.is_natural());
+    let after_using = tokens.iter().skip_while(|token| token.kind != TK_USING);
+    let maybe_joined: BTreeSet<String> = after_using.map(|token| token.name()).collect();
+    let is_needed = |name: &String| {
+        is_natural
+            || maybe_joined.contains(&name.to_ascii_lowercase())
+            || read.contains_key(&(table.name.clone(), name.clone()))
+    };
+    (0..table.columns.len()).filter(|at| is_needed(&table.columns[*at].name)).collect()
 }

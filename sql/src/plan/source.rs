@@ -18,6 +18,9 @@ pub(super) struct Source {
     visible: usize,
     /// If it is one, the table has the view's name and columns.
     pub(super) view: Option<Arc<Projection>>,
+    /// Its values may go to no peer but the coordinator.
+    #[serde(skip)]
+    pub(super) is_restricted: bool,
 }
 
 impl Source {
@@ -27,7 +30,8 @@ impl Source {
             Some(view) => Table { name: view.name.clone(), columns: view.table.columns.clone() },
             None => schema.table(name)?.clone(),
         };
-        let source = Self { visible: table.columns.len(), table, view };
+        let is_restricted = schema.is_restricted(view.as_ref().map_or(name, |view| &view.table.name));
+        let source = Self { visible: table.columns.len(), table, view, is_restricted };
         Some(source.with_hidden(mentions_peer.then_some(PEER_COLUMN).as_slice(), Affinity::Text))
     }
 

@@ -1,5 +1,6 @@
 //! The network's tables: one shape for each name, made from the shapes that its owners share.
 
+mod grant;
 mod key;
 mod owners;
 mod shared;
@@ -7,11 +8,12 @@ mod view;
 mod virtual_view;
 
 use std::cmp::Reverse;
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use trawl_model::{Column, Table};
 
+pub use grant::{Audience, Grant, Grantee, Restriction, Restrictions, Visibility};
 pub use key::{KeyColumn, OwnerKey};
 pub use owners::TableOwners;
 pub use shared::{Cause, SharedTables, TableWarning};
@@ -34,6 +36,8 @@ pub struct Schema {
     owners: BTreeMap<String, owners::Declared>,
     /// By a table's lower-case name: each cause, with the owners that have it.
     warnings: BTreeMap<String, BTreeMap<Cause, Vec<String>>>,
+    /// The lower-case names of those that some owner does not show to everyone.
+    restricted: BTreeSet<String>,
 }
 
 #[derive(Debug)]
@@ -80,6 +84,14 @@ impl Schema {
 
     pub fn with_keys(self, keys: impl IntoIterator<Item = OwnerKey>) -> Self {
         Self { keys: keys.into_iter().collect(), ..self }
+    }
+
+    pub fn with_restricted<'a>(self, tables: impl IntoIterator<Item = &'a str>) -> Self {
+        Self { restricted: tables.into_iter().map(str::to_ascii_lowercase).collect(), ..self }
+    }
+
+    pub fn is_restricted(&self, table: &str) -> bool {
+        self.restricted.contains(&table.to_ascii_lowercase())
     }
 
     pub fn keys(&self) -> &[OwnerKey] {

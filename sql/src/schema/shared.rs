@@ -5,11 +5,15 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 use trawl_model::Table;
 
+use super::grant::Restrictions;
+
 /// As they were in one snapshot of the owner's file.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct SharedTables {
     pub tables: Arc<[Table]>,
     pub warnings: Arc<[TableWarning]>,
+    /// As [published](Restrictions::published).
+    pub restrictions: Restrictions,
 }
 
 /// A way in which answers have less of a shared table than its owner would expect.

@@ -3,15 +3,16 @@
 use rusqlite::Connection;
 use trawl_model::{Affinity, Column, Table};
 
-use super::tables::{Kind, LocalTable};
+use super::permit::Scope;
+use super::tables::{Kind, Limit, LocalTable};
 use crate::base::{Deadline, Error, blocking};
 use crate::exec::{Fragment, IndexTerm, Inserter, ScratchTable, as_storage_error, index};
 use crate::sqlite::from_sqlite;
-use crate::syntax::{PEER_COLUMN, quote_name, quote_text};
+use crate::syntax::{BARRIER, PEER_COLUMN, Tokens, quote_name, quote_text};
 
 pub(super) enum Adapted {
     /// The fragment runs on the owner's file, after this `WITH` clause if there is one.
-    InPlace(String),
+    InPlace(String, Scope),
     /// It runs on this temporary database.
     Copied(ScratchTable),
 }
@@ -23,17 +24,38 @@ pub(super) struct Adaptation {
     pub(super) is_same: bool,
     /// No expression converts a value the way a column's type does, or sorts UTF-16 the way UTF-8 sorts.
     pub(super) needs_copy: bool,
+    pub(super) limit: Limit,
 }
 
 impl Adaptation {
     pub(super) fn of_no_rows(table: &Table) -> Self {
         let values =
             select_list(table.columns.iter().map(|column| format!("NULL AS {}", quote_name(&column.name))));
-        Self { select: format!("SELECT {values} WHERE 0"), is_same: false, needs_copy: false }
+        Self {
+            select: format!("SELECT {values} WHERE 0"),
+            is_same: false,
+            needs_copy: false,
+            limit: Limit::None,
+        }
+    }
+
+    /// The common table that stands in for the owner's. With a barrier, no condition of the statement meets a hidden row.
+    pub(super) fn common_table(
+        &self,
+        name: &str,
+        clause: &str,
+        has_barrier: bool,
+        scope: &mut Scope,
+    ) -> String {
+        scope.own.push(name.to_owned());
+        scope.countable.extend((self.limit != Limit::None && !has_barrier).then(|| name.to_owned()));
+        let barrier = if has_barrier && !clause.starts_with("LIMIT") { BARRIER } else { "" };
+        // Otherwise one that is read twice would be copied, and lose the table's indexes.
+        format!("{} AS NOT MATERIALIZED ({} {clause} {barrier})", quote_name(name), self.select)
     }
 }
 
-/// `clause` follows the table's name, to choose some of its rows.
+/// `clause` follows the table's name, to choose some of its rows. If it is a `LIMIT`, it must have an `OFFSET`.
 pub(super) fn adapt(
     file: &Connection,
     fragment: &Fragment,
@@ -43,11 +65,20 @@ pub(super) fn adapt(
 ) -> Result<Adapted, Error> {
     let table = &fragment.table;
     match adaptation(table, &fragment.hidden, local, owner)? {
-        Adaptation { is_same: true, .. } if clause.is_empty() => Ok(Adapted::InPlace(String::new())),
-        Adaptation { needs_copy: false, select, .. } => Ok(Adapted::InPlace(format!(
-            "WITH {} AS NOT MATERIALIZED ({select} {clause}) ",
-            quote_name(&table.name)
-        ))),
+        Adaptation { is_same: true, .. } if clause.is_empty() => {
+            Ok(Adapted::InPlace(String::new(), Scope::default()))
+        }
+        adaptation @ Adaptation { needs_copy: false, limit, .. } => {
+            let has_barrier = match limit {
+                Limit::Rows { is_mapped } => {
+                    is_mapped || !Tokens::scan_whole(&fragment.sql)?.is_leakproof(table)
+                }
+                Limit::None | Limit::Columns => false,
+            };
+            let mut scope = Scope::default();
+            let common = adaptation.common_table(&table.name, clause, has_barrier, &mut scope);
+            Ok(Adapted::InPlace(format!("WITH {common} "), scope))
+        }
         Adaptation { select, .. } => {
             let fill =
                 |scratch: &Connection| copy_into(scratch, file, &format!("{select} {clause}"), table, false);
@@ -104,8 +135,10 @@ pub(super) fn adaptation(
         is_same: columns.iter().all(is_same)
             && !local.has_foreign_collation
             && !needs_copy
-            && !local.is_mapped(),
+            && !local.is_mapped()
+            && local.limit == Limit::None,
         needs_copy,
+        limit: local.limit,
     })
 }
 

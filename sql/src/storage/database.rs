@@ -11,6 +11,7 @@ use trawl_model::{Table, Value};
 use super::computed::Definitions;
 use super::file::{FileVersion, Handle, OwnerFile, unreadable};
 use super::mapping::Mapping;
+use super::permit::Permit;
 use super::reader::Reader;
 use super::sample::Samples;
 use super::shares::Shares;
@@ -119,12 +120,21 @@ impl Database {
     }
 
     /// Runs a peer's scan on one snapshot, and also returns the shared tables as they were in it.
-    pub fn scan(&self, scan: &Scan, deadline: &Deadline) -> Result<(Spool, SharedTables), Error> {
+    pub fn scan(
+        &self,
+        scan: &Scan,
+        permit: &Permit,
+        deadline: &Deadline,
+    ) -> Result<(Spool, SharedTables), Error> {
         if let Some(rows) = self.withheld.answer(scan) {
             return Ok((rows?, self.shared_tables(deadline)?));
         }
-        let (rows, tables) =
-            self.read(deadline, |reader| Ok((reader.scan(scan, &self.owner)?, reader.tables())))?;
+        let (rows, tables) = self.retry_while_busy(deadline, || {
+            let (handle, reader) = self.reader(&permit.shares)?;
+            reader.read(&handle, deadline, u64::MAX, |reader| {
+                Ok((reader.scan(scan, permit, &self.owner)?, reader.tables()))
+            })
+        })?;
         Ok((self.withheld.keep_back(scan, rows, &self.owner, deadline)?, tables))
     }
 
@@ -134,17 +144,23 @@ impl Database {
     }
 
     /// The same, but it fails rather than open the file, wait for a lock, spill, or run for more than about a millisecond.
-    pub fn scan_if_ready(&self, scan: &Scan, deadline: &Deadline) -> Result<(Spool, SharedTables), Error> {
-        let (handle, shares) = self.begin_use(false)?;
+    pub fn scan_if_ready(
+        &self,
+        scan: &Scan,
+        permit: &Permit,
+        deadline: &Deadline,
+    ) -> Result<(Spool, SharedTables), Error> {
+        let handle = self.begin_use(false, &permit.shares)?;
         let is_light = |reader: &Reader| scan.light_statement().is_some_and(|sql| reader.is_light(sql));
-        let reader =
-            handle.take_idle(|reader| reader.is_for(&shares) && is_light(reader)).ok_or(Error::Busy)?;
+        let reader = handle
+            .take_idle(|reader| reader.is_for(&permit.shares) && is_light(reader))
+            .ok_or(Error::Busy)?;
         reader.read(&handle, deadline, INSTANT_INSTRUCTIONS, |reader| {
-            Ok((blocking::tentatively(|| reader.scan(scan, &self.owner))?, reader.tables()))
+            Ok((blocking::tentatively(|| reader.scan(scan, permit, &self.owner))?, reader.tables()))
         })
     }
 
-    /// Runs scans whose rows are to be kept until the file changes, on one snapshot. There are none for a scan of a view that
+    /// Runs scans whose rows this owner keeps until the file changes, on one snapshot. There are none for a scan of a view that
     /// reads the clock or calls a function such as `random()`.
     pub fn scan_if_stable(&self, scans: &[Scan], deadline: &Deadline) -> Result<Vec<Option<Spool>>, Error> {
         self.read(deadline, |reader| {
@@ -231,7 +247,8 @@ impl Database {
 
     fn writer(&self, deadline: &Deadline) -> Result<Writer, Error> {
         self.retry_while_busy(deadline, || {
-            let (handle, shares) = self.begin_use(true)?;
+            let shares = self.shares();
+            let handle = self.begin_use(true, &shares)?;
             let connection = handle.connect(OpenFlags::SQLITE_OPEN_READ_WRITE)?;
             Writer::begin(connection, handle, shares, deadline)
         })
@@ -243,30 +260,30 @@ impl Database {
         mut work: impl FnMut(&Reader) -> Result<T, Error>,
     ) -> Result<T, Error> {
         self.retry_while_busy(deadline, || {
-            let (handle, reader) = self.reader()?;
+            let (handle, reader) = self.reader(&self.shares())?;
             reader.read(&handle, deadline, u64::MAX, &mut work)
         })
     }
 
-    pub(super) fn reader(&self) -> Result<(Handle, Reader), Error> {
-        let (handle, shares) = self.begin_use(true)?;
-        let reader = match handle.take_idle(|reader| reader.is_for(&shares)) {
+    pub(super) fn reader(&self, shares: &Shares) -> Result<(Handle, Reader), Error> {
+        let handle = self.begin_use(true, shares)?;
+        let reader = match handle.take_idle(|reader| reader.is_for(shares)) {
             Some(reader) => reader,
             None => Reader::new(
                 handle.connect(OpenFlags::SQLITE_OPEN_READ_ONLY)?,
-                shares,
+                shares.clone(),
                 Arc::clone(&self.samples),
             )?,
         };
         Ok((handle, reader))
     }
 
-    fn begin_use(&self, may_open: bool) -> Result<(Handle, Shares), Error> {
-        let (handle, shares) = (self.file.begin_use(may_open)?, lock(&self.shares).clone());
-        if handle.is_empty() && shares != Shares::default() {
+    fn begin_use(&self, may_open: bool, shares: &Shares) -> Result<Handle, Error> {
+        let handle = self.file.begin_use(may_open)?;
+        if handle.is_empty() && !(shares.tables.is_empty() && shares.mappings.is_empty()) {
             return Err(unreadable(&self.file.path, &std::io::Error::other("the file is empty")));
         }
-        Ok((handle, shares))
+        Ok(handle)
     }
 
     pub(super) fn retry_while_busy<T>(

@@ -3,10 +3,10 @@
 use rusqlite::Connection;
 
 use super::adapt::{Adaptation, Adapted, adaptation, copy_into};
-use super::tables::LocalTable;
+use super::permit::Scope;
+use super::tables::{Limit, LocalTable};
 use crate::base::{Deadline, Error};
 use crate::exec::{JoinedTable, ScratchTable, Tables};
-use crate::syntax::quote_name;
 
 /// In place, the inputs are temporary tables afterwards. `find` gives the owner's table of some name, if it has one that counts.
 pub(super) fn prepare<'a>(
@@ -33,14 +33,14 @@ pub(super) fn prepare<'a>(
         return ScratchTable::with_tables(tables.names().collect(), deadline, fill).map(Adapted::Copied);
     }
     tables.inputs.iter().try_for_each(|input| input.load(file))?;
-    // Otherwise one that is read twice would be copied, and lose the table's indexes.
+    let mut scope = Scope {
+        own: tables.inputs.iter().map(|input| input.table.name.clone()).collect(),
+        ..Scope::default()
+    };
     let common = each().filter(|(_, adaptation)| !adaptation.is_same).map(|(table, adaptation)| {
-        format!("{} AS NOT MATERIALIZED ({})", quote_name(&table.name), adaptation.select)
+        adaptation.common_table(&table.name, "", matches!(adaptation.limit, Limit::Rows { .. }), &mut scope)
     });
     let common: Vec<String> = common.collect();
-    Ok(Adapted::InPlace(if common.is_empty() {
-        String::new()
-    } else {
-        format!("WITH {} ", common.join(", "))
-    }))
+    let prefix = if common.is_empty() { String::new() } else { format!("WITH {} ", common.join(", ")) };
+    Ok(Adapted::InPlace(prefix, scope))
 }

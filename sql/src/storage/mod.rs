@@ -6,6 +6,7 @@ mod database;
 mod file;
 mod join;
 mod mapping;
+mod permit;
 mod quoted;
 mod reader;
 mod sample;
@@ -18,6 +19,7 @@ mod writer;
 
 pub use database::{DataVersion, Database};
 pub use mapping::{Mapping, Match, Sampled, name_likeness, suggest};
+pub use permit::Permit;
 pub(crate) use reader::Reader;
 pub use shares::Shares;
 pub use snapshot::{QueryKey, Snapshot, SnapshotId};

@@ -12,6 +12,7 @@ use trawl_model::{Rows, Value, ValueRef};
 use super::adapt::{Adapted, adapt};
 use super::file::Handle;
 use super::join;
+use super::permit::{Permit, Scope, readable};
 use super::sample::{Sample, Samples};
 use super::shares::Shares;
 use super::tables::LocalTable;
@@ -19,8 +20,8 @@ use crate::base::{CHECK_INTERVAL, Deadline, Error, heap, lock};
 use crate::exec::{
     Fragment, Grouping, Method, Scan, Spool, as_storage_error, check_is_plain_select, guard, run,
 };
-use crate::schema::SharedTables;
-use crate::sqlite::{Action, fix_time, watch_clock};
+use crate::schema::{Audience, SharedTables};
+use crate::sqlite::{fix_time, watch_clock};
 
 /// Pages that a reader keeps while the file is open.
 const CACHE_KIB: i32 = 8 << 10;
@@ -33,8 +34,7 @@ pub(crate) struct Reader {
     shares: Shares,
     /// Set while a peer's SQL is being prepared or run.
     guarded: Arc<AtomicBool>,
-    /// The common and temporary tables of the join in progress.
-    joined: Arc<Mutex<Vec<String>>>,
+    scope: Arc<Mutex<Scope>>,
     /// The deadline of the read in progress, and the instructions that are left to it.
     limits: Arc<Mutex<Option<(Deadline, u64)>>>,
     /// Then readers hold up no writer. A file cannot leave that mode while a connection is open on it.
@@ -57,25 +57,9 @@ impl Reader {
         // Otherwise a quoted name that matches no column would silently become a string.
         connection.set_db_config(DbConfig::SQLITE_DBCONFIG_DQS_DML, false)?;
         let guarded = Arc::new(AtomicBool::new(false));
-        let Shares { tables, mappings, .. } = shares.ordinary();
-        // A mapping's source may be read from within the common table that has the mapping's name. Without a column a
-        // statement only counts the rows, which the mapping shows too.
-        let is_through_mapping = move |Action { arguments: [table, column], accessor, .. }: &Action<'_>| {
-            mappings.iter().any(|mapping| {
-                mapping.source.eq_ignore_ascii_case(table)
-                    && (column.is_empty() || mapping.table.eq_ignore_ascii_case(accessor))
-            })
-        };
-        let joined = Arc::new(Mutex::new(Vec::<String>::new()));
-        let names = Arc::clone(&joined);
-        // A table of the file's that has such a name is hidden, and can only be read as one of `main`.
-        let is_joined = move |Action { arguments: [table, _], database, .. }: &Action<'_>| {
-            matches!(&**database, "" | "temp")
-                && lock(&names).iter().any(|name| name.eq_ignore_ascii_case(table))
-        };
-        guard(&mut connection, Arc::clone(&guarded), tables, move |read| {
-            is_through_mapping(read) || is_joined(read)
-        })?;
+        let scope = Arc::<Mutex<Scope>>::default();
+        let (open, may_also_read) = readable(&shares, Arc::clone(&scope));
+        guard(&mut connection, Arc::clone(&guarded), open, may_also_read)?;
         let limits = Arc::new(Mutex::new(None::<(Deadline, u64)>));
         let current = Arc::clone(&limits);
         let must_stop = move || {
@@ -91,7 +75,7 @@ impl Reader {
             connection,
             shares,
             guarded,
-            joined,
+            scope,
             limits,
             is_wal: false,
             tables: (None, Vec::new()),
@@ -203,14 +187,18 @@ impl Reader {
             self.is_wal =
                 connection.query_row("PRAGMA journal_mode", [], |row| row.get::<_, String>(0))? == "wal";
             let tables = local.iter().map(|local| local.table.clone()).collect();
-            (self.shapes, self.tables) =
-                (SharedTables { tables, warnings: warnings.into() }, (version, local));
+            let (warnings, restrictions) = (warnings.into(), self.shares.restrictions.published());
+            (self.shapes, self.tables) = (SharedTables { tables, warnings, restrictions }, (version, local));
         }
         Ok(())
     }
 
     pub(crate) fn connection(&self) -> &Connection {
         &self.connection
+    }
+
+    pub(crate) fn is_limited(&self, table: &str) -> bool {
+        self.shares.restrictions.limits(table)
     }
 
     pub(crate) fn local_tables(&self) -> &[LocalTable] {
@@ -229,17 +217,20 @@ impl Reader {
             return Ok(None);
         }
         // No view's text shows whether it reads the clock, since `date(x)` does if some x is 'now'.
-        let (rows, has_read_clock) = watch_clock(|| self.scan(scan, owner));
+        let permit = Permit::new(self.shares.clone(), owner, scan, &Audience::Owner).ok_or(Error::Busy)?;
+        let (rows, has_read_clock) = watch_clock(|| self.scan(scan, &permit, owner));
         Ok(Some(rows?).filter(|_| !has_read_clock))
     }
 
-    pub(super) fn scan(&self, scan: &Scan, owner: &str) -> Result<Spool, Error> {
+    /// It must be [for](Self::is_for) the permit's shares.
+    pub(super) fn scan(&self, scan: &Scan, permit: &Permit, owner: &str) -> Result<Spool, Error> {
         let (deadline, _) = lock(&self.limits).clone().ok_or(Error::Timeout)?;
         let (mut spool, _time) = (Spool::default(), fix_time(scan.now));
+        let limited = permit.apply(&self.tables.1);
         let find = |name: &str| {
-            self.tables.1.iter().find(|local| local.table.is_named(name) && scan.admits(owner, name))
+            let mut tables = limited.iter().chain(&self.tables.1);
+            tables.find(|local| local.table.is_named(name) && scan.admits(owner, name))
         };
-        *lock(&self.joined) = scan.join.iter().flat_map(|tables| tables.names()).collect();
         for (part, fragment) in (0..).zip(&scan.fragments) {
             self.vet(&fragment.sql)?;
             let adapted = match (&scan.join, find(&fragment.table.name)) {
@@ -290,7 +281,7 @@ impl Reader {
         spool: &mut Spool,
     ) -> Result<(), Error> {
         let prefix = match adapted {
-            Adapted::InPlace(prefix) => prefix,
+            Adapted::InPlace(prefix, scope) => (*lock(&self.scope) = scope, prefix).1,
             Adapted::Copied(copy) => return copy.run(fragment, params, part, spool),
         };
         self.guarded.store(true, Ordering::Relaxed);

@@ -50,8 +50,9 @@ impl Samples {
     ) -> Result<Rows, Error> {
         let ends = row_id_range(connection, local)?;
         let span = ends.map_or(0, |(first, last)| i128::from(last) - i128::from(first) + 1);
-        let question =
-            (fragment.sql.clone(), if fragment.sql.contains('?') { params.to_vec() } else { Vec::new() });
+        // Another asker may be shown other rows.
+        let statement = format!("{} {:?} {}", local.relation(), fragment.table, fragment.sql);
+        let question = (statement, if fragment.sql.contains('?') { params.to_vec() } else { Vec::new() });
         let is_current =
             |known: &&Answer| known.since.elapsed() < MAX_AGE && (known.span - span).abs() * 10 <= span;
         if let Some(known) = lock(&self.0).iter().filter(is_current).find(|known| known.question == question)
@@ -91,18 +92,21 @@ fn draw(connection: &Connection, local: &LocalTable, ends: Option<(i64, i64)>) -
     };
     let Some((rowid, (first, last))) = local.rowid_name().zip(ends) else {
         let rows = count(&format!("(SELECT 1 FROM {table} LIMIT {COUNTED_ROWS})"))?;
-        return Ok(Sample { clause: format!("LIMIT {SAMPLE_ROWS}"), rows });
+        return Ok(Sample { clause: format!("LIMIT {SAMPLE_ROWS} OFFSET 0"), rows });
     };
     let span = i128::from(last) - i128::from(first) + 1;
     if span <= 2 * SAMPLE_ROWS {
         return Ok(Sample { clause: String::new(), rows: count(&table)? });
     }
     let mut next = connection.prepare(&format!("SELECT min({rowid}) FROM {table} WHERE {rowid} >= ?"))?;
-    let (mut ids, mut hits) = (BTreeSet::from([first, last]), 0);
+    let (mut ids, mut hits, mut found) = (BTreeSet::from([first, last]), 0, Some(first));
     for range in 0..SAMPLE_ROWS {
         let offset = span * range / SAMPLE_ROWS + i128::from(scramble(range as u64)) % (span / SAMPLE_ROWS);
         let wanted = (i128::from(first) + offset) as i64;
-        let found: Option<i64> = next.query_row([wanted], |row| row.get(0))?;
+        // Past a filter, the search for the next row reads all in between.
+        if found.is_some_and(|found| found < wanted) {
+            found = next.query_row([wanted], |row| row.get(0))?;
+        }
         hits += u32::from(found == Some(wanted));
         ids.extend(found);
     }

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use super::mapping::Mapping;
 use super::tables::contains;
+use crate::schema::Restrictions;
 
 /// None of the names need exist.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -15,6 +16,8 @@ pub struct Shares {
     /// The tables and mappings' sources that were views or full-text tables when the owner shared them. The file's program
     /// may put something else under a name, which the owner has then not agreed to share.
     pub computed: Arc<[String]>,
+    /// By the names under which the tables are shared. They outlast the sharing.
+    pub restrictions: Restrictions,
 }
 
 impl Shares {
@@ -27,6 +30,12 @@ impl Shares {
         };
         self.computed =
             others.cloned().chain(is_computed.then(|| name.to_owned())).filter(is_source).collect();
+    }
+
+    /// Whether it shares anything under this name.
+    pub fn offers(&self, name: &str) -> bool {
+        contains(&self.tables, name)
+            || self.mappings.iter().any(|mapping| mapping.table.eq_ignore_ascii_case(name))
     }
 
     pub fn is_computed(&self, name: &str) -> bool {
@@ -44,6 +53,7 @@ impl Shares {
                 .cloned()
                 .collect(),
             computed: Arc::default(),
+            restrictions: self.restrictions.clone(),
         }
     }
 }

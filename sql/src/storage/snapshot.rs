@@ -1,11 +1,12 @@
 //! Has the stages of one query read one state of the owner's file, or shows that they have not.
 
-use std::hash::{BuildHasher, RandomState};
+use std::hash::{BuildHasher, DefaultHasher, Hash, Hasher, RandomState};
 
 use serde::{Deserialize, Serialize};
 
 use super::database::Database;
 use super::file::Held;
+use super::permit::Permit;
 use crate::base::{Deadline, Error};
 use crate::exec::{Scan, Spool};
 use crate::schema::SharedTables;
@@ -25,20 +26,37 @@ pub struct Snapshot {
     pub is_held: bool,
 }
 
+impl SnapshotId {
+    /// The asker's groups may change between two stages, and the rows that it sees with them.
+    fn seen_through(self, permit: &Permit) -> Self {
+        let mut hasher = DefaultHasher::new();
+        (self.0, Vec::from_iter(permit.filters())).hash(&mut hasher);
+        Self(hasher.finish().to_le_bytes())
+    }
+}
+
 impl Database {
     /// As [`scan`](Self::scan), on the snapshot of the query's last stage if that is still held.
     pub fn scan_stage(
         &self,
         query: QueryKey,
         scan: &Scan,
+        permit: &Permit,
         deadline: &Deadline,
     ) -> Result<(Spool, SharedTables, Snapshot), Error> {
         let wait = deadline.remaining();
         let (rows, tables, snapshot) = self.retry_while_busy(deadline, || {
-            let held = self.file.take_held(query).map_or_else(|| self.begin_snapshot(deadline), Ok)?;
+            let held = match self.file.take_held(query) {
+                Some(held) if held.reader.is_for(&permit.shares) => held,
+                // Otherwise an asker could keep what has been revoked, by keeping its query.
+                outdated => {
+                    outdated.into_iter().for_each(Held::end);
+                    self.begin_snapshot(permit, deadline)?
+                }
+            };
             let Held { reader, handle, id } = &held;
-            let (id, tables) = (*id, reader.tables());
-            match reader.resume(handle, deadline, |reader| reader.scan(scan, &self.owner)) {
+            let (id, tables) = (id.seen_through(permit), reader.tables());
+            match reader.resume(handle, deadline, |reader| reader.scan(scan, permit, &self.owner)) {
                 Ok(rows) if reader.is_in_transaction() => {
                     Ok((rows, tables, Snapshot { id, is_held: self.file.hold(query, held, wait) }))
                 }
@@ -55,8 +73,8 @@ impl Database {
         self.file.take_held(query).into_iter().for_each(Held::end);
     }
 
-    fn begin_snapshot(&self, deadline: &Deadline) -> Result<Held, Error> {
-        let (handle, mut reader) = self.reader()?;
+    fn begin_snapshot(&self, permit: &Permit, deadline: &Deadline) -> Result<Held, Error> {
+        let (handle, mut reader) = self.reader(&permit.shares)?;
         let before = self.version();
         if let Err(error) = reader.begin(&handle, deadline, u64::MAX) {
             reader.end(&handle, !matches!(error, Error::Storage(_)));

@@ -28,9 +28,22 @@ pub(crate) struct LocalTable {
     pub(super) has_foreign_collation: bool,
     /// In a UTF-16 file, text sorts differently.
     pub(super) is_utf8: bool,
-    /// If it is shared through a mapping: the subquery that gives its rows.
+    /// If it is read through a mapping or a grant's filter: the subquery that gives its rows.
     mapped: Option<String>,
+    pub(super) limit: Limit,
     warnings: Vec<Cause>,
+}
+
+/// How grants keep a statement from the table.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum Limit {
+    None,
+    /// It gets only the columns that it has declared.
+    Columns,
+    /// And only some rows. Even a comparison may fail on another, if a mapping computes the column.
+    Rows {
+        is_mapped: bool,
+    },
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -44,7 +57,8 @@ impl LocalTable {
     pub(super) fn computed(table: Table, kind: Kind, is_volatile: bool, warnings: Vec<Cause>) -> Self {
         // Its rows are always copied, which makes UTF-8 of them.
         let (has_rowid, has_foreign_collation, is_utf8) = (kind == Kind::FullText, false, true);
-        Self { table, has_rowid, kind, is_volatile, has_foreign_collation, is_utf8, mapped: None, warnings }
+        let (mapped, limit) = (None, Limit::None);
+        Self { table, has_rowid, kind, is_volatile, has_foreign_collation, is_utf8, mapped, limit, warnings }
     }
 
     /// Whether it is a view or a full-text table. Other peers' statements may then read only a copy of its rows.
@@ -67,30 +81,39 @@ impl LocalTable {
 
     /// The same, for a statement that reads none of its columns. SQLite would pick any index for that.
     pub(crate) fn without_columns(&self) -> String {
-        self.relation() + if self.has_foreign_collation { " NOT INDEXED" } else { "" }
+        self.relation() + if self.has_foreign_collation && !self.is_mapped() { " NOT INDEXED" } else { "" }
     }
 
-    /// This table as the mapping shows it, with its row ids.
+    /// This table as the mapping shows it.
     pub(super) fn through(&self, mapping: &Mapping) -> Self {
-        let (table, is_free) = (mapping.shape(), |table: &Table, name: &str| table.column(name).is_none());
-        let rowid = ROW_ID_NAMES.into_iter().find(|name| self.has_rowid && is_free(&self.table, name));
-        let names = ROW_ID_NAMES.into_iter().filter(|name| is_free(&table, name));
-        let rowids: String = names.filter_map(|name| Some(format!(", {} AS {name}", rowid?))).collect();
-        let mapped = Some(format!(
-            "(SELECT {}{rowids} FROM {})",
-            mapping.select_list(&self.table),
-            self.without_columns()
-        ));
         Self {
-            table,
-            has_rowid: rowid.is_some(),
-            kind: self.kind,
-            is_volatile: self.is_volatile,
             has_foreign_collation: false,
-            is_utf8: self.is_utf8,
-            mapped,
             warnings: self.collations_through(mapping),
+            ..self.selecting(mapping.shape(), &mapping.select_list(&self.table), "")
         }
+    }
+
+    /// This table as grants show it.
+    pub(super) fn limited(&self, filter: Option<&str>) -> Self {
+        let Some(filter) = filter else { return Self { limit: Limit::Columns, ..self.clone() } };
+        let value =
+            |Column { name, collation, .. }: &Column| match (quote_name(name), self.has_foreign_collation) {
+                (name, true) => format!("{name} COLLATE {} AS {name}", collation.name()),
+                (name, false) => name,
+            };
+        let values = self.table.columns.iter().map(value).collect::<Vec<_>>().join(", ");
+        // The line feed ends a comment.
+        let shown = self.selecting(self.table.clone(), &values, &format!(" WHERE {filter}\n"));
+        Self { limit: Limit::Rows { is_mapped: self.is_mapped() }, ..shown }
+    }
+
+    /// A subquery on this table that gives one of that shape, with the same row ids.
+    fn selecting(&self, table: Table, values: &str, clause: &str) -> Self {
+        let names = ROW_ID_NAMES.into_iter().filter(|name| table.column(name).is_none());
+        let rowids: String =
+            names.filter_map(|name| Some(format!(", {} AS {name}", self.rowid_name()?))).collect();
+        let mapped = Some(format!("(SELECT {values}{rowids} FROM {}{clause})", self.without_columns()));
+        Self { table, has_rowid: self.rowid_name().is_some(), mapped, ..self.clone() }
     }
 
     /// A warning for each mapped column that is made from one with a foreign collation.
@@ -247,6 +270,7 @@ fn describe_one(connection: &Connection, name: String) -> Result<LocalTable, Err
         has_foreign_collation,
         is_utf8,
         mapped: None,
+        limit: Limit::None,
         warnings,
     })
 }

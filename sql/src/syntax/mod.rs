@@ -1,6 +1,7 @@
 //! SQL as text: tokens, statement boundaries, parameters and quoting.
 
 mod expressions;
+mod leakproof;
 mod names;
 mod params;
 mod quoted;
@@ -9,6 +10,7 @@ mod tokens;
 
 use sqlite3_parser::dialect::TokenType::*;
 
+pub(crate) use leakproof::BARRIER;
 pub(crate) use names::{GROUP_FUNCTION, PAIR_FUNCTION, PARTIAL_SUM, RESULT_PREFIX};
 pub use names::{PEER_COLUMN, ROW_ID_NAMES};
 pub use params::Params;

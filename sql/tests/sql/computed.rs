@@ -4,7 +4,7 @@ use rusqlite::Connection;
 use trawl_model::{Affinity, Collation, Column};
 use trawl_sql::{Analyzer, Error, Mapping, Params, Scan, Shares};
 
-use crate::fleet::{Fleet, deadline, lines, reference};
+use crate::fleet::{Fleet, deadline, lines, reference, scan_of};
 
 const PRIVATE: &str = "CREATE TABLE private(n INTEGER, s TEXT COLLATE NOCASE, hidden);
     INSERT INTO private VALUES (1, 'a', 'secret'), (2, 'A', 'secret'), (3, 'b', 'secret'), (-9223372036854775808, 'x', 'secret');";
@@ -154,7 +154,7 @@ fn nothing_behind_a_view_or_a_mapped_full_text_table_can_be_read() {
             "SELECT c1 FROM notes_content",
         ] {
             let forged = serde_json::from_str(&honest.replace(&original, sql)).unwrap();
-            assert!(owner.scan(&forged, &deadline()).is_err(), "{table}: {sql}");
+            assert!(scan_of(owner, &forged).is_err(), "{table}: {sql}");
         }
     }
 }

@@ -7,7 +7,7 @@ use trawl_model::{Random, Value};
 use trawl_sql::{Error, Params, Query, Spool, Strategy};
 
 use crate::differential::scatter;
-use crate::fleet::{Fleet, Table, deadline, lines, read, reference};
+use crate::fleet::{Fleet, Table, deadline, lines, read, reference, scan_of};
 use crate::generate::{Generator, TABLES};
 
 const SALES: &str = "CREATE TABLE s(region TEXT COLLATE NOCASE, kind TEXT, day TEXT, n INTEGER); CREATE TABLE r(region, boss)";
@@ -207,8 +207,7 @@ fn a_large_cube_is_divided_into_small_jobs_even_if_one_value_dominates() {
     let query =
         fleet.plan(&format!("SELECT a, b, upper(c), GROUPING(a, b), {rest} GROUP BY CUBE(a, b, c)")).unwrap();
     let scan = query.plan().scan().unwrap();
-    let base_cuboid: Vec<Spool> =
-        fleet.owners.iter().map(|owner| owner.scan(scan, &deadline()).unwrap().0).collect();
+    let base_cuboid: Vec<Spool> = fleet.owners.iter().map(|owner| scan_of(owner, scan).unwrap()).collect();
     let (mut outer, partitions) = query.partition(&base_cuboid, &deadline()).unwrap();
     let sizes = partitions.sizes();
     assert!(sizes.len() > 16 && sizes.iter().all(|size| *size <= 128 << 10), "{sizes:?}");

@@ -5,7 +5,7 @@ use rusqlite::Connection;
 use trawl_model::{Random, Value};
 use trawl_sql::{Params, Plans};
 
-use crate::fleet::{Fleet, deadline, lines, reference};
+use crate::fleet::{Fleet, deadline, lines, reference, scan_of};
 use crate::generate::{Generator, TABLES};
 
 fn assert_agrees(fleet: &Fleet, whole: &Connection, sql: &str, combined: usize, context: &str) {
@@ -140,7 +140,7 @@ fn groups_past_the_memory_budget_spill_and_are_merged_again() {
                               INSERT INTO t SELECT i % 3000 FROM n",
     ]);
     let query = fleet.plan("SELECT DISTINCT count(*) FROM t GROUP BY k || zeroblob(8000)").unwrap();
-    let (partials, _) = fleet.owners[0].scan(query.plan().scan().unwrap(), &deadline()).unwrap();
+    let partials = scan_of(&fleet.owners[0], query.plan().scan().unwrap()).unwrap();
     assert!(partials.batches().map(|batch| batch.unwrap().rows.iter().count()).sum::<usize>() > 3000);
     assert_eq!(lines(&fleet.run(query, 0).unwrap()), ["2"]);
 }

@@ -5,7 +5,7 @@ use rusqlite::Connection;
 use trawl_model::{Random, Value};
 use trawl_sql::{Analyzer, TableStats};
 
-use crate::fleet::{Fleet, deadline};
+use crate::fleet::{Fleet, deadline, scan_of};
 use crate::generate::{Generator, TABLES};
 
 fn analyze(fleet: &Fleet, analyzer: &mut Analyzer) -> TableStats {
@@ -87,8 +87,7 @@ fn a_count_replaces_the_estimate_only_if_it_counts_the_selected_rows() {
     ] {
         let query = fleet.plan(sql).unwrap();
         let scan = query.plan().scan().unwrap();
-        let result: Vec<_> =
-            fleet.owners[0].scan(scan, &deadline()).unwrap().0.batches().map(Result::unwrap).collect();
+        let result: Vec<_> = scan_of(&fleet.owners[0], scan).unwrap().batches().map(Result::unwrap).collect();
         assert_eq!(scan.rows_counted(&result), expected, "{sql}");
     }
 }

@@ -6,7 +6,10 @@ use std::time::Duration;
 use rusqlite::Connection;
 use tempfile::TempDir;
 use trawl_model::Value;
-use trawl_sql::{Batch, Database, Deadline, Error, Options, Params, Query, Schema, Shares, Spool, Strategy};
+use trawl_sql::{
+    Audience, Batch, Database, Deadline, Error, Options, Params, Permit, Query, Scan, Schema, Shares, Spool,
+    Strategy,
+};
 
 pub(crate) type Table = Vec<Vec<Value>>;
 
@@ -14,6 +17,8 @@ pub(crate) struct Fleet {
     folder: TempDir,
     pub(crate) owners: Vec<Database>,
     pub(crate) schema: Schema,
+    /// Owners that deny it are left out.
+    pub(crate) audience: Audience,
 }
 
 pub(crate) fn deadline() -> Deadline {
@@ -48,7 +53,7 @@ impl Fleet {
             .iter()
             .flat_map(|(name, shared)| shared.warnings.iter().map(|w| (name.as_str(), w.clone())));
         let schema = schema.with_warnings(warnings);
-        Self { folder, owners, schema }
+        Self { folder, owners, schema, audience: Audience::Everyone }
     }
 
     pub(crate) fn path(&self, owner: usize) -> PathBuf {
@@ -92,7 +97,8 @@ impl Fleet {
             if !named.map_or_else(|| scan.concerns(&name, &self.schema), |named| named.contains(&name)) {
                 continue;
             }
-            let (spool, _) = owner.scan(scan, &deadline())?;
+            let Some(permit) = owner.permit(scan, &self.audience) else { continue };
+            let (spool, _) = owner.scan(scan, &permit, &deadline())?;
             if at < combined {
                 merged.extend(spool.batches().map(Result::unwrap));
                 merged = scan.combine(merged);
@@ -103,6 +109,15 @@ impl Fleet {
         results.push(Spool::of(&merged)?);
         Ok(results)
     }
+}
+
+/// For an owner without grants.
+pub(crate) fn permit(owner: &Database, scan: &Scan) -> Permit {
+    owner.permit(scan, &Audience::Everyone).unwrap()
+}
+
+pub(crate) fn scan_of(owner: &Database, scan: &Scan) -> Result<Spool, Error> {
+    Ok(owner.scan(scan, &permit(owner, scan), &deadline())?.0)
 }
 
 /// For a query of one stage.

@@ -6,7 +6,7 @@ use rusqlite::Connection;
 use trawl_model::{Table, Value};
 use trawl_sql::{Deadline, Error, Params, Query, Schema, ShareChange};
 
-use crate::fleet::{Fleet, deadline, lines, read};
+use crate::fleet::{Fleet, deadline, lines, permit, read, scan_of};
 
 const OWNER: &str = "CREATE TABLE t(a); INSERT INTO t VALUES (1); CREATE TABLE private(a); INSERT INTO private VALUES ('secret')";
 
@@ -71,7 +71,7 @@ fn a_mapping_shows_nothing_else_of_its_source() {
         "SELECT * FROM (WITH t AS (SELECT c FROM private) SELECT * FROM t)",
     ] {
         let forged = serde_json::from_str(&honest.replace(r#"SELECT \"a\" FROM \"t\""#, sql)).unwrap();
-        assert!(fleet.owners[0].scan(&forged, &deadline()).is_err(), "{sql}");
+        assert!(scan_of(&fleet.owners[0], &forged).is_err(), "{sql}");
     }
 }
 
@@ -98,7 +98,7 @@ fn an_owner_does_not_trust_the_coordinators_plan() {
         "DELETE FROM t",
     ] {
         let forged = serde_json::from_str(&honest.replace(original, sql)).unwrap();
-        assert!(fleet.owners[0].scan(&forged, &deadline()).is_err(), "{sql}");
+        assert!(scan_of(&fleet.owners[0], &forged).is_err(), "{sql}");
     }
 }
 
@@ -108,8 +108,8 @@ fn a_locked_file_is_busy_not_empty() {
     let query = fleet.plan("SELECT count(*) FROM t").unwrap();
     let program = Connection::open(fleet.path(0)).unwrap();
     program.execute_batch("BEGIN EXCLUSIVE").unwrap();
-    let scanned =
-        fleet.owners[0].scan(query.plan().scan().unwrap(), &Deadline::new(Duration::from_millis(50)));
+    let (owner, scan) = (&fleet.owners[0], query.plan().scan().unwrap());
+    let scanned = owner.scan(scan, &permit(owner, scan), &Deadline::new(Duration::from_millis(50)));
     assert_eq!(scanned.err(), Some(Error::Busy));
 }
 
@@ -121,7 +121,8 @@ fn a_scan_that_is_stopped_anywhere_leaves_no_lock_and_no_transaction_behind() {
     let (query, program) =
         (fleet.plan("SELECT count(*) FROM t").unwrap(), Connection::open(fleet.path(0)).unwrap());
     program.busy_timeout(Duration::ZERO).unwrap();
-    let scan = |deadline: &Deadline| fleet.owners[0].scan(query.plan().scan().unwrap(), deadline);
+    let (owner, scan) = (&fleet.owners[0], query.plan().scan().unwrap());
+    let scan = |deadline: &Deadline| owner.scan(scan, &permit(owner, scan), deadline);
     let mut stopped = 0;
     for _ in 0..300 {
         stopped += scan(&cancelled).map_err(|error| assert_eq!(error, Error::Timeout)).map_or(1, |_| 0);
@@ -184,8 +185,8 @@ fn a_join_from_another_peer_reaches_no_unshared_table_by_any_name() {
     let run = |sql: &str| {
         let mut scan: serde_json::Value = serde_json::from_str(&honest).unwrap();
         scan["fragments"][0]["sql"] = sql.into();
-        let scanned = fleet.owners[0].scan(&serde_json::from_value(scan).unwrap(), &deadline());
-        scanned.map(|(rows, _)| lines(&read(&[rows])))
+        let scanned = scan_of(&fleet.owners[0], &serde_json::from_value(scan).unwrap());
+        scanned.map(|rows| lines(&read(&[rows])))
     };
     assert_eq!(run("SELECT count(*) FROM private").unwrap(), ["0"]);
     for sql in [

@@ -5,7 +5,7 @@ use rusqlite::Connection;
 use trawl_model::{Random, Value};
 use trawl_sql::{Database, Error, KeyColumn, Options, OwnerKey, Params, Purpose, Query, Strategy};
 
-use crate::fleet::{Fleet, Table, deadline, lines, read, reference};
+use crate::fleet::{Fleet, Table, deadline, lines, permit, read, reference};
 use crate::generate_joins::{COLUMNS, Generator, KEYED, TABLES};
 
 const STRATEGIES: [Strategy; 6] = [
@@ -56,7 +56,7 @@ fn random_fleet(generator: &mut Generator) -> (Fleet, Connection) {
     (if generator.has_key { with_key(fleet, &KEYED.map(|table| (table, "k"))) } else { fleet }, whole)
 }
 
-fn comparable(mut rows: Table, is_loose: bool, is_ordered: bool) -> Vec<String> {
+pub(crate) fn comparable(mut rows: Table, is_loose: bool, is_ordered: bool) -> Vec<String> {
     for value in rows.iter_mut().flatten().filter(|_| is_loose) {
         match value {
             Value::Integer(integer) => *value = Value::Real(*integer as f64),
@@ -262,8 +262,9 @@ fn stages_share_a_snapshot_in_wal_mode_and_hold_no_lock_otherwise() {
             fleet.plan("SELECT a FROM t").unwrap(),
         );
         let stage = || {
+            let scan = query.plan().scan().unwrap();
             let (rows, _, snapshot) =
-                owner.scan_stage((1, 1), query.plan().scan().unwrap(), &deadline()).unwrap();
+                owner.scan_stage((1, 1), scan, &permit(&owner, scan), &deadline()).unwrap();
             (read(&[rows]).len(), snapshot)
         };
         let first = stage();

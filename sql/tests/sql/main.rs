@@ -6,6 +6,7 @@ mod estimates;
 mod fleet;
 mod generate;
 mod generate_joins;
+mod grants;
 mod guards;
 mod joins;
 mod key_advice;

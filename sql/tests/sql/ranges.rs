@@ -7,7 +7,7 @@ use rusqlite::Connection;
 use trawl_model::{Random, Rows, Table};
 use trawl_sql::{IndexTuples, Ranges, Scan, Tuples};
 
-use crate::fleet::{Fleet, deadline, finish, lines, read, reference};
+use crate::fleet::{Fleet, deadline, finish, lines, read, reference, scan_of};
 use crate::generate::{Generator, TABLES};
 
 fn fleet(generator: &mut Generator, owners: usize) -> Fleet {
@@ -71,7 +71,7 @@ fn copies(fleet: &Fleet, table: &Table) -> IndexTuples {
     let mut cells = Vec::new();
     for (at, owner) in fleet.owners.iter().enumerate() {
         let (mut rows, spool) =
-            (Rows::default(), owner.scan(&Scan::of_all_rows([table.clone()]), &deadline()).unwrap().0);
+            (Rows::default(), scan_of(owner, &Scan::of_all_rows([table.clone()])).unwrap());
         spool.batches().for_each(|batch| rows.append(&batch.unwrap().rows));
         for chunk in rows.sorted(table.columns[0].collation).iter().collect::<Vec<_>>().chunks(10) {
             let mut cell = Rows::default();

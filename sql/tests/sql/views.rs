@@ -11,7 +11,7 @@ use trawl_sql::{
     ViewSchema, Workload,
 };
 
-use crate::fleet::{Fleet, deadline, lines, read};
+use crate::fleet::{Fleet, deadline, lines, read, scan_of};
 use crate::generate::{Generator, TABLES};
 
 const ID: ReplicaId = ReplicaId { view: ViewId(7), owner: PeerId(u64::MAX) };
@@ -59,7 +59,7 @@ impl Copies {
     }
 
     fn record(&self, fleet: &Fleet) -> Progress {
-        let read = |view: &Projection| Ok(fleet.owners[0].scan(&view.scan(), &deadline())?.0);
+        let read = |view: &Projection| scan_of(&fleet.owners[0], &view.scan());
         holds(self.own.run(ID, ReplicaOp::Record(self.shape.clone(), WallTime(1)), read)).unwrap()
     }
 

@@ -2,6 +2,7 @@
 
 mod balance;
 mod detailed;
+mod grants;
 mod keys;
 mod membership;
 mod oversight;
@@ -18,6 +19,7 @@ pub use crate::transfer::export::ExportStatus;
 pub use crate::transfer::suggestion::{SuggestedColumn, Suggestion};
 pub use balance::*;
 pub use detailed::*;
+pub use grants::*;
 pub use keys::*;
 pub use membership::*;
 pub use oversight::*;

@@ -1,5 +1,6 @@
 //! A client for a running peer's HTTP interface.
 
+mod grants;
 mod membership;
 mod oversight;
 mod tls;

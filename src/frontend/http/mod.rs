@@ -4,6 +4,7 @@ mod access;
 mod console;
 mod failure;
 mod follows;
+mod grants;
 mod indexes;
 mod keys;
 mod membership;
@@ -76,6 +77,7 @@ pub(crate) async fn serve(
         .route("/v1/tables/owners", post(set_table_owners))
         .merge(membership::routes())
         .merge(follows::routes())
+        .merge(grants::routes())
         .merge(indexes::routes())
         .merge(keys::routes())
         .merge(views::routes())

@@ -31,7 +31,7 @@ fn need(method: &Method, path: &str) -> Need {
         ("POST", ["v1", "share" | "unshare" | "keys" | "indexes" | "views" | "balance"])
         | ("POST", ["v1", "share" | "keys", "suggest"] | ["v1", "keys" | "indexes" | "views", "drop"])
         | ("POST", ["v1", "tables", "owners"] | ["v1", "indexes", "auto"] | ["v1", "views", "advise"])
-        | ("GET", ["v1", "audit"]) => Need::Operator,
+        | ("GET", ["v1", "audit" | "grants"]) => Need::Operator,
         _ => Need::OwnToken,
     }
 }

@@ -54,6 +54,7 @@ pub(super) fn describe(owner: &Missing) -> MissingOwner {
         Reason::Timeout => "timeout",
         Reason::Busy => "busy",
         Reason::Error(_) => "error",
+        Reason::Denied => "denied",
     };
     let milliseconds = |duration: std::time::Duration| duration.as_millis().try_into().unwrap_or(u64::MAX);
     let away = owner.estimate.filter(|_| owner.is_away());
@@ -61,7 +62,7 @@ pub(super) fn describe(owner: &Missing) -> MissingOwner {
         name: owner.name.clone(),
         reason: reason.to_owned(),
         estimated_rows: owner.estimate.and_then(|e| e.matching).filter(|m| !m.is_upper_bound).map(|m| m.rows),
-        last_seen_ms: if owner.is_away() {
+        last_seen_ms: if owner.is_away() || owner.reason == Reason::Denied {
             away.map(|estimate| milliseconds(estimate.away))
         } else {
             Some(0)

@@ -35,9 +35,9 @@ impl Service {
         if let Some((last, analysis)) = steps.last_mut().zip(analysis.as_ref()) {
             (last.rows, last.time) = (Some(analysis.rows), last.time.or(Some(analysis.last_step)));
         }
-        steps.extend(
-            account.iter().map(|account| describe_route(account.route, !account.excluded.is_empty())),
-        );
+        steps.extend(account.iter().map(|account| {
+            describe_route(account.route, !account.excluded.is_empty(), plan.is_restricted())
+        }));
         let (mut rows, mut last_stage) = (Rows::default(), None);
         for (number, step) in (1..).zip(&steps) {
             // Several statements of one stage share its figures, which the first shows.
@@ -79,12 +79,13 @@ fn figures(
     ]
 }
 
-fn describe_route(route: Route, is_for_some: bool) -> Step {
+fn describe_route(route: Route, is_for_some: bool, is_restricted: bool) -> Step {
     let rule = format!(
         "up to {MAX_DIRECT_OWNERS} owners ({MAX_DIRECT_COMBINED_OWNERS} with a GROUP BY, DISTINCT or LIMIT for relays to apply), \
          a recent heartbeat round, and small parameters"
     );
     let action = match route {
+        Route::Direct if is_restricted => "direct, since no relay may carry a restricted table".to_owned(),
         Route::Direct if is_for_some => "direct, to just the owners that it concerns".to_owned(),
         Route::Direct | Route::DirectOnce => format!("direct, since it has {rule}"),
         Route::ByName => "by name, since an index has ruled out or answered for some owners".to_owned(),

@@ -9,6 +9,7 @@ mod explain;
 mod follow;
 mod follow_file;
 mod follow_store;
+mod grants;
 mod indexes;
 mod invite;
 mod keys;
@@ -27,6 +28,7 @@ mod write;
 #[cfg(test)]
 pub(crate) use follow_file::Record as FollowRecord;
 pub(crate) use follow_store::Follows;
+pub(crate) use grants::describe_grant;
 pub(crate) use running::next_batch;
 use running::supervise;
 pub(crate) use trawl_node::Statement;
@@ -40,7 +42,7 @@ use tokio::sync::OwnedSemaphorePermit;
 use trawl_model::{PeerId, Table};
 use trawl_node::Goal;
 use trawl_overlay::Kind;
-use trawl_sql::{Deadline, Diagnosis, Projection, Schema, Spool, StatementKind, classify, diagnose};
+use trawl_sql::{Deadline, Diagnosis, Grantee, Projection, Schema, Spool, StatementKind, classify, diagnose};
 
 use crate::disk::{Settings, Target};
 use crate::driver::{Driver, Listed, Purpose, Workers};
@@ -55,6 +57,7 @@ pub(crate) struct Service {
     network_key: Secret,
     overlay: Kind,
     database_path: PathBuf,
+    configured_grants: Vec<(String, Grantee)>,
     admission: admission::Admission,
     /// One at a time, which also keeps changes to the shared tables in order.
     writes: Workers,
@@ -85,6 +88,7 @@ impl Service {
             network_key: settings.network_key,
             overlay: settings.overlay,
             database_path,
+            configured_grants: settings.configured_grants(),
             admission: admission::Admission::default(),
             writes: Workers::new(1),
             exports: Exports::default(),

@@ -40,6 +40,7 @@ impl Service {
         let mut warnings = plan.warnings(&self.schema());
         warnings
             .extend(account.iter().flat_map(|account| &account.missing).filter_map(completeness::trouble));
+        warnings.extend(account.iter().filter_map(Account::filter_warning));
         let mut summary = self.summarize(account.as_ref(), began, warnings);
         summary.stats.iter_mut().for_each(|stats| stats.basic.cube = *cube);
         summary

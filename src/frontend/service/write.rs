@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use trawl_model::Column;
 use trawl_node::{MAX_TIMEOUT, Missing, Reason, Reply as NodeReply, Request};
-use trawl_sql::{Deadline, Mapping, ShareChange};
+use trawl_sql::{Deadline, Mapping, Restriction, ShareChange};
 
 use super::mapping::check_name_is_free;
 use super::running::Task;
@@ -19,7 +19,7 @@ use crate::frontend::error::Error;
 use crate::transfer::import::{self, Options, Source};
 
 /// How long sharing and importing wait for another program's lock.
-const LOCK_PATIENCE: Duration = Duration::from_secs(10);
+pub(super) const LOCK_PATIENCE: Duration = Duration::from_secs(10);
 /// How many owners a warning names before it only counts.
 const NAMED_OWNERS: usize = 5;
 
@@ -106,6 +106,10 @@ impl Service {
         self.writes.run(Deadline::new(LOCK_PATIENCE), job).await?;
         let mut warnings = self.announce_commit(true, Some(request.table.clone())).await;
         warnings.extend(is_plain.then(|| self.mapping_hint(&request.table)).flatten());
+        let public = request.target.as_ref().unwrap_or(&request.table);
+        warnings.extend((is_shared && self.driver.database.shares().restrictions.limits(public)).then(|| {
+            format!("{public} is restricted, and `trawl grants` shows who reads it; `trawl grant {public} --to all` opens it")
+        }));
         Ok(Shares { warnings, shared: offered(&self.driver) })
     }
 
@@ -289,6 +293,12 @@ fn with_share_change<T>(
         let added = change.added.iter().filter(|name| !is_in(&before.tables, name));
         after.tables = after.tables.iter().chain(added).cloned().collect();
         change.added.iter().for_each(|name| after.set_computed(name, false));
+        if let ([old], [new]) = (&change.removed[..], &change.added[..])
+            && let Some(restriction) = before.restrictions.of(old)
+        {
+            after.restrictions =
+                after.restrictions.with(Restriction { table: new.clone(), ..restriction.clone() });
+        }
         save_shares(driver, after.clone())?;
         after.tables = after.tables.iter().filter(|name| !is_in(&change.removed, name)).cloned().collect();
         Ok(())
@@ -297,7 +307,7 @@ fn with_share_change<T>(
     result.and_then(|value| saved.map(|()| value))
 }
 
-fn save_shares(driver: &Driver, shares: trawl_sql::Shares) -> Result<(), trawl_sql::Error> {
+pub(super) fn save_shares(driver: &Driver, shares: trawl_sql::Shares) -> Result<(), trawl_sql::Error> {
     if driver.database.shares() != shares {
         let stored = shares.clone();
         let saved = driver.state.update_settings(move |settings| settings.set_shares(&stored));

@@ -33,6 +33,8 @@ pub enum InjectedBug {
     LateNotice,
     /// A coordinator names every owner as missing.
     AllMissing,
+    /// An owner gives restricted rows to a relay. Only `sim grants` has any.
+    TrustedRelay,
 }
 
 impl Network {

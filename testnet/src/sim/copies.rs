@@ -12,6 +12,7 @@ use trawl_sql::{
     ViewId,
 };
 
+use super::jobs::unlimited;
 use super::machine::TABLES;
 use super::storage::{SCAN_TIME, range_of};
 use super::{InjectedBug, Network};
@@ -51,6 +52,13 @@ impl Network {
     pub(super) fn run_replica_op(&mut self, peer: usize, copy: ReplicaId, op: ReplicaOp) {
         let (machine, hides) = (&self.machines[peer], self.has(InjectedBug::LaggingCopy));
         let result = machine.store.run(copy, op, |view| {
+            if let Some(database) = &machine.database {
+                return database
+                    .scan_if_stable(&[view.scan()], &unlimited())?
+                    .pop()
+                    .flatten()
+                    .ok_or(Error::Busy);
+            }
             let (ranges, mut rows) = (view.selection().ranges(&TABLES[0].columns[1]), Rows::default());
             let hidden = machine
                 .rows
@@ -110,7 +118,8 @@ impl Network {
                 return Err(format!("p{peer} has a copy that should have gone"));
             }
             for view in catalog.views() {
-                let targets = view.targets(owner, node.liveness(), |id| self.is_dialable(self.numbers[&id]));
+                let targets =
+                    view.targets(owner, node.liveness(), |id| self.is_dialable(self.numbers[&id]), |_| true);
                 let ranges = view.projection.selection().ranges(&TABLES[0].columns[1]);
                 let rows = self.machines[peer]
                     .rows

@@ -34,19 +34,19 @@ impl Network {
         budget: Duration,
         cause: Option<RequestId>,
     ) {
+        if let Some(request) = cause.filter(|_| matches!(work, Work::Scan(..) | Work::ScanStage(..))) {
+            self.requests[request.0 as usize].scanned.push(peer);
+        }
+        if let Some(result) = self.run_on_file(peer, (job, query), &work) {
+            return self.schedule(SCAN_TIME, peer, Input::Done { job, query, result }, cause);
+        }
         let (result, cost) = match work {
-            Work::Scan(scan) => {
-                let rows = self.scan(peer, &scan, cause);
-                (rows.map(|rows| self.hand_in(peer, job, query, rows)), SCAN_TIME)
+            Work::Scan(scan, _) => {
+                let rows = self.scan(peer, &scan);
+                (Ok(self.hand_in(peer, job, query, rows)), SCAN_TIME)
             }
-            Work::ScanStage(scan) => {
-                let scanned = self.scan_stage(peer, query, &scan, cause);
-                let output = |(rows, snapshot)| Output::Stage {
-                    rows: Box::new(self.hand_in(peer, job, query, rows)),
-                    snapshot,
-                };
-                (scanned.map(output), SCAN_TIME)
-            }
+            // It takes a real file.
+            Work::ScanStage(..) => (Err(Error::Busy), SCAN_TIME),
             Work::ReleaseSnapshot(query) => {
                 self.machines[peer]
                     .database
@@ -95,7 +95,7 @@ impl Network {
         self.machines[peer].workspaces.entry(query).or_default()
     }
 
-    fn hand_in(&mut self, peer: usize, job: JobId, query: QueryId, batches: Vec<Batch>) -> Output {
+    pub(super) fn hand_in(&mut self, peer: usize, job: JobId, query: QueryId, batches: Vec<Batch>) -> Output {
         if self.spill_share > 0.0 && self.random.random_bool(self.spill_share) {
             self.machines[peer].spills.insert(job.spill(), (query.origin, batches));
             return Output::Spilled { size: 1 };

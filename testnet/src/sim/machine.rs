@@ -109,7 +109,11 @@ impl Machine {
     }
 
     pub(super) fn record(&self, tables: &Arc<[Table]>, access: Access) -> MemberRecord {
-        let shared = trawl_sql::SharedTables { tables: Arc::clone(tables), ..Default::default() };
+        let restrictions =
+            self.database.iter().map(|database| database.shares().restrictions.published()).next();
+        let restrictions = restrictions.unwrap_or_default();
+        let shared =
+            trawl_sql::SharedTables { tables: Arc::clone(tables), restrictions, ..Default::default() };
         let record = MemberRecord {
             version: 1,
             access,

@@ -14,6 +14,8 @@ mod disk;
 mod effects;
 mod event_queue;
 mod faults;
+mod files;
+pub mod grants;
 pub mod index;
 mod jobs;
 pub mod joins;

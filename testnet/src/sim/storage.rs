@@ -8,12 +8,12 @@ use rand::RngExt;
 use rand::seq::IndexedRandom;
 use trawl_index::ReadSpec;
 use trawl_model::{Rows, Value, ValueRef};
-use trawl_node::{Input, Missing, Output, QueryId, Request, RequestId};
+use trawl_node::{Input, Missing, Output, Request, RequestId};
 use trawl_overlay::TICK;
-use trawl_sql::{Batch, Edge, Error, IndexTuples, Scan, Snapshot};
+use trawl_sql::{Batch, Edge, Error, IndexTuples, Scan};
 
 use super::bugs::LATE_NOTICE;
-use super::jobs::{Timed, unlimited};
+use super::jobs::Timed;
 use super::machine::TABLES;
 use super::network::DOMAIN;
 use super::table::Change;
@@ -90,16 +90,7 @@ impl Network {
         (if has_failed { Err(Error::Busy) } else { Ok(Output::Snapshots(snapshots, cost)) }, cost)
     }
 
-    pub(super) fn scan(
-        &mut self,
-        peer: usize,
-        scan: &Scan,
-        cause: Option<RequestId>,
-    ) -> Result<Vec<Batch>, Error> {
-        cause.into_iter().for_each(|request| self.requests[request.0 as usize].scanned.push(peer));
-        if let Some(database) = &self.machines[peer].database {
-            return database.scan(scan, &unlimited())?.0.batches().collect();
-        }
+    pub(super) fn scan(&mut self, peer: usize, scan: &Scan) -> Vec<Batch> {
         let range = range_of(scan);
         let mut values: Vec<i64> = self.machines[peer].rows.within(&range).collect();
         if self.has(InjectedBug::LostUpdate)
@@ -107,21 +98,7 @@ impl Network {
         {
             *value -= self.latest_update(peer, &range).unwrap_or(0);
         }
-        Ok(self.partial_result(scan, [(peer as i64, values)]))
-    }
-
-    /// Only on a real database.
-    pub(super) fn scan_stage(
-        &mut self,
-        peer: usize,
-        query: QueryId,
-        scan: &Scan,
-        cause: Option<RequestId>,
-    ) -> Result<(Vec<Batch>, Snapshot), Error> {
-        cause.into_iter().for_each(|request| self.requests[request.0 as usize].scanned.push(peer));
-        let database = self.machines[peer].database.as_ref().ok_or(Error::Busy)?;
-        let (rows, _, snapshot) = database.scan_stage(query.key(), scan, &unlimited())?;
-        Ok((rows.batches().collect::<Result<_, _>>()?, snapshot))
+        self.partial_result(scan, [(peer as i64, values)])
     }
 
     pub(super) fn scan_tuples(

@@ -7,6 +7,7 @@ mod cube;
 mod direct_routing;
 mod distance;
 mod fuzz;
+mod grants;
 mod index;
 mod joins;
 mod membership;

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use trawl_model::{PeerId, WallTime};
 use trawl_replica::{HintedResult, Replicas};
-use trawl_sql::Error;
+use trawl_sql::{Audience, Error};
 
 use super::FollowLists;
 use crate::env::Env;
@@ -54,10 +54,19 @@ impl Hints {
         {
             let query = env.new_query();
             self.running = Some((
-                env.run(query, Work::Scan(Arc::clone(&spec.scan)), spec.timeout.min(MAX_TIMEOUT)),
+                env.run(
+                    query,
+                    Work::Scan(Arc::clone(&spec.scan), Audience::Everyone),
+                    spec.timeout.min(MAX_TIMEOUT),
+                ),
                 *follow,
             ));
         }
+    }
+
+    /// This owner's grants have changed.
+    pub(crate) fn start_again(&mut self, env: &mut Env) {
+        std::mem::take(self).running.into_iter().for_each(|(job, _)| env.emit(Effect::Abandon(job)));
     }
 
     pub(crate) fn awaits(&self, job: JobId) -> bool {
@@ -68,6 +77,7 @@ impl Hints {
         let Some((job, follow)) = self.running.take() else { return };
         match result {
             Ok(Output::Rows(batches)) => replicas.add_hint(HintedResult { query: follow, batches }),
+            Ok(Output::Denied) => {}
             Ok(_) => env.emit(Effect::Discard(job.spill())),
             Err(error) if error.is_statements_fault() => {}
             Err(_) => {

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use rand::RngExt;
 use trawl_index::{Advisor, Index, IndexId, Indexer, KeySample};
-use trawl_model::Time;
+use trawl_model::{Time, scramble};
 use trawl_sql::{Error, Scan};
 
 use super::SampleKeys;
@@ -73,7 +73,11 @@ impl IndexLeader {
 
     /// This peer has been asked to run it.
     pub(crate) fn on_scan(&mut self, env: &Env, scan: &Scan) {
-        if env.is_leader() && env.catalog.len() > 1 && is_unset(env, &ObjectKey::AutoIndex) {
+        if env.is_leader()
+            && env.catalog.len() > 1
+            && !scan.is_restricted()
+            && is_unset(env, &ObjectKey::AutoIndex)
+        {
             self.advised.extend(self.advisor.observe(env.now, scan));
         }
     }
@@ -98,6 +102,7 @@ impl IndexLeader {
                 review.last_used = now;
             }
             let refitted = schema.as_ref().and_then(|schema| index.refitted(schema.table(&index.table)?));
+            let refitted = refitted.map(|index| Index { unsampled: unsampled(env, &index), ..index });
             if index.is_automatic && now.since(review.last_used) > UNUSED {
                 define(env, scatters, None, key(index), ObjectDef::Unset);
             } else if let Some(refitted) = refitted.filter(|refitted| *refitted != **index) {
@@ -129,7 +134,7 @@ impl IndexLeader {
     }
 
     fn sample(&mut self, env: &mut Env, scatters: &mut Scatters, index: Index, purpose: Purpose) {
-        let index = Arc::new(index);
+        let index = Arc::new(Index { unsampled: unsampled(env, &index), ..index });
         let sample =
             scatters.start(env, SampleKeys(Arc::clone(&index)), Scatter::to(Targets::Live, SAMPLE_TIMEOUT));
         self.drafts.push(Draft { index, purpose, sample });
@@ -166,6 +171,13 @@ impl Draft {
         };
         define(env, scatters, client, key(&self.index), ObjectDef::Index(Arc::new(cut)));
     }
+}
+
+fn unsampled(env: &Env, index: &Index) -> u64 {
+    let (owners, tuple) = (env.catalog.restricting().map(|record| record.id), index.tuple());
+    owners
+        .filter(|owner| !env.catalog.may_copy(None, *owner, &tuple))
+        .fold(0, |digest, owner| digest ^ scramble(owner.0))
 }
 
 fn is_unset(env: &Env, key: &ObjectKey) -> bool {

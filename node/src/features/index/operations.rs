@@ -41,7 +41,12 @@ impl Execute for PullEntries {
 
     fn execute(&self, indexer: &mut Indexer, env: &mut Env, call: Call) -> Step<Vec<Update>> {
         env.note_key(call.query.origin, self.1);
-        Step::Done(indexer.answer_pull(&for_index(env), call.query.origin, &self.0))
+        let updates = indexer.answer_pull(&for_index(env), call.query.origin, &self.0);
+        if call.is_relayed && !updates.iter().all(|update| update.is_public()) {
+            indexer.send_updates(call.query.origin, updates);
+            return Step::Done(Vec::new());
+        }
+        Step::Done(updates)
     }
 }
 
@@ -79,6 +84,10 @@ impl Execute for SampleKeys {
 
     fn execute(&self, indexer: &mut Indexer, env: &mut Env, _: Call) -> Step<KeySample> {
         indexer.note_sampled(self.0.id);
+        // The cells' bounds are in every peer's catalog.
+        if !env.catalog.may_copy(None, env.me, &self.0.tuple()) {
+            return Step::Done(KeySample::default());
+        }
         Step::Wait(
             Work::Sample { index: Arc::clone(&self.0), owners: env.catalog.len() },
             KeySample::default(),

@@ -1,6 +1,6 @@
 //! Queries on their way through the index: as the coordinator, and as a holder that runs one on its tuple entries.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -56,7 +56,7 @@ impl Searches {
         timeout: Duration,
     ) -> Result<u64, Box<PruneResult>> {
         let id = env.next_number();
-        let search = indexer.search(id, scan, is_query, idle_timeout(timeout), || env.offline());
+        let search = indexer.search(id, scan, is_query, idle_timeout(timeout), || left_to_answer(env, scan));
         let search = search.map_err(|why| PruneResult { skipped: Some(why), ..PruneResult::default() })?;
         self.open.insert(id, Open { search, header, timer: None, unanswered: BTreeMap::new(), bytes: 0 });
         Ok(id)
@@ -146,4 +146,15 @@ impl Searches {
     pub(super) fn is_scanning(&self, job: JobId) -> bool {
         self.scanning.contains_key(&job)
     }
+}
+
+/// The owners that no index may prune: the offline, and those whose answer is to say that they deny or hide something.
+fn left_to_answer(env: &Env, scan: &Scan) -> BTreeSet<PeerId> {
+    let mut owners = env.offline();
+    owners.extend(env.catalog.limiting(env.me, scan));
+    // A holder is not told of changes to an index that it may not read, and so could not show half a transaction.
+    if scan.selections().len() > 1 && scan.is_restricted() {
+        owners.extend(env.catalog.restricting().map(|record| record.id));
+    }
+    owners
 }

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Duration;
 
-use trawl_index::{IndexGossip, IndexId, Indexer, Invalidation, Message, PruneResult, Received};
+use trawl_index::{IndexGossip, IndexId, Indexer, Invalidation, Message, PruneResult, Received, Update};
 use trawl_model::{PeerId, Time};
 use trawl_overlay::Region;
 use trawl_replica::AbsenceBitmap;
@@ -12,13 +12,13 @@ use trawl_replica::views::Views;
 use trawl_sql::{Error, Scan};
 
 use super::PullEntries;
-use super::environment::{for_index, gossip};
+use super::environment::{for_index, gossip, has_restricted_index};
 use super::invalidations::Invalidations;
 use super::leader::IndexLeader;
 use super::searches::{Reply, Searches};
 use super::writes::Writes;
 use crate::env::Env;
-use crate::interface::{Output, Work};
+use crate::interface::{Effect, Output, Work};
 use crate::scatter::{MAX_TIMEOUT, Scatter, Scatters, Targets, Ticket};
 use crate::wire::{self, Header, JobId, Kind, QueryId, Traffic, Wire};
 
@@ -94,6 +94,12 @@ impl Indexing {
 
     pub(crate) fn on_changed(&mut self, env: &mut Env) {
         self.indexer.on_changed(&for_index(env));
+    }
+
+    pub(crate) fn on_restrictions(&mut self, env: &mut Env) {
+        if !self.indexer.is_idle() {
+            self.indexer.on_grants(&for_index(env));
+        }
     }
 
     pub(crate) fn on_invalidations(&mut self, env: &mut Env, invalidations: &[Invalidation]) {
@@ -311,9 +317,19 @@ impl Indexing {
             return 0;
         }
         let traffic = if header.is_some() { Traffic::Lookup } else { Traffic::Index };
+        let is_public = match &message {
+            Message::Updates(updates) | Message::Changes(updates) => updates.iter().all(Update::is_public),
+            Message::LookupReply(_) => !has_restricted_index(&env.catalog),
+            Message::Pull(_) | Message::Acks(_) | Message::Lookup(_) => true,
+        };
         let message = wire::Message { traffic, ..wire::Message::new(header, &message) };
         let size = message.bytes.len() as u64;
-        env.route(to, message);
+        // Hops can read what they pass on.
+        if is_public {
+            env.route(to, message)
+        } else {
+            env.emit(Effect::Send { to, message })
+        }
         size
     }
 }

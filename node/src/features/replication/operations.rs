@@ -81,7 +81,7 @@ impl OfferReplicas {
     ) -> Option<(Vec<Offer>, Vec<ReplicaSource>)> {
         call.has_same_catalog.then(|| {
             replication
-                .with_views(env, |views, env| views.offers(env, &self.scan, &self.owners))
+                .with_views(env, |views, env| views.offers(env, call.reader(), &self.scan, &self.owners))
                 .into_iter()
                 .unzip()
         })
@@ -141,8 +141,11 @@ impl Operation for CollectReplicationStats {
 impl Execute for CollectReplicationStats {
     type State<'a> = &'a mut Replication;
 
-    fn execute(&self, replication: &mut Replication, env: &mut Env, _: Call) -> Step<ReplicationStats> {
-        let mut stats = replication.with_views(env, |views, env| views.stats(env));
+    fn execute(&self, replication: &mut Replication, env: &mut Env, call: Call) -> Step<ReplicationStats> {
+        let (mut stats, is_whole) = replication.with_views(env, |views, env| views.stats(env, call.reader()));
+        if call.is_relayed && !is_whole {
+            return Step::Failed(Reason::Denied);
+        }
         for owner in replication.replicas.managed(&env.liveness) {
             for view in env.catalog.views().map(|view| &view.projection) {
                 let estimate = replication.estimate(env, owner, std::slice::from_ref(view.selection()));

@@ -70,9 +70,9 @@ impl Operation for PriceViews {
 impl Execute for PriceViews {
     type State<'a> = &'a mut Replication;
 
-    fn execute(&self, _: &mut Replication, _: &mut Env, _: Call) -> Step<Prices> {
+    fn execute(&self, _: &mut Replication, env: &mut Env, call: Call) -> Step<Prices> {
         let views = self.0.views.iter().take(PriceRequest::MAX_VIEWS).map(|view| &**view);
-        Step::Wait(Work::Scan(Arc::new(Projection::sizing(views))), Prices::default())
+        Step::Wait(Work::Scan(Arc::new(Projection::sizing(views)), call.audience(env)), Prices::default())
     }
 
     fn resume(
@@ -83,6 +83,8 @@ impl Execute for PriceViews {
         own: &mut Prices,
         output: Output,
     ) -> Option<Output> {
+        // No copy is made of rows that are only partly granted.
+        let output = if matches!(output, Output::Filtered(_)) { Output::Denied } else { output };
         let Output::Rows(batches) = output else { return Some(output) };
         let sizes: Vec<Size> =
             (0..self.0.views.len().min(PriceRequest::MAX_VIEWS)).map(|at| Size::of(at, &batches)).collect();

@@ -6,7 +6,7 @@ use std::time::Duration;
 use trawl_model::PeerId;
 use trawl_replica::views::{self, Mode, View, Views};
 use trawl_replica::{Estimate, Message, Replicas};
-use trawl_sql::Selection;
+use trawl_sql::{Projection, Selection};
 
 use crate::env::{Env, in_ticks};
 use crate::interface::Effect;
@@ -44,6 +44,7 @@ impl Replication {
         };
         let (today, catalog) = (env.wall_time() + self.clock_setback, env.catalog.digests().all());
         let is_dialable = |peer| env.catalog.is_dialable(peer);
+        let may_copy = |reader, owner, view: &Projection| env.catalog.may_copy(reader, owner, &view.read());
         let for_views = views::Env {
             me: env.me,
             now: env.now,
@@ -52,6 +53,7 @@ impl Replication {
             catalog,
             sharer: &sharer,
             is_dialable: &is_dialable,
+            may_copy: &may_copy,
             allowance: env.links.any_allowance(),
         };
         let result = act(&mut self.views, &for_views);
@@ -61,7 +63,15 @@ impl Replication {
         for (to, message) in self.views.take_outbox() {
             // A central store hears from every owner.
             let is_store = |view: &Arc<View>| matches!(view.mode, Mode::Central { store } if store == to || store == env.me);
-            if !env.fits_budget() && env.catalog.views().any(is_store) {
+            // Hops could read the rows.
+            let is_restricted = |view: &Arc<View>| {
+                view.projection.id == message.copy().view
+                    && env.catalog.is_restricted(&view.projection.table.name)
+            };
+            if !env.fits_budget()
+                && env.catalog.views().any(is_store)
+                && !env.catalog.views().any(is_restricted)
+            {
                 env.route(to, wire::Message::new(None, &message));
             } else {
                 env.send(to, &message);
@@ -73,7 +83,10 @@ impl Replication {
     /// From this peer's copy of the owner's metadata.
     pub(crate) fn estimate(&self, env: &Env, owner: PeerId, selections: &[Selection]) -> Option<Estimate> {
         let record = env.catalog.get(owner)?;
-        self.replicas.estimate(owner, |metadata| metadata.matching(selections, &record.name, &record.tables))
+        let is_open = !selections.iter().any(|selection| record.restrictions.limits(&selection.table));
+        self.replicas.estimate(owner, |metadata| {
+            metadata.matching(selections, &record.name, &record.tables).filter(|_| is_open)
+        })
     }
 
     pub(crate) fn on_defined(&mut self, env: &Env) {
@@ -83,6 +96,12 @@ impl Replication {
     pub(crate) fn on_changed(&mut self, env: &mut Env) {
         if !self.views.is_idle() {
             self.with_views(env, Views::on_changed);
+        }
+    }
+
+    pub(crate) fn on_restrictions(&mut self, env: &mut Env) {
+        if !self.views.is_idle() {
+            self.with_views(env, Views::advance);
         }
     }
 

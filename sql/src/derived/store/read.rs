@@ -1,11 +1,12 @@
 //! Reads copies: for a query, and for another database.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use rusqlite::OpenFlags;
 use rusqlite::config::DbConfig;
-use trawl_model::{ValueRef, scramble};
+use trawl_model::{Table, ValueRef, scramble};
 
 use super::copy::Open;
 use super::{Store, is_visible, named_columns, table_of};
@@ -13,8 +14,8 @@ use crate::base::{Deadline, Error};
 use crate::derived::view_log::{Progress, ReplicaId};
 use crate::exec::{Fragment, Grouping, Scan, Spool, check_is_plain_select, guard, run};
 use crate::schema::Projection;
-use crate::sqlite::{connect, fix_time};
-use crate::syntax::{quote_name, quote_text};
+use crate::sqlite::{Action, connect, fix_time};
+use crate::syntax::{BARRIER, quote_name, quote_text};
 
 /// An offline owner whose rows are read from copies.
 #[derive(Clone, Debug)]
@@ -58,12 +59,24 @@ impl Store {
             (connect(&self.shared.path, OpenFlags::SQLITE_OPEN_READ_ONLY)?, Arc::new(AtomicBool::new(false)));
         file.set_db_config(DbConfig::SQLITE_DBCONFIG_DQS_DML, false)?;
         deadline.enforce(&mut file)?;
+        file.set_db_config(DbConfig::SQLITE_DBCONFIG_ENABLE_VIEW, false)?;
         let views = sources.iter().flat_map(|source| source.views.iter().flatten());
-        let mut readable: Vec<String> =
-            views.flat_map(|view| [table_of(view.id), view.name.clone(), view.table.name.clone()]).collect();
-        readable.sort();
-        readable.dedup();
-        guard(&mut file, Arc::clone(&is_guarded), readable.into(), |_| false)?;
+        let names: BTreeMap<String, [String; 2]> =
+            views.map(|view| (table_of(view.id), [view.name.clone(), view.table.name.clone()])).collect();
+        // A table here has other owners' rows too, so it can be read only from within the common table below.
+        let may_read = move |Action { arguments: [table, column], database, accessor, .. }: &Action<'_>| {
+            let is_one_of =
+                |names: &[String; 2], name: &str| names.iter().any(|own| own.eq_ignore_ascii_case(name));
+            match names.get(&**table) {
+                Some(names) => is_one_of(names, accessor),
+                None => {
+                    column.is_empty()
+                        && database.is_empty()
+                        && names.values().any(|names| is_one_of(names, table))
+                }
+            }
+        };
+        guard(&mut file, Arc::clone(&is_guarded), Arc::default(), may_read)?;
         file.execute_batch("BEGIN")?;
         let _time = fix_time(scan.now);
         let (grouping, mut spool) = (Grouping::register(&file)?, Spool::default());
@@ -80,9 +93,10 @@ impl Store {
                     Some((id, sql)) if *id == view.id => (&view.name, sql),
                     _ => (&view.table.name, &fragment.sql),
                 };
-                check_is_plain_select(sql)?;
+                let shape = Table { name: relation.clone(), columns: view.table.columns.clone() };
+                let barrier = if check_is_plain_select(sql)?.is_leakproof(&shape) { "" } else { BARRIER };
                 let prefix = format!(
-                    "WITH {} AS (SELECT {} FROM main.{} WHERE owner = {} AND {}) ",
+                    "WITH {} AS (SELECT {} FROM main.{} WHERE owner = {} AND {} {barrier}) ",
                     quote_name(relation),
                     named_columns(view, &quote_text(name)),
                     copy.table,

@@ -161,6 +161,11 @@ impl Planner {
 
     /// `fetched` are the units that would have to be fetched first, and then sent too.
     fn prefers_broadcast(&self, block: &Block, largest: &Unit, fetched: &[Unit]) -> bool {
+        let is_restricted =
+            |at: &usize| self.is_restricted(&Block::of(Vec::new(), [block.from[*at].unjoined()]));
+        if fetched.iter().flat_map(|unit| &unit.items).any(is_restricted) {
+            return false;
+        }
         let (read, all) = (block.all_columns(), Vec::from_iter(0..block.from.len()));
         let width = |items: &[usize]| self.width_of(&block.columns_of(items) & &read);
         let stored = all.iter().filter(|at| block.from[**at].stored().is_some());

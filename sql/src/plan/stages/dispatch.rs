@@ -38,9 +38,9 @@ impl Planner {
             halves.upper.from[halves.place].columns.iter().map(|column| self.names.at(*column)).collect();
         let identity = format!("{sql} {:?} {columns:?}", (&halves.combine, &halves.top, &site.owners));
         if let Some(number) = self.done.get(&identity).filter(|_| !is_answer) {
-            halves.result().relation = Relation::Stored(*number);
+            halves.result().relation = self.stored_relation(&halves.lower, *number);
         } else {
-            let number = self.create(halves.result())?;
+            let number = self.create(&halves.lower, &mut halves.upper.from[halves.place])?;
             self.done.insert(identity, number);
             if site.owners.as_ref().is_some_and(BTreeSet::is_empty) {
                 self.answer = is_answer.then(Vec::new);
@@ -128,8 +128,11 @@ impl Planner {
             }
         }
         let owners = site.owners.as_ref().map_or(self.setting.owners, |owners| owners.len() as u32);
-        let round =
-            halves.top.map(|(column, limit)| Box::new(Round::First(Ranking { column, limit, owners })));
+        // A second round names some owners' groups to the others.
+        let round = halves
+            .top
+            .filter(|_| !self.is_restricted(lower))
+            .map(|(column, limit)| Box::new(Round::First(Ranking { column, limit, owners })));
         let selection = |source: &usize| self.statistics.selections.get(source).cloned();
         let selections = sources.keys().filter(|_| !is_one_of_several).filter_map(selection).collect();
         let scan = Scan { fragments: vec![fragment], selections, join, round, ..self.setting.scan.clone() };
@@ -165,6 +168,9 @@ impl Planner {
         let (read, mut indexes, mut columns) =
             (lower.all_columns(), self.indexes(lower), BTreeMap::<usize, BTreeSet<usize>>::new());
         for item in lower.all_items() {
+            if matches!(item.relation, Relation::Restricted(_)) {
+                return Err(give_up("restricted rows would be sent to the owners"));
+            }
             let used =
                 item.columns.iter().enumerate().filter(|(_, column)| read.contains(column)).map(|(at, _)| at);
             item.stored()

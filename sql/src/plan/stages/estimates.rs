@@ -41,7 +41,7 @@ impl Planner {
     pub(super) fn rows_of_item(&self, item: &Item) -> f64 {
         match &item.relation {
             Relation::Network(source) => self.statistics.rows(*source),
-            Relation::Stored(table) => self.stored[*table].rows,
+            Relation::Stored(table) | Relation::Restricted(table) => self.stored[*table].rows,
             Relation::Derived(select, _) => self.rows_of_select(select, true),
             Relation::Recursion(_) | Relation::Function(..) => UNKNOWN_ROWS,
         }

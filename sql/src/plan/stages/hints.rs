@@ -24,7 +24,12 @@ pub(super) fn as_range(condition: &Expr) -> Option<(usize, &Expr)> {
 }
 
 impl Planner {
-    pub(super) fn mark_wide_ranges(&self, Block { from, filter, .. }: &mut Block) {
+    pub(super) fn mark_wide_ranges(&self, block: &mut Block) {
+        // The share would tell each owner about the others' rows.
+        if self.is_restricted(block) {
+            return;
+        }
+        let Block { from, filter, .. } = block;
         for condition in filter {
             if let Some(share) = self.share_in_range(condition, from).filter(|share| *share >= WIDE_SHARE) {
                 // SQLite gives up an index that lacks some columns only at about two thirds. Where there is no join order

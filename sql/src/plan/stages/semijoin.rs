@@ -1,7 +1,7 @@
 //! Filters a table on its owners by the keys of a stored result that it is to be joined with.
 
 use super::Strategy;
-use super::colocation::Site;
+use super::colocation::{Site, is_portable_item};
 use super::planner::Planner;
 use crate::base::Error;
 use crate::plan::expr::{Expr, Operator, SubqueryKind};
@@ -112,7 +112,9 @@ impl Planner {
         let is_sent = |source: &KeySource| items.iter().any(|at| block.from[*at].id == source.item.id);
         let mut candidates: Vec<(f64, Expr, Expr, &KeySource)> = Vec::new();
         for (own, key) in self.names.equalities(conditions).into_iter().chain(inherited) {
-            if let Some(source) = sources.iter().find(|source| source.can_give(&key) && !is_sent(source))
+            if let Some(source) = sources
+                .iter()
+                .find(|source| source.can_give(&key) && !is_sent(source) && is_portable_item(&source.item))
                 && own.is_over(&columns)
             {
                 // Its own filters may leave any part of it, so that is worth finding out.

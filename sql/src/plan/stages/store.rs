@@ -25,15 +25,27 @@ pub(super) struct StoredTable {
 }
 
 impl Planner {
-    /// Makes an empty table with the item's columns, and has the item read it.
-    pub(super) fn create(&mut self, item: &mut Item) -> Result<usize, Error> {
+    /// Makes an empty table with the item's columns for the result of `origin`, and has the item read it.
+    pub(super) fn create(&mut self, origin: &impl Node, item: &mut Item) -> Result<usize, Error> {
         let (number, columns) =
             (self.stored.len(), item.columns.iter().map(|column| self.names.at(*column).clone()));
         let table = Table { name: stored_name(number), columns: columns.collect() };
         self.scratch.create(&table)?;
         self.stored.push(StoredTable { table, rows: 0.0, indexes: Vec::new() });
-        item.relation = Relation::Stored(number);
+        item.relation = self.stored_relation(origin, number);
         Ok(number)
+    }
+
+    pub(super) fn stored_relation(&self, origin: &impl Node, number: usize) -> Relation {
+        if self.is_restricted(origin) { Relation::Restricted(number) } else { Relation::Stored(number) }
+    }
+
+    /// Whether it reads a restricted table, or anything made from one.
+    pub(super) fn is_restricted(&self, node: &impl Node) -> bool {
+        node.all_items().any(|item| match item.relation {
+            Relation::Network(source) => self.names.sources[source].is_restricted,
+            _ => matches!(item.relation, Relation::Restricted(_)),
+        })
     }
 
     /// `values` are what its columns hold.
@@ -50,7 +62,7 @@ impl Planner {
 
     /// Runs a statement that reads only stored tables, into a new one.
     pub(super) fn evaluate(&mut self, select: &Select, item: &mut Item) -> Result<(), Error> {
-        let (number, began) = (self.create(item)?, Deadline::new(Duration::MAX));
+        let (number, began) = (self.create(select, item)?, Deadline::new(Duration::MAX));
         let (name, sql) = (stored_name(number), Printer::new(&self.names).select(select));
         let mut step = Step::here(&format!("{name} = {sql}"));
         self.stored[number].rows = if self.setting.is_dry_run {
@@ -92,9 +104,11 @@ impl Planner {
         let values =
             computed.blocks[0].outputs.iter().map(|output| self.names.store(output, &mut stored)).collect();
         self.evaluate(&computed, &mut stored)?;
-        let is_untyped = !is_list && self.names.typing(subquery) == Typing::Untyped;
+        // Every later stage carries all the parameters.
+        let is_parameter =
+            !is_list && self.names.typing(subquery) == Typing::Untyped && !self.is_restricted(&computed);
         let result = Block::of(values, [stored]);
-        let value = is_untyped
+        let value = is_parameter
             .then(|| self.scratch.evaluate(&format!("({})", Printer::new(&self.names).block(&result)), &[]));
         match (value.flatten().filter(|value| parameter_size(value) <= MAX_PARAMETER_BYTES), subquery) {
             (Some(value), subquery) => *subquery = self.parameter(value),

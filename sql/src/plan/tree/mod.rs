@@ -82,6 +82,8 @@ pub(super) enum Relation {
     Network(usize),
     /// An intermediate result, which the coordinator has, by its number.
     Stored(usize),
+    /// The same, made from a restricted table. It is never sent to an owner.
+    Restricted(usize),
     Derived(Box<Select>, Derivation),
     /// The recursive common table of this number, from within itself.
     Recursion(usize),
@@ -396,7 +398,11 @@ impl Item {
     }
 
     pub(super) fn stored(&self) -> Option<usize> {
-        if let Relation::Stored(table) = self.relation { Some(table) } else { None }
+        if let Relation::Stored(table) | Relation::Restricted(table) = self.relation {
+            Some(table)
+        } else {
+            None
+        }
     }
 
     /// Itself, and the tables inside it.

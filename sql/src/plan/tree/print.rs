@@ -150,7 +150,7 @@ impl<'a> Printer<'a> {
                 }
                 source => quote_name(&source.table.name),
             },
-            Relation::Stored(table) => stored_name(*table),
+            Relation::Stored(table) | Relation::Restricted(table) => stored_name(*table),
             Relation::Derived(select, Derivation::Inline) => format!("({})", self.compound(select, true)),
             Relation::Derived(select, Derivation::Materialized(_)) => {
                 format!(

@@ -33,45 +33,11 @@ impl Mapping {
         }
     }
 
-    /// Indexes and views take an unchanged file to give unchanged rows, so a value may depend on its own row alone.
     pub fn check(&self, source: &Table) -> Result<(), Error> {
-        let trial = Connection::open_in_memory()?;
-        add_functions(&trial)?;
-        trial.set_db_config(DbConfig::SQLITE_DBCONFIG_DQS_DDL, false)?;
-        trial.execute_batch(&format!(
-            "CREATE TABLE {}",
-            table_definition(&Table { name: "t".to_owned(), ..source.clone() })
-        ))?;
-        for (at, (column, expression)) in self.columns.iter().enumerate() {
-            let refuse = |why: &str| Error::Sql(format!("cannot map {} to {expression}: {why}", column.name));
-            let tokens = Tokens::scan_whole(expression).map_err(|error| refuse(&error.to_string()))?;
-            let mut depths = tokens.iter().scan(0, |depth, token| {
-                *depth += i32::from(token.kind == TK_LP) - i32::from(token.kind == TK_RP);
-                Some(*depth)
-            });
-            if depths.any(|depth| depth < 0) || tokens.iter().any(|token| token.kind == TK_SEMI) {
-                return Err(refuse("it must be one expression"));
-            }
-            if tokens.iter().any(|token| {
-                token.kind == TK_STRING && ["now", "localtime", "utc"].contains(&token.name().as_str())
-            }) {
-                return Err(refuse("it must not depend on the clock or the time zone"));
-            }
-            // SQLite allows just such expressions in an index. A row shows up the rest, such as date().
-            let index = format!(
-                "CREATE INDEX i{at} ON t({} IS NULL); INSERT INTO t DEFAULT VALUES",
-                enclosed(expression)
-            );
-            trial.execute_batch(&index).map_err(|error| {
-                let cause = Error::from(error).to_string();
-                refuse(
-                    &cause
-                        .replace("prohibited in index expressions", "cannot be used here")
-                        .replace(" in an index", ""),
-                )
-            })?;
-        }
-        Ok(())
+        self.columns.iter().try_for_each(|(column, expression)| {
+            check_expression(source, expression)
+                .map_err(|why| Error::Sql(format!("cannot map {} to {expression}: {why}", column.name)))
+        })
     }
 
     /// The `SELECT` list that gives the columns, each with its type and collation.
@@ -95,6 +61,42 @@ impl Mapping {
         };
         self.columns.iter().map(value).collect::<Vec<_>>().join(", ")
     }
+}
+
+/// Says why the value does not depend on one row of `source` alone. Indexes and views take an unchanged file to give
+/// unchanged rows, and it is the coordinator that sets a statement's clock.
+pub(super) fn check_expression(source: &Table, expression: &str) -> Result<(), String> {
+    let tokens = Tokens::scan_whole(expression).map_err(|error| error.to_string())?;
+    let mut depths = tokens.iter().scan(0, |depth, token| {
+        *depth += i32::from(token.kind == TK_LP) - i32::from(token.kind == TK_RP);
+        Some(*depth)
+    });
+    if depths.any(|depth| depth < 0) || tokens.iter().any(|token| token.kind == TK_SEMI) {
+        return Err("it must be one expression".to_owned());
+    }
+    if tokens
+        .iter()
+        .any(|token| token.kind == TK_STRING && ["now", "localtime", "utc"].contains(&token.name().as_str()))
+    {
+        return Err("it must not depend on the clock or the time zone".to_owned());
+    }
+    // SQLite allows just such expressions in an index. A row shows up the rest, such as date().
+    let try_in_index = || -> Result<(), Error> {
+        let trial = Connection::open_in_memory()?;
+        add_functions(&trial)?;
+        trial.set_db_config(DbConfig::SQLITE_DBCONFIG_DQS_DDL, false)?;
+        Ok(trial.execute_batch(&format!(
+            "CREATE TABLE {}; CREATE INDEX i ON t({} IS NULL); INSERT INTO t DEFAULT VALUES",
+            table_definition(&Table { name: "t".to_owned(), ..source.clone() }),
+            enclosed(expression)
+        ))?)
+    };
+    try_in_index().map_err(|error| {
+        error
+            .to_string()
+            .replace("prohibited in index expressions", "cannot be used here")
+            .replace(" in an index", "")
+    })
 }
 
 /// The line feed ends a comment.

@@ -137,6 +137,7 @@ impl Week<'_> {
             catalog: 0,
             sharer: &sharer,
             is_dialable: &|_| true,
+            may_copy: &|_, _, _| true,
             allowance: Duration::ZERO,
         };
         act(&mut self.peers[peer], &env);
