@@ -12,7 +12,6 @@ use super::member::roles;
 use crate::common::{FormatFlag, duration};
 use crate::output::{text_table, warn};
 
-/// Keep a ticket secret. Without flags, whoever has it can join as an admin, until `trawl network lock`.
 #[derive(clap::Args)]
 #[command(args_conflicts_with_subcommands = true)]
 pub(crate) struct Args {

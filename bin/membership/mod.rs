@@ -10,6 +10,8 @@ use trawl::Client;
 #[derive(clap::Subcommand)]
 pub(crate) enum Command {
     /// Print a ticket with which a new peer can join, or list or revoke tickets
+    ///
+    /// Keep a ticket secret. Without flags, whoever has it can join as an admin, until `trawl network lock`.
     Invite(invite::Args),
     /// Change a member's role or groups
     #[command(subcommand)]

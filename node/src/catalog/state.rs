@@ -16,6 +16,9 @@ use super::{
 };
 use crate::wire::{Hash, Keys};
 
+/// Columns that have, or have had, an automatic index.
+const MAX_UNSIGNED_DEFINITIONS: usize = 1024;
+
 /// A clone shares the records that the catalog was made with, so that thousands of simulated peers can
 /// start from one snapshot.
 #[derive(Clone, Debug, Default)]
@@ -349,6 +352,13 @@ impl Catalog {
             ObjectDef::OwnerKey(key) => Some((id, key)),
             _ => None,
         })
+    }
+
+    /// Any member can make a definition that no admin has signed, so those are bounded.
+    pub(crate) fn has_room_for(&self, definition: &Definition) -> bool {
+        definition.approval.is_some()
+            || self.definitions.contains_key(&definition.key)
+            || self.definitions().filter(|known| known.approval.is_none()).count() < MAX_UNSIGNED_DEFINITIONS
     }
 
     pub(crate) fn version_of(&self, key: &ObjectKey) -> DefinitionVersion {

@@ -176,6 +176,7 @@ impl Env {
     /// Takes it if it is news, unless it lacks an admin's signature that it needs.
     pub(crate) fn define(&mut self, definition: Arc<Definition>) {
         if definition.version > self.catalog.version_of(&definition.key)
+            && self.catalog.has_room_for(&definition)
             && definition.is_authorized(&*self.keys, &self.network, self.catalog.roster())
             && self.catalog.define(&definition)
         {

@@ -2,12 +2,14 @@
 
 use std::time::Duration;
 
+use trawl_node::{Request, Role, codec};
 use trawl_overlay::Kind;
-use trawl_placement::Policy;
+use trawl_placement::{Cause, Group, Policy};
 use trawl_testnet::sim::balance::{self, Setup};
 use trawl_testnet::sim::{Network, Question, churn};
 
 use crate::churn::FAULTY;
+use crate::membership::{assign, rights};
 use crate::{OVERLAYS, seeds};
 
 const SECOND: Duration = Duration::from_secs(1);
@@ -85,4 +87,25 @@ fn one_cell_too_hot_for_any_peer_gets_several_hosts_even_after_the_controller_ha
     let value = (0..1000).find(|value| network.count(&(*value..value + 1)) > 1).unwrap();
     assert!(hammer(&mut network, value..value + 1, 90) < 0.6);
     assert!(network.moves() >= 4);
+}
+
+#[test]
+fn without_an_automatic_policy_only_an_admin_orders_moves() {
+    let mut network = indexed(100.0, Policy::None);
+    assign(&mut network, 0, 1, rights(Role::Member, &[]));
+    network.run_for(10 * SECOND);
+    [0..20, 200..220, 300..320].into_iter().for_each(|range| _ = hammer(&mut network, range, 3));
+    let index = network.node(0).unwrap().catalog().indexes().next().unwrap().id.0;
+    let share = |cell| (Group { index, cell }, 1.0f32, true, Cause::Migration);
+    for (by, is_obeyed) in [(1, false), (0, true)] {
+        let order = |source| {
+            let order =
+                (network.id(source), network.id(by), 1.0f32, Vec::from_iter((0..32).map(share)), None::<()>);
+            codec::decode(&codec::encode(&order).unwrap()).unwrap()
+        };
+        let orders = (2..8).map(order).collect();
+        network.request(by, Request::Move(orders));
+        network.run_for(15 * SECOND);
+        assert_eq!(network.moves() > 0, is_obeyed);
+    }
 }

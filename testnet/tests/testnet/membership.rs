@@ -33,7 +33,7 @@ pub(crate) fn amend(network: &mut Network, by: usize, amendment: Amendment) {
     network.run_for(SECOND);
 }
 
-fn assign(network: &mut Network, by: usize, member: usize, rights: Rights) {
+pub(crate) fn assign(network: &mut Network, by: usize, member: usize, rights: Rights) {
     amend(network, by, Amendment::Assign(network.id(member), rights));
 }
 
@@ -156,14 +156,19 @@ fn no_answer_has_or_misses_a_readers_rows() {
         let ask = |network: &mut Network| {
             let request = Question::new(0..1000).unwrap().ask(network, 0);
             network.run_for(8 * SECOND);
-            let (stats, id) = (network.request_stats(request), network.id(reader));
-            let account = stats.account.as_ref().unwrap();
-            (stats.scanned.contains(&reader) || account.pruning.copied.contains(&id), account.missing.len())
+            let stats = network.request_stats(request);
+            (stats.scanned.contains(&reader), stats.account.as_ref().unwrap().missing.len())
         };
         assert_eq!(ask(&mut network), (false, 0));
         network.add_index(0, Policy::Full);
         network.run_for(20 * SECOND);
-        assert_eq!(ask(&mut network), (false, 0));
+        let narrow = Vec::from_iter(
+            (0..50).map(|at| Question::new(20 * at..20 * at + 20).unwrap().ask(&mut network, 0)),
+        );
+        network.run_for(8 * SECOND);
+        let copied = |request| &network.request_stats(request).account.as_ref().unwrap().pruning.copied;
+        let copied: BTreeSet<_> = narrow.into_iter().flat_map(copied).copied().collect();
+        assert_eq!(copied, [0, 1, 2, 3].map(|peer| network.id(peer)).into());
         network.kill(reader);
         assert_eq!(ask(&mut network), (false, 0));
         assign(&mut network, 0, reader, rights(Role::Member, &[]));

@@ -12,8 +12,12 @@ use crate::{Case, OVERLAYS, cases};
 const TIMEOUT: Duration = Duration::from_secs(2);
 
 fn ask(network: &mut Network, coordinator: usize) -> &RequestStats {
-    let request = network.request(coordinator, Request::Ping { fresh: true, timeout: TIMEOUT });
-    network.run_for(TIMEOUT + Duration::from_secs(1));
+    ask_within(network, coordinator, TIMEOUT)
+}
+
+fn ask_within(network: &mut Network, coordinator: usize, timeout: Duration) -> &RequestStats {
+    let request = network.request(coordinator, Request::Ping { fresh: true, timeout });
+    network.run_for(timeout + Duration::from_secs(1));
     network.request_stats(request)
 }
 
@@ -23,7 +27,8 @@ fn the_coordinator_hears_from_few_peers() {
         let (mut network, _) = Case { overlay, seed: 1 }.grown(128);
         for coordinator in [0, 5, 127] {
             let neighbours = network.node(coordinator).unwrap().overlay().neighbours().count() as u32;
-            let stats = ask(&mut network, coordinator);
+            // With a short timeout, a deep branch would send an interim reply too.
+            let stats = ask_within(&mut network, coordinator, Duration::from_secs(5));
             assert_eq!((stats.asks, stats.account.as_ref().unwrap().answered.len()), (127, 128));
             assert!(stats.replies <= neighbours.min(3 * 7), "{overlay:?}: {}", stats.replies);
         }
