@@ -13,12 +13,9 @@ use crate::frontend::error::Error;
 use crate::frontend::service::Service;
 
 pub(super) fn routes() -> Router<Arc<Service>> {
-    Router::new().route("/v1/leave", post(leave)).route("/v1/forget", post(forget))
-}
-
-/// Those that only the peer's own token may use.
-pub(super) fn credential_routes() -> Router<Arc<Service>> {
     Router::new()
+        .route("/v1/leave", post(leave))
+        .route("/v1/forget", post(forget))
         .route("/v1/invite", get(|peer| invite(peer, Body::empty())).post(invite))
         .route("/v1/tickets", get(async |peer: Peer| Json(peer.tickets(Vec::new()))))
         .route("/v1/tickets/{id}", delete(revoke))

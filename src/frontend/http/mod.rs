@@ -94,7 +94,6 @@ pub(crate) async fn serve(
         .route("/v1/overlay", get(overlay))
         .route("/metrics", get(async |peer: Peer| ([(header::CONTENT_TYPE, OPEN_METRICS)], peer.metrics())))
         .route("/v1/console", post(async move |Extension(caller): Who| issuer.issue_code(caller)))
-        .merge(membership::credential_routes())
         .merge(users::routes())
         .merge(oversight::routes())
         .route_layer(middleware::from_fn_with_state(Arc::clone(&service), access::authorize))
