@@ -24,7 +24,7 @@ pub(super) struct Adaptation {
     pub(super) is_same: bool,
     /// No expression converts a value the way a column's type does, or sorts UTF-16 the way UTF-8 sorts.
     pub(super) needs_copy: bool,
-    pub(super) limit: Limit,
+    limit: Limit,
 }
 
 impl Adaptation {
@@ -37,6 +37,12 @@ impl Adaptation {
             needs_copy: false,
             limit: Limit::None,
         }
+    }
+
+    /// Whether the statement, which reads these tables, could otherwise betray a hidden row of this one.
+    pub(super) fn needs_barrier(&self, sql: &str, tables: &[&str]) -> Result<bool, Error> {
+        let Limit::Rows { is_mapped } = self.limit else { return Ok(false) };
+        Ok(is_mapped || !Tokens::scan_whole(sql)?.is_leakproof(tables))
     }
 
     /// The common table that stands in for the owner's. With a barrier, no condition of the statement meets a hidden row.
@@ -68,13 +74,8 @@ pub(super) fn adapt(
         Adaptation { is_same: true, .. } if clause.is_empty() => {
             Ok(Adapted::InPlace(String::new(), Scope::default()))
         }
-        adaptation @ Adaptation { needs_copy: false, limit, .. } => {
-            let has_barrier = match limit {
-                Limit::Rows { is_mapped } => {
-                    is_mapped || !Tokens::scan_whole(&fragment.sql)?.is_leakproof(table)
-                }
-                Limit::None | Limit::Columns => false,
-            };
+        adaptation @ Adaptation { needs_copy: false, .. } => {
+            let has_barrier = adaptation.needs_barrier(&fragment.sql, &[&table.name])?;
             let mut scope = Scope::default();
             let common = adaptation.common_table(&table.name, clause, has_barrier, &mut scope);
             Ok(Adapted::InPlace(format!("WITH {common} "), scope))

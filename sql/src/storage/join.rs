@@ -4,14 +4,14 @@ use rusqlite::Connection;
 
 use super::adapt::{Adaptation, Adapted, adaptation, copy_into};
 use super::permit::Scope;
-use super::tables::{Limit, LocalTable};
+use super::tables::LocalTable;
 use crate::base::{Deadline, Error};
 use crate::exec::{JoinedTable, ScratchTable, Tables};
 
 /// In place, the inputs are temporary tables afterwards. `find` gives the owner's table of some name, if it has one that counts.
 pub(super) fn prepare<'a>(
     file: &Connection,
-    tables: &Tables,
+    (sql, tables): (&str, &Tables),
     find: impl Fn(&str) -> Option<&'a LocalTable>,
     owner: &str,
     deadline: &Deadline,
@@ -37,10 +37,12 @@ pub(super) fn prepare<'a>(
         own: tables.inputs.iter().map(|input| input.table.name.clone()).collect(),
         ..Scope::default()
     };
+    let names = Vec::from_iter(tables.names());
+    let names = Vec::from_iter(names.iter().map(String::as_str));
     let common = each().filter(|(_, adaptation)| !adaptation.is_same).map(|(table, adaptation)| {
-        adaptation.common_table(&table.name, "", matches!(adaptation.limit, Limit::Rows { .. }), &mut scope)
+        Ok(adaptation.common_table(&table.name, "", adaptation.needs_barrier(sql, &names)?, &mut scope))
     });
-    let common: Vec<String> = common.collect();
+    let common: Vec<String> = common.collect::<Result<_, Error>>()?;
     let prefix = if common.is_empty() { String::new() } else { format!("WITH {} ", common.join(", ")) };
     Ok(Adapted::InPlace(prefix, scope))
 }

@@ -234,7 +234,9 @@ impl Reader {
         for (part, fragment) in (0..).zip(&scan.fragments) {
             self.vet(&fragment.sql)?;
             let adapted = match (&scan.join, find(&fragment.table.name)) {
-                (Some(tables), _) => join::prepare(&self.connection, tables, find, owner, &deadline)?,
+                (Some(tables), _) => {
+                    join::prepare(&self.connection, (&fragment.sql, tables), find, owner, &deadline)?
+                }
                 (None, None) => continue,
                 (None, Some(local)) if fragment.method == Method::Sampled => {
                     spool.push(part, &self.sample(fragment, &scan.params, local, owner, &deadline)?)?;

@@ -238,6 +238,10 @@ fn no_expression_meets_a_hidden_row() {
     ] {
         assert_eq!(lines(&fleet.ask(&sql).unwrap()), ["2"], "{sql}");
     }
+    // A plain join has no barrier, and its outputs still see only granted rows.
+    let joined =
+        format!("SELECT sum({failing}) FROM sales s, products p WHERE s._peer = p._peer AND price > p.id");
+    assert_eq!(lines(&fleet.ask(&joined).unwrap()), ["2"]);
     let by_alias = format!("SELECT {failing} AS x FROM sales WHERE price > 0 AND x");
     assert_eq!(run(&fleet, &forged(&fleet, "SELECT price FROM sales", &by_alias)).unwrap(), ["1", "1"]);
 }

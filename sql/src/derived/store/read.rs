@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use rusqlite::OpenFlags;
 use rusqlite::config::DbConfig;
-use trawl_model::{Table, ValueRef, scramble};
+use trawl_model::{ValueRef, scramble};
 
 use super::copy::Open;
 use super::{Store, is_visible, named_columns, table_of};
@@ -93,8 +93,8 @@ impl Store {
                     Some((id, sql)) if *id == view.id => (&view.name, sql),
                     _ => (&view.table.name, &fragment.sql),
                 };
-                let shape = Table { name: relation.clone(), columns: view.table.columns.clone() };
-                let barrier = if check_is_plain_select(sql)?.is_leakproof(&shape) { "" } else { BARRIER };
+                let barrier =
+                    if check_is_plain_select(sql)?.is_leakproof(&[relation]) { "" } else { BARRIER };
                 let prefix = format!(
                     "WITH {} AS (SELECT {} FROM main.{} WHERE owner = {} AND {} {barrier}) ",
                     quote_name(relation),
